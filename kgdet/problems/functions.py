@@ -1,0 +1,65 @@
+"""The paper's four analytic functions, all to be minimised."""
+
+import numpy as np
+
+from kgdet.problems.base import Array, Problem
+
+
+class Branin(Problem):
+    """Two variables, smooth, with three global minima."""
+
+    bounds = [(-5.0, 10.0), (0.0, 15.0)]
+    optimum = 5 / (4 * np.pi)
+
+    def _evaluate(self, x: Array) -> float:
+        valley = x[1] - 5.1 * (x[0] / (2 * np.pi)) ** 2 + 5 * x[0] / np.pi - 6
+        return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(x[0]) + 10
+
+
+class Hartmann(Problem):
+    """Six variables, with four Gaussian wells."""
+
+    bounds = [(0.0, 1.0)] * 6
+    optimum = -3.322368011415515
+
+    _DEPTHS = np.array([1.0, 1.2, 3.0, 3.2])
+    _SHARPNESS = np.array(
+        [
+            [10, 3, 17, 3.5, 1.7, 8],
+            [0.05, 10, 17, 0.1, 8, 14],
+            [3, 3.5, 1.7, 10, 17, 8],
+            [17, 8, 0.05, 10, 0.1, 14],
+        ]
+    )
+    _CENTRES = 1e-4 * np.array(
+        [
+            [1312, 1696, 5569, 124, 8283, 5886],
+            [2329, 4135, 8307, 3736, 1004, 9991],
+            [2348, 1451, 3522, 2883, 3047, 6650],
+            [4047, 8828, 8732, 5743, 1091, 381],
+        ]
+    )
+
+    def _evaluate(self, x: Array) -> float:
+        return -self._DEPTHS @ np.exp(-(self._SHARPNESS * (x - self._CENTRES) ** 2).sum(axis=1))
+
+
+class Schwefel(Problem):
+    """Two variables, with the best of many minima far from the second best."""
+
+    bounds = [(-500.0, 500.0)] * 2
+    optimum = 0.0
+
+    def _evaluate(self, x: Array) -> float:
+        return np.sum(418.9828872724338 - x * np.sin(np.sqrt(np.abs(x))))
+
+
+class Eggholder(Problem):
+    """Two variables, rugged, with the global minimum on the boundary."""
+
+    bounds = [(-512.0, 512.0)] * 2
+    optimum = -959.6406627208507
+
+    def _evaluate(self, x: Array) -> float:
+        a, b = x[0], x[1] + 47
+        return -b * np.sin(np.sqrt(abs(b + a / 2))) - a * np.sin(np.sqrt(abs(a - b)))

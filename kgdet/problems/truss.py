@@ -1,0 +1,76 @@
+"""A cantilever truss whose shape is tuned to keep vibration away from its tip."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.integrate import trapezoid
+from scipy.linalg import eigh
+
+from kgdet.problems.base import Array, Problem
+from kgdet.problems.frame import assemble
+
+DAMPING = 10.0  # C = DAMPING * M
+
+# Rows 0 and 1 are clamped, so the paper's node k is row k + 1. The last row is the tip.
+_JOINTS = np.array([(k, y) for k in range(11) for y in (0, 1)] + [(11, 0.5)], dtype=float)
+_MOVED = slice(9, 14)
+_CLAMPED_FREEDOMS = 6
+_FORCE, _TIP = 1, [60, 61]  # among the free freedoms: y of node 1; x and y of the tip
+_BAY = np.array([(0, 2), (1, 3), (2, 3), (1, 2)])  # two chords, the vertical, the diagonal
+
+
+class Truss(Problem):
+    """Maximise the drop, in dB, of the tip's vibration between 100 and 200 Hz.
+
+    The ten variables are the shifts (dx, dy), in metres, of nodes 8 to 12. The paper gives neither
+    geometry nor material, so this is a reconstruction with its topology, size and band: rankings
+    can be compared with the paper's, and decibels cannot. `optimum` is the best value known, and
+    is not proved optimal.
+
+    Attributes:
+        frequencies: The 201 frequencies of the band, in Hz.
+        beams: For each of the 42 beams, the two rows of `joints` that it connects.
+    """
+
+    bounds = [(-0.45, 0.45)] * 10
+    optimum = 16.82
+    maximize = True
+
+    frequencies: Array = np.linspace(100.0, 200.0, 201)
+    beams: NDArray[np.intp] = np.vstack([*(_BAY + 2 * k for k in range(10)), (20, 22), (21, 22)])
+
+    def joints(self, x: ArrayLike) -> Array:
+        """Return the 23 × 2 joint positions of design `x`: two clamps, nodes 1 to 20, the tip."""
+        joints = _JOINTS.copy()
+        joints[_MOVED] += self._vector(x).reshape(5, 2)
+        return joints
+
+    def matrices(self, x: ArrayLike) -> tuple[Array, Array]:
+        """Return the 189 × 189 stiffness and mass matrices, with two elements to a beam."""
+        joints = self.joints(x)
+        nodes = np.vstack([joints, joints[self.beams].mean(axis=1)])
+        middles = len(joints) + np.arange(len(self.beams))
+        halves = np.vstack([np.c_[self.beams[:, 0], middles], np.c_[middles, self.beams[:, 1]]])
+        stiffness, mass = assemble(nodes, halves)
+        free = slice(_CLAMPED_FREEDOMS, None)
+        return stiffness[free, free], mass[free, free]
+
+    def response(self, x: ArrayLike, frequencies: ArrayLike | None = None) -> Array:
+        """Return the tip's squared displacement, in m², under a unit force at each frequency."""
+        omega = 2 * np.pi * np.asarray(self.frequencies if frequencies is None else frequencies)
+        # Damping is proportional to mass, so one modal decomposition serves every frequency.
+        eigenvalues, modes = eigh(*self.matrices(x))
+        receptance = 1 / (eigenvalues[:, None] - omega**2 + 1j * DAMPING * omega)
+        tip = (modes[_TIP] * modes[_FORCE]) @ receptance
+        return (np.abs(tip) ** 2).sum(axis=0)
+
+    def _band_mean(self, x: Array) -> float:
+        return float(trapezoid(self.response(x), self.frequencies) / np.ptp(self.frequencies))
+
+    @cached_property
+    def _baseline(self) -> float:
+        return self._band_mean(np.zeros(10))
+
+    def _evaluate(self, x: Array) -> float:
+        return 10 * np.log10(self._baseline / self._band_mean(x))

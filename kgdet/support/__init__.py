@@ -1,0 +1,1 @@
+"""Small tools that know nothing of Kriging or of the loop."""

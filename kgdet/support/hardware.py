@@ -1,0 +1,46 @@
+"""Precision and threads."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[np.float64]
+
+# Below this many points, waking other threads costs more than they save, and runs that share a
+# machine starve each other.
+THREADED_POINTS = 500
+
+
+def precise_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def precise(tensor: Tensor) -> Tensor:
+    """Return the tensor in float64, where its device has that."""
+    return tensor.to(precise_dtype(tensor.device))
+
+
+def to_numpy(tensor: Tensor) -> Array:
+    return tensor.numpy(force=True).astype(np.float64, copy=False)
+
+
+def to_tensor(array: NDArray[np.generic], like: Tensor) -> Tensor:
+    return torch.as_tensor(array, dtype=like.dtype, device=like.device)
+
+
+@contextmanager
+def threads_for(points: int) -> Iterator[None]:
+    """Hold torch to one thread while it works on a small model."""
+    threads = torch.get_num_threads()
+    if threads == 1 or points >= THREADED_POINTS:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,0 +1,1 @@
+"""Exact Kriging: one batched solver, its fitting, and a GPyTorch model over it."""

@@ -1,0 +1,194 @@
+"""Training data: checked, scaled to order one, and with repeated rows merged."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kgdet.kriging.trend import POLYNOMIALS, Basis
+from kgdet.support.hardware import precise
+from kgdet.support.limits import check_size
+
+# Rows this close, as a share of the data's range, are one row: Ψ cannot tell them apart.
+SAME_POINT = 1e-7
+# Merged rows may differ by this share of the values' range before it is worth a warning.
+SAME_VALUE = 1e-5
+
+
+@dataclass(frozen=True)
+class Data:
+    """Scaled observations. The centres and scales keep a dimension for the rows."""
+
+    X: Tensor
+    y: Tensor
+    y_variance: Tensor | None
+    x_centre: Tensor
+    x_scale: Tensor
+    y_centre: Tensor
+    y_scale: Tensor
+    twin: Tensor | None  # for each row, the first row at its point; None if no row repeats
+    conflicts: Tensor | None  # the repeats whose value differs from their twin's
+
+    @classmethod
+    def scaled(
+        cls,
+        X: Tensor,
+        y: Tensor,
+        y_variance: Tensor | None,
+        *,
+        isotropic: bool,
+        exact: bool,
+        centred: bool,
+    ) -> "Data":
+        """Scale `… × n × d` points and `… × n` values.
+
+        `exact` merges noise-free repeats. `centred` shifts y, which only a trend with a constant
+        term can undo.
+        """
+        X, y = precise(X), precise(y)
+        low, high = X.detach().aminmax(dim=-2, keepdim=True)
+        x_centre, span = (low + high) / 2, high - low
+        if isotropic:
+            span = span.amax(-1, keepdim=True).expand_as(span)
+        x_scale = _positive(span, x_centre)
+        low, high = y.detach().aminmax(dim=-1, keepdim=True)
+        y_centre = (low + high) / 2
+        y_scale = _positive(high - low, y_centre)
+        y_centre = y_centre if centred else torch.zeros_like(y_centre)
+        X, y = (X - x_centre) / x_scale, (y - y_centre) / y_scale
+        twin = _twins(X.detach(), y_variance) if exact else None
+        conflicts = None
+        if twin is not None:
+            y, index = torch.broadcast_tensors(y, twin)
+            conflicts = (y - y.gather(-1, index)).abs() > SAME_VALUE
+            merged = y.scatter_reduce(-1, index, y, "mean", include_self=False).gather(-1, index)
+            y = torch.where(conflicts.any(-1, keepdim=True), merged, y)
+        if y_variance is not None:
+            y_variance = precise(y_variance) / y_scale**2
+        return cls(X, y, y_variance, x_centre, x_scale, y_centre, y_scale, twin, conflicts)
+
+    @property
+    def ignored(self) -> Tensor | None:
+        if self.twin is None:
+            return None
+        return self.twin != torch.arange(self.twin.shape[-1], device=self.twin.device)
+
+    @property
+    def log_theta_shift(self) -> Tensor:
+        """What ln θ gains on the way from the caller's units to these."""
+        return 2 * self.x_scale.squeeze(-2).log()
+
+    def scale(self, X: Tensor) -> Tensor:
+        return (X.to(self.X.dtype) - self.x_centre) / self.x_scale
+
+    def basis(self, trend: str | Basis) -> Basis:
+        """Return the trend as a function of scaled points. A callable sees the caller's units."""
+        if isinstance(trend, str):
+            return POLYNOMIALS[trend]
+        return lambda X: trend(X * self.x_scale + self.x_centre).to(X)
+
+    def says_nothing(self, terms: int) -> Tensor:
+        """Mark data that leave no residual from which to estimate θ and σ²."""
+        count = self.X.shape[-2] if self.ignored is None else (~self.ignored).sum(-1)
+        return (self.y == self.y[..., :1]).all(-1) | (count <= terms)
+
+    def warn_of_conflicts(self) -> None:
+        if self.conflicts is None or self.twin is None or not self.conflicts.any():
+            return
+        rows = self.conflicts.nonzero()[:5, -1].tolist()
+        twins = self.twin.expand_as(self.conflicts)[self.conflicts][:5].tolist()
+        pairs = ", ".join(f"{twin} and {row}" for twin, row in zip(twins, rows, strict=True))
+        warnings.warn(
+            f"Rows {pairs} have the same x and different y, so the model takes their mean. "
+            'If the data are noisy, pass nugget="mle" or train_Yvar.',
+            stacklevel=3,
+        )
+
+    def check_trend(self, trend: str | Basis) -> None:
+        F = self.basis(trend)(self.X)
+        if F.shape[:-1] != self.X.shape[:-1]:
+            raise ValueError(
+                f"trend must map … × d points to … × p terms, but it mapped {tuple(self.X.shape)} "
+                f"to {tuple(F.shape)}. Stack the terms along the last dimension."
+            )
+        n, p = F.shape[-2:]
+        if p > n:
+            raise ValueError(
+                f"The trend has {p} terms, but there are only {n} points. "
+                "Add points, or choose a simpler trend."
+            )
+        _check_finite("The trend", F)
+        columns = torch.nn.functional.normalize(F.detach(), dim=-2, eps=torch.finfo(F.dtype).tiny)
+        if trend != "constant" and (rank := int(torch.linalg.matrix_rank(columns).min())) < p:
+            raise ValueError(
+                f"These {n} points determine only {rank} of the trend's {p} terms. "
+                "Vary every input, or choose a simpler trend."
+            )
+
+
+def check_tensors(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -> None:
+    """Refuse training data of the wrong type, shape or content."""
+    given = {"train_X": train_X, "train_Y": train_Y}
+    if train_Yvar is not None:
+        given["train_Yvar"] = train_Yvar
+    for name, tensor in given.items():
+        if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
+            kind = getattr(tensor, "dtype", "values")
+            raise TypeError(
+                f"{name} must be a floating-point torch tensor, not a {type(tensor).__name__} of "
+                f"{kind}. Convert it with torch.as_tensor({name}, dtype=torch.float64)."
+            )
+        if (tensor.dtype, tensor.device) != (train_X.dtype, train_X.device):
+            raise ValueError(
+                f"{name} is {tensor.dtype} on {tensor.device}, but train_X is {train_X.dtype} on "
+                f"{train_X.device}. Pass {name}.to(train_X)."
+            )
+    if train_X.dim() < 2 or 0 in train_X.shape:
+        raise ValueError(
+            f"train_X must be n × d with at least one point, but its shape is "
+            f"{tuple(train_X.shape)}. For one variable, pass train_X.unsqueeze(-1)."
+        )
+    check_size(*train_X.shape[-2:])
+    if train_Y.shape[:-1] == train_X.shape[:-1] and train_Y.shape[-1] > 1:
+        raise ValueError(
+            f"train_Y has {train_Y.shape[-1]} outputs, and Kriging models one. "
+            "Build one Kriging for each column, and join them in a ModelListGP."
+        )
+    expected = (*train_X.shape[:-1], 1)
+    for name, tensor in given.items():
+        if name != "train_X" and tensor.shape != expected:
+            raise ValueError(
+                f"{name} has shape {tuple(tensor.shape)}, but train_X of shape "
+                f"{tuple(train_X.shape)} needs {expected}: give one row for each point."
+            )
+        _check_finite(name, tensor)
+    if train_Yvar is not None and (train_Yvar < 0).any():
+        row = int((train_Yvar < 0).nonzero()[0, -2])
+        raise ValueError(f"train_Yvar is negative in row {row}. Give variances of 0 or more.")
+
+
+def _check_finite(name: str, tensor: Tensor) -> None:
+    if not tensor.isfinite().all():
+        row = int((~tensor.isfinite()).nonzero()[0, -2])
+        raise ValueError(f"{name} has NaN or inf in row {row}. Mend or remove that row.")
+
+
+def _positive(span: Tensor, centre: Tensor) -> Tensor:
+    """Where nothing varies, the size of the value is the only hint of its units."""
+    return torch.where(span > 0, span, centre.abs().masked_fill(centre == 0, 1.0))
+
+
+def _twins(X: Tensor, y_variance: Tensor | None) -> Tensor | None:
+    same = torch.cdist(X, X, p=math.inf) <= SAME_POINT
+    if y_variance is not None:
+        exact = y_variance == 0
+        identity = torch.eye(X.shape[-2], dtype=torch.bool, device=X.device)
+        same = (same & exact.unsqueeze(-1) & exact.unsqueeze(-2)) | identity
+    if same.count_nonzero() == same[..., 0].numel():
+        return None
+    twin = same.to(torch.uint8).argmax(-1)
+    while not torch.equal(earlier := twin.gather(-1, twin), twin):
+        twin = earlier
+    return twin

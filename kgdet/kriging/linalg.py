@@ -1,0 +1,50 @@
+"""Cholesky factors with the least jitter, and triangular solves that never copy the factor."""
+
+import torch
+from torch import Tensor
+
+
+def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
+    if isinstance(diagonal, Tensor):
+        shape = torch.broadcast_shapes(matrix.shape[:-1], diagonal.shape)
+        matrix = matrix.expand(*shape, -1)
+    total = matrix.clone(memory_format=torch.contiguous_format)
+    total.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+    return total
+
+
+def cholesky(matrix: Tensor, jitter: float = 0.0) -> tuple[Tensor, Tensor | float]:
+    """Factorise matrices whose diagonal is near 1; return the lower factor and the jitter added.
+
+    The jitter starts as given, and grows only for the members of the batch that fail.
+    """
+    factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter) if jitter else matrix)
+    if not failed.any():
+        return factor, jitter
+    added = matrix.new_full((*matrix.shape[:-2], 1), jitter)
+    level = max(jitter, torch.finfo(matrix.dtype).eps)
+    while level < 1e3:
+        level *= 4
+        added = added.masked_fill(failed.unsqueeze(-1) > 0, level)
+        factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, added))
+        if not failed.any():
+            return factor, added
+    raise FloatingPointError(
+        "The correlation matrix cannot be factorised: look for NaN or inf in the points or in θ."
+    )
+
+
+def whiten(factor: Tensor, rows: Tensor) -> Tensor:
+    """Apply L⁻¹ to each row of a `… × m × n` tensor."""
+    extra = rows.dim() - factor.dim()
+    if extra <= 0:
+        return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
+    # Broadcasting would copy the factor for each leading index, so those become more rows.
+    stacked = rows.flatten(0, extra - 1).movedim(0, -3)
+    solved = whiten(factor, stacked.flatten(-3, -2)).unflatten(-2, stacked.shape[-3:-1])
+    return solved.movedim(-3, 0).unflatten(0, rows.shape[:extra])
+
+
+def unwhiten(factor: Tensor, rows: Tensor) -> Tensor:
+    """Apply L⁻ᵀ to each row, so that `unwhiten` after `whiten` applies the inverse of L Lᵀ."""
+    return torch.linalg.solve_triangular(factor, rows, upper=False, left=False)

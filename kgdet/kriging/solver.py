@@ -1,0 +1,186 @@
+"""All the algebra of Kriging at given hyperparameters, on tensors with any leading dimensions.
+
+    X        … × n × d   the points              F        … × n × p   their trend terms
+    y        … × n       their values            Ψ = L Lᵀ … × n × n   correlations, plus noise
+    α        … × 1 × p   the trend's weights     L⁻¹F = Q R           the whitened trend terms
+    w        … × 1 × n   Ψ⁻¹ (y − F α)           σ²       …           the process variance
+    r, m     a new point's correlations and trend terms
+    v = L⁻¹ r,  t = Qᵀ v − R⁻ᵀ m,  so that  μ = m α + r w  and  s² = σ² (1 − |v|² + |t|²)
+
+Vectors are kept as rows. The solver expects X and y to be of order one.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from kgdet.kriging.correlation import SLOPE, correlate
+from kgdet.kriging.linalg import add_diagonal, cholesky, unwhiten, whiten
+from kgdet.kriging.trend import Basis, constant
+
+# Noise this large removes a row from the model, with no ragged batch.
+_IGNORING_NOISE = 1e20
+# The most elements in one block of correlations: small enough to stay in the cache.
+_BLOCK = 2**17
+
+
+class Slopes(NamedTuple):
+    """The derivatives of the log-likelihood."""
+
+    X: Tensor  # with respect to the points, divided by θ
+    y: Tensor
+    noise: Tensor
+
+
+class Solver:
+    """Factorises once, then predicts.
+
+    Args:
+        X: The points.
+        y: Their values.
+        theta: `… × d` inverse squared lengthscales.
+        nu: The Matérn smoothness.
+        basis: The trend's terms.
+        noise: What to add to Ψ's diagonal.
+        variance: σ², if it is not to take its closed form.
+        ignored: Marks rows to leave out.
+        jitter: The least jitter to try.
+    """
+
+    def __init__(
+        self,
+        X: Tensor,
+        y: Tensor,
+        theta: Tensor,
+        nu: float = 2.5,
+        basis: Basis = constant,
+        *,
+        noise: Tensor | None = None,
+        variance: Tensor | None = None,
+        ignored: Tensor | None = None,
+        jitter: float = 0.0,
+    ) -> None:
+        self.X, self.y, self.theta, self.nu, self.basis = X, y, theta, nu, basis
+        self.noise, self.ignored = noise, ignored
+        self._floor = torch.finfo(X.dtype).eps
+        self.count: Tensor | int = X.shape[-2]
+        if ignored is not None:
+            self.count = (~ignored).sum(-1).to(X.dtype)
+            noise = ignored.to(X.dtype) * _IGNORING_NOISE + (0 if noise is None else noise)
+        psi, self._falloff = correlate(X, X, theta, nu)
+        self.factor, self.jitter = cholesky(
+            psi if noise is None else add_diagonal(psi, noise), jitter
+        )
+
+        terms = whiten(self.factor, basis(X).mT)
+        if terms.shape[-2] == 1:
+            self._R_inverse = terms.square().sum(-1, keepdim=True).rsqrt()
+            self._Q = (terms * self._R_inverse).mT
+        else:
+            self._Q, R = torch.linalg.qr(terms.mT)
+            identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
+            self._R_inverse = torch.linalg.solve_triangular(R, identity, upper=True)
+        values = whiten(self.factor, y.unsqueeze(-2))
+        explained = values @ self._Q
+        self._residual = values - explained @ self._Q.mT
+        self._misfit = self._residual.square().sum((-2, -1))
+        if variance is None:
+            variance = (self._misfit / self.count).clamp_min(self._floor**2)
+        self.variance = variance
+        self.coefficients = explained @ self._R_inverse.mT
+        self.weights = unwhiten(self.factor, self._residual)
+
+    def log_likelihood(self, y: Tensor | None = None) -> Tensor:
+        """Return the log density of the values (or of others) under N(F α, σ² Ψ)."""
+        misfit = self._misfit
+        if y is not None:
+            residual = self._residual + whiten(self.factor, (y - self.y).unsqueeze(-2))
+            misfit = residual.square().sum((-2, -1))
+        pivots = self.factor.diagonal(dim1=-2, dim2=-1).log()
+        if self.ignored is not None:
+            pivots = pivots.masked_fill(self.ignored, 0.0)
+        spread = self.count * (2 * math.pi * self.variance).log()
+        return -0.5 * (misfit / self.variance + spread) - pivots.sum(-1)
+
+    def slopes(self) -> Slopes:
+        """Differentiate the log-likelihood without autograd, and with no n × n × d tensor."""
+        pull = self.weights / self.variance[..., None, None]
+        # Twice the derivative with respect to Ψ.
+        doubled = torch.cholesky_inverse(self.factor).mT.neg_().addcmul_(self.weights.mT, pull)
+        diagonal = doubled.diagonal(dim1=-2, dim2=-1)
+        noise = diagonal / 2
+        diagonal.zero_()
+        X = self._offsets(doubled.mul_(self._falloff), self.X)
+        return Slopes(X, -pull.squeeze(-2), noise)
+
+    def mean(self, X: Tensor) -> Tensor:
+        """Return μ at `… × m × d` points."""
+        return self._mean(correlate(X, self.X, self.theta, self.nu)[0], self.basis(X))
+
+    def marginal(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return μ and s² at each of `… × m × d` points, a block at a time."""
+        block = max(_BLOCK // self.factor[..., 0].numel(), X.shape[-1], self.X.shape[-2] // 4, 32)
+        if X.shape[-2] > block:
+            means, variances = zip(*map(self.marginal, X.split(block, dim=-2)), strict=True)
+            return torch.cat(means, dim=-1), torch.cat(variances, dim=-1)
+        mean, v, t, _ = self._project(X)
+        return mean, self._unexplained(v, t) * self.variance.unsqueeze(-1)
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and the `… × m × m` covariance of `… × m × d` points."""
+        mean, v, t, _ = self._project(X)
+        shared = correlate(X, X, self.theta, self.nu)[0] - v @ v.mT + t @ t.mT
+        shared = shared.diagonal_scatter(self._unexplained(v, t), dim1=-2, dim2=-1)
+        return mean, shared * self.variance[..., None, None]
+
+    def marginal_with_gradients(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return μ and s, and their gradients at each point. The trend must be constant."""
+        mean, v, t, falloff = self._project(X)
+        unexplained = self._unexplained(v, t)
+        variance = self.variance.unsqueeze(-1)
+        deviation = (unexplained * variance).sqrt_()
+        kriging_weights = unwhiten(self.factor, v - t * self._Q.mT)
+        pulls = torch.stack([self.weights * falloff, kriging_weights * falloff])
+        d_mean, d_half = self._offsets(pulls, X) * self.theta.unsqueeze(-2)
+        rate = (-variance / deviation).masked_fill_(unexplained <= self._floor, 0.0)
+        return mean, deviation, d_mean, d_half * rate.unsqueeze(-1)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Return each value less its prediction from the others, and that residual's variance."""
+        identity = torch.eye(self.X.shape[-2], dtype=self.X.dtype, device=self.X.device)
+        columns = whiten(self.factor, identity)
+        precision = (columns - columns @ self._Q @ self._Q.mT).square().sum(-1)
+        return self.weights.squeeze(-2) / precision, self.variance.unsqueeze(-1) / precision
+
+    def believing(self, X: Tensor) -> "Solver":
+        """Return the solver that has seen its own mean at `m × d` more points, with σ² held."""
+        mean = self.mean(X)
+        return Solver(
+            torch.cat([self.X, X]),
+            torch.cat([self.y.expand(*mean.shape[:-1], -1), mean], dim=-1),
+            self.theta,
+            self.nu,
+            self.basis,
+            noise=self.noise,
+            variance=self.variance,
+            jitter=float(torch.as_tensor(self.jitter, device=X.device).min()),
+        )
+
+    def _mean(self, r: Tensor, m: Tensor) -> Tensor:
+        return (r @ self.weights.mT + m @ self.coefficients.mT).squeeze(-1)
+
+    def _project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        r, falloff = correlate(X, self.X, self.theta, self.nu)
+        m, v = self.basis(X), whiten(self.factor, r)
+        return self._mean(r, m), v, v @ self._Q - m @ self._R_inverse, falloff
+
+    def _unexplained(self, v: Tensor, t: Tensor) -> Tensor:
+        """Return s² / σ². Jitter is no real doubt, and less than the rounding error is no news."""
+        explained = torch.linalg.vecdot(v, v) - torch.linalg.vecdot(t, t)
+        return ((1 - self.jitter) - explained).clamp_min(self._floor)
+
+    def _offsets(self, pulls: Tensor, X: Tensor) -> Tensor:
+        """Return Σⱼ pullsᵢⱼ · 2 SLOPE · (xᵢ − xⱼ), where j runs over the data."""
+        return (pulls.sum(-1, keepdim=True) * X - pulls @ self.X).mul_(2 * SLOPE[self.nu])

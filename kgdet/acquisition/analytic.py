@@ -1,0 +1,197 @@
+"""KGCP and its smooth forms, as BoTorch acquisition functions."""
+
+import math
+from abc import abstractmethod
+
+import torch
+from botorch.acquisition.analytic import AnalyticAcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_transform
+from torch import Tensor
+
+from kgdet.acquisition import belief, policies
+from kgdet.support.hardware import precise_dtype
+
+
+class PendingAware(AnalyticAcquisitionFunction):
+    """An analytic acquisition function that takes pending points, which BoTorch's refuse."""
+
+    X_pending: Tensor | None = None
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Treat these `m × d` points as observed at the model's own mean."""
+        empty = X_pending is None or not X_pending.numel()
+        self.X_pending = None if X_pending is None or empty else X_pending.detach().clone()
+
+    def _register_number(self, name: str, number: float | Tensor) -> None:
+        """Keep a number on the model's device, without rounding it to the default dtype."""
+        tensors = [*self.model.parameters(), *self.model.buffers()]
+        device = tensors[0].device if tensors else torch.device("cpu")
+        tensor = torch.as_tensor(number, dtype=precise_dtype(device), device=device)
+        if not tensor.isfinite().all():
+            raise ValueError(f"{name} is {tensor.tolist()}: give a finite number.")
+        self.register_buffer(name, tensor)
+
+
+class ImprovementPolicy(PendingAware):
+    """Maps `batch × 1 × d` points to `batch` scores, averaged over an ensemble's members.
+
+    Args:
+        model: Any single-output BoTorch model.
+        best_f: The best value so far. By default, the best mean over the training inputs.
+        posterior_transform: Makes one output of several.
+        maximize: Whether larger values are better.
+        X_pending: `m × d` points that are being evaluated.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        best_f: float | Tensor | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        maximize: bool = True,
+        *,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, posterior_transform)
+        self.maximize = maximize
+        if best_f is None:
+            best_f = self._best_mean(belief.training_inputs(model, "best_f"))
+        self._register_number("best_f", best_f)
+        self.set_X_pending(X_pending)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Treat these `m × d` points as observed at the model's own mean."""
+        super().set_X_pending(X_pending)
+        best = None if self.X_pending is None else self._best_mean(self.X_pending)
+        self.register_buffer("_best_pending", best, persistent=False)
+
+    @t_batch_mode_transform(expected_q=1)
+    @average_over_ensemble_models
+    def forward(self, X: Tensor) -> Tensor:
+        mean, s = belief.moments(self.model, X, self.posterior_transform, self.X_pending)
+        best = self.best_f
+        if self._best_pending is not None:
+            best = (torch.maximum if self.maximize else torch.minimum)(best, self._best_pending)
+        return finite_in(self._score(mean - best if self.maximize else best - mean, s), X.dtype)
+
+    @abstractmethod
+    def _score(self, gap: Tensor, s: Tensor) -> Tensor: ...
+
+    def _best_mean(self, X: Tensor) -> Tensor:
+        means = belief.means(self.model, X, self.posterior_transform)
+        return means.amax(-1) if self.maximize else means.amin(-1)
+
+
+def finite_in(score: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast a score. `optimize_acqf` squares the scores of its samples, and fails on infinity."""
+    if score.dtype == dtype:
+        return score
+    return score.clamp_min(-0.01 * torch.finfo(dtype).max ** 0.5).to(dtype)
+
+
+class KGCP(ImprovementPolicy):
+    """The knowledge gradient of an exact observation: min(EI, ED).
+
+    It underflows to zero far from the best value, so prefer `LogKGCP` for a gradient search.
+    """
+
+    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
+        return policies.kgcp(gap, s)
+
+
+class ExpectedDecrement(ImprovementPolicy):
+    """ED, the expected amount by which a point falls short of `best_f`."""
+
+    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
+        return policies.expected_decrement(gap, s)
+
+
+class LogKGCP(ImprovementPolicy):
+    """The logarithm of `KGCP`, which never underflows. This is the form to use.
+
+    Args:
+        smoothing: The kink at z = 0 is rounded where |z| is less than this. Elsewhere the value
+            is exact.
+    """
+
+    _log = True
+
+    def __init__(
+        self,
+        model: Model,
+        best_f: float | Tensor | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        maximize: bool = True,
+        *,
+        smoothing: float = policies.SMOOTHING,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        if not 0 <= smoothing < math.inf:
+            raise ValueError(f"smoothing is {smoothing!r}: use 0 or a small positive number.")
+        super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
+        self.smoothing = smoothing
+
+    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
+        return policies.log_kgcp(gap, s, self.smoothing)
+
+
+class SoftKGCP(ImprovementPolicy):
+    """The log-sum-exp soft minimum of EI and ED, at most ln 2 / k below `KGCP`.
+
+    Args:
+        k: The sharpness, in units of 1 / y. By default 10,000 over the range of the training
+            values, or over the posterior deviation if the model shows no such range.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        best_f: float | Tensor | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        maximize: bool = True,
+        *,
+        k: float | None = None,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        if k is not None and not 0 < k < math.inf:
+            raise ValueError(f"k is {k!r}: use a positive, finite number, or None.")
+        super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
+        if k is None and getattr(model, "train_inputs", None):
+            means = belief.means(model, belief.training_inputs(model, "k"), posterior_transform)
+            spread = float((means.amax(-1) - means.amin(-1)).mean())
+            k = _SHARPNESS / spread if spread > 0 else None
+        self.k = k
+
+    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
+        return policies.soft_kgcp(gap, s, _SHARPNESS / s if self.k is None else self.k)
+
+
+_SHARPNESS = 1e4
+
+
+class NormKGCP(ImprovementPolicy):
+    """The smooth minimum (EIᵃ + EDᵃ)^(1/a), at least 2^(1/a) times `KGCP`.
+
+    Args:
+        a: The negative order of the norm. The lower it is, the sharper the minimum.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        best_f: float | Tensor | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        maximize: bool = True,
+        *,
+        a: float = -20,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        if not -math.inf < a < 0:
+            raise ValueError(f"a is {a!r}: use a negative, finite number such as -20.")
+        super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
+        self.a = a
+
+    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
+        return policies.norm_kgcp(gap, s, self.a)

@@ -1,0 +1,68 @@
+"""Race kgdet against its peers: `python -m benchmarks.race`. Rows that exist are kept."""
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import suite
+from benchmarks.harness import RESULTS, Row, fill, latin_hypercube, rounded
+from benchmarks.peers import OPTIMISERS
+
+
+@cache
+def warm_up(optimiser: Callable[..., None]) -> None:
+    """Pay for imports and first calls outside the clock."""
+    task = suite.load("branin")
+    optimiser(task.f, task.bounds, latin_hypercube(task.bounds, 0), 12, 0)
+
+
+def measure(optimiser: Callable[..., None], task: suite.Task, seed: int) -> Row:
+    """Return the regret of the best value evaluated, and the CPU time outside the simulator."""
+    values: list[float] = []
+    simulating = 0.0
+
+    def f(x: np.ndarray) -> float:
+        nonlocal simulating
+        began = time.process_time()
+        values.append(float(task.f(np.asarray(x))))
+        simulating += time.process_time() - began
+        return values[-1]
+
+    warm_up(optimiser)
+    began = time.process_time()
+    optimiser(f, task.bounds, latin_hypercube(task.bounds, seed), task.budget, seed)
+    return {
+        "regret": rounded(min(values[: task.budget]) - task.optimum),
+        "half": rounded(min(values[: task.budget // 2]) - task.optimum),
+        "evaluations": len(values),
+        "seconds": rounded(time.process_time() - began - simulating, 3),
+    }
+
+
+def run(optimiser: str, problem: str, seed: int) -> Row:
+    return measure(OPTIMISERS[optimiser], suite.load(problem), seed)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--optimisers", nargs="+", default=list(OPTIMISERS))
+    parser.add_argument("--problems", nargs="+", default=[*suite.TUNING, *suite.REPORTED])
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--out", type=Path, default=RESULTS / "race.jsonl")
+    args = parser.parse_args()
+    jobs = [
+        {"optimiser": optimiser, "problem": problem, "seed": seed}
+        for seed in range(args.seeds)
+        for problem in args.problems
+        for optimiser in args.optimisers
+    ]
+    fill(args.out, run, jobs, args.workers)
+
+
+if __name__ == "__main__":
+    main()

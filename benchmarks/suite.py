@@ -1,0 +1,96 @@
+"""The race's problems, all published by others and all posed as minimisation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+from scipy.optimize import minimize
+
+from kgdet import problems
+
+
+@dataclass(frozen=True)
+class Task:
+    f: Callable[[np.ndarray], float]
+    bounds: list[tuple[float, float]]
+    optimum: float
+    budget: int
+
+
+def paper(name: str, budget: int) -> Task:
+    problem = getattr(problems, name)()
+    sign = -1 if problem.maximize else 1
+    return Task(lambda x: sign * problem(x), problem.bounds, sign * problem.optimum, budget)
+
+
+def bbob(function: int, d: int, instance: int = 1) -> Task:
+    import cocoex
+
+    problem = cocoex.BareProblem("bbob", function, d, instance)
+    return Task(problem, [(-5.0, 5.0)] * d, problem.best_value(), {2: 40, 5: 50, 10: 60}[d])
+
+
+def engineering(name: str, budget: int) -> Task:
+    """Load a model from SMT. These are monotone or nearly so: local searches find the optimum."""
+    import smt.problems
+
+    model = getattr(smt.problems, name)()
+    low, high = model.xlimits.T
+
+    def f(x: np.ndarray) -> float:
+        return float(model(np.atleast_2d(x)).item())
+
+    starts = np.random.default_rng(0).random((10, len(low)))
+    box = [(0, 1)] * len(low)
+    ends = [minimize(lambda u: f(low + u * (high - low)), u, bounds=box, tol=1e-14) for u in starts]
+    return Task(f, list(zip(low, high, strict=True)), min(end.fun for end in ends), budget)
+
+
+def padded(task: Callable[[], Task], d: int, budget: int) -> Task:
+    """Add variables that do nothing, up to `d` in all."""
+    inner = task()
+    used = len(inner.bounds)
+    bounds = inner.bounds + [(0.0, 1.0)] * (d - used)
+    return Task(lambda x: inner.f(x[:used]), bounds, inner.optimum, budget)
+
+
+def goldstein_price() -> Task:
+    def f(x: np.ndarray) -> float:
+        a, b = x
+        first = 19 - 14 * a + 3 * a**2 - 14 * b + 6 * a * b + 3 * b**2
+        second = 18 - 32 * a + 12 * a**2 + 48 * b - 36 * a * b + 27 * b**2
+        return float((1 + (a + b + 1) ** 2 * first) * (30 + (2 * a - 3 * b) ** 2 * second))
+
+    return Task(f, [(-2.0, 2.0)] * 2, 3.0, 40)
+
+
+TUNING: dict[str, Callable[[], Task]] = {
+    "branin": partial(paper, "Branin", 20),
+    "hartmann": partial(paper, "Hartmann", 40),
+    "schwefel": partial(paper, "Schwefel", 100),
+    "eggholder": partial(paper, "Eggholder", 100),
+    "truss": partial(paper, "Truss", 250),
+    "f8-rosenbrock-2": partial(bbob, 8, 2),
+    "f10-rotated-ellipsoid-5": partial(bbob, 10, 5),
+    "f15-rastrigin-5": partial(bbob, 15, 5),
+    "f14-different-powers-10": partial(bbob, 14, 10),
+    "borehole-8": partial(engineering, "WaterFlow", 30),
+}
+REPORTED: dict[str, Callable[[], Task]] = {
+    "goldstein-price-2": goldstein_price,
+    "f12-bent-cigar-2": partial(bbob, 12, 2),
+    "f21-gallagher-2": partial(bbob, 21, 2),
+    "f2-ellipsoid-5": partial(bbob, 2, 5),
+    "f9-rotated-rosenbrock-5": partial(bbob, 9, 5),
+    "f17-schaffer-5": partial(bbob, 17, 5),
+    "f1-sphere-10": partial(bbob, 1, 10),
+    "f13-sharp-ridge-10": partial(bbob, 13, 10),
+    "f6-sector-2-in-8": partial(padded, partial(bbob, 6, 2), 8, 40),
+    "wing-weight-10": partial(engineering, "WingWeight", 30),
+}
+
+
+@cache
+def load(name: str) -> Task:
+    return (TUNING | REPORTED)[name]()

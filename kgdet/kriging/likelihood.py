@@ -1,6 +1,8 @@
 """The log density of the hyperparameters, as a function of one plain vector."""
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 import torch
@@ -80,6 +82,13 @@ class Likelihood:
         self.centre = np.append(self.centre, [centre] * count)
         self.precision = np.append(self.precision, [deviation**-2] * count)
         return slice(len(self.centre) - count, len(self.centre))
+
+    def subset(self, rows: np.ndarray) -> Self:
+        """Return the likelihood of some of the data, none of them ignored."""
+        subset, index = copy.copy(self), torch.as_tensor(rows, device=self.X.device)
+        subset.X, subset.y, subset.ignored = self.X[index], self.y[index], None
+        subset.y_variance = None if self.y_variance is None else self.y_variance[index]
+        return subset
 
     def solver(self, parameters: Array) -> Solver:
         """Factorise for one row of parameters, or for a batch of rows."""

@@ -42,15 +42,15 @@ def screened_starts(likelihood: Likelihood, rng: np.random.Generator, count: int
     return starts[[equal, *random[: count - 1]]]
 
 
-def estimate(likelihood: Likelihood, rng: np.random.Generator) -> Array:
+def estimate(likelihood: Likelihood, rng: np.random.Generator, tolerance: float = 1e-4) -> Array:
     """Return the most likely parameters, with no earlier fit to start from."""
     n = len(likelihood.X)
     calls = 40 + 2 * len(likelihood.centre)
     if n <= 1.5 * _SAMPLE:
-        return climb(likelihood, screened_starts(likelihood, rng, 3), calls, 1e-4)[0]
+        return climb(likelihood, screened_starts(likelihood, rng, 3), calls, tolerance)[0]
     sample = _sampled(likelihood, rng, max(_SAMPLE, n // 3))
     # A sample can miss fine structure, so shorter lengthscales get a hearing on all the data.
-    starts = np.tile(estimate(sample, rng), (2, 1))
+    starts = np.tile(estimate(sample, rng, max(tolerance, 0.01)), (2, 1))
     starts[1, : likelihood.thetas] = np.maximum(starts[1] + 2, likelihood.centre)[
         : likelihood.thetas
     ]
@@ -84,9 +84,4 @@ def _sampled(likelihood: Likelihood, rng: np.random.Generator, size: int) -> Lik
     order = likelihood.y.argsort(stable=True)
     if likelihood.ignored is not None:
         order = order[~likelihood.ignored[order]]
-    rows = order[order.new_tensor(rng.permutation(len(order))[:size])]
-    sample = copy.copy(likelihood)
-    sample.X, sample.y, sample.ignored = likelihood.X[rows], likelihood.y[rows], None
-    if likelihood.y_variance is not None:
-        sample.y_variance = likelihood.y_variance[rows]
-    return sample
+    return likelihood.subset(rng.permutation(order.numpy(force=True))[:size])

@@ -1,0 +1,1 @@
+"""The optimisation loop. Workers import `evaluation`, so nothing here may load torch."""

@@ -1,0 +1,37 @@
+"""Start designs in the unit cube."""
+
+import numpy as np
+from scipy.spatial.distance import pdist
+from scipy.stats import qmc
+
+from kgdet.loop.variables import Array
+
+MAX_TPLHD_POINTS = 2**20
+
+
+def maximin_latin_hypercube(n: int, d: int, rng: np.random.Generator) -> Array:
+    """Return the one of several Latin hypercubes whose closest two points are furthest apart."""
+    engine = qmc.LatinHypercube(d, rng=rng)
+    designs = [engine.random(n) for _ in range(50 if n <= 300 else 1)]
+    return max(designs, key=lambda design: pdist(design).min(initial=np.inf))
+
+
+def tplhd(n: int, d: int) -> Array:
+    """Return the translational propagation design of Viana, Venter and Balabanov (2010).
+
+    It grows from a one-point seed, and its levels include both ends of each axis.
+    """
+    if n <= 1:
+        return np.full((n, d), 0.5)
+    k = next(k for k in range(1, n + 1) if k**d >= n)
+    size = k**d
+    if size > MAX_TPLHD_POINTS:
+        raise ValueError(
+            f'design="tplhd" would build {k}**{d} points to choose {n} of them: use design="lhs".'
+        )
+    points = np.ones((1, d), dtype=np.int64)
+    for axis in range(d):
+        shift = np.array([k ** max(axis - 1, 0)] * axis + [size // k] + [k**axis] * (d - axis - 1))
+        points = np.vstack([points + copy * shift for copy in range(k)])
+    nearest = np.argsort(((points - size / 2) ** 2).sum(axis=1), kind="stable")[:n]
+    return points[nearest].argsort(axis=0, kind="stable").argsort(axis=0) / (n - 1)

@@ -1,0 +1,115 @@
+"""A locked file of JSON lines that only grows, and that survives crashes and text editors."""
+
+import codecs
+import json
+import os
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
+_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+
+
+class JournalFile:
+    """Reads without changing anything; the first append mends the end of the file.
+
+    Args:
+        path: The file, which need not exist yet.
+        opening: How the first line begins. Only a piece of that counts as a torn first line.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], opening: str) -> None:
+        self.path, self._opening = Path(path).expanduser().resolve(), opening
+        self._encoding, self._newline = "utf-8", "\n"
+        self._length = 0  # the bytes that are known to be good
+        self._unsaved = ""
+        if self.path.is_dir():
+            raise IsADirectoryError(f"journal is the folder {self.path}: give a file's path.")
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise RuntimeError(
+                f"The journal {self.path} is locked: another run is writing to it. "
+                "Stop that run or close its Optimizer, or use another journal."
+            ) from None
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def refusal(self, line: int, cause: str) -> ValueError:
+        return ValueError(f"Journal {self.path}, line {line}: {cause} The file was left untouched.")
+
+    def read(self) -> list[tuple[int, Any]]:
+        """Return each line's number and content."""
+        raw = self.path.read_bytes() if self.path.is_file() else b""
+        text = self._decode(raw)
+        self._newline = "\r\n" if "\r\n" in text else "\r" if "\r" in text else "\n"
+        lines = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        entries: list[tuple[int, Any]] = []
+        self._length = len(text.encode(self._encoding))
+        for number, line in enumerate(lines, 1):
+            try:
+                entries += [(number, json.loads(line))] if line.strip() else []
+            except (ValueError, RecursionError) as error:
+                begun = line.rstrip("\0")[: len(self._opening)]
+                if number < len(lines) or not (entries or self._opening.startswith(begun)):
+                    cause = f"this is not JSON ({error}). Mend the line, or use another journal."
+                    raise self.refusal(number, cause) from None
+                self._length -= len(line.encode(self._encoding))
+                lines[-1] = ""
+        self._torn_line = len(lines) if self._length < len(raw) else None
+        self._unsaved = self._newline if lines[-1] else ""
+        return entries
+
+    def warn_if_torn(self) -> None:
+        if self._torn_line is not None:
+            warnings.warn(
+                f"Journal {self.path}, line {self._torn_line}: the last line is torn, as after a "
+                "crash in mid-write, and is dropped.",
+                stacklevel=4,
+            )
+
+    def append(self, *entries: dict[str, Any]) -> None:
+        """Write entries and sync them. If that fails, the next append writes them first."""
+        if not self._lock.is_locked:
+            raise RuntimeError(f"The journal {self.path} is closed: open a new Optimizer on it.")
+        # ASCII with escapes reads the same in every code page that an editor might choose.
+        self._unsaved += "".join(json.dumps(e, allow_nan=False) + self._newline for e in entries)
+        data = self._unsaved.encode(self._encoding)
+        with self.path.open("ab") as file:
+            if os.fstat(file.fileno()).st_size > self._length:
+                file.truncate(self._length)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if not self._length:
+            self._sync_folder()
+        self._length, self._unsaved = self._length + len(data), ""
+
+    def _decode(self, raw: bytes) -> str:
+        for encoding in _ENCODINGS:
+            if raw.startswith(tuple(first.encode(encoding) for first in "\ufeff{\r\n ")):
+                self._encoding = encoding
+                break
+        try:
+            # Not final: a crash can cut the last character in half.
+            return codecs.getincrementaldecoder(self._encoding)().decode(raw, final=False)
+        except UnicodeDecodeError as error:
+            line = raw[: error.start].decode(self._encoding).count("\n") + 1
+            cause = f"this is not {self._encoding} text. Save it as UTF-8, or use another journal."
+            raise self.refusal(line, cause) from None
+
+    def _sync_folder(self) -> None:
+        """Make a new file's name durable too, where the system allows that."""
+        with suppress(OSError):
+            folder = os.open(self.path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)

@@ -1,0 +1,204 @@
+"""The ask/tell loop."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from kgdet.loop.evaluation import Outcome
+from kgdet.loop.history import History, Record
+from kgdet.loop.journal import Journal
+from kgdet.loop.planner import Planner
+from kgdet.loop.result import Result
+from kgdet.loop.space import Bounds, Point, Space
+from kgdet.loop.strategy import Strategy, check_count
+from kgdet.support.limits import check_size
+
+
+class Optimizer:
+    """Asks for points, and is told their results. As a context manager it frees its journal.
+
+    Args:
+        bounds: A list of `(low, high)`, so that points are NumPy vectors; or a dict from names to
+            `(low, high)`, `Real`, `Integer` or `Choice`, so that points are dicts.
+        maximize: Whether larger values are better.
+        budget: How many evaluations to ask for in all. Rows given with `y0` do not count.
+        x0: Points to evaluate first or, with `y0`, data in hand: an array, a list of dicts or a
+            data frame. They take the place of as much of the start design.
+        y0: The results at `x0`, one row for each point.
+        seed: Makes the run repeatable.
+        strategy: How to choose points.
+        n_constraints: With k, each result is `(y, g1, …, gk)`, and is feasible if every g ≤ 0.
+        journal: A file that keeps every result. The same call resumes from it.
+        device: The torch device for the model. By default, the CPU.
+    """
+
+    def __init__(
+        self,
+        bounds: Bounds,
+        *,
+        maximize: bool = False,
+        budget: int | None = None,
+        x0: Any = None,
+        y0: Any = None,
+        seed: int | None = None,
+        strategy: Strategy | None = None,
+        n_constraints: int = 0,
+        journal: str | os.PathLike[str] | None = None,
+        device: str | torch.device | None = None,
+    ) -> None:
+        check_count("n_constraints", n_constraints, least=0)
+        for name, count in (("budget", budget), ("seed", seed)):
+            if count is not None:
+                check_count(name, count, least=0)
+        if not isinstance(strategy, Strategy | None):
+            raise TypeError(f"strategy is {strategy!r}: give a kgdet.Strategy(...), or None.")
+        self._space, self._budget = Space(bounds), budget
+        self._history = History(self._space, int(n_constraints), bool(maximize))
+        first, given = self._read_start(x0, y0)
+        check_size(min(len(given) + (budget or 0), len(given) + self._space.size), 0)
+        self._planner = Planner(self._history, strategy or Strategy(), budget, first, device)
+
+        self._journal = None if journal is None else Journal(journal, self._history)
+        if self._journal is not None:
+            seed = self._journal.seed if seed is None else seed
+            self._planner.memory = self._journal.memory
+            given = _beyond(given, self._history.records)
+        self._planner.seed = int(np.random.default_rng().integers(2**48) if seed is None else seed)
+        self._interrupted = list(self._history.pending)
+        for record in given:
+            self._history.add(record)
+        if self._journal is not None:
+            try:
+                self._journal.begin(self._planner.seed, given)
+            except BaseException:
+                self.close()
+                raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Free the journal for another writer."""
+        if self._journal is not None:
+            self._journal.close()
+
+    def ask(self) -> Any:
+        """Return the next point, or None once the budget or a finite space is used up.
+
+        Points that have not been told yet are pending, and the next one avoids them.
+        """
+        history = self._history
+        self._interrupted = [point for point in self._interrupted if point in history.pending]
+        spent = history.nfev + len(history.pending) - len(self._interrupted)
+        if self._budget is not None and spent >= self._budget:
+            return None
+        if self._interrupted:
+            return self._space.present(self._interrupted.pop(0))
+        point = self._planner.next_point()
+        if point is None:
+            return None
+        history.pending.append(point)
+        if self._journal is not None:
+            self._interrupted.append(point)  # so that it is handed out later if the write fails
+            with self._saving("the next point"):
+                self._journal.asked(point, self._planner.memory)
+            self._interrupted.pop()
+        return self._space.present(point)
+
+    def tell(self, x: Any, y: Any, *, error: str | BaseException | None = None) -> None:
+        """Record the result at any point, asked for or not.
+
+        Args:
+            x: The point.
+            y: A number, or `(y, g1, …)` with constraints. None, NaN or inf is a failure.
+            error: The reason for a failure.
+
+        Raises:
+            OSError: If the journal cannot be written. The result is kept in memory, is in the
+                error's `result`, and is written with the next one.
+        """
+        outcome = Outcome.of(y, self._history.n_constraints)
+        if error is not None and outcome.values is not None:
+            raise ValueError(f"y is {y!r}, but error is {error!r}: for a failure, pass y=None.")
+        if isinstance(error, BaseException):
+            error = Outcome.raised(error).error
+        reason = outcome.error if error is None else str(error)
+        record = Record(self._space.point(x), outcome.values, reason)
+        self._history.add(record)
+        if self._journal is not None:
+            with self._saving(f"the result {y!r} at {self._space.present(record.point)!r}"):
+                self._journal.told(record)
+
+    def result(self) -> Result:
+        """Return what is known so far."""
+        history = self._history
+        if self._budget is not None and history.nfev >= self._budget:
+            reason = f"The budget of {self._budget} evaluations is used up."
+        elif not history.pending and len(history.taken) >= self._space.size:
+            reason = f"The space is used up: all {self._space.size} of its points are evaluated."
+        else:
+            reason = "The run can go on."
+        return Result(self._planner.snapshot(), reason)
+
+    @contextmanager
+    def _saving(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as cause:
+            error = OSError(
+                cause.errno,
+                f"The journal could not save {what}: {cause.strerror}. Free some disk space and "
+                "resume. This error's `result` holds every result so far.",
+            )
+            error.result = self.result()  # type: ignore[attr-defined]
+            raise error from cause
+
+    def _read_start(self, x0: Any, y0: Any) -> tuple[list[Point], list[Record]]:
+        """Return the points to evaluate first, and the data in hand."""
+        if x0 is None and y0 is not None:
+            raise ValueError("y0 is given without x0: give the points that it belongs to.")
+        check_size(len(x0) if hasattr(x0, "__len__") and np.iterable(x0) else 0, 0)
+        points = [] if x0 is None else self._space.points(x0, "x0")
+        if y0 is None:
+            for row, point in enumerate(points):
+                if not self._space.contains(point):
+                    raise ValueError(
+                        f"Row {row} of x0, {self._space.present(point)}, is outside the bounds. "
+                        "Widen them or, if its result is known, pass that as y0."
+                    )
+            return list(dict.fromkeys(points)), []
+        rows = y0.to_numpy(na_value=np.nan) if hasattr(y0, "to_numpy") else y0
+        rows = list(rows) if np.iterable(rows) else [rows]
+        if len(points) == 1 and len(rows) == 1 + self._history.n_constraints:
+            rows = [rows]
+        if len(rows) != len(points):
+            raise ValueError(f"x0 has {len(points)} rows and y0 has {len(rows)}: make them equal.")
+        records = []
+        for row, (point, y) in enumerate(zip(points, rows, strict=True)):
+            try:
+                outcome = Outcome.of(y, self._history.n_constraints)
+            except ValueError as error:
+                raise ValueError(f"Row {row} of y0: {error}") from None
+            records.append(Record(point, outcome.values, outcome.error, given=True))
+        return [], records
+
+
+def _beyond(records: list[Record], known: list[Record]) -> list[Record]:
+    """Return the records that are not known already, whether as given or as evaluated."""
+    spare = Counter(replace(record, error=None, given=True) for record in known)
+    new = []
+    for record in records:
+        key = replace(record, error=None)
+        spare[key] -= 1
+        if spare[key] < 0:
+            new.append(record)
+    return new

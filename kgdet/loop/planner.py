@@ -1,0 +1,189 @@
+"""Algorithm 1: which point to evaluate next, and which to recommend."""
+
+import copy
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+
+from kgdet.acquisition.score import HARD_KGCP, MEAN, POLICIES, Score
+from kgdet.loop.designs import maximin_latin_hypercube, tplhd
+from kgdet.loop.history import History
+from kgdet.loop.search import Search, farthest_first
+from kgdet.loop.space import Point
+from kgdet.loop.strategy import Strategy
+from kgdet.loop.surrogate import Surrogate
+from kgdet.support.hardware import Array, precise, threads_for
+from kgdet.support.limits import check_size
+
+# Nearer than this to a known point, in the unit cube, an evaluation would teach the model nothing.
+_NOVELTY = 1e-6
+# KGCP never samples an improvement that it is sure of. So the model's optimum is evaluated at every
+# few steps if it promises a gain worth having, and in the last share of the budget for any gain.
+_EXPLOIT_EVERY, _WORTHWHILE_GAIN = 3, 1e-4
+_LAST_SHARE, _LAST_STEPS, _LEAST_GAIN = 0.1, 2, 1e-10
+_POLICY_CALLS, _POLICY_TOLERANCE = 12, 1e-2
+_MEAN_CALLS, _MEAN_TOLERANCE = 25, 1e-11
+_THOROUGH_CALLS, _THOROUGH_TOLERANCE = 40, 1e-4
+# Each use of randomness has a stream of its own at each step, so that no call disturbs another.
+_DESIGN, _FIT, _SEARCH = range(3)
+
+
+class Planner:
+    """Turns a history into the next point. Given `seed` and `memory`, it always gives the same.
+
+    Attributes:
+        seed: The root of all randomness.
+        memory: The warm starts that the last step left.
+        start_size: How many points come before the model takes over.
+    """
+
+    def __init__(
+        self,
+        history: History,
+        strategy: Strategy,
+        budget: int | None,
+        first: list[Point],
+        device: str | torch.device | None,
+    ) -> None:
+        self.history, self._strategy, self._budget, self._first = history, strategy, budget, first
+        self.seed = 0
+        self.memory: dict[str, Any] = {}
+        d = len(history.space.variables)
+        half = 10 if budget is None else max(budget // 2, 2)
+        self.start_size = strategy.n_initial or min(10, 5 * d, half)
+        check_size(self.start_size, 0)
+        self._design_size = max(self.start_size - len(first), 0)
+        self._design = tplhd(self._design_size, d) if strategy.design == "tplhd" else None
+        self._fitted: dict[int, Surrogate] = {}  # the latest fit, shared with snapshots
+        try:
+            self._like = precise(torch.zeros((), device="cpu" if device is None else device))
+        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            raise ValueError(f'device is {device!r}, which fails ({error}): try "cpu".') from None
+
+    def snapshot(self) -> "Planner":
+        """Return a planner that later results leave alone."""
+        planner = copy.copy(self)
+        planner.history, planner._fitted = self.history.snapshot(), self._fitted
+        return planner
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fitted": {}}
+
+    def next_point(self) -> Point | None:
+        """Return a point that is neither evaluated nor pending, or None if there is none."""
+        history, space = self.history, self.history.space
+        taken = history.taken
+        if len(taken) >= space.size:
+            return None
+        if fresh := [point for point in self._first if point not in taken]:
+            return fresh[0]
+        check_size(len(history.records), 0)
+        known = np.vstack([history.cube(), space.encode(history.pending)])
+        with self.computing():
+            for row in self._proposals(len(taken), known):
+                (point,) = space.decode(row[None])
+                distance = np.abs(known - row).max(axis=1).min(initial=np.inf)
+                if point not in taken and distance > _NOVELTY:
+                    return point
+        rest = space if space.size < math.inf else ()
+        return next((point for point in rest if point not in taken), None)
+
+    def surrogate(self) -> Surrogate | None:
+        """Return the models of the results so far, or None if nothing has succeeded."""
+        n = len(self.history.records)
+        if all(record.values is None for record in self.history.records):
+            return None
+        if n not in self._fitted:
+            self._fitted.clear()
+            with self.computing():
+                arguments = (self._strategy, self.memory, self._like, self._rng(_FIT, n))
+                self._fitted[n] = Surrogate(self.history, *arguments)
+        return self._fitted[n]
+
+    def recommend(self, surrogate: Surrogate) -> Point:
+        """Return the optimum of the model."""
+        space, none = self.history.space, surrogate.ranked[:0]
+        search = Search(space, surrogate.ranked, surrogate.reach, self._rng(_SEARCH, 0))
+        with self.computing():
+            starts = search.screen(surrogate.score(MEAN, none, rough=True), near_best=True)[0]
+            starts = np.vstack([space.snap(surrogate.ranked[:2]), starts])
+            score = surrogate.score(MEAN, none)
+            ends = np.vstack([search.climb(score, starts, _THOROUGH_CALLS, 1e-10), starts])
+            return space.decode(ends[[np.nan_to_num(score(ends), nan=-np.inf).argmax()]])[0]
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        with threads_for(len(self.history.records)), torch.inference_mode():
+            yield
+
+    def _rng(self, purpose: int, step: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, purpose, step])
+
+    def _proposals(self, taken: int, known: Array) -> Iterator[Array]:
+        """Yield points of the unit cube in order of preference, working out each only if asked."""
+        space = self.history.space
+        if taken < self.start_size:
+            if self._design is None:
+                size = (self._design_size, len(space.variables))
+                self._design = maximin_latin_hypercube(*size, self._rng(_DESIGN, 0))
+            yield from space.spread(self._design)
+        rng = self._rng(_SEARCH, len(known))
+        if taken >= self.start_size and self.history.records:
+            try:
+                if (surrogate := self.surrogate()) is None:
+                    raise FloatingPointError("every evaluation so far has failed")
+                self.memory = surrogate.memory
+                yield from self._model_proposals(surrogate, rng)
+            except (FloatingPointError, torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
+                warnings.warn(
+                    f"The model could not be fitted ({error}), so the next point fills space.",
+                    stacklevel=4,
+                )
+        yield from farthest_first(space, known, rng)
+
+    def _model_proposals(self, surrogate: Surrogate, rng: np.random.Generator) -> Iterator[Array]:
+        space, strategy, levers = self.history.space, self._strategy, self._strategy._levers
+        pending = space.encode(self.history.pending)
+        search = Search(space, surrogate.ranked, surrogate.reach, rng)
+        if (least_gain := self._least_gain()) is not None:
+            score = surrogate.score(MEAN, pending)
+            if score.best is not None:
+                starts = space.snap(surrogate.ranked[:3])
+                tolerance = _POLICY_TOLERANCE if score.constraints else _MEAN_TOLERANCE
+                optimum = search.climb(score, starts, _MEAN_CALLS, tolerance)[:1]
+                yield from optimum if _gain(score, optimum) > least_gain else ()
+
+        hard = strategy.search == "swarm" and strategy.policy == "kgcp"
+        policy = HARD_KGCP if hard else POLICIES[strategy.policy]
+        score = surrogate.score(policy, pending)
+        sampled = strategy.hyperparameters == "slice"
+        rough = surrogate.score(policy, pending, rough=True) if sampled else score
+        starts, candidates = search.screen(rough, near_best=levers.near_best)
+        if strategy.search == "swarm":
+            ends = search.swarm(score, starts, candidates)
+        elif levers.warm and policy.log:
+            ends = search.climb(score, starts, _POLICY_CALLS, _POLICY_TOLERANCE)
+        else:
+            tolerance = _THOROUGH_TOLERANCE if policy.log else _THOROUGH_TOLERANCE**2
+            ends = search.climb(score, starts, _THOROUGH_CALLS, tolerance)
+        yield from chain(ends, candidates)
+
+    def _least_gain(self) -> float | None:
+        """Return what the model's optimum must promise to be evaluated now, or None if not now."""
+        if not self._strategy._levers.exploit:
+            return None
+        step, budget = self.history.nfev + len(self.history.pending), self._budget
+        if budget is not None and budget - step <= max(_LAST_STEPS, _LAST_SHARE * budget):
+            return _LEAST_GAIN
+        return _WORTHWHILE_GAIN if step % _EXPLOIT_EVERY == 0 else None
+
+
+def _gain(score: Score, point: Array) -> float:
+    value = float(score(point)[0])
+    return math.exp(value) if score.constraints else value

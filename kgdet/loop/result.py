@@ -1,0 +1,112 @@
+"""What a run found."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kgdet.loop.planner import Planner
+from kgdet.loop.surrogate import Surrogate
+from kgdet.loop.variables import Array
+from kgdet.support.extras import needs_extra
+
+if TYPE_CHECKING:
+    import pandas
+
+    from kgdet.kriging.model import Kriging
+
+
+class Result:
+    """The best point, the history and the final model. The model is fitted when first used.
+
+    Attributes:
+        x: The best feasible point evaluated, in the form that `f` takes; None if there is none.
+        fun: Its true value, or NaN.
+        success: Whether there is such a point.
+        message: Why the run ended.
+        nfev: The calls of `f`, which leaves out rows given with `y0`.
+        y: Every value in order, rows given with `y0` first, with NaN for a failure.
+        constraint_values: The `n × k` values of the constraints.
+        errors: For each row, the reason for its failure, or None.
+        maximize: Whether larger values are better.
+    """
+
+    def __init__(self, planner: Planner, reason: str) -> None:
+        self._planner, history = planner, planner.history
+        best, values = history.best(), history.values()
+        self.x: Any = None if best is None else history.space.present(best.point)
+        self.fun: float = best.values[0] if best and best.values else math.nan
+        self.success: bool = best is not None
+        self.message: str = reason if self.success else f"No feasible point was found. {reason}"
+        self.nfev: int = history.nfev
+        self.y: Array = values[:, 0]
+        self.constraint_values: Array = values[:, 1:]
+        self.errors: list[str | None] = [record.error for record in history.records]
+        self.maximize: bool = history.maximize
+
+    @cached_property
+    def X(self) -> Any:
+        """Every point in order: an `n × d` array, or a list of dicts."""
+        history = self._planner.history
+        points = [history.space.present(record.point) for record in history.records]
+        return points if history.space.named else np.reshape(points, (-1, len(history.space.names)))
+
+    @cached_property
+    def x_model(self) -> Any:
+        """The optimum of the final model, which is the paper's answer; None without a model."""
+        if self._surrogate is None:
+            return None
+        return self._planner.history.space.present(self._planner.recommend(self._surrogate))
+
+    @cached_property
+    def model(self) -> "Kriging | None":
+        """The final model, in internal coordinates and units that may change."""
+        return None if self._surrogate is None else self._surrogate.kriging()
+
+    def predict(self, X: Any) -> tuple[Array, Array]:
+        """Return the final model's mean and deviation at each point, in the units of `f`.
+
+        Where the loop warped the values, these are the model's mean mapped back, and half the
+        width of its one-deviation interval mapped back.
+        """
+        if self._surrogate is None:
+            raise ValueError("There is no model, since no evaluation has succeeded yet.")
+        space = self._planner.history.space
+        with self._planner.computing():
+            mean, deviation = self._surrogate.predict(space.encode(space.points(X, "X")))
+        return (mean if self.maximize else -mean), deviation
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Return the history with a column for each variable, then y, g1, …, and error.
+
+        If a variable has one of those names, the added column takes a trailing underscore.
+        """
+        with needs_extra("notebooks"):
+            import pandas
+        frame = pandas.DataFrame(self.X, columns=self._planner.history.space.names)
+        limits = {f"g{i}": g for i, g in enumerate(self.constraint_values.T, 1)}
+        for name, column in {"y": self.y, **limits, "error": self.errors}.items():
+            while name in frame:
+                name += "_"
+            frame[name] = column
+        return frame
+
+    def stopped(self, reason: str) -> "Result":
+        """Return the same result with another reason for ending."""
+        return Result(self._planner, reason)
+
+    @cached_property
+    def _surrogate(self) -> Surrogate | None:
+        return self._planner.surrogate()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The model is a function of the history, so it is fitted again rather than stored.
+        return {k: v for k, v in vars(self).items() if k not in ("_surrogate", "model")}
+
+    def __repr__(self) -> str:
+        failures = sum(error is not None for error in self.errors)
+        return (
+            f"Result: {self.message}\n  fun:  {self.fun:.8g}\n  x:    {self.x}\n"
+            f"  nfev: {self.nfev}" + (f" ({failures} failed)" if failures else "")
+        )

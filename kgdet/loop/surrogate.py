@@ -1,0 +1,178 @@
+"""The loop's models of the objective, the constraints and the failures, fitted to its history."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kgdet.acquisition.score import Output, Policy, Score
+from kgdet.kriging import slice_sampling
+from kgdet.loop.history import History
+from kgdet.loop.penalties import penalised
+from kgdet.loop.selection import Family, Fit, select
+from kgdet.loop.shaping import ShapedLikelihood
+from kgdet.loop.strategy import Levers, Strategy
+from kgdet.support.hardware import Array, to_numpy
+
+if TYPE_CHECKING:
+    from kgdet.kriging.model import Kriging
+
+# Success and failure meet at a cliff. With a nugget, its model keeps lengthscales long enough to
+# tell where else the simulator would fail.
+_FAILURE_NUGGET = 0.01
+
+
+class Surrogate:
+    """Fits every model at once. Inside, the objective is maximised, and has no units.
+
+    Args:
+        history: The results, of which at least one is a success.
+        strategy: How to fit.
+        memory: The warm starts from the last step.
+        like: A tensor with the device and dtype to work in.
+        rng: The source of fresh starts and samples.
+
+    Attributes:
+        ranked: The successful points in the unit cube, best first.
+        memory: The warm starts for the next step, in a form that JSON holds.
+    """
+
+    def __init__(
+        self,
+        history: History,
+        strategy: Strategy,
+        memory: dict[str, Any],
+        like: Tensor,
+        rng: np.random.Generator,
+    ) -> None:
+        self._space, self._like, self._rng, self._last = history.space, like, rng, memory
+        self.memory: dict[str, Any] = {}
+        cube, values, eligible = history.cube(), history.values(), history.eligible()
+        values[:, 0] *= -1 if history.maximize else 1
+        failed = np.isnan(values[:, 0])
+        penalty = np.any([penalised(column) for column in values.T], axis=0)
+        failed |= penalty if (~failed & ~penalty).any() else False
+        violation = np.maximum(values[:, 1:], 0).sum(axis=1)
+        order = np.lexsort((values[:, 0], violation, ~eligible))
+        # Old data may hold a point twice, and its best result then stands for it.
+        rows = list(
+            {cube[row].round(9).tobytes(): row for row in order[~failed[order]][::-1]}.values()
+        )
+        rows = order[np.isin(order, rows)].tolist()
+        self.ranked, self._failed = cube[rows], cube[failed]
+        self._has_best = bool(eligible[rows[0]])
+
+        self._fit_objective(values[rows, 0], strategy)
+        levers = replace(strategy._levers, warp=False)
+        self._constraints = [
+            self._fit(f"g{i}", self.ranked, -_compressed(g), levers)[0]
+            for i, g in enumerate(values[rows, 1:].T, 1)
+        ]
+        if failed.any():
+            works = np.repeat([1.0, -1.0], [len(rows), failed.sum()])
+            points = np.vstack([self.ranked, self._failed])
+            levers = replace(levers, smoothnesses=(2.5,))
+            self._constraints.append(
+                self._fit("failure", points, works, levers, _FAILURE_NUGGET)[0]
+            )
+
+    def score(self, policy: Policy, pending: Array, *, rough: bool = False) -> Score:
+        """Score points as if the pending ones had returned the model's mean.
+
+        A `rough` score uses only a few members of an ensemble, which is enough for screening.
+        """
+        objective, constraints = self._rough if rough else self._objective, self._constraints
+        known = self._has_best or not constraints
+        best = objective.solver.y[0].clone() if known else None
+        if len(pending):
+            hopes = objective.moments(pending)[0]
+            for constraint in constraints:
+                hopes = hopes.masked_fill(constraint.moments(pending)[0] > 0, -torch.inf)
+            hope = hopes.amax(-1, keepdim=True)
+            best = None if best is None else torch.maximum(best, hope)
+            constraints = [constraint.believing(pending) for constraint in constraints]
+        # A failure gives no value, but the doubt that it leaves is not worth a second try.
+        if len(settled := np.vstack([pending, self._failed])):
+            objective = objective.believing(settled)
+        return Score(policy, objective, best, constraints)
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        """Return the mean and deviation of the maximised objective, in its own units."""
+        mean, s = (np.atleast_2d(to_numpy(part)) for part in self._objective.moments(points))
+        mean, s = mean.mean(axis=0), np.sqrt(np.mean(s**2, axis=0) + mean.var(axis=0))
+        if self._offset is not None:
+            mean, s = -self._offset * np.expm1(-mean), self._offset * np.exp(-mean) * np.sinh(s)
+        return self._top + self._unit * mean, self._unit * s
+
+    def kriging(self) -> "Kriging":
+        # Importing BoTorch takes seconds, and the loop itself never needs it.
+        from kgdet.kriging.model import Kriging
+
+        solver = self._objective.solver
+        X, Y, theta = solver.X.clone(), solver.y.clone().unsqueeze(-1), solver.theta.clone()
+        return Kriging(X, Y, nu=solver.nu, theta=theta).eval()
+
+    def _fit_objective(self, cost: Array, strategy: Strategy) -> None:
+        gaps = cost - cost.min()
+        self._top = -cost.min()
+        self._unit = np.median(gaps[gaps > 0]) if gaps.any() else abs(self._top) or 1.0
+        mode, likelihood, parameters = self._fit(
+            "y", self.ranked, gaps / self._unit, strategy._levers
+        )
+        self._offset = likelihood.offset(parameters)
+        self._objective = self._rough = mode
+        # How far a step can go along each axis and stay correlated with where it began.
+        self.reach = np.minimum(to_numpy(mode.solver.theta) ** -0.5, 0.5)
+        if strategy.hyperparameters == "slice" and gaps.any():
+            frozen = likelihood.frozen(parameters, strategy._levers.prior)
+            shape = (min(slice_sampling.CHAINS, strategy.num_samples), frozen.thetas)
+            chains = np.array(self._last.get("chains", []), dtype=float)
+            warm = strategy._levers.warm and chains.shape == shape
+            draws = slice_sampling.sample(
+                frozen,
+                parameters[: frozen.thetas],
+                strategy.num_samples,
+                self._rng,
+                burn_in=0 if warm else frozen.thetas,
+                thinning=1,
+                chains=chains.clip(frozen.lower, frozen.upper) if warm else None,
+            )
+            chains = draws[-slice_sampling.CHAINS :]
+            self.memory["chains"] = chains.round(2).tolist()
+            self._objective = replace(mode, solver=frozen.solver(draws))
+            self._rough = replace(mode, solver=frozen.solver(chains))
+
+    def _fit(
+        self, name: str, points: Array, cost: Array, levers: Levers, nugget: float = 0.0
+    ) -> tuple[Output, ShapedLikelihood, Array]:
+        """Model minus the cost."""
+        # Points crowd round the best one, and differences lose fewest digits near the origin.
+        origin, ordered = self.ranked[0], self._space.ordered
+
+        def build(family: Family) -> ShapedLikelihood:
+            return ShapedLikelihood(
+                points - origin,
+                cost,
+                self._like,
+                family.nu,
+                groups=self._space.groups,
+                prior=levers.prior,
+                warp=levers.warp,
+                sheared=ordered & family.sheared,
+                nugget=nugget,
+            )
+
+        last = Fit.from_json(self._last.get(name))
+        likelihood, fit = select(build, last, levers, int(ordered.sum()), self._rng)
+        solver = likelihood.solver(fit.parameters)
+        if not solver.variance.isfinite():
+            raise FloatingPointError(f"the values of {name} overflow")
+        self.memory[name] = fit.to_json()
+        return Output(solver, origin, likelihood.shear(fit.parameters)), likelihood, fit.parameters
+
+
+def _compressed(g: Array) -> Array:
+    """Rein in a constraint's extremes. Its sign, which is all that matters, stays as it is."""
+    return np.arcsinh(g / (np.median(np.abs(g)) or np.abs(g).max() or 1.0))

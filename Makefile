@@ -1,0 +1,38 @@
+# `make demo` and `make test` install what they need, at the versions in constraints.txt.
+PYTHON = python3
+VENV = .venv
+
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test check lint pytest docs
+.NOTPARALLEL:
+
+demo: $(VENV)/.has-plot
+	$(BIN)/python -m kgdet.demo
+
+test: $(VENV)/.has-dev check
+
+# From here to the next comment, targets use the environment as it is.
+check: lint pytest docs
+
+lint:
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+pytest:
+	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+docs:
+	$(BIN)/mkdocs build --strict
+
+# Each .has-<extra> file records that the extra is installed.
+$(VENV)/.has-%: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	@echo 'Installing kgdet[$*] into $(VENV). The first time, this takes a few minutes.'
+	$(INSTALL) torch
+	$(INSTALL) --editable '.[$*]'
+	touch $@

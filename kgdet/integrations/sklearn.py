@@ -1,0 +1,114 @@
+"""Kriging as a scikit-learn regressor."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from kgdet.kriging.model import Kriging
+from kgdet.kriging.trend import Basis
+from kgdet.support.extras import needs_extra
+from kgdet.support.hardware import Array, to_numpy
+
+with needs_extra("sklearn"):
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import Bunch, check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+
+class KrigingRegressor(RegressorMixin, BaseEstimator):
+    """Exact Kriging. It scales its own data, and without a nugget it interpolates them.
+
+    Args:
+        trend: `"constant"`, `"linear"`, `"quadratic"`, or a callable that maps a torch tensor of
+            `… × d` points to `… × p` terms.
+        nu: The Matérn smoothness: 1.5, 2.5, or `math.inf` for the Gaussian correlation.
+        isotropic: Whether all features share one θ.
+        nugget: A constant on the correlation matrix's diagonal, or `"mle"` for noisy data.
+        theta: 1 / lengthscale², held fixed. An `h × d` array gives an ensemble.
+        prior: Whether θ has a weak log-normal prior.
+        num_samples: Slice-sample this many θ, and predict with their mixture.
+        random_state: Seeds the fit. Without one, a fit is still repeatable.
+
+    Attributes:
+        model_: The fitted `Kriging`, in the units of X and y.
+    """
+
+    def __init__(
+        self,
+        *,
+        trend: str | Basis = "constant",
+        nu: float = 2.5,
+        isotropic: bool = False,
+        nugget: float | str = 0.0,
+        theta: ArrayLike | None = None,
+        prior: bool = True,
+        num_samples: int | None = None,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.trend = trend
+        self.nu = nu
+        self.isotropic = isotropic
+        self.nugget = nugget
+        self.theta = theta
+        self.prior = prior
+        self.num_samples = num_samples
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit to `n × d` features and `n` targets."""
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        options = self.get_params(deep=False)
+        seed = options.pop("random_state")
+        if not isinstance(seed, Integral | None):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        self.model_ = Kriging(_tensor(X), _tensor(y).unsqueeze(-1), **options).fit(seed)
+        return self
+
+    @torch.no_grad()
+    def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        """Return the mean at each row of X and, if asked, the deviations or the covariance.
+
+        Both include the uncertainty of the trend and of an ensemble's θ, and leave out the noise.
+        """
+        if return_std and return_cov:
+            raise ValueError("return_std and return_cov are both true: ask for only one.")
+        check_is_fitted(self)
+        points = _tensor(validate_data(self, X, dtype=np.float64, reset=False))
+        if not return_cov:
+            mean, variance = _mixture(*self.model_.marginals(points))
+            return (mean, np.sqrt(variance)) if return_std else mean
+        normal = self.model_.posterior(points).distribution
+        means = np.atleast_2d(to_numpy(normal.mean))
+        within = to_numpy(normal.covariance_matrix).reshape(-1, len(points), len(points))
+        offsets = means - means.mean(axis=0)
+        return means.mean(axis=0), within.mean(axis=0) + offsets.T @ offsets / len(means)
+
+    def leave_one_out(self) -> Bunch:
+        """Predict each training target from all the others, in closed form, at the fitted θ.
+
+        Returns:
+            The arrays `mean`, `variance` (with the noise) and `residuals` (target less mean).
+        """
+        check_is_fitted(self)
+        members = self.model_.leave_one_out()
+        mean, variance = _mixture(members.mean, members.variance)
+        residuals, _ = _mixture(members.residuals, members.variance)
+        return Bunch(mean=mean, variance=variance, residuals=residuals)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+
+def _tensor(values: ArrayLike) -> Tensor:
+    # The copy keeps the model safe from later edits, and torch from read-only or reversed arrays.
+    return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+
+
+def _mixture(mean: Tensor, variance: Tensor) -> tuple[Array, Array]:
+    """Pool an ensemble's `h × n` moments, counting its members' disagreement as variance."""
+    means, variances = np.atleast_2d(to_numpy(mean), to_numpy(variance))
+    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)

@@ -10,6 +10,7 @@ from scipy.linalg import eigh
 from kgdet.problems.base import Array, Problem
 from kgdet.problems.frame import assemble
 
+CAVEAT = "This truss is a reconstruction, so its decibels cannot be compared with the paper's."
 DAMPING = 10.0  # C = DAMPING * M
 
 # Rows 0 and 1 are clamped, so the paper's node k is row k + 1. The last row is the tip.

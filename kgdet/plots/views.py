@@ -1,0 +1,143 @@
+"""A model and its policies, evaluated on a grid of one or two variables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from kgdet.acquisition.score import POLICIES
+from kgdet.loop.penalties import penalised
+from kgdet.loop.result import Result
+from kgdet.loop.space import Space
+from kgdet.loop.variables import Choice
+from kgdet.support.hardware import Array, to_numpy, to_tensor
+
+_TICKS = {1: 501, 2: 71}  # along each axis, by the number of axes
+_BLOCK = 512  # points in one call of a model
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    ticks: Array
+    log: bool
+
+
+@dataclass(frozen=True)
+class View:
+    """Values on the grid that `axes` span, in one list with the last axis changing fastest.
+
+    Attributes:
+        X: The data's points, with a column for each axis.
+        y: The data's values, with NaN for a failure or a penalty.
+    """
+
+    axes: list[Axis]
+    X: Array
+    y: Array
+    mean: Array
+    deviation: Array
+    policies: dict[str, Array]
+
+
+def mixture(means: Array, variances: Array) -> tuple[Array, Array]:
+    """Return the mean and deviation of an ensemble whose members are rows, or of one model."""
+    means, variances = np.atleast_2d(means, variances)
+    return means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+
+
+def of_result(result: Result) -> View:
+    planner = result._planner
+    space, name = planner.history.space, planner._strategy.policy
+    axes, free, grid = _grid(space)
+    mean, deviation = result.predict([space.present(tuple(point)) for point in grid])
+    surrogate = planner.surrogate()
+    assert surrogate is not None  # or `predict` would have refused
+    with planner.computing():
+        score = surrogate.score(POLICIES[name], surrogate.ranked[:0])
+        values = score(space.encode(grid))
+    if score.policy.log or score.constraints:
+        values = np.exp(values - values.max())
+    # The loop scores a transformed output, whose units would mean nothing to the user.
+    values = (values - values.min()) / (np.ptp(values) or 1)
+    X = np.array([record.point for record in planner.history.records])
+    y = np.where(penalised(-result.y if result.maximize else result.y), np.nan, result.y)
+    data = _in_slice(X, y, free, grid[0])
+    return View(axes, *data, mean, deviation, {f"{name.upper()}, scaled": values})
+
+
+def of_model(model: Any, bounds: Any, policies: Any) -> View:
+    # Importing BoTorch takes seconds, and the pictures of runs never need it.
+    from botorch.models.model import Model
+    from botorch.utils.transforms import is_ensemble
+
+    from kgdet.acquisition import belief
+    from kgdet.acquisition.analytic import KGCP
+
+    if not isinstance(model, Model):
+        raise TypeError(f"source is a {type(model).__name__}: give a Result or a BoTorch model.")
+    if model.num_outputs != 1 or len(model.batch_shape) > is_ensemble(model):
+        raise ValueError("The model has several outputs or batches: give one at a time.")
+    if bounds is None:
+        raise ValueError("A model needs bounds: give a 2 × d tensor, or a list of (low, high).")
+    X = belief.training_inputs(model, "an exact Gaussian process")
+    space = Space(torch.atleast_2d(bounds.T).tolist() if torch.is_tensor(bounds) else bounds)
+    if len(space.names) != X.shape[-1]:
+        raise ValueError(
+            f"bounds has {len(space.names)} variables, but the model has {X.shape[-1]} inputs: "
+            "give bounds for each."
+        )
+    axes, free, grid = _grid(space)
+    blocks = to_tensor(grid, X).unsqueeze(-2).split(_BLOCK)
+
+    with torch.no_grad():
+        moments = zip(*(belief.moments(model, block, None) for block in blocks), strict=True)
+        means, deviations = (to_numpy(torch.cat(parts)).T for parts in moments)
+        scores = {}
+        for name, policy in _named(KGCP(model) if policies is None else policies).items():
+            values = to_numpy(torch.cat([policy(block) for block in blocks]))
+            # A logarithm plunges at every known point, which would hide its peaks.
+            log = getattr(policy, "_log", False)
+            scores[f"exp({name})" if log else name] = np.exp(values) if log else values
+        Y = model.train_targets.unsqueeze(-1)
+        if hasattr(model, "outcome_transform"):
+            Y = model.outcome_transform.untransform(Y)[0]
+    data = _in_slice(to_numpy(X), to_numpy(Y).ravel(), free, grid[0])
+    return View(axes, *data, *mixture(means, deviations**2), scores)
+
+
+def _named(policies: Any) -> Mapping[str, Any]:
+    if isinstance(policies, Mapping):
+        return policies
+    listed = policies if isinstance(policies, list | tuple) else [policies]
+    named = {type(policy).__name__: policy for policy in listed}
+    if len(named) < len(listed):
+        raise ValueError("Two policies are of one class: give a dict from names to policies.")
+    return named
+
+
+def _grid(space: Space) -> tuple[list[Axis], list[int], Array]:
+    """Return the axes, the columns of the variables that vary, and every point of the grid."""
+    free = [i for i, variable in enumerate(space.variables) if variable.levels > 1]
+    axes, ticks = [], [variable.spread(np.zeros(1)) for variable in space.variables]
+    for i in free:
+        name, variable = space.names[i], space.variables[i]
+        if isinstance(variable, Choice):
+            raise ValueError(f"{name!r} is a Choice, which has no axis: use plots.progress.")
+        ticks[i] = np.unique(variable.spread(np.linspace(0, 1, _TICKS.get(len(free), 1))))
+        axes.append(Axis(name, ticks[i], variable.log))
+    if len(free) not in _TICKS:
+        raise ValueError(
+            f"{len(free)} variables vary, but a picture needs 1 or 2. Use plots.leave_one_out or, "
+            "for a slice of a BoTorch model, give the others equal bounds."
+        )
+    grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
+    return axes, free, grid.reshape(-1, len(ticks))
+
+
+def _in_slice(X: Array, y: Array, free: list[int], held: Array) -> tuple[Array, Array]:
+    """Return the data whose other variables are at their held values."""
+    rows = np.delete(np.isclose(X, held, rtol=1e-6, atol=0), free, axis=1).all(axis=1)
+    return X[rows][:, free], y[rows]

@@ -1,0 +1,153 @@
+"""Importing this registers `Kriging` and the acquisition classes with Ax, and with its storage."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from botorch.acquisition.input_constructors import acqf_input_constructor
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from kgdet.acquisition import belief
+from kgdet.acquisition.analytic import KGCP, ExpectedDecrement, LogKGCP, NormKGCP, SoftKGCP
+from kgdet.acquisition.constrained import Limits, LogConstrainedKGCP
+from kgdet.acquisition.noisy import NoisyKGCP
+from kgdet.kriging.model import Kriging
+from kgdet.support.extras import needs_extra
+
+with needs_extra("ax"):
+    from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
+    from ax.generators.torch.botorch_modular.utils import ModelConfig
+    from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
+
+_POLICIES = (KGCP, LogKGCP, SoftKGCP, NormKGCP, ExpectedDecrement)
+
+register_model(Kriging)
+for _acquisition in (*_POLICIES, NoisyKGCP, LogConstrainedKGCP):
+    register_acquisition_function(_acquisition)
+
+
+@submodel_input_constructor.register(Kriging)
+def _kriging_inputs(
+    model_class: type[Kriging], model_config: ModelConfig, **context: Any
+) -> dict[str, Any]:
+    """Hand `model_options`, such as `nugget` or `num_samples`, to Kriging's constructor."""
+    usual_inputs = submodel_input_constructor.dispatch(Model)
+    plain = replace(model_config, model_options={})
+    return usual_inputs(model_class, model_config=plain, **context) | model_config.model_options
+
+
+# Ax silently drops an argument that a constructor does not name, so these name what they refuse.
+# It always maximises, and puts the objective's sign in `posterior_transform`.
+
+
+@acqf_input_constructor(*_POLICIES)
+def _policy_inputs(
+    model: Model,
+    posterior_transform: PosteriorTransform | None = None,
+    X_baseline: Tensor | None = None,
+    X_pending: Tensor | None = None,
+    constraints: Any = None,
+    constraints_tuple: tuple[Tensor, Tensor] | None = None,
+    ref_point: Tensor | None = None,
+    best_f: float | Tensor | None = None,
+    smoothing: float | None = None,
+    k: float | None = None,
+    a: float | None = None,
+) -> dict[str, Any]:
+    _refuse_several_objectives(ref_point)
+    _refuse_constraints(constraints or constraints_tuple)
+    if best_f is None and X_baseline is not None:
+        # The baseline leaves out old data beyond today's bounds, which cannot be the answer.
+        best_f = belief.means(model, X_baseline, posterior_transform).amax(-1)
+    options = {"best_f": best_f, "smoothing": smoothing, "k": k, "a": a}
+    given = {name: value for name, value in options.items() if value is not None}
+    return {
+        "model": model,
+        "posterior_transform": posterior_transform,
+        "X_pending": X_pending,
+    } | given
+
+
+@acqf_input_constructor(NoisyKGCP)
+def _noisy_inputs(
+    model: Model,
+    posterior_transform: PosteriorTransform | None = None,
+    X_baseline: Tensor | None = None,
+    X_pending: Tensor | None = None,
+    constraints: Any = None,
+    constraints_tuple: tuple[Tensor, Tensor] | None = None,
+    ref_point: Tensor | None = None,
+) -> dict[str, Any]:
+    _refuse_several_objectives(ref_point)
+    _refuse_constraints(constraints or constraints_tuple)
+    return {
+        "model": model,
+        "X_baseline": X_baseline,
+        "posterior_transform": posterior_transform,
+        "X_pending": X_pending,
+    }
+
+
+@acqf_input_constructor(LogConstrainedKGCP)
+def _constrained_inputs(
+    model: Model,
+    posterior_transform: ScalarizedPosteriorTransform,
+    X_pending: Tensor | None = None,
+    constraints_tuple: tuple[Tensor, Tensor] | None = None,
+    ref_point: Tensor | None = None,
+    best_f: float | Tensor | None = None,
+    penalty: float | None = None,
+) -> dict[str, Any]:
+    _refuse_several_objectives(ref_point)
+    if constraints_tuple is None:
+        raise UnsupportedError("The experiment has no outcome constraints: use LogKGCP.")
+    index, weight = _only_output(posterior_transform.weights, "the objective")
+    return {
+        "model": model,
+        "best_f": best_f,
+        "objective_index": index,
+        "constraints": _limits(*constraints_tuple),
+        "maximize": weight > 0,
+        "penalty": penalty,
+        "X_pending": X_pending,
+    }
+
+
+def _limits(A: Tensor, b: Tensor) -> dict[int, Limits]:
+    """Turn the rows of A y ≤ b into one pair of limits for each output."""
+    ranges: dict[int, tuple[float, float]] = {}
+    for row, bound in zip(A, b.flatten().tolist(), strict=True):
+        index, weight = _only_output(row, "an outcome constraint")
+        lower, upper = ranges.get(index, (-math.inf, math.inf))
+        limit = bound / weight
+        ranges[index] = (lower, min(upper, limit)) if weight > 0 else (max(lower, limit), upper)
+    return dict(ranges)
+
+
+def _only_output(weights: Tensor, role: str) -> tuple[int, float]:
+    index, *others = weights.nonzero().flatten().tolist()
+    if others:
+        raise UnsupportedError(
+            f"LogConstrainedKGCP takes one metric for {role}, but got a weighted sum of "
+            f"{len(others) + 1}. Report that sum as a metric of its own."
+        )
+    return index, float(weights[index])
+
+
+def _refuse_constraints(constraints: Any) -> None:
+    if constraints:
+        raise UnsupportedError(
+            "This acquisition function would ignore the experiment's outcome constraints: "
+            "use LogConstrainedKGCP."
+        )
+
+
+def _refuse_several_objectives(ref_point: Tensor | None) -> None:
+    if ref_point is not None:
+        raise UnsupportedError(
+            "KGCP serves one objective, but the experiment has several. Optimise their weighted "
+            "sum, or leave out botorch_acqf_class so that Ax chooses."
+        )

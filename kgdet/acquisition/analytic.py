@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 
 import torch
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
@@ -11,7 +12,12 @@ from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_
 from torch import Tensor
 
 from kgdet.acquisition import belief, policies
+from kgdet.acquisition.slopes import differentiable
+from kgdet.kriging.predictor import Predictor
 from kgdet.support.hardware import precise_dtype
+
+# The default k of `SoftKGCP`, times the scale of the values.
+_SHARPNESS = 1e4
 
 
 class PendingAware(AnalyticAcquisitionFunction):
@@ -21,8 +27,29 @@ class PendingAware(AnalyticAcquisitionFunction):
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Treat these `m × d` points as observed at the model's own mean."""
-        empty = X_pending is None or not X_pending.numel()
-        self.X_pending = None if X_pending is None or empty else X_pending.detach().clone()
+        if X_pending is None or not X_pending.numel():
+            self.X_pending = None
+        elif X_pending.dim() < 2 or not X_pending.isfinite().all():
+            raise ValueError(f"X_pending is {X_pending.tolist()}: give m × d finite numbers.")
+        else:
+            self.X_pending = X_pending.detach().clone()
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """Score `batch × 1 × d` points one by one, or `q × d` points together.
+
+        BoTorch's mixed optimisers ask for the latter once they have chosen a batch. It is the sum
+        of each point's gain while the earlier ones are pending.
+        """
+        if X.dim() != 2 or len(X) < 2:
+            return super().__call__(X)
+        pending, gains = self.X_pending, []
+        try:
+            for i, x in enumerate(X.split(1)):
+                self.set_X_pending(X[:i] if pending is None else torch.cat([pending, X[:i]]))
+                gains.append(super().__call__(x))
+        finally:
+            self.set_X_pending(pending)
+        return torch.stack(gains).logsumexp(0) if self._log else torch.stack(gains).sum(0)
 
     def _register_number(self, name: str, number: float | Tensor) -> None:
         """Keep a number on the model's device, without rounding it to the default dtype."""
@@ -70,11 +97,17 @@ class ImprovementPolicy(PendingAware):
     @t_batch_mode_transform(expected_q=1)
     @average_over_ensemble_models
     def forward(self, X: Tensor) -> Tensor:
+        return finite_in(self._scores(X), X.dtype)
+
+    def _scores(self, X: Tensor) -> Tensor:
         mean, s = belief.moments(self.model, X, self.posterior_transform, self.X_pending)
+        return self._score(self._gap(mean), s)
+
+    def _gap(self, mean: Tensor) -> Tensor:
         best = self.best_f
         if self._best_pending is not None:
             best = (torch.maximum if self.maximize else torch.minimum)(best, self._best_pending)
-        return finite_in(self._score(mean - best if self.maximize else best - mean, s), X.dtype)
+        return mean - best if self.maximize else best - mean
 
     @abstractmethod
     def _score(self, gap: Tensor, s: Tensor) -> Tensor: ...
@@ -84,6 +117,32 @@ class ImprovementPolicy(PendingAware):
         return means.amax(-1) if self.maximize else means.amin(-1)
 
 
+class SlopedPolicy(ImprovementPolicy):
+    """A policy that knows its own slopes, and chains them to Kriging's analytic gradients."""
+
+    @abstractmethod
+    def _with_slopes(self, gap: Tensor, s: Tensor) -> policies.WithSlopes: ...
+
+    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
+        return differentiable(self._with_slopes, gap, s)
+
+    def _scores(self, X: Tensor) -> Tensor:
+        plain = self.posterior_transform is None and self.X_pending is None
+        if plain and X.requires_grad and X.dim() == 3 and not self.best_f.requires_grad:
+            predictor = belief.with_gradients(self.model)
+            if predictor is not None and self.best_f.dim() < predictor.solver.factor.dim():
+                points = self.model.transform_inputs(X)
+                return differentiable(partial(self._with_gradient, predictor), points)
+        return super()._scores(X)
+
+    def _with_gradient(self, predictor: Predictor, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, s, d_mean, d_s = predictor.with_gradients(X.squeeze(-2))
+        value, by_gap, by_s = self._with_slopes(self._gap(mean), s)
+        sign = 1 if self.maximize else -1
+        gradient = torch.addcmul(by_s.unsqueeze(-1) * d_s, by_gap.unsqueeze(-1), d_mean, value=sign)
+        return value, gradient if gradient.dim() == 3 else gradient.unsqueeze(-2)
+
+
 def finite_in(score: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast a score. `optimize_acqf` squares the scores of its samples, and fails on infinity."""
     if score.dtype == dtype:
@@ -91,14 +150,14 @@ def finite_in(score: Tensor, dtype: torch.dtype) -> Tensor:
     return score.clamp_min(-0.01 * torch.finfo(dtype).max ** 0.5).to(dtype)
 
 
-class KGCP(ImprovementPolicy):
+class KGCP(SlopedPolicy):
     """The knowledge gradient of an exact observation: min(EI, ED).
 
     It underflows to zero far from the best value, so prefer `LogKGCP` for a gradient search.
     """
 
-    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
-        return policies.kgcp(gap, s)
+    def _with_slopes(self, gap: Tensor, s: Tensor) -> policies.WithSlopes:
+        return policies.kgcp_with_slopes(gap, s)
 
 
 class ExpectedDecrement(ImprovementPolicy):
@@ -108,7 +167,7 @@ class ExpectedDecrement(ImprovementPolicy):
         return policies.expected_decrement(gap, s)
 
 
-class LogKGCP(ImprovementPolicy):
+class LogKGCP(SlopedPolicy):
     """The logarithm of `KGCP`, which never underflows. This is the form to use.
 
     Args:
@@ -133,8 +192,8 @@ class LogKGCP(ImprovementPolicy):
         super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
         self.smoothing = smoothing
 
-    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
-        return policies.log_kgcp(gap, s, self.smoothing)
+    def _with_slopes(self, gap: Tensor, s: Tensor) -> policies.WithSlopes:
+        return policies.log_kgcp_with_slopes(gap, s, self.smoothing)
 
 
 class SoftKGCP(ImprovementPolicy):
@@ -166,9 +225,6 @@ class SoftKGCP(ImprovementPolicy):
 
     def _score(self, gap: Tensor, s: Tensor) -> Tensor:
         return policies.soft_kgcp(gap, s, _SHARPNESS / s if self.k is None else self.k)
-
-
-_SHARPNESS = 1e4
 
 
 class NormKGCP(ImprovementPolicy):

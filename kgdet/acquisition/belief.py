@@ -9,6 +9,7 @@ from torch import Tensor
 
 from kgdet.kriging.linalg import cholesky, whiten
 from kgdet.kriging.model import Kriging
+from kgdet.kriging.predictor import Predictor
 from kgdet.support.hardware import precise
 
 
@@ -23,20 +24,31 @@ def moments(
     if pending is not None:
         mean, variance = _given_pending(model, X, transform, pending)
     elif transform is None and isinstance(model, Kriging):
-        mean, variance = model.precise_marginals(X)
+        mean, variance = model._precise_marginals(X)
     else:
         mean, variance = _marginals(model.posterior(X, posterior_transform=transform))
-    mean, variance = mean.squeeze(-1), variance.squeeze(-1)
+    return mean.squeeze(-1), deviation(variance.squeeze(-1))
+
+
+def deviation(variance: Tensor) -> Tensor:
     # Rounding can leave no variance, or less than none. The floor is too small to mask any units.
-    floor = torch.finfo(variance.dtype).tiny ** 0.25
-    return mean, variance.clamp_min(floor).sqrt()
+    return variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.25).sqrt()
+
+
+def with_gradients(model: Model) -> Predictor | None:
+    """Return a predictor that has analytic gradients, if that is all there is to the model."""
+    if type(model) is not Kriging or model.training or model._data_need_gradients:
+        return None
+    predictor = model._predictor()
+    plain = predictor.has_gradients and not hasattr(model, "outcome_transform")
+    return predictor if plain else None
 
 
 def means(model: Model, X: Tensor, transform: PosteriorTransform | None) -> Tensor:
     """Return the mean at each of `n × d` points, along the last dimension."""
     with torch.no_grad():
         if transform is None and isinstance(model, Kriging):
-            return model.precise_marginals(X)[0]
+            return model._precise_marginals(X)[0]
         return precise(model.posterior(X, posterior_transform=transform).mean.squeeze(-1))
 
 

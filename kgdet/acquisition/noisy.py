@@ -3,15 +3,20 @@
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
-from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_transform
+from botorch.utils.transforms import (
+    average_over_ensemble_models,
+    is_ensemble,
+    t_batch_mode_transform,
+)
 from torch import Tensor
 
 from kgdet.acquisition import belief
 from kgdet.acquisition.analytic import PendingAware
 from kgdet.acquisition.envelope import expected_gain
+from kgdet.kriging.linalg import as_more_rows
 
-# The most covariances to hold at once.
-_BLOCK = 2**22
+# Candidates share one joint posterior with the baseline, this many at a time.
+_BLOCK = 256
 
 
 class NoisyKGCP(PendingAware):
@@ -40,36 +45,54 @@ class NoisyKGCP(PendingAware):
         super().__init__(model, posterior_transform)
         if X_baseline is None:
             X_baseline = belief.training_inputs(model, "X_baseline")
+        if X_baseline.dim() < 2 or not X_baseline.numel():
+            raise ValueError(
+                f"X_baseline has shape {tuple(X_baseline.shape)}: give n × d, with n of 1 or more."
+            )
         self.register_buffer("X_baseline", X_baseline)
+        means = belief.means(model, X_baseline[..., :1, :], posterior_transform)
+        self._batch_dims = means.dim() - 1 - is_ensemble(model)
         self.maximize = maximize
         self.set_X_pending(X_pending)
 
     @t_batch_mode_transform(expected_q=1)
     @average_over_ensemble_models
     def forward(self, X: Tensor) -> Tensor:
-        size = self.X_baseline.shape[-2] ** 2 * X[0, ..., 0].numel()
-        # With batched models, X's first dimension may be the model's, which must not be split.
-        whole = self.X_baseline.dim() >= X.dim()
-        blocks = [X] if whole else X.split(max(_BLOCK // max(size, 1), 1))
-        return torch.cat([self._gain(block) for block in blocks]).to(X.dtype)
+        dims = self._batch_dims + 2
+        gains = as_more_rows(self._gains, X, dims) if X.dim() > dims else self._gains(X)
+        # The last dimension runs over an ensemble's members.
+        return (gains[..., 0, :] if is_ensemble(self.model) else gains[..., 0, 0]).to(X.dtype)
 
-    def _gain(self, X: Tensor) -> Tensor:
+    def _gains(self, X: Tensor) -> Tensor:
+        """Map `… × k × d` candidates to `… × k × h` gains, where h is 1 without an ensemble."""
+        gains = torch.cat([self._block_gains(block) for block in X.split(_BLOCK, -2)], dim=-1)
+        return gains.mT if is_ensemble(self.model) else gains.unsqueeze(-1)
+
+    def _block_gains(self, X: Tensor) -> Tensor:
         measured = X if self.X_pending is None else belief.beside(X, self.X_pending)
-        m = measured.shape[-2]
+        k, m = X.shape[-2], measured.shape[-2]
         mean, covariance = self._joint(belief.beside(measured, self.X_baseline), noisy=False)
         noisy = self._joint(measured, noisy=True)[1]
-        cross, variance = covariance[..., 0], noisy[..., 0, :1]
-        if m > 1:
-            known = belief.explained(noisy[..., 1:, 1:], covariance[..., 1:m])
-            taken = (known * known[..., :1, :]).sum(-1)
-            cross = cross - taken
-            variance = torch.maximum(variance - taken[..., :1], variance * 1e-12)
-        tiny = torch.finfo(variance.dtype).tiny ** 0.25
-        slopes = cross / variance.clamp_min(tiny).sqrt()
-        return expected_gain(mean if self.maximize else -mean, slopes)
+        cross, variance = covariance[..., :k, :], noisy.diagonal(dim1=-2, dim2=-1)[..., :k]
+        if m > k:
+            known = belief.explained(noisy[..., k:, k:], covariance[..., k:m])
+            cross = cross - known[..., :k, :] @ known.mT
+            variance = torch.maximum(
+                variance - known[..., :k, :].square().sum(-1), variance * 1e-12
+            )
+        # Observing a candidate moves each mean along a line in one normal variable.
+        slopes = cross / belief.deviation(variance).unsqueeze(-1)
+        heights = (mean if self.maximize else -mean).unsqueeze(-2).expand_as(slopes)
+        return expected_gain(_without_rivals(heights), _without_rivals(slopes))
 
     def _joint(self, X: Tensor, *, noisy: bool) -> tuple[Tensor, Tensor]:
         transform = self.posterior_transform
         return belief.joint(
             self.model.posterior(X, observation_noise=noisy, posterior_transform=transform)
         )
+
+
+def _without_rivals(lines: Tensor) -> Tensor:
+    """In each of k candidates' rows, drop the columns of the other k − 1."""
+    own = lines.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    return torch.cat([own, lines[..., lines.shape[-2] :]], dim=-1)

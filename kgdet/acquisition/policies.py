@@ -22,9 +22,9 @@ def log_tail(t: Tensor) -> tuple[Tensor, Tensor]:
     far = torch.finfo(t.dtype).eps ** -0.2
     near, beyond = t.clamp_max(far), t.clamp_min(far) / far
     mills = torch.special.erfcx(near * math.sqrt(0.5)) * math.sqrt(math.pi / 2)
-    bracket = 1 - near * mills
-    value = torch.addcmul((bracket / beyond.square()).log(), t, t, value=-0.5)
-    return value - 0.5 * math.log(2 * math.pi), mills / bracket * beyond
+    bracket = torch.addcmul(torch.ones_like(t), near, mills, value=-1) / beyond
+    value = torch.addcmul((bracket / beyond).log(), t, t, value=-0.5)
+    return value - 0.5 * math.log(2 * math.pi), mills / bracket
 
 
 def log_kgcp_with_slopes(gap: Tensor, s: Tensor, smoothing: float = SMOOTHING) -> WithSlopes:
@@ -32,11 +32,18 @@ def log_kgcp_with_slopes(gap: Tensor, s: Tensor, smoothing: float = SMOOTHING) -
     if smoothing > 0:
         # A parabola replaces |z| within ±smoothing, and meets it there in value and slope.
         sign = (z / smoothing).clamp(-1, 1)
-        t = torch.addcmul(sign * z, 1 - sign, 1 + sign, value=smoothing / 2)
+        inside = torch.addcmul(torch.ones_like(z), sign, sign, value=-1)
+        t = (sign * z).add(inside, alpha=smoothing / 2)
     else:
         sign, t = z.sign(), z.abs()
     tail, decay = log_tail(t)
     return _with_slopes(tail, -decay * sign, z, s)
+
+
+def kgcp_with_slopes(gap: Tensor, s: Tensor) -> WithSlopes:
+    log_value, by_gap, by_s = log_kgcp_with_slopes(gap, s, smoothing=0.0)
+    value = log_value.exp()
+    return value, value * by_gap, value * by_s
 
 
 def log_ei_with_slopes(gap: Tensor, s: Tensor) -> WithSlopes:
@@ -50,7 +57,8 @@ def log_ei_with_slopes(gap: Tensor, s: Tensor) -> WithSlopes:
 
 
 def _with_slopes(log_h: Tensor, slope: Tensor, z: Tensor, s: Tensor) -> WithSlopes:
-    return log_h + s.log(), slope / s, (1 - z * slope) / s
+    by_gap = slope / s
+    return log_h + s.log(), by_gap, torch.addcmul(s.reciprocal(), z, by_gap, value=-1)
 
 
 def ucb_with_slopes(gap: Tensor, s: Tensor, weight: float = UCB_WEIGHT) -> WithSlopes:
@@ -66,7 +74,7 @@ def log_ei(gap: Tensor, s: Tensor) -> Tensor:
 
 
 def kgcp(gap: Tensor, s: Tensor) -> Tensor:
-    return log_kgcp(gap, s).exp()
+    return kgcp_with_slopes(gap, s)[0]
 
 
 def expected_decrement(gap: Tensor, s: Tensor) -> Tensor:

@@ -62,6 +62,11 @@ def optimize_acqf_swarm(
     """
     if bounds.dim() != 2 or len(bounds) != 2 or not (bounds[0] <= bounds[1]).all():
         raise ValueError(f"bounds is {bounds.tolist()}: give a 2 × d tensor, lower bounds first.")
+    if not bounds.is_floating_point() or not bounds.isfinite().all():
+        raise ValueError(f"bounds is {bounds.tolist()}: give finite floating-point numbers.")
+    for name, count in {"q": q, "particles": particles, "iterations": iterations}.items():
+        if count < 1:
+            raise ValueError(f"{name} is {count!r}: use 1 or more.")
     lower, upper = np.tile(to_numpy(bounds), q)
 
     @torch.no_grad()

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from kgdet.kriging.linalg import as_more_rows
+
 SMOOTHNESSES = (1.5, 2.5, math.inf)
 
 # dψ/d(l²) is this constant times the `falloff` that `correlate` returns. It is finite at l = 0.
@@ -17,6 +19,8 @@ def distance(A: Tensor, B: Tensor, theta: Tensor) -> Tensor:
     Both branches subtract coordinates: expanding the square would lose half the digits of a short
     distance. Both have a zero gradient at l = 0, and neither holds more than the result's size.
     """
+    if A.dim() > (dims := max(B.dim(), theta.dim() + 1)):
+        return as_more_rows(lambda rows: distance(rows, B, theta), A, dims)
     if A.dim() == B.dim() == theta.dim() == 2 and len(theta) >= A.shape[-1]:
         squares = (A.mT.unsqueeze(-1) - B.mT.unsqueeze(-2)).square().flatten(-2)
         squared = (theta @ squares).unflatten(-1, (len(A), len(B)))

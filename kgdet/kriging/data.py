@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,35 @@ from kgdet.support.limits import check_size
 SAME_POINT = 1e-7
 # Merged rows may differ by this share of the values' range before it is worth a warning.
 SAME_VALUE = 1e-5
+# No lengthscale can follow a slope this steep, in ranges of y for each range of x.
+STEEPEST = 1e4
+
+
+class Observations(NamedTuple):
+    """`… × n × d` points, `… × n` values and any known noise variances, in the caller's units."""
+
+    X: Tensor
+    y: Tensor
+    noise: Tensor | None
+
+    def member(self, batch: torch.Size, index: tuple[int, ...]) -> "Observations":
+        """Return one data set of the batch."""
+        noise = None if self.noise is None else self.noise.expand(*batch, -1)[index]
+        X, y = self.X.expand(*batch, -1, -1), self.y.expand(*batch, -1)
+        return Observations(X[index], y[index], noise)
+
+    def check(self) -> None:
+        """Refuse data that have been spoilt since the model was built."""
+        n = self.X.shape[-2]
+        for name, column in (("train_Y", self.y), ("train_Yvar", self.noise)):
+            if column is not None and column.shape[-1] != n:
+                raise ValueError(
+                    f"The model has {n} points, but its {name} has shape {tuple(column.shape)}. "
+                    "Give set_train_data one target for each point, with no output dimension, or "
+                    "build a new model."
+                )
+        _check_finite("train_X", self.X)
+        _check_finite("train_Y", self.y.unsqueeze(-1))
 
 
 @dataclass(frozen=True)
@@ -30,24 +60,19 @@ class Data:
     y_scale: Tensor
     twin: Tensor | None  # for each row, the first row at its point; None if no row repeats
     conflicts: Tensor | None  # the repeats whose value differs from their twin's
+    noise_free: bool
 
     @classmethod
     def scaled(
-        cls,
-        X: Tensor,
-        y: Tensor,
-        y_variance: Tensor | None,
-        *,
-        isotropic: bool,
-        exact: bool,
-        centred: bool,
+        cls, observations: Observations, *, isotropic: bool, exact: bool, centred: bool
     ) -> "Data":
-        """Scale `… × n × d` points and `… × n` values.
+        """Scale the points and the values.
 
         `exact` merges noise-free repeats. `centred` shifts y, which only a trend with a constant
         term can undo.
         """
-        X, y = precise(X), precise(y)
+        observations.check()
+        X, y, y_variance = precise(observations.X), precise(observations.y), observations.noise
         low, high = X.detach().aminmax(dim=-2, keepdim=True)
         x_centre, span = (low + high) / 2, high - low
         if isotropic:
@@ -67,7 +92,8 @@ class Data:
             y = torch.where(conflicts.any(-1, keepdim=True), merged, y)
         if y_variance is not None:
             y_variance = precise(y_variance) / y_scale**2
-        return cls(X, y, y_variance, x_centre, x_scale, y_centre, y_scale, twin, conflicts)
+        scales, noise_free = (x_centre, x_scale, y_centre, y_scale), exact and y_variance is None
+        return cls(X, y, y_variance, *scales, twin, conflicts, noise_free)
 
     @property
     def ignored(self) -> Tensor | None:
@@ -94,17 +120,18 @@ class Data:
         count = self.X.shape[-2] if self.ignored is None else (~self.ignored).sum(-1)
         return (self.y == self.y[..., :1]).all(-1) | (count <= terms)
 
-    def warn_of_conflicts(self) -> None:
-        if self.conflicts is None or self.twin is None or not self.conflicts.any():
-            return
-        rows = self.conflicts.nonzero()[:5, -1].tolist()
-        twins = self.twin.expand_as(self.conflicts)[self.conflicts][:5].tolist()
-        pairs = ", ".join(f"{twin} and {row}" for twin, row in zip(twins, rows, strict=True))
-        warnings.warn(
-            f"Rows {pairs} have the same x and different y, so the model takes their mean. "
-            'If the data are noisy, pass nugget="mle" or train_Yvar.',
-            stacklevel=3,
-        )
+    def warn_of_conflicts(self, stacklevel: int) -> None:
+        """Warn of rows that cannot both be exact. `stacklevel` counts from the caller."""
+        if self.conflicts is not None and self.twin is not None:
+            fault = "have the same x and different y, so the model takes their mean"
+            _warn(self.conflicts, self.twin, fault, stacklevel + 2)
+        if self.noise_free:
+            gaps = torch.cdist(self.X.detach(), self.X.detach(), p=math.inf)
+            gap, neighbour = gaps.masked_fill_(gaps <= SAME_POINT, math.inf).min(-1)
+            steep = (self.y - self.y.gather(-1, neighbour)).abs() > STEEPEST * gap
+            later = neighbour < torch.arange(gap.shape[-1], device=gap.device)
+            fault = "have nearly the same x and different y, so the model will swing wildly"
+            _warn(steep & later, neighbour, fault, stacklevel + 2)
 
     def check_trend(self, trend: str | Basis) -> None:
         F = self.basis(trend)(self.X)
@@ -173,6 +200,15 @@ def _check_finite(name: str, tensor: Tensor) -> None:
     if not tensor.isfinite().all():
         row = int((~tensor.isfinite()).nonzero()[0, -2])
         raise ValueError(f"{name} has NaN or inf in row {row}. Mend or remove that row.")
+
+
+def _warn(marked: Tensor, partner: Tensor, fault: str, stacklevel: int) -> None:
+    if marked.any():
+        rows = marked.nonzero()[:5, -1].tolist()
+        partners = partner.expand_as(marked)[marked][:5].tolist()
+        pairs = ", ".join(f"{other} and {row}" for other, row in zip(partners, rows, strict=True))
+        remedy = 'If the data are noisy, pass nugget="mle" or train_Yvar.'
+        warnings.warn(f"Rows {pairs} {fault}. {remedy}", stacklevel=stacklevel)
 
 
 def _positive(span: Tensor, centre: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Cholesky factors with the least jitter, and triangular solves that never copy the factor."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -36,15 +38,24 @@ def cholesky(matrix: Tensor, jitter: float = 0.0) -> tuple[Tensor, Tensor | floa
 
 def whiten(factor: Tensor, rows: Tensor) -> Tensor:
     """Apply L⁻¹ to each row of a `… × m × n` tensor."""
-    extra = rows.dim() - factor.dim()
-    if extra <= 0:
-        return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
-    # Broadcasting would copy the factor for each leading index, so those become more rows.
-    stacked = rows.flatten(0, extra - 1).movedim(0, -3)
-    solved = whiten(factor, stacked.flatten(-3, -2)).unflatten(-2, stacked.shape[-3:-1])
-    return solved.movedim(-3, 0).unflatten(0, rows.shape[:extra])
+    if rows.dim() > factor.dim():
+        return as_more_rows(lambda stacked: whiten(factor, stacked), rows, factor.dim())
+    return torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
 
 
 def unwhiten(factor: Tensor, rows: Tensor) -> Tensor:
     """Apply L⁻ᵀ to each row, so that `unwhiten` after `whiten` applies the inverse of L Lᵀ."""
+    if rows.dim() > factor.dim():
+        return as_more_rows(lambda stacked: unwhiten(factor, stacked), rows, factor.dim())
     return torch.linalg.solve_triangular(factor, rows, upper=False, left=False)
+
+
+def as_more_rows(f: Callable[[Tensor], Tensor], rows: Tensor, dims: int) -> Tensor:
+    """Apply a row-wise f that has `dims` dimensions to rows that have more.
+
+    Broadcasting would copy f's own tensors for each leading index, so those become more rows.
+    """
+    extra = rows.dim() - dims
+    stacked = rows.flatten(0, extra - 1).movedim(0, -3)
+    result = f(stacked.flatten(-3, -2)).unflatten(-2, stacked.shape[-3:-1])
+    return result.movedim(-3, 0).unflatten(0, rows.shape[:extra])

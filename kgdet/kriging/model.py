@@ -1,9 +1,8 @@
 """The GPyTorch and BoTorch face of the solver."""
 
 import copy
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,22 +14,21 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
-from gpytorch.priors import NormalPrior
 from torch import Tensor
-from torch.nn import Parameter
 
-from kgdet.kriging.data import Data, check_tensors
+from kgdet.kriging.data import Observations, check_tensors
 from kgdet.kriging.distributions import (
     KnownNoiseLikelihood,
     KrigingNormal,
     MixturePosterior,
     NuggetLikelihood,
 )
-from kgdet.kriging.likelihood import PRIOR_DEVIATION, prior_log_theta
+from kgdet.kriging.hyperparameters import Hyperparameters
+from kgdet.kriging.memo import Memo
 from kgdet.kriging.predictor import LeaveOneOut, Predictor
 from kgdet.kriging.settings import Settings
 from kgdet.kriging.trend import Basis
-from kgdet.support.hardware import precise, threads_for, to_tensor
+from kgdet.support.hardware import precise, threads_for
 
 
 class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
@@ -58,7 +56,6 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     _num_outputs = 1
     # BoTorch's cached root of the baseline's covariance needs that to be positive definite.
     _supports_cache_root = False
-    _cache: "_Cache | None" = None
 
     def __init__(
         self,
@@ -78,66 +75,39 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     ) -> None:
         settings = Settings(trend, nu, isotropic, nugget, prior, num_samples)
         check_tensors(train_X, train_Y, train_Yvar)
-        with torch.no_grad():
-            X = self.transform_inputs(train_X, input_transform)
-        if outcome_transform is not None:
-            train_Y, train_Yvar = outcome_transform.train()(train_Y, train_Yvar, X=X)
-            check_tensors(X, train_Y, train_Yvar)
+        # What is made in inference mode could never be trained, fitted again or loaded into.
+        with torch.inference_mode(False):
+            with torch.no_grad():
+                X = self.transform_inputs(train_X, input_transform)
+            if outcome_transform is not None:
+                train_Y, train_Yvar = outcome_transform.train()(train_Y, train_Yvar, X=X)
+                check_tensors(X, train_Y, train_Yvar)
         noise = None if train_Yvar is None else train_Yvar.squeeze(-1)
         likelihood = NuggetLikelihood() if noise is None else KnownNoiseLikelihood(noise)
         ExactGP.__init__(self, train_X, train_Y.squeeze(-1), likelihood)
-        self._settings = settings
         if input_transform is not None:
             self.input_transform = input_transform
         if outcome_transform is not None:
             self.outcome_transform = outcome_transform
 
-        with torch.no_grad(), threads_for(X.shape[-2]):
-            data = settings.scale(X, self.train_targets, noise)
+        with torch.inference_mode(False), torch.no_grad(), threads_for(X.shape[-2]):
+            data = settings.scale(Observations(X, self.train_targets, noise))
             data.check_trend(trend)
-        data.warn_of_conflicts()
-        self._register_hyperparameters(data, theta)
-
-    def _register_hyperparameters(self, data: Data, theta: Any) -> None:
-        """Register ln θ, ln σ² and ln nugget. They are in the data's own units, not scaled ones."""
-        settings, like = self._settings, self.train_targets
-        median = prior_log_theta(data.X.shape[-1]) - data.log_theta_shift
-        median = median[..., :1] if settings.isotropic else median
-        log_theta = median if theta is None else settings.checked_theta(theta, data.X).log()
-        self._theta_is_fixed = theta is not None
-        self._is_ensemble = settings.num_samples is not None or (
-            self._theta_is_fixed and log_theta.dim() == 2
-        )
-        if self._is_ensemble and data.X.dim() > 2:
-            raise ValueError(
-                f"An ensemble needs unbatched data, but train_X has shape {tuple(data.X.shape)}. "
-                "Build one model for each data set, or give a single θ and no num_samples."
-            )
-        if settings.num_samples is not None:
-            log_theta = log_theta.expand(settings.num_samples, -1)
-        batch = torch.broadcast_shapes(log_theta.shape[:-1], data.X.shape[:-2])
-        log_theta = log_theta.expand(*batch, -1).to(like).clone()
-        self.log_theta = Parameter(log_theta, requires_grad=not self._theta_is_fixed)
-        known_noise = data.y_variance is not None
-        log_variance = (2 * data.y_scale.squeeze(-1).log() + math.log(0.1)).expand(batch)
-        self.log_variance = Parameter(log_variance.to(like).clone(), requires_grad=known_noise)
-        self.register_buffer("variance_is_held", like.new_tensor(known_noise, dtype=torch.bool))
-        if settings.fixed_nugget is None:
-            self.log_nugget = Parameter(like.new_full(batch, math.log(1e-2)))
-        if settings.prior and not self._theta_is_fixed:
-            self.register_buffer("_prior_median", median.to(like), persistent=False)
-            normal = NormalPrior(like.new_zeros(()), like.new_tensor(PRIOR_DEVIATION))
-            self.register_prior("theta_prior", normal, _log_theta_from_median)
+            data.warn_of_conflicts(stacklevel=2)
+            self._hyperparameters = Hyperparameters(settings, data, theta, like=train_X)
+        self._is_ensemble = self._hyperparameters.is_ensemble
+        self._clear_cache()
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(self.train_targets.shape[:-1], self.log_theta.shape[:-1])
+        members = self._hyperparameters.log_theta.shape[:-1]
+        return torch.broadcast_shapes(self.train_targets.shape[:-1], members)
 
     @property
     def theta(self) -> Tensor:
         """1 / lengthscale² of each input: `batch × d`, or `h × d` for an ensemble."""
-        d = self._predictor().data.X.shape[-1] if self._settings.isotropic else -1
-        return self.log_theta.detach().exp().expand(*self.log_theta.shape[:-1], d)
+        theta = self._hyperparameters.log_theta.detach().exp()
+        return theta.expand(*theta.shape[:-1], self._observations().X.shape[-1])
 
     @property
     def process_variance(self) -> Tensor:
@@ -152,9 +122,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     @property
     def nugget(self) -> Tensor:
         """The constant on the correlation matrix's diagonal, given or estimated."""
-        if (fixed := self._settings.fixed_nugget) is None:
-            return self.log_nugget.detach().exp()
-        return torch.full_like(self.log_variance, fixed)
+        return self._hyperparameters.nugget
 
     def fit(self, seed: int | None = None) -> Self:
         """Estimate or sample the hyperparameters, and return the model in eval mode.
@@ -162,40 +130,11 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         Args:
             seed: Seeds the starts and the sampler. Without one, a fit is still repeatable.
         """
-        self.eval()
-        with torch.no_grad(), threads_for(self.train_targets.shape[-1]):
-            rng = np.random.default_rng(seed or 0)
-            sampled = self._settings.num_samples is not None
-            members = [(0,) * len(self.batch_shape)] if sampled else np.ndindex(self.batch_shape)
-            rows = torch.cat([self._fit_member(member, rng) for member in members])
-            rows = rows.reshape(*self.batch_shape, -1).to(self.train_targets)
-            thetas = self.log_theta.shape[-1]
-            if not self._theta_is_fixed:
-                self.log_theta.data = rows[..., :thetas].clone()
-            if self._settings.fixed_nugget is None:
-                self.log_nugget.data = rows[..., thetas].clone()
-            if self._known_noise is not None:
-                self.log_variance.data = rows[..., -1].clone()
-            self.variance_is_held.fill_(self._known_noise is not None)
-            self._cache = None
+        with torch.inference_mode(False), torch.no_grad(), threads_for(self.train_targets.size(-1)):
+            self.eval()
+            self._hyperparameters.fit(self._observations(), np.random.default_rng(seed or 0))
             self._predictor()
         return self
-
-    def _fit_member(self, member: tuple[int, ...], rng: np.random.Generator) -> Tensor:
-        def part(tensor: Tensor, event: int) -> Tensor:
-            return tensor.expand(*self.batch_shape, *tensor.shape[-event:])[member]
-
-        noise = None if self._known_noise is None else part(self._known_noise, 1)
-        data = self._settings.scale(part(self._inputs(), 2), part(self.train_targets, 1), noise)
-        shift = data.log_theta_shift[: self.log_theta.shape[-1]]
-        fixed = part(self.log_theta, 1) + shift if self._theta_is_fixed else None
-        with torch.inference_mode():
-            parameters = self._settings.fit(data, fixed, rng)
-        rows = to_tensor(parameters, data.X)
-        rows[:, : len(shift)] -= shift
-        if noise is not None:
-            rows[:, -1] += 2 * data.y_scale.log()
-        return rows
 
     def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
         """Make `fit_gpytorch_mll` do what `fit` does."""
@@ -219,7 +158,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         X = self.transform_inputs(X)
         normal = self(X)
         if isinstance(observation_noise, Tensor):
-            normal = normal.observed(observation_noise.squeeze(-1))
+            normal = normal.observed(self._for_members(observation_noise, X).squeeze(-1))
         elif observation_noise:
             normal = self.likelihood(normal)
         posterior = GPyTorchPosterior(normal)
@@ -239,10 +178,10 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         This builds no covariance and works in blocks, so it suits many points. Both results are
         `batch × m`, or `batch × h × m` for an ensemble.
         """
-        mean, variance = self.precise_marginals(X)
+        mean, variance = self._precise_marginals(X)
         return mean.to(X.dtype), variance.to(X.dtype)
 
-    def precise_marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _precise_marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return `marginals` in the precision of the factorisation."""
         if self.training:
             self.eval()
@@ -280,7 +219,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         if not torch.equal(X, self.train_inputs[0]):
             raise RuntimeError("In training mode X must be train_X. To predict, call model.eval().")
         X = self.transform_inputs(X)
-        return self._factorise(X, detach=False).training_prior(X)
+        observations = Observations(X, self.train_targets, self._known_noise)
+        return self._hyperparameters.factorise(observations, detach=False).training_prior(X)
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
@@ -292,6 +232,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         """
         self.eval()
         if self._is_ensemble and Y.dim() >= X.dim() + 2:
+            noise = None if noise is None else self._for_members(noise, X)
             X = X.unsqueeze(-3)
         transformed = self.transform_inputs(X)
         if hasattr(self, "outcome_transform"):
@@ -307,6 +248,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         return self._extended(self.transform_inputs(inputs), inputs, targets, noise)
 
     def _extended(self, X: Tensor, original_X: Tensor, y: Tensor, noise: Tensor | None) -> Self:
+        predictor = self._predictor()
+        predictor.check(X)
         if y.shape[-1] != X.shape[-2] or not (y.isfinite().all() and X.isfinite().all()):
             raise ValueError(
                 f"Cannot condition on {X.shape[-2]} points and {y.shape[-1]} values: "
@@ -315,9 +258,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         known = self._known_noise
         # The data may be part of a graph, which cannot be copied, and is about to be replaced.
         shared = (*self.train_inputs, self.train_targets, self._original_train_inputs, known)
-        model = copy.deepcopy(self, {id(tensor): tensor for tensor in shared})
-        model.log_variance.data = self._predictor().variance.detach().log().to(y)
-        model.variance_is_held.fill_(True)
+        with torch.inference_mode(False):
+            model = copy.deepcopy(self, {id(tensor): tensor for tensor in shared})
+            model._hyperparameters.hold_variance(predictor.variance)
         model.train_inputs = (_appended(self.train_inputs[0], X),)
         y = y.expand(torch.broadcast_shapes(y.shape, X.shape[:-1]))
         model.train_targets = _appended(self.train_targets[..., None], y[..., None])[..., 0]
@@ -329,66 +272,55 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             noise = noise.expand(*noise.shape[:-1], y.shape[-1])
             all_noise = _appended(known[..., None], noise[..., None])[..., 0]
             model.likelihood = KnownNoiseLikelihood(all_noise).eval()
+        if model.train_targets.dim() == 1:
+            data = self._hyperparameters.settings.scale(model._observations())
+            data.warn_of_conflicts(stacklevel=3)
         return model
+
+    def _for_members(self, noise: Tensor, X: Tensor) -> Tensor:
+        """Let the members of an ensemble share `batch × q × 1` noise variances."""
+        return noise.unsqueeze(-3) if self._is_ensemble and 2 < noise.dim() <= X.dim() else noise
 
     @property
     def _known_noise(self) -> Tensor | None:
         return self.likelihood.noise if isinstance(self.likelihood, KnownNoiseLikelihood) else None
 
-    def _inputs(self) -> Tensor:
+    def _observations(self) -> Observations:
+        X = self.train_inputs[0]
         if hasattr(self, "input_transform") and not self._has_transformed_inputs:
-            return self.input_transform.preprocess_transform(self.train_inputs[0])
-        return self.train_inputs[0]
+            X = self.input_transform.preprocess_transform(X)
+        return Observations(X, self.train_targets, self._known_noise)
 
-    def _factorise(self, X: Tensor, *, detach: bool) -> Predictor:
-        def value(logarithm: Tensor) -> Tensor:
-            return precise(logarithm.detach() if detach else logarithm).exp()
-
-        fixed = self._settings.fixed_nugget
-        return Predictor(
-            self._settings,
-            self._settings.scale(X, self.train_targets, self._known_noise),
-            theta=value(self.log_theta),
-            nugget=value(self.log_nugget) if fixed is None else precise(X).new_tensor(fixed),
-            variance=value(self.log_variance) if self.variance_is_held else None,
-        )
+    @property
+    def _data_need_gradients(self) -> bool:
+        data = self.train_inputs[0].requires_grad or self.train_targets.requires_grad
+        return data and torch.is_grad_enabled()
 
     def _predictor(self) -> Predictor:
         """Return the factorised model, which lasts until a tensor that it came from changes."""
-        sources = [self.train_inputs[0], self.train_targets, self.variance_is_held]
-        sources += self._parameters.values()
+        # Fantasies carry gradients in their data, and each backward pass needs a graph of its own.
+        if self._data_need_gradients:
+            return self._hyperparameters.factorise(self._observations())
+        sources = [self.train_inputs[0], self.train_targets, *self._hyperparameters.tensors()]
         if (noise := self._known_noise) is not None:
             sources.append(noise)
-        stamp = [(t.data_ptr(), 0 if t.is_inference() else t._version) for t in sources]
-        # Fantasies carry gradients in their data, and each backward pass needs a graph of its own.
-        live = torch.is_grad_enabled() and (sources[0].requires_grad or sources[1].requires_grad)
-        if live:
-            return self._factorise(self._inputs(), detach=True)
-        if self._cache is None or self._cache.stamp != stamp:
-            with torch.inference_mode(False), torch.no_grad():
-                predictor = self._factorise(self._inputs(), detach=True)
-                self._cache = _Cache(stamp, [t.detach() for t in sources], predictor)
-                if noise is None:
-                    self.likelihood.noise = predictor.noise.to(self.train_targets)
-        return self._cache.predictor
+        return self._memo.get(sources, self._factorise)
+
+    def _factorise(self) -> Predictor:
+        with threads_for(self.train_targets.shape[-1]):
+            predictor = self._hyperparameters.factorise(self._observations())
+        if self._known_noise is None:
+            self.likelihood.noise = predictor.noise.to(self.train_targets)
+        return predictor
+
+    def _clear_cache(self) -> None:
+        # GPyTorch calls this on a change of mode, which also catches writes through `.data`.
+        self._memo: Memo[Predictor] = Memo()
 
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
         if self._original_train_inputs is not None:
             self._original_train_inputs = fn(self._original_train_inputs)
         return super()._apply(fn)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_cache": None}
-
-
-class _Cache(NamedTuple):
-    stamp: list[tuple[int, int]]
-    sources: list[Tensor]  # kept alive, so that no new tensor can take an address in the stamp
-    predictor: Predictor
-
-
-def _log_theta_from_median(model: Kriging) -> Tensor:
-    return model.log_theta - model._prior_median
 
 
 def _appended(rows: Tensor, more: Tensor) -> Tensor:

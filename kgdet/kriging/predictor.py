@@ -34,20 +34,21 @@ class Predictor:
         self, settings: Settings, data: Data, theta: Tensor, nugget: Tensor, variance: Tensor | None
     ) -> None:
         self.data, self._trend = data, settings.trend
+        self._one_data_set = data.X.dim() == 2 and data.y.dim() == 1
+        self.has_gradients = self._one_data_set and settings.trend == "constant"
         basis, unit = data.basis(settings.trend), data.y_scale.squeeze(-1) ** 2
         noise = nugget.unsqueeze(-1)
         if variance is not None:
             variance = variance / unit
             if data.y_variance is not None:
                 noise = noise + data.y_variance / variance.unsqueeze(-1)
-        exact = settings.nugget == 0 and data.y_variance is None
         self.solver = Solver(
             data.X,
             data.y,
             theta * data.x_scale.squeeze(-2) ** 2,
             settings.nu,
             basis,
-            noise=None if exact else noise,
+            noise=None if data.noise_free else noise,
             variance=variance,
             ignored=data.ignored,
         )
@@ -69,8 +70,8 @@ class Predictor:
         return coefficients
 
     def marginals(self, X: Tensor, ensemble: bool) -> tuple[Tensor, Tensor]:
-        self._check(X)
-        if self.data.X.dim() > 2 or self.data.y.dim() > 1:
+        self.check(X)
+        if not self._one_data_set:
             return self._marginals(X.unsqueeze(-3) if ensemble else X)
         # With one data set, all the points make one list, whatever their batch.
         mean, variance = (
@@ -78,8 +79,21 @@ class Predictor:
         )
         return (mean.movedim(0, -2), variance.movedim(0, -2)) if ensemble else (mean, variance)
 
+    def with_gradients(self, X: Tensor) -> tuple[Tensor, ...]:
+        """Return μ, s and their gradients at `m × d` points, if `has_gradients`.
+
+        An ensemble's members come second: `m × h`, and `m × h × d`.
+        """
+        self.check(X)
+        data = self.data
+        parts = self.solver.marginal_with_gradients(data.scale(X))
+        mean, s, d_mean, d_s = parts if parts[0].dim() == 1 else (p.movedim(0, 1) for p in parts)
+        rate = data.y_scale / data.x_scale
+        mean = torch.addcmul(data.y_centre, mean, data.y_scale)
+        return mean, s * data.y_scale, d_mean * rate, d_s * rate
+
     def posterior(self, X: Tensor) -> KrigingNormal:
-        self._check(X)
+        self.check(X)
         normal = self._normal(*self.solver.joint(self.data.scale(X)), X.dtype)
         normal.noise = self.noise.to(X.dtype)
         return normal
@@ -122,7 +136,7 @@ class Predictor:
         covariance = covariance * self.data.y_scale.unsqueeze(-1) ** 2
         return KrigingNormal(mean.to(dtype), covariance.expand(*mean.shape, -1).to(dtype))
 
-    def _check(self, X: Tensor) -> None:
+    def check(self, X: Tensor) -> None:
         d = self.data.X.shape[-1]
         if X.dim() < 2 or X.shape[-1] != d or not X.is_floating_point():
             raise ValueError(

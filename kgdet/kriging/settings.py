@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kgdet.kriging import mle, slice_sampling
 from kgdet.kriging.correlation import SMOOTHNESSES
-from kgdet.kriging.data import Data
+from kgdet.kriging.data import Data, Observations
 from kgdet.kriging.likelihood import Likelihood
 from kgdet.kriging.trend import POLYNOMIALS, Basis
 from kgdet.support.hardware import Array, precise_dtype, to_numpy
@@ -46,9 +46,9 @@ class Settings:
     def fixed_nugget(self) -> float | None:
         return None if self.nugget == "mle" else float(self.nugget)
 
-    def scale(self, X: Tensor, y: Tensor, y_variance: Tensor | None) -> Data:
+    def scale(self, observations: Observations) -> Data:
         exact, centred = self.nugget == 0, isinstance(self.trend, str)
-        return Data.scaled(X, y, y_variance, isotropic=self.isotropic, exact=exact, centred=centred)
+        return Data.scaled(observations, isotropic=self.isotropic, exact=exact, centred=centred)
 
     def checked_theta(self, theta: Any, X: Tensor) -> Tensor:
         """Return a given θ as a `d` or `h × d` tensor, with one column if it is isotropic."""
@@ -94,5 +94,4 @@ class Settings:
             rows = slice_sampling.sample(
                 likelihood, rows[0], self.num_samples, rng, burn_in=10 + 3 * size, thinning=1 + size
             )
-        exact = self.nugget == 0 and data.y_variance is None
-        return mle.interpolating(likelihood, rows) if exact else rows
+        return mle.interpolating(likelihood, rows) if data.noise_free else rows

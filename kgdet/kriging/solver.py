@@ -11,6 +11,7 @@ Vectors are kept as rows. The solver expects X and y to be of order one.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -91,6 +92,8 @@ class Solver:
         self.variance = variance
         self.coefficients = explained @ self._R_inverse.mT
         self.weights = unwhiten(self.factor, self._residual)
+        n, d = X.shape[-2:]
+        self._block = max(_BLOCK * n // self.factor.numel(), d, n // 4, 32)
 
     def log_likelihood(self, y: Tensor | None = None) -> Tensor:
         """Return the log density of the values (or of others) under N(F α, σ² Ψ)."""
@@ -119,31 +122,33 @@ class Solver:
         """Return μ at `… × m × d` points."""
         return self._mean(correlate(X, self.X, self.theta, self.nu)[0], self.basis(X))
 
-    def marginal(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def marginal(self, X: Tensor) -> tuple[Tensor, ...]:
         """Return μ and s² at each of `… × m × d` points, a block at a time."""
-        block = max(_BLOCK // self.factor[..., 0].numel(), X.shape[-1], self.X.shape[-2] // 4, 32)
-        if X.shape[-2] > block:
-            means, variances = zip(*map(self.marginal, X.split(block, dim=-2)), strict=True)
-            return torch.cat(means, dim=-1), torch.cat(variances, dim=-1)
+        if self._too_many(X):
+            return self._in_blocks(self.marginal, X)
         mean, v, t, _ = self._project(X)
         return mean, self._unexplained(v, t) * self.variance.unsqueeze(-1)
 
-    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def joint(self, X: Tensor) -> tuple[Tensor, ...]:
         """Return the mean and the `… × m × m` covariance of `… × m × d` points."""
+        if self._too_many(X, rows_split=False):
+            return self._in_blocks(self.joint, X)
         mean, v, t, _ = self._project(X)
         shared = correlate(X, X, self.theta, self.nu)[0] - v @ v.mT + t @ t.mT
         shared = shared.diagonal_scatter(self._unexplained(v, t), dim1=-2, dim2=-1)
         return mean, shared * self.variance[..., None, None]
 
-    def marginal_with_gradients(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def marginal_with_gradients(self, X: Tensor) -> tuple[Tensor, ...]:
         """Return μ and s, and their gradients at each point. The trend must be constant."""
+        if self._too_many(X):
+            return self._in_blocks(self.marginal_with_gradients, X)
         mean, v, t, falloff = self._project(X)
         unexplained = self._unexplained(v, t)
         variance = self.variance.unsqueeze(-1)
         deviation = (unexplained * variance).sqrt_()
-        kriging_weights = unwhiten(self.factor, v - t * self._Q.mT)
+        kriging_weights = unwhiten(self.factor, torch.addcmul(v, t, self._Q.mT, value=-1))
         pulls = torch.stack([self.weights * falloff, kriging_weights * falloff])
-        d_mean, d_half = self._offsets(pulls, X) * self.theta.unsqueeze(-2)
+        d_mean, d_half = (self._offsets(pulls, X) * self.theta.unsqueeze(-2)).unbind()
         rate = (-variance / deviation).masked_fill_(unexplained <= self._floor, 0.0)
         return mean, deviation, d_mean, d_half * rate.unsqueeze(-1)
 
@@ -155,7 +160,10 @@ class Solver:
         return self.weights.squeeze(-2) / precision, self.variance.unsqueeze(-1) / precision
 
     def believing(self, X: Tensor) -> "Solver":
-        """Return the solver that has seen its own mean at `m × d` more points, with σ² held."""
+        """Return the solver that has seen its own mean at `m × d` more points, with σ² held.
+
+        Any noise must be the same for all rows, and no row may be ignored.
+        """
         mean = self.mean(X)
         return Solver(
             torch.cat([self.X, X]),
@@ -168,6 +176,25 @@ class Solver:
             jitter=float(torch.as_tensor(self.jitter, device=X.device).min()),
         )
 
+    def _too_many(self, X: Tensor, rows_split: bool = True) -> bool:
+        """Tell whether X holds more than one block of points, and can be split."""
+        if X.numel() <= self._block * X.shape[-1]:
+            return False
+        return self._own_dimension(X) is not None or (rows_split and X.shape[-2] > self._block)
+
+    def _own_dimension(self, X: Tensor) -> int | None:
+        """Return X's first batch dimension that the solver lacks, and that is longer than one."""
+        return next((i for i in range(X.dim() - self.weights.dim()) if X.shape[i] > 1), None)
+
+    def _in_blocks(
+        self, predict: Callable[[Tensor], tuple[Tensor, ...]], X: Tensor
+    ) -> tuple[Tensor, ...]:
+        if (dim := self._own_dimension(X)) is None:
+            blocks, dim = X.split(self._block, -2), max(X.dim(), self.weights.dim()) - 2
+        else:
+            blocks = X.split(max(self._block * X.shape[dim] // X[..., 0].numel(), 1), dim)
+        return tuple(torch.cat(parts, dim) for parts in zip(*map(predict, blocks), strict=True))
+
     def _mean(self, r: Tensor, m: Tensor) -> Tensor:
         return (r @ self.weights.mT + m @ self.coefficients.mT).squeeze(-1)
 
@@ -178,8 +205,8 @@ class Solver:
 
     def _unexplained(self, v: Tensor, t: Tensor) -> Tensor:
         """Return s² / σ². Jitter is no real doubt, and less than the rounding error is no news."""
-        explained = torch.linalg.vecdot(v, v) - torch.linalg.vecdot(t, t)
-        return ((1 - self.jitter) - explained).clamp_min(self._floor)
+        change = (t * t).sum(-1) - (v * v).sum(-1)
+        return change.add_(1 - self.jitter).clamp_min(self._floor)
 
     def _offsets(self, pulls: Tensor, X: Tensor) -> Tensor:
         """Return Σⱼ pullsᵢⱼ · 2 SLOPE · (xᵢ − xⱼ), where j runs over the data."""

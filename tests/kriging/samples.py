@@ -1,0 +1,51 @@
+"""Small seeded data sets, and a comparison that is relative to the largest expected value."""
+
+import torch
+
+from kgdet import Kriging
+
+THETA = [9.0, 4.0]
+
+
+def points(*shape, seed=1):
+    return torch.rand(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def wave(X):
+    return (5 * X[..., :1]).sin() + (4 * X[..., -1:]).cos() * X.mean(-1, keepdim=True)
+
+
+def data(n=12, d=2, seed=0):
+    X = torch.quasirandom.SobolEngine(d, scramble=True, seed=seed).draw(n, dtype=torch.float64)
+    return X, wave(X)
+
+
+def noisy_data(n=30, deviation=0.2):
+    X, Y = data(n)
+    return X, Y + deviation * torch.special.ndtri(points(n, 1, seed=5))
+
+
+def fixed_model(**options):
+    return Kriging(*data(), **{"theta": THETA} | options).eval()
+
+
+def moments(model, X):
+    posterior = model.posterior(X)
+    return posterior.mean.squeeze(-1), posterior.distribution.covariance_matrix
+
+
+def assert_near(actual, expected, tolerance=1e-9):
+    expected = torch.as_tensor(expected, dtype=torch.float64).detach()
+    actual = torch.as_tensor(actual, dtype=torch.float64).detach()
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * expected.abs().max())
+
+
+def assert_same_predictions(model, other, X=None, tolerance=1e-9):
+    X = points(5, 2) if X is None else X
+    for actual, expected in zip(moments(model, X), moments(other, X), strict=True):
+        assert_near(actual, expected, tolerance)
+
+
+def gradient(f, X):
+    X = X.clone().requires_grad_()
+    return torch.autograd.grad(f(X).sum(), X)[0]

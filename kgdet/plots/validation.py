@@ -11,13 +11,12 @@ from kgdet.plots.views import mixture
 from kgdet.support.hardware import to_numpy
 
 if TYPE_CHECKING:
-    from kgdet.integrations.sklearn import KrigingRegressor
     from kgdet.kriging.model import Kriging
 
 _LIMIT = 3
 
 
-def leave_one_out(source: "Kriging | KrigingRegressor | Result") -> Figure:
+def leave_one_out(source: object) -> Figure:
     """Show each training value as the others predict it, and each error in predicted deviations.
 
     An accurate model keeps to the diagonal on the left. One that knows its own error keeps nearly

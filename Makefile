@@ -13,7 +13,7 @@ demo: $(VENV)/.has-plot
 
 test: $(VENV)/.has-dev check
 
-# From here to the next comment, targets use the environment as it is.
+# `check` and its three parts use the environment as it is.
 check: lint pytest docs
 
 lint:
@@ -27,7 +27,7 @@ pytest:
 		$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 docs:
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # Each .has-<extra> file records that the extra is installed.
 $(VENV)/.has-%: pyproject.toml constraints.txt

@@ -1,0 +1,106 @@
+import ast
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+import kgdet
+from tests.pages import ROOT, script_of
+
+EXTRAS = {
+    "kgdet.plots": ("matplotlib", "plot"),
+    "kgdet.integrations.sklearn": ("sklearn", "sklearn"),
+    "kgdet.integrations.ax": ("ax", "ax"),
+    "kgdet.integrations.optuna": ("optuna", "optuna"),
+}
+
+
+def python(*arguments, path=ROOT, cwd=None):
+    """Run a fresh interpreter that finds kgdet in `path`, and return all that it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd or path,
+        env=os.environ | {"PYTHONPATH": str(path), "PYTHONUTF8": "1"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+    )
+    assert done.returncode == 0, done.stdout
+    return done.stdout
+
+
+def test_importing_prints_nothing_and_loads_no_torch():
+    assert (
+        python("-c", "import sys, kgdet, kgdet.problems; assert 'torch' not in sys.modules") == ""
+    )
+
+
+def test_type_checkers_see_the_same_names_as_programs():
+    tree = ast.parse(Path(kgdet.__file__).read_text(encoding="utf-8"))
+    block = next(node for node in tree.body if isinstance(node, ast.If))
+    homes = {alias.asname: node.module for node in block.body for alias in node.names}
+    assert {*homes, "__version__"} == {*dir(kgdet)}
+    for name, home in homes.items():
+        assert getattr(kgdet, name) is getattr(import_module(home), name)
+    with pytest.raises(AttributeError, match="no attribute 'minimise'"):
+        kgdet.minimise  # noqa: B018
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    public = {f"kgdet.{name}" for name in dir(kgdet) if name != "__version__"}
+    for module in (kgdet.plots, kgdet.problems):
+        public |= {f"{module.__name__}.{name}" for name in module.__all__}
+    public |= {"kgdet.integrations.ax", "kgdet.integrations.optuna.KGCPSampler"}
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^::: (\S+)$", reference, re.MULTILINE)) == sorted(public)
+
+
+def test_the_core_needs_no_extra_and_a_missing_extra_names_itself():
+    absent = [package for package, _ in EXTRAS.values()] + ["pandas", "distributed"]
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys({absent}))
+from kgdet import *
+result = minimize(lambda x: (x[0] - 0.3) ** 2, [(0, 1)], 10, seed=0)
+assert result.fun < 1e-3
+for attempt in {[f"import {module}" for module in EXTRAS] + ["result.to_frame()"]}:
+    try:
+        exec(attempt)
+    except ModuleNotFoundError as error:
+        print(error)
+"""
+    named = re.findall(r'pip install "\.\[(\w+)\]"', python("-c", script))
+    assert named == [extra for _, extra in EXTRAS.values()] + ["notebooks"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert {*named} <= {*project["optional-dependencies"]}
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {kgdet.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_wheel_is_whole_and_runs_the_readme_outside_the_checkout(tmp_path):
+    pip, offline = ("-m", "pip", "--quiet"), ("--no-deps", "--no-index")
+    python(*pip, "wheel", *offline, "--no-build-isolation", "--wheel-dir", tmp_path, ROOT)
+    (wheel,) = tmp_path.glob("kgdet-*.whl")
+    site = tmp_path / "site"
+    python(*pip, "install", *offline, "--no-compile", "--target", site, wheel)
+
+    def modules(root):
+        return {path.relative_to(root) for path in root.glob("kgdet/**/*.py")}
+
+    metadata = site / f"kgdet-{kgdet.__version__}.dist-info"
+    assert {*site.iterdir()} == {site / "kgdet", metadata}
+    assert modules(site) == modules(ROOT)
+    assert (site / "kgdet/py.typed").exists() and (metadata / "licenses/LICENSE").exists()
+
+    snippets = script_of((ROOT / "README.md").read_text(encoding="utf-8"))
+    assert "kgdet" in snippets, "The README has no python block that uses kgdet."
+    script = tmp_path / "readme.py"
+    script.write_text(f"{snippets}\nimport kgdet\nprint(kgdet.__file__)", encoding="utf-8")
+    assert str(site / "kgdet/__init__.py") in python(script, path=site, cwd=tmp_path)

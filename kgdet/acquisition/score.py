@@ -28,25 +28,26 @@ class Policy:
     log: bool = True
 
 
-def _likely_gain(weight: float, gap: Tensor, s: Tensor, log_p: Tensor, _: Tensor) -> Tensor:
-    """Return the log of p times the bound's gain, with a little doubt to keep that positive."""
-    return log_p + policies.log_ei(gap + weight * s, 0.01 * s)
+def _bound(weight: float, caution: float) -> Policy:
+    """Return μ + weight · s. Under constraints, its gain is multiplied by p to the `caution`."""
 
+    def constrained(gap: Tensor, s: Tensor, log_p: Tensor, _: Tensor) -> Tensor:
+        # A little doubt keeps the gain positive, so that it has a logarithm everywhere.
+        return caution * log_p + policies.log_ei(gap + weight * s, 0.1 * s)
 
-def _bound(weight: float) -> Policy:
-    plain = partial(policies.ucb_with_slopes, weight=weight)
-    return Policy(plain, partial(_likely_gain, weight), log=False)
+    return Policy(partial(policies.ucb_with_slopes, weight=weight), constrained, log=False)
 
 
 POLICIES = {
     "kgcp": Policy(policies.log_kgcp_with_slopes, policies.log_constrained_kgcp),
     "ei": Policy(policies.log_ei_with_slopes, lambda gap, s, p, _: p + policies.log_ei(gap, s)),
-    "ucb": _bound(policies.UCB_WEIGHT),
+    "ucb": _bound(policies.UCB_WEIGHT, caution=1),
 }
 HARD_KGCP = Policy(
     partial(policies.log_kgcp_with_slopes, smoothing=0.0), policies.log_constrained_kgcp
 )
-MEAN = _bound(0.0)
+# The model's optimum is a recommendation, so it must be very likely feasible.
+MEAN = _bound(0.0, caution=8)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,8 @@ _NOVELTY = 1e-6
 # KGCP never samples an improvement that it is sure of. So the model's optimum is evaluated at every
 # few steps if it promises a gain worth having, and in the last share of the budget for any gain.
 _EXPLOIT_EVERY, _WORTHWHILE_GAIN = 3, 1e-4
-_LAST_SHARE, _LAST_STEPS, _LEAST_GAIN = 0.1, 2, 1e-10
+_LAST_SHARE, _LAST_STEPS, _LEAST_GAIN = 0.1, 3, 1e-10
+_SETTLED, _MARGINS = 1e-4, (0.0, 1.0)
 _POLICY_CALLS, _POLICY_TOLERANCE = 12, 1e-2
 _MEAN_CALLS, _MEAN_TOLERANCE = 25, 1e-11
 _THOROUGH_CALLS, _THOROUGH_TOLERANCE = 40, 1e-4
@@ -138,7 +139,7 @@ class Planner:
             try:
                 if (surrogate := self.surrogate()) is None:
                     raise FloatingPointError("every evaluation so far has failed")
-                self.memory = surrogate.memory
+                self.memory = self.memory | surrogate.memory
                 yield from self._model_proposals(surrogate, rng)
             except (FloatingPointError, torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
                 warnings.warn(
@@ -155,15 +156,20 @@ class Planner:
             score = surrogate.score(MEAN, pending)
             if score.best is not None:
                 starts = space.snap(surrogate.ranked[:3])
+                if score.constraints:
+                    starts = search.screen(score, near_best=True)[0]
                 tolerance = _POLICY_TOLERANCE if score.constraints else _MEAN_TOLERANCE
                 optimum = search.climb(score, starts, _MEAN_CALLS, tolerance)[:1]
-                yield from optimum if _gain(score, optimum) > least_gain else ()
+                gain = _gain(score, optimum)
+                self.memory = self.memory | {"settled": bool(gain < _SETTLED)}
+                yield from optimum if gain > least_gain else ()
+        margin = _MARGINS[self.memory.get("settled", False)] if levers.exploit else 0.0
 
         hard = strategy.search == "swarm" and strategy.policy == "kgcp"
         policy = HARD_KGCP if hard else POLICIES[strategy.policy]
-        score = surrogate.score(policy, pending)
+        score = surrogate.score(policy, pending, margin=margin)
         sampled = strategy.hyperparameters == "slice"
-        rough = surrogate.score(policy, pending, rough=True) if sampled else score
+        rough = surrogate.score(policy, pending, margin=margin, rough=True) if sampled else score
         starts, candidates = search.screen(rough, near_best=levers.near_best)
         if strategy.search == "swarm":
             ends = search.swarm(score, starts, candidates)

@@ -18,7 +18,7 @@ _SHEAR = ((-10.0, 10.0), 0.0, 0.5)
 class ShapedLikelihood(Likelihood):
     """Adds two kinds of parameter to the row.
 
-    The warp models −ln(1 + gap / c) in place of −gap, where gap is the distance below the best
+    The warp models −c ln(1 + gap / c) in place of −gap, where gap is the distance below the best
     value. A small c resolves values that span decades, and a large c changes nothing. The row
     holds ln c, in units of the median gap.
 
@@ -78,18 +78,19 @@ class ShapedLikelihood(Likelihood):
     def _observations(self, parameters: Array) -> tuple[Tensor, Tensor]:
         shear, c = self.shear(parameters), self.offset(parameters)
         X = self.X if shear is None else self.X @ to_tensor(shear, self.X)
-        return X, self.y if c is None else to_tensor(-np.log1p(self._gaps / c), self.X)
+        return X, self.y if c is None else to_tensor(-c * np.log1p(self._gaps / c), self.X)
 
     def _value(self, parameters: Array, solver: Solver) -> Array:
         c = self.offset(parameters)
-        jacobian = 0.0 if c is None else -np.log(self._gaps + c).sum(axis=-1)
+        jacobian = 0.0 if c is None else -np.log1p(self._gaps / c).sum(axis=-1)
         return super()._value(parameters, solver) + jacobian
 
     def _gradient(self, parameters: Array, solver: Solver, slopes: Slopes) -> Array:
         gradient = super()._gradient(parameters, solver, slopes)
         if (c := self.offset(parameters)) is not None:
             share = self._gaps / (self._gaps + c)
-            gradient[:, self._warp.start] += (to_numpy(slopes.y) * share + share - 1).sum(axis=-1)
+            by_log_c = c * (share - np.log1p(self._gaps / c))
+            gradient[:, self._warp.start] += (to_numpy(slopes.y) * by_log_c + share).sum(axis=-1)
         if len(self._pairs[0]):
             by_matrix = to_numpy(self.X.mT @ slopes.X * solver.theta.unsqueeze(-2))
             gradient[:, self._shear] += by_matrix[(..., *self._pairs)]

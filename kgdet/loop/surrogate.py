@@ -78,14 +78,14 @@ class Surrogate:
                 self._fit("failure", points, works, levers, _FAILURE_NUGGET)[0]
             )
 
-    def score(self, policy: Policy, pending: Array, *, rough: bool = False) -> Score:
+    def score(self, policy: Policy, pending: Array, *, margin: float = 0.0, rough: bool = False) -> Score:
         """Score points as if the pending ones had returned the model's mean.
 
         A `rough` score uses only a few members of an ensemble, which is enough for screening.
         """
         objective, constraints = self._rough if rough else self._objective, self._constraints
         known = self._has_best or not constraints
-        best = objective.solver.y[0].clone() if known else None
+        best = objective.solver.y[0] + margin * float(objective.solver.y.std(correction=0)) if known else None
         if len(pending):
             hopes = objective.moments(pending)[0]
             for constraint in constraints:
@@ -103,7 +103,8 @@ class Surrogate:
         mean, s = (np.atleast_2d(to_numpy(part)) for part in self._objective.moments(points))
         mean, s = mean.mean(axis=0), np.sqrt(np.mean(s**2, axis=0) + mean.var(axis=0))
         if self._offset is not None:
-            mean, s = -self._offset * np.expm1(-mean), self._offset * np.exp(-mean) * np.sinh(s)
+            c = self._offset
+            mean, s = -c * np.expm1(-mean / c), c * np.exp(-mean / c) * np.sinh(s / c)
         return self._top + self._unit * mean, self._unit * s
 
     def kriging(self) -> "Kriging":

@@ -3,18 +3,22 @@
 import os
 import sys
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
 from kgdet.loop.evaluation import Outcome
+from kgdet.loop.interrupts import uninterrupted
 from kgdet.loop.optimizer import Optimizer
 from kgdet.loop.result import Result
 from kgdet.loop.space import Bounds
 from kgdet.loop.strategy import Strategy, check_count
 from kgdet.loop.workers import Workers
+
+# How many calls in a row must raise, at the least, before `f` is taken to have a mistake: in a run
+# in which it has never worked, and on resuming one in which it has.
+_PATIENCE, _RESUMED_PATIENCE = 3, 10
 
 
 def minimize(
@@ -53,12 +57,15 @@ def minimize(
         executor: A `concurrent.futures.Executor` or a Dask `Client`. It needs `workers`.
         workers: How many evaluations to keep in flight; on local processes, without an executor.
         journal: A file that keeps every result. The same call resumes from it.
-        callback: Takes the `Result` after each evaluation. A true return stops the run.
+        callback: Takes the `Result` after each evaluation. A true return stops the run, once
+            the evaluations in flight have finished.
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
         device: The torch device for the model. By default, the CPU.
 
     Raises:
         RuntimeError: If `f` raises at every point of the start. It quotes the first traceback.
+            Also if the executor breaks for good.
+        OSError: If the journal cannot be written.
     """
     return _run(maximize=False, **locals())
 
@@ -96,80 +103,102 @@ def _run(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}: give a function of the Result, or None.")
     pool = Workers(f, problem["n_constraints"], executor, workers)
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    with Optimizer(**problem) as optimizer, closing(pool):
-        done = optimizer.result().nfev
-        with tqdm(total=problem["budget"], initial=done, disable=not progress, unit="run") as bar:
-            return _Run(optimizer, pool, callback, bar).finish()
+    with closing(pool), _Driver(pool, callback, **problem) as driver:
+        return driver.run(_is_watched() if progress is None else progress)
 
 
-class _Run:
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class _Driver(Optimizer):
+    """An optimizer that has its own points evaluated."""
+
     def __init__(
-        self,
-        optimizer: Optimizer,
-        pool: Workers,
-        callback: Callable[[Result], Any] | None,
-        bar: Any,
+        self, pool: Workers, callback: Callable[[Result], Any] | None, **problem: Any
     ) -> None:
-        self.optimizer, self.pool, self.callback, self.bar = optimizer, pool, callback, bar
-        self.outcomes: list[Outcome] = []
-        self.reason: str | None = None  # why the run stops before its budget
+        super().__init__(**problem)
+        self._pool, self._callback = pool, callback
+        self._bar: Any = None
+        self._stop: str | None = None  # why the run ends before its budget
+        self._traces: list[str] | None = []  # None, once a call has ended without raising
+        self._worked = any(r.values and not r.given for r in self._history.records)
+        start = max(self._planner.start_size, _PATIENCE)
+        self._patience = _RESUMED_PATIENCE if self._worked else start
 
-    def finish(self) -> Result:
+    def run(self, progress: bool) -> Result:
+        if progress:
+            # Even a disabled bar would start a thread, and fix multiprocessing's start method.
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(total=self._budget, initial=self._history.nfev, unit="run")
         try:
             while self._step():
                 pass
+            self._refuse_broken_function()
         except KeyboardInterrupt:
-            self.reason = "Interrupted by Ctrl-C."
-            self._salvage()
+            self._stop = "Interrupted by Ctrl-C."
+            # Ctrl-C reaches the simulators too, so their failures now say nothing of their points.
+            self._salvage(failures=False)
         except Exception as error:
-            self._salvage()
-            error.result = self.optimizer.result()  # type: ignore[attr-defined]
+            self._salvage(failures=True)
+            vars(error)["result"] = self._result(f"Stopped by {type(error).__name__}.")
             raise
-        result = self.optimizer.result()
-        return result if self.reason is None else result.stopped(self.reason)
+        finally:
+            if self._bar is not None:
+                self._bar.close()
+        return self.result() if self._stop is None else self._result(self._stop)
 
     def _step(self) -> bool:
         """Record a finished evaluation, or start one, or wait. Return whether there is more."""
-        free = len(self.pool) < self.pool.capacity and not self.pool.has_finished()
-        if free and self.reason is None and (x := self.optimizer.ask()) is not None:
-            self.pool.submit(x)
-        elif len(self.pool):
-            self._tell(*self.pool.collect())
+        pool = self._pool
+        if pool.has_finished():
+            with uninterrupted():
+                self._record(*pool.collect())
             self._report()
+        elif len(pool) < pool.capacity and self._may_ask() and (x := self.ask()) is not None:
+            pool.submit(x)
+        elif len(pool):
+            pool.wait()
         else:
-            self._refuse_broken_function(at_least=1)
             return False
         return True
 
-    def _tell(self, x: Any, outcome: Outcome) -> None:
-        self.outcomes.append(outcome)
-        self.optimizer.tell(x, outcome.values, error=outcome.error)
+    def _may_ask(self) -> bool:
+        # Failures come back sooner than successes, so what is in flight may yet clear a suspect.
+        return self._stop is None and not self._is_suspect()
+
+    def _is_suspect(self) -> bool:
+        return len(self._traces or ()) >= self._patience
+
+    def _record(self, x: Any, outcome: Outcome) -> None:
+        if outcome.trace is None:
+            self._traces = None
+        elif self._traces is not None:
+            self._traces.append(outcome.trace)
+        self.tell(x, outcome.values, error=outcome.error)
 
     def _report(self) -> None:
-        if not self.bar.disable:
-            self.bar.set_postfix(best=self.optimizer.result().fun, refresh=False)
-            self.bar.update()
-        if self.callback is not None and self.callback(self.optimizer.result()):
-            self.reason = "Stopped by the callback."
-        self._refuse_broken_function(at_least=self.optimizer._planner.start_size)
+        if self._bar is not None:
+            self._bar.set_postfix(best=self.result().fun, refresh=False)
+            self._bar.update()
+        if self._callback is not None and self._callback(self.result()):
+            self._stop = "Stopped by the callback."
 
-    def _refuse_broken_function(self, at_least: int) -> None:
-        if len(self.outcomes) < at_least or not all(outcome.trace for outcome in self.outcomes):
-            return
-        if not any(r.values and not r.given for r in self.optimizer._history.records):
+    def _refuse_broken_function(self) -> None:
+        if self._traces and self._stop is None and (self._is_suspect() or not self._worked):
+            self._discount(len(self._traces))
             raise RuntimeError(
-                f"f raised at all {len(self.outcomes)} points of the start, so it probably has a "
-                f"mistake. Mend it, or give a point that works as x0.\n\n{self.outcomes[0].trace}"
+                f"f raised at all {len(self._traces)} points that it was given, so it probably has "
+                f"a mistake. Mend it, or give a point that works as x0.\n\n{self._traces[0]}"
             )
 
-    def _salvage(self) -> None:
-        """Record what has finished, on the way out."""
-        while self.pool.has_finished():
-            try:
-                self._tell(*self.pool.collect())
-            except (KeyboardInterrupt, OSError):
-                # Ctrl-C reaches the workers too, and those points stay open for the next run.
+    def _salvage(self, *, failures: bool) -> None:
+        """Record what has finished, on the way out. Other points stay open for the next run."""
+        with suppress(KeyboardInterrupt), uninterrupted():
+            while self._pool.has_finished():
                 # A result that the disk refuses is in memory all the same.
-                continue
+                with suppress(KeyboardInterrupt, RuntimeError, OSError):
+                    x, outcome = self._pool.collect()
+                    if failures or outcome.values is not None:
+                        self._record(x, outcome)

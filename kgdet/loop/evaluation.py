@@ -56,8 +56,10 @@ def evaluate(f: Callable[[Any], Any], x: Any, n_constraints: int) -> Outcome:
 
 
 def _numbers(returned: Any) -> list[float]:
-    if returned is None or returned is np.ma.masked:
+    if returned is None or returned is np.ma.masked or type(returned).__name__ == "NAType":
         return [math.nan]
+    if hasattr(returned, "to_numpy"):  # iterating over a data frame gives its columns' names
+        returned = np.asarray(returned)
     if hasattr(returned, "tolist"):
         returned = returned.tolist()
     if isinstance(returned, str | bytes | Mapping | set):

@@ -24,31 +24,43 @@ class Record:
 
 @dataclass
 class History:
-    """The records in order, and the views of them that the loop needs."""
+    """The records in order, and the views of them that the loop needs.
+
+    Attributes:
+        records: What the loop learns from.
+        log: Every record, even of calls that failed through a mistake in the function.
+    """
 
     space: Space
     n_constraints: int
     maximize: bool
     records: list[Record] = field(default_factory=list)
+    log: list[Record] = field(default_factory=list)
     pending: list[Point] = field(default_factory=list)
     _inside: list[bool] = field(default_factory=list)
 
     def add(self, record: Record) -> None:
         self.records.append(record)
+        self.log.append(record)
         self._inside.append(self.space.contains(record.point))
-        if self.pending and not record.given:
+        if self.pending:
             offsets = self.space.encode(self.pending) - self.space.encode([record.point])
             distances = np.abs(offsets).max(axis=1)
             if distances.min() <= _ROUNDING:
                 del self.pending[distances.argmin()]
 
+    def discount(self, count: int) -> None:
+        """Put the last failures down to a mistake: they say nothing of their points."""
+        del self.records[-count:], self._inside[-count:]
+
     def snapshot(self) -> "History":
         """Return a copy of the records, which later results leave alone."""
-        return replace(self, records=[*self.records], pending=[], _inside=[*self._inside])
+        records, log, inside = [*self.records], [*self.log], [*self._inside]
+        return replace(self, records=records, log=log, pending=[], _inside=inside)
 
     @property
     def nfev(self) -> int:
-        return sum(not record.given for record in self.records)
+        return sum(not record.given for record in self.log)
 
     @property
     def taken(self) -> set[Point]:
@@ -59,10 +71,11 @@ class History:
     def cube(self) -> Array:
         return self.space.encode([record.point for record in self.records])
 
-    def values(self) -> Array:
+    def values(self, records: list[Record] | None = None) -> Array:
         """Return the objective and the constraints as columns, with NaN for failures."""
         failure = (math.nan,) * (1 + self.n_constraints)
-        return np.array([r.values or failure for r in self.records]).reshape(-1, len(failure))
+        rows = [record.values or failure for record in (records or self.records)]
+        return np.array(rows).reshape(-1, len(failure))
 
     def eligible(self) -> np.ndarray:
         """Mark the records that could be the answer: successful, feasible and within the bounds."""

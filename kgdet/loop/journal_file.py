@@ -25,10 +25,12 @@ class JournalFile:
     def __init__(self, path: str | os.PathLike[str], opening: str) -> None:
         self.path, self._opening = Path(path).expanduser().resolve(), opening
         self._encoding, self._newline = "utf-8", "\n"
-        self._length = 0  # the bytes that are known to be good
+        self._saved = bytearray()  # what the file is known to begin with
+        self._ragged = False  # whether a piece of a line may follow that
         self._unsaved = ""
-        if self.path.is_dir():
-            raise IsADirectoryError(f"journal is the folder {self.path}: give a file's path.")
+        self._torn_line: int | None = None
+        if self.path.exists() and not self.path.is_file():
+            raise ValueError(f"journal is {self.path}, a folder or a device: give a file's path.")
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
         try:
@@ -52,7 +54,7 @@ class JournalFile:
         self._newline = "\r\n" if "\r\n" in text else "\r" if "\r" in text else "\n"
         lines = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").split("\n")
         entries: list[tuple[int, Any]] = []
-        self._length = len(text.encode(self._encoding))
+        length = len(text.encode(self._encoding))
         for number, line in enumerate(lines, 1):
             try:
                 entries += [(number, json.loads(line))] if line.strip() else []
@@ -61,9 +63,11 @@ class JournalFile:
                 if number < len(lines) or not (entries or self._opening.startswith(begun)):
                     cause = f"this is not JSON ({error}). Mend the line, or use another journal."
                     raise self.refusal(number, cause) from None
-                self._length -= len(line.encode(self._encoding))
+                length -= len(line.encode(self._encoding))
                 lines[-1] = ""
-        self._torn_line = len(lines) if self._length < len(raw) else None
+        self._saved, self._ragged = bytearray(raw[:length]), length < len(raw)
+        self._torn_line = len(lines) if self._ragged else None
+        self._encoding = self._encoding if length else "utf-8"
         self._unsaved = self._newline if lines[-1] else ""
         return entries
 
@@ -82,15 +86,29 @@ class JournalFile:
         # ASCII with escapes reads the same in every code page that an editor might choose.
         self._unsaved += "".join(json.dumps(e, allow_nan=False) + self._newline for e in entries)
         data = self._unsaved.encode(self._encoding)
-        with self.path.open("ab") as file:
-            if os.fstat(file.fileno()).st_size > self._length:
-                file.truncate(self._length)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if not self._length:
+        excess = (self.path.stat().st_size if self.path.exists() else 0) - len(self._saved)
+        if excess < 0 or (excess and not self._ragged):
+            self._restore()
+        elif excess:
+            os.truncate(self.path, len(self._saved))
+        self._ragged = True
+        _write(self.path, "ab", data)
+        if not self._saved:
             self._sync_folder()
-        self._length, self._unsaved = self._length + len(data), ""
+        self._saved += data
+        self._ragged, self._unsaved = False, ""
+
+    def _restore(self) -> None:
+        """Put back what this run knows, since appending to anything else could lose results."""
+        draft = Path(f"{self.path}.new")
+        _write(draft, "wb", bytes(self._saved))
+        draft.replace(self.path)
+        self._sync_folder()
+        warnings.warn(
+            f"The journal {self.path} was changed or removed during the run, and has been put "
+            "back as it was. Edit a journal only between runs.",
+            stacklevel=5,
+        )
 
     def _decode(self, raw: bytes) -> str:
         for encoding in _ENCODINGS:
@@ -113,3 +131,10 @@ class JournalFile:
                 os.fsync(folder)
             finally:
                 os.close(folder)
+
+
+def _write(path: Path, mode: str, data: bytes) -> None:
+    with path.open(mode) as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())

@@ -1,10 +1,8 @@
 """The ask/tell loop."""
 
 import os
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +10,12 @@ import torch
 
 from kgdet.loop.evaluation import Outcome
 from kgdet.loop.history import History, Record
+from kgdet.loop.interrupts import uninterrupted
 from kgdet.loop.journal import Journal
 from kgdet.loop.planner import Planner
 from kgdet.loop.result import Result
-from kgdet.loop.space import Bounds, Point, Space
+from kgdet.loop.space import Bounds, Space
+from kgdet.loop.start import beyond, read_start
 from kgdet.loop.strategy import Strategy, check_count
 from kgdet.support.limits import check_size
 
@@ -58,9 +58,13 @@ class Optimizer:
                 check_count(name, count, least=0)
         if not isinstance(strategy, Strategy | None):
             raise TypeError(f"strategy is {strategy!r}: give a kgdet.Strategy(...), or None.")
+        if not isinstance(maximize, bool | np.bool_):
+            raise TypeError(f"maximize is {maximize!r}: give True or False.")
+        if not isinstance(journal, str | os.PathLike | None):
+            raise TypeError(f"journal is {journal!r}: give a file's path, or None.")
         self._space, self._budget = Space(bounds), budget
         self._history = History(self._space, int(n_constraints), bool(maximize))
-        first, given = self._read_start(x0, y0)
+        first, given = read_start(self._space, self._history.n_constraints, x0, y0)
         check_size(min(len(given) + (budget or 0), len(given) + self._space.size), 0)
         self._planner = Planner(self._history, strategy or Strategy(), budget, first, device)
 
@@ -68,14 +72,16 @@ class Optimizer:
         if self._journal is not None:
             seed = self._journal.seed if seed is None else seed
             self._planner.memory = self._journal.memory
-            given = _beyond(given, self._history.records)
+            given = beyond(given, self._history.log)
         self._planner.seed = int(np.random.default_rng().integers(2**48) if seed is None else seed)
         self._interrupted = list(self._history.pending)
+        self._exhausted = False
         for record in given:
             self._history.add(record)
         if self._journal is not None:
             try:
-                self._journal.begin(self._planner.seed, given)
+                with self._saving("its first lines"):
+                    self._journal.begin(self._planner.seed, given)
             except BaseException:
                 self.close()
                 raise
@@ -104,15 +110,16 @@ class Optimizer:
         if self._interrupted:
             return self._space.present(self._interrupted.pop(0))
         point = self._planner.next_point()
+        self._exhausted = point is None
         if point is None:
             return None
-        history.pending.append(point)
-        if self._journal is not None:
-            self._interrupted.append(point)  # so that it is handed out later if the write fails
-            with self._saving("the next point"):
-                self._journal.asked(point, self._planner.memory)
-            self._interrupted.pop()
-        return self._space.present(point)
+        with uninterrupted():
+            history.pending.append(point)
+            self._interrupted.append(point)  # for the next call, if this one does not return
+            if self._journal is not None:
+                with self._saving("the next point"):
+                    self._journal.asked(point, self._planner.memory)
+        return self._space.present(self._interrupted.pop())
 
     def tell(self, x: Any, y: Any, *, error: str | BaseException | None = None) -> None:
         """Record the result at any point, asked for or not.
@@ -133,10 +140,12 @@ class Optimizer:
             error = Outcome.raised(error).error
         reason = outcome.error if error is None else str(error)
         record = Record(self._space.point(x), outcome.values, reason)
-        self._history.add(record)
-        if self._journal is not None:
-            with self._saving(f"the result {y!r} at {self._space.present(record.point)!r}"):
-                self._journal.told(record)
+        what = f"the result {y!r} at {self._space.present(record.point)!r}"
+        with uninterrupted():
+            self._history.add(record)
+            if self._journal is not None:
+                with self._saving(what):
+                    self._journal.told(record)
 
     def result(self) -> Result:
         """Return what is known so far."""
@@ -145,9 +154,21 @@ class Optimizer:
             reason = f"The budget of {self._budget} evaluations is used up."
         elif not history.pending and len(history.taken) >= self._space.size:
             reason = f"The space is used up: all {self._space.size} of its points are evaluated."
+        elif not history.pending and self._exhausted:
+            reason = "The space is used up: its bounds hold no other point that is distinct enough."
         else:
             reason = "The run can go on."
+        return self._result(reason)
+
+    def _result(self, reason: str) -> Result:
         return Result(self._planner.snapshot(), reason)
+
+    def _discount(self, count: int) -> None:
+        with uninterrupted():
+            self._history.discount(count)
+            if self._journal is not None:
+                with self._saving("a note of the mistake in f"):
+                    self._journal.discounted(count)
 
     @contextmanager
     def _saving(self, what: str) -> Iterator[None]:
@@ -161,44 +182,3 @@ class Optimizer:
             )
             error.result = self.result()  # type: ignore[attr-defined]
             raise error from cause
-
-    def _read_start(self, x0: Any, y0: Any) -> tuple[list[Point], list[Record]]:
-        """Return the points to evaluate first, and the data in hand."""
-        if x0 is None and y0 is not None:
-            raise ValueError("y0 is given without x0: give the points that it belongs to.")
-        check_size(len(x0) if hasattr(x0, "__len__") and np.iterable(x0) else 0, 0)
-        points = [] if x0 is None else self._space.points(x0, "x0")
-        if y0 is None:
-            for row, point in enumerate(points):
-                if not self._space.contains(point):
-                    raise ValueError(
-                        f"Row {row} of x0, {self._space.present(point)}, is outside the bounds. "
-                        "Widen them or, if its result is known, pass that as y0."
-                    )
-            return list(dict.fromkeys(points)), []
-        rows = y0.to_numpy(na_value=np.nan) if hasattr(y0, "to_numpy") else y0
-        rows = list(rows) if np.iterable(rows) else [rows]
-        if len(points) == 1 and len(rows) == 1 + self._history.n_constraints:
-            rows = [rows]
-        if len(rows) != len(points):
-            raise ValueError(f"x0 has {len(points)} rows and y0 has {len(rows)}: make them equal.")
-        records = []
-        for row, (point, y) in enumerate(zip(points, rows, strict=True)):
-            try:
-                outcome = Outcome.of(y, self._history.n_constraints)
-            except ValueError as error:
-                raise ValueError(f"Row {row} of y0: {error}") from None
-            records.append(Record(point, outcome.values, outcome.error, given=True))
-        return [], records
-
-
-def _beyond(records: list[Record], known: list[Record]) -> list[Record]:
-    """Return the records that are not known already, whether as given or as evaluated."""
-    spare = Counter(replace(record, error=None, given=True) for record in known)
-    new = []
-    for record in records:
-        key = replace(record, error=None)
-        spare[key] -= 1
-        if spare[key] < 0:
-            new.append(record)
-    return new

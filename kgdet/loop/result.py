@@ -34,23 +34,25 @@ class Result:
 
     def __init__(self, planner: Planner, reason: str) -> None:
         self._planner, history = planner, planner.history
-        best, values = history.best(), history.values()
+        # A resumed run may be given more rows, and those too come first.
+        self._records = sorted(history.log, key=lambda record: not record.given)
+        best, values = history.best(), history.values(self._records)
         self.x: Any = None if best is None else history.space.present(best.point)
         self.fun: float = best.values[0] if best and best.values else math.nan
         self.success: bool = best is not None
-        self.message: str = reason if self.success else f"No feasible point was found. {reason}"
+        self.message: str = reason if self.success else f"{_shortfall(values)} {reason}"
         self.nfev: int = history.nfev
         self.y: Array = values[:, 0]
         self.constraint_values: Array = values[:, 1:]
-        self.errors: list[str | None] = [record.error for record in history.records]
+        self.errors: list[str | None] = [record.error for record in self._records]
         self.maximize: bool = history.maximize
 
     @cached_property
     def X(self) -> Any:
         """Every point in order: an `n × d` array, or a list of dicts."""
-        history = self._planner.history
-        points = [history.space.present(record.point) for record in history.records]
-        return points if history.space.named else np.reshape(points, (-1, len(history.space.names)))
+        space = self._planner.history.space
+        points = [space.present(record.point) for record in self._records]
+        return points if space.named else np.reshape(points, (-1, len(space.names)))
 
     @cached_property
     def x_model(self) -> Any:
@@ -92,10 +94,6 @@ class Result:
             frame[name] = column
         return frame
 
-    def stopped(self, reason: str) -> "Result":
-        """Return the same result with another reason for ending."""
-        return Result(self._planner, reason)
-
     @cached_property
     def _surrogate(self) -> Surrogate | None:
         return self._planner.surrogate()
@@ -110,3 +108,9 @@ class Result:
             f"Result: {self.message}\n  fun:  {self.fun:.8g}\n  x:    {self.x}\n"
             f"  nfev: {self.nfev}" + (f" ({failures} failed)" if failures else "")
         )
+
+
+def _shortfall(values: Array) -> str:
+    if np.isnan(values).all():
+        return "No evaluation has succeeded."
+    return "No feasible point was found within the bounds."

@@ -6,7 +6,7 @@ In the cube a range takes one column, and a `Choice` takes one for each option.
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ class Space:
                 "bounds is a torch tensor, which could be 2 × d or d × 2. Give a list of "
                 "(low, high): for BoTorch's bounds, that is bounds.T.tolist()."
             )
-        if isinstance(bounds, str) or not np.iterable(bounds):
+        if not _is_sequence(bounds):
             raise TypeError(f"bounds is {bounds!r}: give a list of (low, high), or a dict of them.")
         self.named = isinstance(bounds, Mapping)
         specs = (
@@ -69,7 +69,7 @@ class Space:
             raise TypeError(f"{self._title(index)} is a Choice: give bounds as a dict of names.")
         if isinstance(spec, Variable):
             return spec
-        if isinstance(spec, str) or not np.iterable(spec) or len(ends := list(spec)) != 2:
+        if not _is_sequence(spec) or len(ends := list(spec)) != 2:
             raise TypeError(
                 f"{self._title(index)} is {spec!r}: give (low, high), Real, Integer or Choice. "
                 "For one variable, bounds is [(low, high)]."
@@ -78,12 +78,13 @@ class Space:
 
     def point(self, x: Any, what: str = "x") -> Point:
         """Read one of the user's points. It may lie outside the bounds."""
-        if hasattr(x, "keys") and (self.named or set(self.names) <= set(x.keys())):
+        if isinstance(x, Mapping) or (hasattr(x, "keys") and self._goes_by_name(x.keys())):
             if missing := [name for name in self.names if name not in x]:
                 raise ValueError(f"{what} lacks {missing}: give a value for each of {self.names}.")
             values = [x[name] for name in self.names]
         else:
-            values = list(x) if np.iterable(x) and not isinstance(x, str) else [x]
+            x = x.tolist() if hasattr(x, "tolist") else x
+            values = list(x) if _is_sequence(x) else [x]
         if len(values) != len(self.names):
             raise ValueError(f"{what} has {len(values)} values: give one for each of {self.names}.")
         return tuple(
@@ -93,23 +94,29 @@ class Space:
 
     def points(self, X: Any, what: str) -> list[Point]:
         """Read one point or many: an array, a list of dicts, a dict of columns or a data frame."""
-        if hasattr(X, "columns"):
-            by_name = self.named or set(self.names) <= set(X.columns)
-            X = X.to_dict("records") if by_name else X.to_numpy()
+        labels = X.dtype.names if isinstance(X, np.ndarray) else getattr(X, "columns", None)
+        if labels is not None and self._goes_by_name(labels):
+            X = self._rows_of({name: X[name] for name in self.names if name in labels}, what)
+        elif hasattr(X, "columns"):
+            X = X.to_numpy()
         elif hasattr(X, "keys"):
             X = self._rows_of(X, what)
         rows = X.tolist() if hasattr(X, "tolist") else X
-        rows = list(rows) if np.iterable(rows) else [rows]
-        if rows and len(self.names) > 1 and (isinstance(rows[0], str) or not np.iterable(rows[0])):
+        rows = list(rows) if _is_sequence(rows) else [rows]
+        if rows and len(self.names) > 1 and not _is_sequence(rows[0]):
             rows = [rows]
         return [self.point(row, f"row {i} of {what}") for i, row in enumerate(rows)]
 
+    def _goes_by_name(self, labels: Iterable[Any]) -> bool:
+        return self.named or set(self.names) <= set(labels)
+
     def _rows_of(self, X: Any, what: str) -> list[Any]:
+        """Tell one point from a column for each name."""
         try:
             self.point(X, what)
         except ValueError:
-            columns = [X[name] if name in X else None for name in self.names]  # noqa: SIM401
-            if any(isinstance(column, str) or not np.iterable(column) for column in columns):
+            columns = [X[name] for name in self.names if name in X]
+            if len(columns) < len(self.names) or not all(map(_is_sequence, columns)):
                 raise
             if len(lengths := {len(column) for column in columns}) > 1:
                 raise ValueError(
@@ -165,3 +172,7 @@ class Space:
     def _values(self, cube: Array) -> Array:
         parts = (v.decode(cube[:, self.groups == i]) for i, v in enumerate(self.variables))
         return np.column_stack(list(parts))
+
+
+def _is_sequence(value: Any) -> bool:
+    return np.iterable(value) and not isinstance(value, str | set | frozenset)

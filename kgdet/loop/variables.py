@@ -37,7 +37,7 @@ class _Range:
         """Return a user's value as it is stored. It may lie outside the bounds."""
         try:
             number = float(value)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             number = math.nan
         if not math.isfinite(number) or (self.log and number <= 0):
             kind = "positive number, since its scale is log" if self.log else "finite number"
@@ -82,7 +82,7 @@ class _Range:
     def _interval(self) -> tuple[float, float]:
         start, end = float(self.low) - self._margin, float(self.high) + self._margin
         if self.log:
-            start, end = math.log(start), math.log(end)
+            return math.log(start), (math.log(end) - math.log(start)) or 1.0
         return start, (end - start) or abs(start) or 1.0
 
 
@@ -167,6 +167,8 @@ class Choice:
         alike = [i for i in equal if type(self.options[i]) is type(value)]
         if found := sorted(same + alike) or equal:
             return float(found[0])
+        if isinstance(value, float) and math.isnan(value) and any(o is None for o in self.options):
+            return self.admit(None, name)  # a data frame holds None as NaN
         raise ValueError(f"{name} is {value!r}: give one of {list(self.options)}.")
 
     def contains(self, value: float) -> bool:

@@ -1,18 +1,20 @@
 """Where evaluations run: here, on local processes, or on the user's executor."""
 
-import os
+import inspect
+import pickle
 import queue
+from collections import deque
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import cloudpickle
-from loky import ProcessPoolExecutor
 
 from kgdet.loop.evaluation import Outcome, evaluate
+from kgdet.loop.processes import LocalProcesses
 from kgdet.loop.strategy import check_count
-
-_THREAD_POOLS = ("OMP", "MKL", "OPENBLAS")
 
 
 class Workers:
@@ -21,92 +23,122 @@ class Workers:
     def __init__(
         self, f: Callable[[Any], Any], n_constraints: int, executor: Any, workers: int | None
     ) -> None:
-        if not callable(f):
-            raise TypeError(f"f is {f!r}: give a function of one point.")
-        if workers is not None:
-            check_count("workers", workers, least=1)
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(f"executor is {executor!r}: give an Executor or a Dask Client.")
-        if executor is not None and workers is None:
-            raise ValueError(
-                "executor is given without workers: pass workers=k, the number of evaluations to "
-                "keep in flight, so that none of the executor's workers idles."
-            )
+        _check_function(f)
+        _check_executor(executor, workers)
         self.capacity = workers or 1
         self._f, self._n_constraints = f, n_constraints
         self._local = executor is None and self.capacity > 1
+        self._client = executor if hasattr(executor, "get_executor") else None
         if self._local:
-            _check_picklable(f)
-        # Dask would otherwise treat equal calls as one, and reuse an earlier run's result.
-        dask = hasattr(executor, "get_executor")
-        self._executor = executor.get_executor(pure=False) if dask else executor
-        self._flights: dict[Future[Outcome], tuple[Any, Any]] = {}
-        self._landed: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
-        self._idle: list[ProcessPoolExecutor] = []
+            remedy = "Open its files and connections inside it, or pass a ThreadPoolExecutor."
+            _check_sendable(f, cloudpickle.dumps, remedy)
+            executor = LocalProcesses(self.capacity)
+        elif isinstance(executor, ProcessPoolExecutor):
+            remedy = "Define it at the top level of a module, or pass workers without executor."
+            _check_sendable(f, pickle.dumps, remedy)
+        elif self._client is not None:
+            # Dask would otherwise treat equal calls as one, and reuse an earlier run's result.
+            executor = self._client.get_executor(pure=False)
+        self._executor = executor
+        self._flights: dict[Future[Outcome], Any] = {}
+        self._landed: deque[Future[Outcome]] = deque()
+        # Waiting takes from the bell and not from the results, so that Ctrl-C can drop none.
+        self._bell: queue.SimpleQueue[object] = queue.SimpleQueue()
 
     def __len__(self) -> int:
         return len(self._flights)
 
     def submit(self, x: Any) -> None:
         # The function gets a copy, which it is free to change.
-        call = (evaluate, self._f, x.copy(), self._n_constraints)
-        executor = self._executor
-        if self._local:
-            executor, future = self._submit_locally(call)
-        elif executor is not None:
-            future = executor.submit(*call)
+        call = partial(evaluate, self._f, x.copy(), self._n_constraints)
+        try:
+            future = Future() if self._executor is None else self._executor.submit(call)
+        except Exception as error:
+            raise _lost(error) from error
+        self._flights[future] = x
+        future.add_done_callback(self._landed.append)
+        if self._executor is None:
+            future.set_result(call())
         else:
-            future = Future()
-            future.set_result(evaluate(*call[1:]))
-        self._flights[future] = (x, executor)
-        future.add_done_callback(self._landed.put)
+            future.add_done_callback(self._bell.put)
 
     def has_finished(self) -> bool:
-        return not self._landed.empty()
+        return bool(self._landed)
+
+    def wait(self) -> None:
+        """Return once an evaluation has finished."""
+        while not self._landed:
+            # A closed client may never settle its futures.
+            if self._client is not None and self._client.status == "closed":
+                raise _lost(ConnectionError("the Dask client is closed"))
+            with suppress(queue.Empty):
+                self._bell.get(timeout=0.25)
 
     def collect(self) -> tuple[Any, Outcome]:
-        """Wait for an evaluation to finish, and return its point and outcome."""
-        future = self._landed.get()
-        x, executor = self._flights.pop(future)
-        if self._local:
-            self._idle.append(executor)
+        """Return the point and the outcome of a finished evaluation.
+
+        Raises:
+            RuntimeError: If the executor dropped the call, which says nothing about its point.
+        """
+        future = self._landed.popleft()
+        x = self._flights.pop(future)
         try:
             return x, future.result()
-        except (
-            Exception,
-            CancelledError,
-        ) as error:  # the worker died, or the call never reached it
-            return x, Outcome.raised(error)
+        except Exception as error:
+            if not self._local and isinstance(error, BrokenExecutor | CancelledError):
+                raise _lost(error) from error
+            return x, Outcome.raised(error)  # its worker died
 
     def close(self) -> None:
         """Abandon what is in flight. The user's executor stays open."""
-        for future, (_, executor) in self._flights.items():
-            if self._local:
-                executor.shutdown(kill_workers=True)
-            else:
+        if self._local:
+            self._executor.close()
+        elif self._executor is not None:
+            for future in self._flights:
                 future.cancel()
-        for executor in self._idle:
-            executor.shutdown(wait=False)
-
-    def _submit_locally(self, call: tuple[Any, ...]) -> tuple[Any, Future[Outcome]]:
-        # A death breaks a whole pool, so each worker is a pool of its own.
-        while self._idle:
-            executor = self._idle.pop()
-            try:
-                return executor, executor.submit(*call)
-            except BrokenExecutor:
-                executor.shutdown(wait=False)
-        share = str(max((os.cpu_count() or 1) // self.capacity, 1))
-        names = [f"{pool}_NUM_THREADS" for pool in _THREAD_POOLS]
-        executor = ProcessPoolExecutor(1, env={name: os.environ.get(name, share) for name in names})
-        return executor, executor.submit(*call)
 
 
-def _check_picklable(f: Callable[[Any], Any]) -> None:
+def _lost(error: Exception) -> RuntimeError:
+    return RuntimeError(
+        f"The executor can run no more evaluations ({error!r}). Those in flight were not counted, "
+        "and this error's `result` holds all that finished. Resume from the journal, or from that "
+        "result as x0 and y0, on a new executor. With workers and no executor, or with a Dask "
+        "Client, a run outlives the death of a worker."
+    )
+
+
+def _check_function(f: Any) -> None:
+    if not callable(f):
+        raise TypeError(f"f is {f!r}: give a function of one point.")
     try:
-        cloudpickle.dumps(f)
-    except Exception as error:
+        signature = inspect.signature(f, follow_wrapped=False)
+    except (TypeError, ValueError):  # compiled functions may show none
+        return
+    try:
+        signature.bind("x")
+    except TypeError:
         raise TypeError(
-            f"f cannot be sent to another process ({error}). Open its files and connections "
-            "inside it, or pass executor=ThreadPoolExecutor(workers)."
-        ) from error
+            f"f takes {signature}, but is called with one vector or dict: wrap it, as in "
+            "lambda x: f(*x) or lambda x: f(**x)."
+        ) from None
+
+
+def _check_executor(executor: Any, workers: int | None) -> None:
+    if workers is not None:
+        check_count("workers", workers, least=1)
+    if executor is None:
+        return
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise TypeError(f"executor is {executor!r}: give a running Executor or a Dask Client.")
+    if workers is None:
+        raise ValueError(
+            "executor is given without workers: pass workers=k, the number of evaluations to "
+            "keep in flight, so that none of the executor's workers idles."
+        )
+
+
+def _check_sendable(f: Callable[[Any], Any], dumps: Callable[[Any], bytes], remedy: str) -> None:
+    try:
+        dumps(f)
+    except Exception as error:
+        raise TypeError(f"f cannot be sent to another process ({error}). {remedy}") from error

@@ -1,0 +1,122 @@
+"""Kill runs with SIGKILL at random moments, resume them, and count what was lost.
+
+python -m benchmarks.crashes [--kills 100]
+"""
+
+import argparse
+import json
+import math
+import os
+import random
+import select
+import signal
+import tempfile
+import time
+import traceback
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from benchmarks.harness import RESULTS, markdown
+from kgdet import Choice, Integer, Real, Result, minimize
+
+BOUNDS = {
+    "width": (0, 1),
+    "gap": Real(1e-6, 1e-2, log=True),
+    "ribs": Integer(1, 6),
+    "metal": Choice(["steel", "brass"]),
+}
+# A kill comes within this share of an unbroken run's time, so that each run is killed often.
+LONGEST_LIFE = 0.25
+
+
+def simulate(x: dict[str, Any]) -> tuple[float, float]:
+    time.sleep(0.02)
+    if x["width"] > 0.8:
+        raise ArithmeticError("the mesh folds")
+    cost = math.sin(6 * x["width"]) + (math.log10(x["gap"]) + 4) ** 2 + x["ribs"] / 5
+    return cost + (x["metal"] == "steel"), 1 - x["ribs"] * x["width"]
+
+
+def rows(result: Result) -> list[list[Any]]:
+    """Return the history as the journal holds it."""
+    pairs = zip(result.X, result.y.tolist(), strict=True)
+    return [[x, None if math.isnan(y) else y] for x, y in pairs]
+
+
+def whole_lines(path: Path) -> list[Any]:
+    lines = path.read_text().split("\n")[:-1] if path.exists() else []
+    return [json.loads(line) for line in lines]
+
+
+def live(seed: int, budget: int, journal: Path, seconds: float | None) -> bool:
+    """Run in a forked child, which needs no imports. Return whether it had to be killed."""
+    reader, writer = os.pipe()
+    if (pid := os.fork()) == 0:
+        try:
+            with journal.with_suffix(".seen").open("a", buffering=1) as seen:
+                warnings.simplefilter("ignore")
+                minimize(
+                    simulate,
+                    BOUNDS,
+                    budget,
+                    seed=seed,
+                    n_constraints=1,
+                    journal=journal,
+                    callback=lambda result: print(json.dumps(rows(result)[-1]), file=seen),
+                    progress=False,
+                )
+            os._exit(0)
+        finally:
+            traceback.print_exc()
+            os._exit(1)
+    os.close(writer)
+    if not select.select([reader], [], [], seconds)[0]:
+        os.kill(pid, signal.SIGKILL)
+    os.close(reader)
+    code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    if code not in (0, -signal.SIGKILL):
+        raise RuntimeError(f"The run with seed {seed} ended with code {code}.")
+    return code != 0
+
+
+def measure(kills: int, budget: int = 25) -> Counter[str]:
+    """Return the counts. A result is acknowledged once the callback has seen it."""
+    counts = Counter({"acknowledged results lost": 0, "runs unlike the unbroken one": 0})
+    rng = random.Random(0)
+    with tempfile.TemporaryDirectory() as folder:
+        while counts["kills"] < kills:
+            seed, began = counts["runs"], time.perf_counter()
+            options = {"seed": seed, "n_constraints": 1, "progress": False}
+            unbroken = minimize(simulate, BOUNDS, budget, **options)
+            longest = LONGEST_LIFE * (time.perf_counter() - began)
+            journal = Path(folder) / f"{seed}.jsonl"
+            while live(
+                seed, budget, journal, rng.uniform(0, longest) if counts["kills"] < kills else None
+            ):
+                events = whole_lines(journal)[1:]
+                saved = [[e["x"], e["y"]] for e in events if e["event"] == "tell"]
+                seen = whole_lines(journal.with_suffix(".seen"))
+                counts["kills"] += 1
+                counts["kills with a point in flight"] += len(events) > 2 * len(saved)
+                counts["acknowledged results lost"] += sum(row not in saved for row in seen)
+            resumed = minimize(simulate, BOUNDS, budget, journal=journal, **options)
+            same = rows(resumed) == rows(unbroken) and resumed.x_model == unbroken.x_model
+            counts["runs"] += 1
+            counts["runs unlike the unbroken one"] += not same
+    return counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=100)
+    counts = measure(parser.parse_args().kills)
+    (RESULTS / "crashes.json").write_text(json.dumps(counts, indent=2, sort_keys=True) + "\n")
+    print(markdown(["What", "Count"], sorted(counts.items())))
+    if counts["acknowledged results lost"] or counts["runs unlike the unbroken one"]:
+        raise SystemExit(1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,119 @@
+import math
+import multiprocessing
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+from kgdet import Kriging, Optimizer, Result, maximize, minimize
+from tests.loop.forks import forked
+from tests.loop.simulators import SQUARE, bowl
+
+BOX = [(100, 200), (-1, 1)]
+
+
+def hill(x):
+    return 1000 - 50 * ((x[0] - 130) / 100) ** 2 - 20 * (x[1] - 0.2) ** 2
+
+
+@pytest.fixture(scope="module")
+def result():
+    return maximize(hill, BOX, 16, seed=0)
+
+
+def test_the_answer_is_the_best_point_evaluated(result):
+    assert result.y.tolist() == [hill(x) for x in result.X]
+    assert result.fun == hill(result.x) == result.y.max()
+    assert (result.nfev, result.success, result.errors) == (16, True, [None] * 16)
+    assert result.constraint_values.shape == (16, 0)
+
+
+def test_predictions_are_in_the_users_units(result):
+    mean, deviation = result.predict(result.X)
+    np.testing.assert_allclose(mean, result.y, atol=1e-4 * np.ptp(result.y))
+    fresh = np.random.default_rng(0).uniform(*np.transpose(BOX), (50, 2))
+    mean, spread = result.predict(fresh)
+    errors = np.abs(mean - [hill(x) for x in fresh])
+    assert np.median(errors) < 0.02 * np.ptp(result.y)
+    assert np.median(errors / spread) < 3 and np.median(spread) > 3 * np.median(deviation)
+
+
+def test_x_model_is_the_optimum_of_the_predictions(result):
+    grid = np.stack(np.meshgrid(*(np.linspace(*ends, 41) for ends in BOX)), -1).reshape(-1, 2)
+    assert result.predict(result.x_model)[0][0] >= result.predict(grid)[0].max() - 1e-5
+    assert hill(result.x_model) == pytest.approx(1000, abs=0.01)
+
+
+def test_the_model_is_an_ordinary_kriging_that_takes_gradients(result):
+    model = result.model
+    assert isinstance(model, Kriging)
+    X = model.train_inputs[0].clone().requires_grad_()
+    mean = model.posterior(X).mean.squeeze(-1)
+    torch.testing.assert_close(mean, model.train_targets, atol=1e-4, rtol=0)
+    assert torch.autograd.grad(mean.sum(), X)[0].norm() > 0
+
+
+def test_a_result_pickles_with_its_model_and_without_its_function(tmp_path):
+    result = minimize(lambda x: bowl(x), SQUARE, 8, seed=0, journal=tmp_path / "run.jsonl")
+    before = result.predict([[0.1, 0.9]]), result.model.theta
+    copy = pickle.loads(pickle.dumps(result))
+    np.testing.assert_array_equal(copy.predict([[0.1, 0.9]]), before[0])
+    np.testing.assert_array_equal(copy.x_model, result.x_model)
+    assert torch.equal(copy.model.theta, before[1]) and repr(copy) == repr(result)
+
+
+def test_a_result_sent_by_multiprocessing_outlives_its_sender():
+    reader, writer = multiprocessing.Pipe()
+    with forked(lambda: writer.send(minimize(bowl, SQUARE, 3))) as (_, answer):
+        answer()
+    assert reader.recv().nfev == 3
+
+
+def test_a_result_is_not_changed_by_later_results():
+    optimizer = Optimizer([(0, 1)], x0=[0.0, 1.0], y0=[1.0, 1.0])
+    early = optimizer.result()
+    optimizer.tell([0.5], -7.0)
+    assert optimizer.result().predict([0.5])[0] == pytest.approx([-7])
+    assert early.predict([0.5])[0] == pytest.approx([1]) and len(early.X) == 2
+
+
+@pytest.fixture
+def told():
+    optimizer = Optimizer({"y": (0, 9)}, n_constraints=1, budget=3)
+    optimizer.tell({"y": 1}, (5, 0))
+    optimizer.tell({"y": 2}, (4, 1e-12))
+    optimizer.tell({"y": 3}, None, error="diverged")
+    return optimizer.result()
+
+
+def test_the_frame_holds_the_history_whatever_the_variables_are_called(told):
+    frame = told.to_frame()
+    assert list(frame) == ["y", "y_", "g1", "error"]
+    expected = [[1, 5, 0], [2, 4, 1e-12], [3, math.nan, math.nan]]
+    np.testing.assert_array_equal(frame.iloc[:, :3], expected)
+    assert frame["error"].dropna().to_dict() == {2: "diverged"}
+
+
+def test_it_prints_as_a_short_summary(told):
+    assert repr(told).splitlines() == [
+        "Result: The budget of 3 evaluations is used up.",
+        "  fun:  5",
+        "  x:    {'y': 1.0}",
+        "  nfev: 3 (1 failed)",
+    ]
+
+
+def test_an_empty_result_says_so():
+    result = Optimizer(SQUARE).result()
+    assert (result.x, result.x_model, result.model, result.success) == (None, None, None, False)
+    assert math.isnan(result.fun) and result.to_frame().shape == (0, 4)
+    assert "No evaluation has succeeded" in repr(result)
+    with pytest.raises(ValueError, match="no model"):
+        result.predict([0, 0])
+
+
+def test_only_the_documented_names_are_public(told):
+    public = [name for name in dir(told) if not name.startswith("_")]
+    assert [n for n in public if not hasattr(Result, n) and f"{n}:" not in Result.__doc__] == []
+    assert [n for n in public if callable(getattr(Result, n, None))] == ["predict", "to_frame"]

@@ -1,0 +1,139 @@
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from kgdet import Optimizer, Strategy, minimize
+from tests.loop.simulators import MIXED, SQUARE, Counted, bowl, bracket
+
+ROWS = [[0.25, 0.5], [0.75, 0.125], [0.5, 1.0]]
+NAMED = {"a": (0, 1), "b": (0, 1)}
+A, B = np.transpose(ROWS)
+
+
+@pytest.mark.parametrize(
+    "x0",
+    [
+        ROWS,
+        np.array(ROWS),
+        torch.tensor(ROWS, requires_grad=True),
+        [torch.tensor(row) for row in ROWS],
+        pd.DataFrame(ROWS, columns=["p", "q"]),
+        pd.DataFrame({"x1": B, "y": 0.0, "x0": A}),
+    ],
+    ids=["list", "array", "tensor", "tensors", "frame", "frame by name"],
+)
+def test_vectors_come_in_any_form(x0):
+    assert Optimizer(SQUARE, x0=x0, y0=[1, 2, 3]).result().X.tolist() == ROWS
+
+
+@pytest.mark.parametrize(
+    "x0",
+    [
+        np.array(ROWS),
+        [{"b": b, "a": a} for a, b in ROWS],
+        {"b": B, "a": list(A)},
+        pd.DataFrame({"note": "old", "b": B, "a": A}, index=[7, 3, 5]),
+        [row for _, row in pd.DataFrame({"b": B, "a": A}).iterrows()],
+        np.rec.fromarrays([B, A], names="b,a"),
+    ],
+    ids=["array", "dicts", "columns", "frame", "series", "records"],
+)
+def test_named_points_are_matched_by_name(x0):
+    assert [{"a": a, "b": b} for a, b in ROWS] == Optimizer(NAMED, x0=x0, y0=[1, 2, 3]).result().X
+
+
+@pytest.mark.parametrize(
+    "y0",
+    [
+        [1, None, 3],
+        np.array([[1], [math.inf], [3]]),
+        torch.tensor([1, math.nan, 3], requires_grad=True),
+        np.ma.masked_array([1, 2, 3], mask=[False, True, False]),
+        pd.Series([1, None, 3], dtype="Int64"),
+        pd.DataFrame({"cost": [1, None, 3]}, dtype="Float64"),
+    ],
+    ids=["list", "column", "tensor", "masked", "series", "frame"],
+)
+def test_values_come_in_any_form_with_their_gaps(y0):
+    result = Optimizer(SQUARE, x0=ROWS, y0=y0).result()
+    np.testing.assert_array_equal(result.y, [1, math.nan, 3])
+    assert [error is None for error in result.errors] == [True, False, True]
+
+
+@pytest.mark.parametrize(
+    "y0",
+    [
+        [(1, 0.5), None, (3, 0)],
+        np.array([[1, 0.5], [math.nan, math.nan], [3, 0]]),
+        pd.DataFrame({"g1": [0.5, None, 0], "y": [1, None, 3]}),
+    ],
+    ids=["list", "array", "frame in another order"],
+)
+def test_values_come_with_their_constraints(y0):
+    result = Optimizer(SQUARE, x0=ROWS, y0=y0, n_constraints=1).result()
+    np.testing.assert_array_equal(result.constraint_values, [[0.5], [math.nan], [0]])
+    assert (result.fun, result.x.tolist()) == (3, ROWS[2])
+
+
+def test_one_point_needs_no_outer_list():
+    assert Optimizer(SQUARE, x0=ROWS[0], y0=(2, -1), n_constraints=1).result().fun == 2
+    assert Optimizer(NAMED, x0={"b": 1, "a": 0}, y0=2).result().x == {"a": 0, "b": 1}
+    assert Optimizer([(0, 1)], x0=[0.5, 0.25], y0=[2, 1]).result().x.tolist() == [0.25]
+
+
+def test_a_results_frame_reads_back_as_data_in_hand():
+    old = minimize(bracket, MIXED, 9, n_constraints=1, seed=0, strategy=Strategy(n_initial=9))
+    frame = old.to_frame()
+    new = Optimizer(MIXED, x0=frame, y0=frame, n_constraints=1).result()
+    assert new.X == old.X and any(x["metal"] is None for x in new.X)
+    np.testing.assert_array_equal(new.y, old.y)
+
+
+def test_x0_alone_is_evaluated_first_once_each_and_counts():
+    result = minimize(bowl, SQUARE, 5, x0=[*ROWS, ROWS[0]], seed=0)
+    assert result.X[:3].tolist() == ROWS
+    assert result.nfev == len(np.unique(result.X, axis=0)) == 5
+
+
+def test_data_in_hand_is_free_and_takes_the_place_of_the_start():
+    X = np.random.default_rng(0).random((15, 2))
+    f = Counted(bowl)
+    result = minimize(f, SQUARE, 2, x0=X, y0=[bowl(x) for x in X], seed=0)
+    np.testing.assert_array_equal(result.X, [*X, *f.calls])
+    assert result.nfev == len(f.calls) == 2
+    assert result.fun < 1e-4 < result.y[:15].min()
+
+
+def test_old_data_outside_the_bounds_informs_but_is_never_the_answer():
+    X = np.linspace(0, 0.48, 9)[:, None]
+    result = minimize(bowl, [(0.5, 1)], 3, x0=X, y0=[bowl(x) for x in X], seed=0)
+    assert result.x[0] >= 0.5 and result.x_model[0] >= 0.5
+    assert result.fun > result.y.min()
+    assert result.predict([[0.27]])[0] == pytest.approx([0.03**2], abs=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "arguments", "message"),
+    [
+        (SQUARE, {"y0": [1]}, "y0 is given without x0"),
+        (SQUARE, {"x0": ROWS, "y0": [1, 2]}, "3 rows and y0 has 2"),
+        (SQUARE, {"x0": ROWS, "y0": [1, "x", 3]}, "Row 1 of y0"),
+        (SQUARE, {"x0": ROWS, "y0": [1, 2, 3], "n_constraints": 1}, "Row 0 of y0.*2 numbers"),
+        (SQUARE, {"x0": ROWS, "y0": {0: 1, 1: 2, 2: 3}}, "y0 is a dict"),
+        (SQUARE, {"x0": [[0, 0], [0, 2]]}, "Row 1 of x0.*outside"),
+        (SQUARE, {"x0": [[0, 0, 0]]}, "row 0 of x0 has 3 values"),
+        (SQUARE, {"x0": [[0, 0], [math.nan, 0]]}, "row 1 of x0 is nan"),
+        (SQUARE, {"x0": [{0: 0.5, 1: 0.5}]}, "lacks"),
+        (NAMED, {"x0": pd.DataFrame({"a": A, "B": B})}, r"lacks \['b'\]"),
+        (NAMED, {"x0": {"a": A, "b": B[:2]}}, "lengths"),
+        (MIXED, {"x0": [[0, 1e-3, 1.5, 1, None]]}, "'ribs'.*whole number"),
+        (MIXED, {"x0": [[0, 1e-3, 1, 1, "tin"]]}, "'metal'.*'tin'.*'brass'"),
+        (MIXED, {"x0": [[0, 0, 1, 1, None]], "y0": [1]}, "'gap'.*positive"),
+    ],
+)
+def test_wrong_data_is_refused_with_its_place(bounds, arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        Optimizer(bounds, **arguments)

@@ -1,0 +1,67 @@
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+
+from kgdet import Strategy, minimize
+from kgdet.loop.designs import tplhd
+from tests.loop.simulators import SQUARE, bowl
+
+OPTIONS = [
+    {"policy": "ei"},
+    {"policy": "ucb"},
+    {"search": "swarm"},
+    {"design": "tplhd"},
+    {"hyperparameters": "slice", "num_samples": 8},
+]
+
+
+def run(**options):
+    return minimize(bowl, SQUARE, 14, seed=0, strategy=Strategy(n_initial=6, **options))
+
+
+@pytest.fixture(scope="module")
+def default():
+    return run()
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=str)
+def test_each_option_changes_the_run_and_finds_the_optimum(options, default):
+    result = run(**options)
+    assert not np.array_equal(result.X, default.X)
+    assert result.x == pytest.approx([0.3, 0.3], abs=0.02)
+
+
+def test_n_initial_points_are_chosen_without_the_values(default):
+    other = minimize(lambda x: -bowl(x), SQUARE, 7, seed=0, strategy=Strategy(n_initial=6))
+    assert (default.X[:7] == other.X).all(axis=1).tolist() == [True] * 6 + [False]
+
+
+@pytest.mark.parametrize(
+    ("policy", "hyperparameters"), [("kgcp", "mle"), ("ucb", "mle"), ("ei", "slice")]
+)
+def test_the_papers_protocol_starts_from_its_tplhd_and_models_plain_values(policy, hyperparameters):
+    strategy = Strategy.paper(policy, hyperparameters)
+    assert (strategy.policy, strategy.hyperparameters) == (policy, hyperparameters)
+    result = minimize(bowl, [(-1, 2), (-1, 2)], 12, seed=0, strategy=strategy)
+    np.testing.assert_allclose(result.X[:10], 3 * tplhd(10, 2) - 1)
+    assert result.x_model == pytest.approx([0.3, 0.3], abs=0.05)
+    modelled = np.sort(result.model.train_targets.numpy())
+    assert np.corrcoef(modelled, np.sort(-result.y))[0, 1] == pytest.approx(1, abs=1e-12)
+
+
+def test_a_strategy_is_frozen_and_pickles_with_its_protocol():
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        Strategy().policy = "ei"
+    paper = pickle.loads(pickle.dumps(Strategy.paper()))
+    assert paper == Strategy.paper() != Strategy(design="tplhd", n_initial=10)
+
+
+@pytest.mark.parametrize(
+    "name", ["policy", "hyperparameters", "num_samples", "design", "n_initial", "search"]
+)
+@pytest.mark.parametrize("value", ["KG", 0])
+def test_a_wrong_option_is_named_with_its_value(name, value):
+    with pytest.raises(ValueError, match=f"{name} is {value!r}"):
+        Strategy(**{name: value})

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -25,12 +24,15 @@ from kgdet.support.limits import check_size
 _NOVELTY = 1e-6
 # KGCP never samples an improvement that it is sure of. So the model's optimum is evaluated at every
 # few steps if it promises a gain worth having, and in the last share of the budget for any gain.
+# Gains are in units of the median distance below the best value.
 _EXPLOIT_EVERY, _WORTHWHILE_GAIN = 3, 1e-4
-_LAST_SHARE, _LAST_STEPS, _LEAST_GAIN = 0.1, 3, 1e-10
-_SETTLED, _MARGINS = 1e-4, (0.0, 1.0)
+_LAST_SHARE, _LAST_STEPS, _LEAST_GAIN = 0.15, 3, 1e-10
+# Once it promises less, its basin is used up, and the policy must beat the best value by this many
+# standard deviations of the data. That sends it elsewhere.
+_RESTART_MARGIN = 1.0
 _POLICY_CALLS, _POLICY_TOLERANCE = 12, 1e-2
 _MEAN_CALLS, _MEAN_TOLERANCE = 25, 1e-11
-_THOROUGH_CALLS, _THOROUGH_TOLERANCE = 40, 1e-4
+_THOROUGH_CALLS, _THOROUGH_TOLERANCE = 25, 1e-3
 # Each use of randomness has a stream of its own at each step, so that no call disturbs another.
 _DESIGN, _FIT, _SEARCH = range(3)
 
@@ -63,7 +65,7 @@ class Planner:
         self._design = tplhd(self._design_size, d) if strategy.design == "tplhd" else None
         self._fitted: dict[int, Surrogate] = {}  # the latest fit, shared with snapshots
         try:
-            self._like = precise(torch.zeros((), device="cpu" if device is None else device))
+            self._device = torch.zeros((), device="cpu" if device is None else device).device
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
             raise ValueError(f'device is {device!r}, which fails ({error}): try "cpu".') from None
 
@@ -103,7 +105,8 @@ class Planner:
         if n not in self._fitted:
             self._fitted.clear()
             with self.computing():
-                arguments = (self._strategy, self.memory, self._like, self._rng(_FIT, n))
+                like = precise(torch.zeros((), device=self._device))
+                arguments = (self._strategy, self.memory, like, self._rng(_FIT, n))
                 self._fitted[n] = Surrogate(self.history, *arguments)
         return self._fitted[n]
 
@@ -113,9 +116,9 @@ class Planner:
         search = Search(space, surrogate.ranked, surrogate.reach, self._rng(_SEARCH, 0))
         with self.computing():
             starts = search.screen(surrogate.score(MEAN, none, rough=True), near_best=True)[0]
-            starts = np.vstack([space.snap(surrogate.ranked[:2]), starts])
+            starts = np.vstack([search.best_points(2), starts])
             score = surrogate.score(MEAN, none)
-            ends = np.vstack([search.climb(score, starts, _THOROUGH_CALLS, 1e-10), starts])
+            ends = np.vstack([search.climb(score, starts, _THOROUGH_CALLS, 1e-9), starts])
             return space.decode(ends[[np.nan_to_num(score(ends), nan=-np.inf).argmax()]])[0]
 
     @contextmanager
@@ -149,27 +152,37 @@ class Planner:
         yield from farthest_first(space, known, rng)
 
     def _model_proposals(self, surrogate: Surrogate, rng: np.random.Generator) -> Iterator[Array]:
-        space, strategy, levers = self.history.space, self._strategy, self._strategy._levers
+        space = self.history.space
         pending = space.encode(self.history.pending)
         search = Search(space, surrogate.ranked, surrogate.reach, rng)
         if (least_gain := self._least_gain()) is not None:
-            score = surrogate.score(MEAN, pending)
-            if score.best is not None:
-                starts = space.snap(surrogate.ranked[:3])
-                if score.constraints:
-                    starts = search.screen(score, near_best=True)[0]
-                tolerance = _POLICY_TOLERANCE if score.constraints else _MEAN_TOLERANCE
-                optimum = search.climb(score, starts, _MEAN_CALLS, tolerance)[:1]
-                gain = _gain(score, optimum)
-                self.memory = self.memory | {"settled": bool(gain < _SETTLED)}
-                yield from optimum if gain > least_gain else ()
-        margin = _MARGINS[self.memory.get("settled", False)] if levers.exploit else 0.0
+            optimum, gain = self._local_optimum(surrogate.score(MEAN, pending), search)
+            self.memory["settled"] = gain < _WORTHWHILE_GAIN
+            if gain > least_gain:
+                yield optimum
+        yield from self._policy_maxima(surrogate, pending, search)
 
+    def _local_optimum(self, score: Score, search: Search) -> tuple[Array, float]:
+        """Return the model's optimum near the best points, and the gain that it promises."""
+        starts = search.best_points(3)
+        if score.best is None:
+            return starts[0], math.nan
+        if not score.constraints:
+            optimum = search.climb(score, starts, _MEAN_CALLS, _MEAN_TOLERANCE)[:1]
+            return optimum[0], float(score(optimum)[0])
+        # This score is a logarithm, and too steep to climb from a point that is known.
+        starts = search.screen(score, near_best=True)[0]
+        optimum = search.climb(score, starts, _MEAN_CALLS, _POLICY_TOLERANCE)[:1]
+        return optimum[0], math.exp(score(optimum)[0])
+
+    def _policy_maxima(self, surrogate: Surrogate, pending: Array, search: Search) -> Array:
+        strategy, levers = self._strategy, self._strategy._levers
         hard = strategy.search == "swarm" and strategy.policy == "kgcp"
         policy = HARD_KGCP if hard else POLICIES[strategy.policy]
-        score = surrogate.score(policy, pending, margin=margin)
-        sampled = strategy.hyperparameters == "slice"
-        rough = surrogate.score(policy, pending, margin=margin, rough=True) if sampled else score
+        margin = _RESTART_MARGIN if levers.restart and self.memory.get("settled") else 0.0
+        score = rough = surrogate.score(policy, pending, margin=margin)
+        if strategy.hyperparameters == "slice":
+            rough = surrogate.score(policy, pending, margin=margin, rough=True)
         starts, candidates = search.screen(rough, near_best=levers.near_best)
         if strategy.search == "swarm":
             ends = search.swarm(score, starts, candidates)
@@ -178,7 +191,7 @@ class Planner:
         else:
             tolerance = _THOROUGH_TOLERANCE if policy.log else _THOROUGH_TOLERANCE**2
             ends = search.climb(score, starts, _THOROUGH_CALLS, tolerance)
-        yield from chain(ends, candidates)
+        return np.vstack([ends, candidates])
 
     def _least_gain(self) -> float | None:
         """Return what the model's optimum must promise to be evaluated now, or None if not now."""
@@ -188,8 +201,3 @@ class Planner:
         if budget is not None and budget - step <= max(_LAST_STEPS, _LAST_SHARE * budget):
             return _LEAST_GAIN
         return _WORTHWHILE_GAIN if step % _EXPLOIT_EVERY == 0 else None
-
-
-def _gain(score: Score, point: Array) -> float:
-    value = float(score(point)[0])
-    return math.exp(value) if score.constraints else value

@@ -31,6 +31,10 @@ class Search:
         self._space, self._ranked, self._reach, self._rng = space, ranked, reach, rng
         self._lower = np.zeros_like(space.upper)
 
+    def best_points(self, count: int) -> Array:
+        """Return the best points evaluated, moved within today's bounds."""
+        return self._space.snap(self._ranked[:count])
+
     def screen(self, score: Score, *, near_best: bool) -> tuple[Array, Array]:
         """Return the starts for a refinement, and all the candidates from best to worst."""
         if not near_best:

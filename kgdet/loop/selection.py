@@ -91,7 +91,7 @@ def select(
         return likelihood, Fit(family, mle.estimate(likelihood, rng, _TOLERANCE), n, n)
     if not levers.warm:
         starts = np.vstack([last.parameters, mle.screened_starts(likelihood, rng, 2)])
-        return likelihood, Fit(family, mle.climb(likelihood, starts, 50, 1e-3)[0], n, n)
+        return likelihood, Fit(family, mle.climb(likelihood, starts, 30, _TOLERANCE / 4)[0], n, n)
     if abs(n - last.fitted) < _REFIT * n:
         return likelihood, last
 

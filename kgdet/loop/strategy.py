@@ -15,6 +15,7 @@ class Levers:
         shear: Let the likelihood turn the metric away from the axes.
         smoothnesses: The values of nu among which the likelihood chooses.
         exploit: Spend some evaluations on the model's optimum.
+        restart: Look elsewhere once the best point's basin is used up.
         near_best: Screen candidates near the best points, as well as uniform ones.
         warm: Refit from the last step's parameters, and from fresh starts only now and then.
     """
@@ -24,6 +25,7 @@ class Levers:
     shear: bool = True
     smoothnesses: tuple[float, ...] = (2.5, 1.5, float("inf"))
     exploit: bool = True
+    restart: bool = True
     near_best: bool = True
     warm: bool = True
 
@@ -77,6 +79,7 @@ class PaperStrategy(Strategy):
         shear=False,
         smoothnesses=(2.5,),
         exploit=False,
+        restart=False,
         near_best=False,
         warm=False,
     )

@@ -78,14 +78,18 @@ class Surrogate:
                 self._fit("failure", points, works, levers, _FAILURE_NUGGET)[0]
             )
 
-    def score(self, policy: Policy, pending: Array, *, margin: float = 0.0, rough: bool = False) -> Score:
+    def score(
+        self, policy: Policy, pending: Array, *, margin: float = 0.0, rough: bool = False
+    ) -> Score:
         """Score points as if the pending ones had returned the model's mean.
 
+        The value to beat is raised by `margin` standard deviations of the data.
         A `rough` score uses only a few members of an ensemble, which is enough for screening.
         """
         objective, constraints = self._rough if rough else self._objective, self._constraints
         known = self._has_best or not constraints
-        best = objective.solver.y[0] + margin * float(objective.solver.y.std(correction=0)) if known else None
+        y = objective.solver.y
+        best = y[0] + margin * y.std(correction=0) if known else None
         if len(pending):
             hopes = objective.moments(pending)[0]
             for constraint in constraints:

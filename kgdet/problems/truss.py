@@ -35,7 +35,7 @@ class Truss(Problem):
     """
 
     bounds = [(-0.45, 0.45)] * 10
-    optimum = 16.82
+    optimum = 19.1356
     maximize = True
 
     frequencies: Array = np.linspace(100.0, 200.0, 201)

@@ -38,7 +38,8 @@ def ascend(
     """
     x = np.clip(starts, lower, upper)
     value, slope = f(x)
-    ends, heights = x.copy(), np.where(np.isnan(value), -np.inf, value)
+    value = np.where(np.isnan(value), -np.inf, value)
+    ends, heights = x.copy(), value.copy()
     rows, damping = np.arange(len(x)), np.ones(len(x))
     # Infinite values and gradients only ever fail the comparisons that guard each update.
     with np.errstate(all="ignore"):

@@ -27,7 +27,7 @@ def fill(
     """Append `job | run(**job)` to the table at `path` for each job that it lacks."""
     rows = read_rows(path)
     missing = [job for job in jobs if not any(job.items() <= row.items() for row in rows)]
-    executor = executor or get_reusable_executor(workers, env=ONE_THREAD)
+    executor = executor or get_reusable_executor(workers, "loky_init_main", env=ONE_THREAD)
     futures = {executor.submit(run, **job): job for job in missing}
     for count, future in enumerate(as_completed(futures), 1):
         row = futures[future] | future.result()

@@ -98,6 +98,11 @@ class Score:
         return to_numpy(self._average(self.policy.plain(moments[0] - self.best, moments[1])[0])[0])
 
     def with_gradient(self, points: Array) -> tuple[Array, Array]:
+        if self.policy is MEAN and not self.constraints:
+            objective = self.objective
+            mean, d_mean = objective.solver.mean_with_gradient(objective.coordinates(points))
+            value, share = self._average(mean - self.best)
+            return to_numpy(value), objective.pull_back(d_mean if share is None else d_mean * share)
         outputs = (self.objective, *self.constraints)
         parts = [o.solver.marginal_with_gradients(o.coordinates(points)) for o in outputs]
         if self.constraints:

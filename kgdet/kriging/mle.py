@@ -8,8 +8,12 @@ from kgdet.kriging.likelihood import Likelihood
 from kgdet.support.ascent import ascend
 from kgdet.support.hardware import Array
 
-# Past this many points, the starts compete on a sample of the data, and only the winner goes on.
-_SAMPLE = 150
+# With few points the likelihood often has several peaks, so several starts climb. With more, the
+# starts are compared and only the best climbs. With many, a fit to a sample gives the start.
+_FEW, _MANY = 64, 400
+_TOLERANCE_PER_POINT = 2e-4
+# The equal lengthscales that are compared, as shifts of ln θ from the prior's median.
+_SHIFTS = np.array([-3.0, -1.0, 1.0, 2.5, 4.0, 6.0])
 # Largest miss at a training point, as a share of the values' range, that counts as interpolating.
 _INTERPOLATION = 1e-7
 
@@ -32,30 +36,29 @@ def climb(
 
 
 def screened_starts(likelihood: Likelihood, rng: np.random.Generator, count: int) -> Array:
-    """Return the best of some equal and some random lengthscales."""
-    shifts = np.zeros((16, len(likelihood.centre)))
-    shifts[:, : likelihood.thetas] = np.tile(np.linspace(-3, 6, 8), 2)[:, None]
-    shifts[8:] = 0.5 * shifts[8:] + rng.normal(scale=2.0, size=shifts[8:].shape)
-    starts = np.clip(likelihood.centre + shifts, likelihood.lower, likelihood.upper)
-    values = likelihood.value(starts)
-    equal, random = values[:8].argmax(), 8 + np.argsort(-values[8:])
-    return starts[[equal, *random[: count - 1]]]
-
-
-def estimate(likelihood: Likelihood, rng: np.random.Generator, tolerance: float = 1e-4) -> Array:
-    """Return the most likely parameters, with no earlier fit to start from."""
-    n = len(likelihood.X)
-    calls = 40 + 2 * len(likelihood.centre)
-    if n <= 1.5 * _SAMPLE:
-        return climb(likelihood, screened_starts(likelihood, rng, 3), calls, tolerance)[0]
-    sample = _sampled(likelihood, rng, max(_SAMPLE, n // 3))
-    # A sample can miss fine structure, so shorter lengthscales get a hearing on all the data.
-    starts = np.tile(estimate(sample, rng, max(tolerance, 0.01)), (2, 1))
-    starts[1, : likelihood.thetas] = np.maximum(starts[1] + 2, likelihood.centre)[
-        : likelihood.thetas
-    ]
+    """Return the best equal lengthscales, then the best `count − 1` of some random ones."""
+    along = np.arange(len(likelihood.centre)) < likelihood.thetas
+    scattered = rng.normal(1.0, 2.0, size=(4 * (count - 1), len(along)))
+    starts = likelihood.centre + np.vstack([_SHIFTS[:, None] * along, scattered])
     starts = np.clip(starts, likelihood.lower, likelihood.upper)
-    return climb(likelihood, starts[[likelihood.value(starts).argmax()]], calls, 2e-5 * n, 0.5)[0]
+    equal, random = np.split(likelihood.value(starts), [len(_SHIFTS)])
+    return starts[[equal.argmax(), *(len(_SHIFTS) + np.argsort(-random)[: count - 1])]]
+
+
+def estimate(likelihood: Likelihood, rng: np.random.Generator, tolerance: float = 5e-4) -> Array:
+    """Return the most likely parameters, with no earlier fit to start from."""
+    n, calls = len(likelihood.X), 40 + 2 * len(likelihood.centre)
+    if n <= _FEW:
+        return climb(likelihood, screened_starts(likelihood, rng, 3), calls, tolerance)[0]
+    if n <= _MANY:
+        starts = screened_starts(likelihood, rng, 1)
+    else:
+        # A sample can miss fine structure, so shorter lengthscales get a hearing on all the data.
+        starts = np.tile(estimate(_sampled(likelihood, rng, n // 3), rng), (2, 1))
+        thetas = slice(likelihood.thetas)
+        starts[1, thetas] = np.clip(starts[1] + 2, likelihood.centre, likelihood.upper)[thetas]
+        starts = starts[[likelihood.value(starts).argmax()]]
+    return climb(likelihood, starts, calls, _TOLERANCE_PER_POINT * n, first_step=0.5)[0]
 
 
 def interpolating(likelihood: Likelihood, parameters: Array) -> Array:

@@ -122,6 +122,12 @@ class Solver:
         """Return μ at `… × m × d` points."""
         return self._mean(correlate(X, self.X, self.theta, self.nu)[0], self.basis(X))
 
+    def mean_with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return μ and its gradient, which need no solve. The trend must be constant."""
+        r, falloff = correlate(X, self.X, self.theta, self.nu)
+        gradient = self._offsets(self.weights * falloff, X) * self.theta.unsqueeze(-2)
+        return self._mean(r, self.basis(X)), gradient
+
     def marginal(self, X: Tensor) -> tuple[Tensor, ...]:
         """Return μ and s² at each of `… × m × d` points, a block at a time."""
         if self._too_many(X):

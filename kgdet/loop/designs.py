@@ -12,7 +12,7 @@ MAX_TPLHD_POINTS = 2**20
 def maximin_latin_hypercube(n: int, d: int, rng: np.random.Generator) -> Array:
     """Return the one of several Latin hypercubes whose closest two points are furthest apart."""
     engine = qmc.LatinHypercube(d, rng=rng)
-    designs = [engine.random(n) for _ in range(50 if n <= 300 else 1)]
+    designs = [engine.random(n) for _ in range(20 if n <= 300 else 1)]
     return max(designs, key=lambda design: pdist(design).min(initial=np.inf))
 
 

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 # Success and failure meet at a cliff. With a nugget, its model keeps lengthscales long enough to
 # tell where else the simulator would fail.
 _FAILURE_NUGGET = 0.01
+# Nothing is ever learnt about the objective where the simulator fails, so the policy is drawn there.
+# A label above 1 moves the border towards the successes, and less doubt makes the border a wall.
+_FAILURE_LABEL, _FAILURE_DOUBT = 2.0, 0.1
 
 
 class Surrogate:
@@ -71,12 +74,7 @@ class Surrogate:
             for i, g in enumerate(values[rows, 1:].T, 1)
         ]
         if failed.any():
-            works = np.repeat([1.0, -1.0], [len(rows), failed.sum()])
-            points = np.vstack([self.ranked, self._failed])
-            levers = replace(levers, smoothnesses=(2.5,))
-            self._constraints.append(
-                self._fit("failure", points, works, levers, _FAILURE_NUGGET)[0]
-            )
+            self._constraints.append(self._fit_failures(levers))
 
     def score(
         self, policy: Policy, pending: Array, *, margin: float = 0.0, rough: bool = False
@@ -148,6 +146,17 @@ class Surrogate:
             self.memory["chains"] = chains.round(2).tolist()
             self._objective = replace(mode, solver=frozen.solver(draws))
             self._rough = replace(mode, solver=frozen.solver(chains))
+
+    def _fit_failures(self, levers: Levers) -> Output:
+        """Model an output that is −1 where the simulator works, and positive where it fails."""
+        labels = np.repeat([-1.0, _FAILURE_LABEL], [len(self.ranked), len(self._failed)])
+        points, levers = (
+            np.vstack([self.ranked, self._failed]),
+            replace(levers, smoothnesses=(2.5,)),
+        )
+        output = self._fit("failure", points, -labels, levers, _FAILURE_NUGGET)[0]
+        output.solver.variance = output.solver.variance * _FAILURE_DOUBT**2
+        return output
 
     def _fit(
         self, name: str, points: Array, cost: Array, levers: Levers, nugget: float = 0.0

@@ -1,7 +1,8 @@
-"""What the benchmarks share: a resumable table of rows, one thread, and a common start."""
+"""What the benchmarks share: resumable tables of rows, a common start, and reporting."""
 
 import json
 import os
+import re
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import as_completed
 from pathlib import Path
@@ -10,9 +11,10 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 from loky import get_reusable_executor
-from scipy.stats import qmc
+from scipy.stats import qmc, t
 
 RESULTS = Path(__file__).parent / "results"
+DOCS = Path(__file__).parents[1] / "docs"
 ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "MKL", "OPENBLAS", "RAYON")}
 Row = dict[str, Any]
 
@@ -50,3 +52,18 @@ def rounded(value: float, digits: int = 5) -> float:
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def interval(values: Sequence[float] | np.ndarray) -> tuple[float, float, float]:
+    """Return the mean, and the ends of its 95% interval by Student's t."""
+    n, mean = len(values), float(np.mean(values))
+    half = t.ppf(0.975, n - 1) * np.std(values, ddof=1) / n**0.5 if n > 1 else np.nan
+    return mean, mean - half, mean + half
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Print the text, and put it between the marks of that name in a page of the docs."""
+    print(text)
+    path, opening, closing = DOCS / f"{page}.md", f"<!-- {name} -->", f"<!-- end of {name} -->"
+    before, after = re.split(f"{opening}.*{closing}", path.read_text("utf-8"), flags=re.S)
+    path.write_text(f"{before}{opening}\n\n{text}\n{closing}{after}", "utf-8")

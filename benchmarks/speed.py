@@ -20,7 +20,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import kgdet
 from benchmarks import peers, race, suite
-from benchmarks.harness import RESULTS, Row, fill, markdown, read_rows, rounded
+from benchmarks.harness import RESULTS, Row, fill, markdown, publish, read_rows, rounded
 
 
 def seconds(work: Callable[[], object], device: str, repeats: int = 1) -> float:
@@ -198,7 +198,11 @@ def main() -> None:
         if work.__name__ in args.work
     ]
     fill(args.out, run, jobs)
-    print(table([row for row in read_rows(args.out) if row["device"] == args.device]))
+    text = table([row for row in read_rows(args.out) if row["device"] == args.device])
+    if (args.out, args.device) == (parser.get_default("out"), "cpu"):
+        publish("speed", "ratios", text)
+    else:
+        print(text)
 
 
 if __name__ == "__main__":

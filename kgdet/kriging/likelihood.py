@@ -77,10 +77,9 @@ class Likelihood:
         self, count: int, bounds: tuple[float, float], centre: float, deviation: float = math.inf
     ) -> slice:
         """Lengthen the row by parameters with a normal prior, and return their place in it."""
-        self.lower = np.append(self.lower, [bounds[0]] * count)
-        self.upper = np.append(self.upper, [bounds[1]] * count)
-        self.centre = np.append(self.centre, [centre] * count)
-        self.precision = np.append(self.precision, [deviation**-2] * count)
+        added = np.array([*bounds, centre, deviation**-2])[:, None].repeat(count, axis=1)
+        table = np.hstack([[self.lower, self.upper, self.centre, self.precision], added])
+        self.lower, self.upper, self.centre, self.precision = table
         return slice(len(self.centre) - count, len(self.centre))
 
     def subset(self, rows: np.ndarray) -> Self:

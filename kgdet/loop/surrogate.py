@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from kgdet.acquisition.score import Output, Policy, Score
-from kgdet.kriging import slice_sampling
+from kgdet.kriging.likelihood import Likelihood
+from kgdet.kriging.slice_sampling import CHAINS, sample
+from kgdet.loop.evidence import Evidence
 from kgdet.loop.history import History
-from kgdet.loop.penalties import penalised
 from kgdet.loop.selection import Family, Fit, select
 from kgdet.loop.shaping import ShapedLikelihood
 from kgdet.loop.strategy import Levers, Strategy
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
 # Success and failure meet at a cliff. With a nugget, its model keeps lengthscales long enough to
 # tell where else the simulator would fail.
 _FAILURE_NUGGET = 0.01
-# Nothing is ever learnt about the objective where the simulator fails, so the policy is drawn there.
-# A label above 1 moves the border towards the successes, and less doubt makes the border a wall.
+# The objective stays unknown where the simulator fails, which draws the policy there. A label
+# above 1 moves the border towards the successes, and less doubt makes the border a wall.
 _FAILURE_LABEL, _FAILURE_DOUBT = 2.0, 0.1
 
 
@@ -39,6 +40,7 @@ class Surrogate:
 
     Attributes:
         ranked: The successful points in the unit cube, best first.
+        reach: For each column, how far a step can go and stay correlated with where it began.
         memory: The warm starts for the next step, in a form that JSON holds.
     """
 
@@ -52,28 +54,16 @@ class Surrogate:
     ) -> None:
         self._space, self._like, self._rng, self._last = history.space, like, rng, memory
         self.memory: dict[str, Any] = {}
-        cube, values, eligible = history.cube(), history.values(), history.eligible()
-        values[:, 0] *= -1 if history.maximize else 1
-        failed = np.isnan(values[:, 0])
-        penalty = np.any([penalised(column) for column in values.T], axis=0)
-        failed |= penalty if (~failed & ~penalty).any() else False
-        violation = np.maximum(values[:, 1:], 0).sum(axis=1)
-        order = np.lexsort((values[:, 0], violation, ~eligible))
-        # Old data may hold a point twice, and its best result then stands for it.
-        rows = list(
-            {cube[row].round(9).tobytes(): row for row in order[~failed[order]][::-1]}.values()
-        )
-        rows = order[np.isin(order, rows)].tolist()
-        self.ranked, self._failed = cube[rows], cube[failed]
-        self._has_best = bool(eligible[rows[0]])
-
-        self._fit_objective(values[rows, 0], strategy)
+        evidence = Evidence.of(history)
+        self.ranked, self._failed = evidence.points, evidence.failed
+        self._has_best = evidence.feasible
+        self._fit_objective(evidence.cost, strategy)
         levers = replace(strategy._levers, warp=False)
         self._constraints = [
             self._fit(f"g{i}", self.ranked, -_compressed(g), levers)[0]
-            for i, g in enumerate(values[rows, 1:].T, 1)
+            for i, g in enumerate(evidence.limits.T, 1)
         ]
-        if failed.any():
+        if len(self._failed):
             self._constraints.append(self._fit_failures(levers))
 
     def score(
@@ -126,26 +116,28 @@ class Surrogate:
         )
         self._offset = likelihood.offset(parameters)
         self._objective = self._rough = mode
-        # How far a step can go along each axis and stay correlated with where it began.
         self.reach = np.minimum(to_numpy(mode.solver.theta) ** -0.5, 0.5)
         if strategy.hyperparameters == "slice" and gaps.any():
             frozen = likelihood.frozen(parameters, strategy._levers.prior)
-            shape = (min(slice_sampling.CHAINS, strategy.num_samples), frozen.thetas)
-            chains = np.array(self._last.get("chains", []), dtype=float)
-            warm = strategy._levers.warm and chains.shape == shape
-            draws = slice_sampling.sample(
-                frozen,
-                parameters[: frozen.thetas],
-                strategy.num_samples,
-                self._rng,
-                burn_in=0 if warm else frozen.thetas,
-                thinning=1,
-                chains=chains.clip(frozen.lower, frozen.upper) if warm else None,
-            )
-            chains = draws[-slice_sampling.CHAINS :]
-            self.memory["chains"] = chains.round(2).tolist()
+            draws = self._sample(frozen, parameters[: frozen.thetas], strategy)
             self._objective = replace(mode, solver=frozen.solver(draws))
-            self._rough = replace(mode, solver=frozen.solver(chains))
+            self._rough = replace(mode, solver=frozen.solver(draws[-CHAINS:]))
+
+    def _sample(self, likelihood: Likelihood, mode: Array, strategy: Strategy) -> Array:
+        """Draw θ, continuing the last step's chains if there are any."""
+        count, chains = strategy.num_samples, np.array(self._last.get("chains", []), dtype=float)
+        warm = strategy._levers.warm and chains.shape == (min(CHAINS, count), len(mode))
+        draws = sample(
+            likelihood,
+            mode,
+            count,
+            self._rng,
+            burn_in=0 if warm else len(mode),
+            thinning=1,
+            chains=chains.clip(likelihood.lower, likelihood.upper) if warm else None,
+        )
+        self.memory["chains"] = draws[-CHAINS:].round(2).tolist()
+        return draws
 
     def _fit_failures(self, levers: Levers) -> Output:
         """Model an output that is −1 where the simulator works, and positive where it fails."""

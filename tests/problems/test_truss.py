@@ -55,3 +55,8 @@ def test_local_search_from_a_good_design_does_not_beat_the_best_known():
     end = minimize(lambda x: -truss(x), GOOD, bounds=truss.bounds, options={"maxiter": 8})
     assert truss.maximize
     assert truss(GOOD) < -end.fun <= truss.optimum
+
+
+def test_the_best_known_value_has_a_design():
+    design = [0.4264, -0.0421, 0.4062, 0.258, -0.3226, 0.2767, -0.3997, 0.0745, -0.2475, -0.45]
+    assert Truss()(design) == pytest.approx(Truss.optimum, abs=1e-4)

@@ -191,7 +191,7 @@ class Planner:
         else:
             tolerance = _THOROUGH_TOLERANCE if policy.log else _THOROUGH_TOLERANCE**2
             ends = search.climb(score, starts, _THOROUGH_CALLS, tolerance)
-        return np.vstack([ends, candidates])
+        return surrogate.safe_first(np.vstack([ends, candidates]))
 
     def _least_gain(self) -> float | None:
         """Return what the model's optimum must promise to be evaluated now, or None if not now."""

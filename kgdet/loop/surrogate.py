@@ -20,9 +20,9 @@ from kgdet.support.hardware import Array, to_numpy
 if TYPE_CHECKING:
     from kgdet.kriging.model import Kriging
 
-# Success and failure meet at a cliff. With a nugget, its model keeps lengthscales long enough to
-# tell where else the simulator would fail.
-_FAILURE_NUGGET = 0.01
+# Success and failure meet at a cliff. With a nugget and a least lengthscale, its model still
+# reaches far enough to tell where else the simulator would fail.
+_FAILURE_NUGGET, _FAILURE_LENGTHSCALE = 0.01, 0.3
 # The objective stays unknown where the simulator fails, which draws the policy there. A label
 # above 1 moves the border towards the successes, and less doubt makes the border a wall.
 _FAILURE_LABEL, _FAILURE_DOUBT = 2.0, 0.1
@@ -90,6 +90,13 @@ class Surrogate:
             objective = objective.believing(settled)
         return Score(policy, objective, best, constraints)
 
+    def safe_first(self, points: Array) -> Array:
+        """Move the points that are expected to fail to the end, however well they scored."""
+        if not len(self._failed):
+            return points
+        failing = to_numpy(self._constraints[-1].moments(points)[0]) > 0
+        return points[np.argsort(failing, kind="stable")]
+
     def predict(self, points: Array) -> tuple[Array, Array]:
         """Return the mean and deviation of the maximised objective, in its own units."""
         mean, s = (np.atleast_2d(to_numpy(part)) for part in self._objective.moments(points))
@@ -146,19 +153,19 @@ class Surrogate:
             np.vstack([self.ranked, self._failed]),
             replace(levers, smoothnesses=(2.5,)),
         )
-        output = self._fit("failure", points, -labels, levers, _FAILURE_NUGGET)[0]
+        output = self._fit("failure", points, -labels, levers, cliff=True)[0]
         output.solver.variance = output.solver.variance * _FAILURE_DOUBT**2
         return output
 
     def _fit(
-        self, name: str, points: Array, cost: Array, levers: Levers, nugget: float = 0.0
+        self, name: str, points: Array, cost: Array, levers: Levers, *, cliff: bool = False
     ) -> tuple[Output, ShapedLikelihood, Array]:
         """Model minus the cost."""
         # Points crowd round the best one, and differences lose fewest digits near the origin.
         origin, ordered = self.ranked[0], self._space.ordered
 
         def build(family: Family) -> ShapedLikelihood:
-            return ShapedLikelihood(
+            likelihood = ShapedLikelihood(
                 points - origin,
                 cost,
                 self._like,
@@ -167,8 +174,11 @@ class Surrogate:
                 prior=levers.prior,
                 warp=levers.warp,
                 sheared=ordered & family.sheared,
-                nugget=nugget,
+                nugget=_FAILURE_NUGGET if cliff else 0.0,
             )
+            if cliff:
+                likelihood.upper[: likelihood.thetas] = -2 * np.log(_FAILURE_LENGTHSCALE)
+            return likelihood
 
         last = Fit.from_json(self._last.get(name))
         likelihood, fit = select(build, last, levers, int(ordered.sum()), self._rng)

@@ -23,7 +23,8 @@ _SHARPNESS = 1e4
 class PendingAware(AnalyticAcquisitionFunction):
     """An analytic acquisition function that takes pending points, which BoTorch's refuse."""
 
-    X_pending: Tensor | None = None
+    model: Model
+    X_pending: Tensor | None = None  # type: ignore[assignment]  # BoTorch too stores None
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Treat these `m × d` points as observed at the model's own mean."""
@@ -51,6 +52,15 @@ class PendingAware(AnalyticAcquisitionFunction):
             self.set_X_pending(pending)
         return torch.stack(gains).logsumexp(0) if self._log else torch.stack(gains).sum(0)
 
+    @t_batch_mode_transform(expected_q=1)
+    @average_over_ensemble_models  # type: ignore[arg-type]  # its annotation admits no subclass
+    def forward(self, X: Tensor) -> Tensor:
+        return finite_in(self._scores(X), X.dtype)
+
+    @abstractmethod
+    def _scores(self, X: Tensor) -> Tensor:
+        """Map `batch × 1 × d` points to `batch` scores, or to `batch × h` for an ensemble."""
+
     def _register_number(self, name: str, number: float | Tensor) -> None:
         """Keep a number on the model's device, without rounding it to the default dtype."""
         tensors = [*self.model.parameters(), *self.model.buffers()]
@@ -71,6 +81,9 @@ class ImprovementPolicy(PendingAware):
         maximize: Whether larger values are better.
         X_pending: `m × d` points that are being evaluated.
     """
+
+    best_f: Tensor
+    _best_pending: Tensor | None
 
     def __init__(
         self,
@@ -93,11 +106,6 @@ class ImprovementPolicy(PendingAware):
         super().set_X_pending(X_pending)
         best = None if self.X_pending is None else self._best_mean(self.X_pending)
         self.register_buffer("_best_pending", best, persistent=False)
-
-    @t_batch_mode_transform(expected_q=1)
-    @average_over_ensemble_models
-    def forward(self, X: Tensor) -> Tensor:
-        return finite_in(self._scores(X), X.dtype)
 
     def _scores(self, X: Tensor) -> Tensor:
         mean, s = belief.moments(self.model, X, self.posterior_transform, self.X_pending)

@@ -1,5 +1,7 @@
 """What any BoTorch model believes about one output, with no absolute floor under the variance."""
 
+from typing import cast
+
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model, ModelList
@@ -7,6 +9,7 @@ from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from kgdet.kriging.distributions import WithMoments
 from kgdet.kriging.linalg import cholesky, whiten
 from kgdet.kriging.model import Kriging
 from kgdet.kriging.predictor import Predictor
@@ -26,7 +29,7 @@ def moments(
     elif transform is None and isinstance(model, Kriging):
         mean, variance = model._precise_marginals(X)
     else:
-        mean, variance = _marginals(model.posterior(X, posterior_transform=transform))
+        mean, variance = _marginals(_posterior(model, X, transform))
     return mean.squeeze(-1), deviation(variance.squeeze(-1))
 
 
@@ -49,7 +52,7 @@ def means(model: Model, X: Tensor, transform: PosteriorTransform | None) -> Tens
     with torch.no_grad():
         if transform is None and isinstance(model, Kriging):
             return model._precise_marginals(X)[0]
-        return precise(model.posterior(X, posterior_transform=transform).mean.squeeze(-1))
+        return precise(_posterior(model, X, transform).mean.squeeze(-1))
 
 
 def joint(posterior: Posterior) -> tuple[Tensor, Tensor]:
@@ -77,23 +80,31 @@ def explained(covariance: Tensor, cross: Tensor) -> Tensor:
     return whiten(factor, cross) / size.sqrt()
 
 
+def members(model: ModelList) -> list[Model]:
+    return cast(list[Model], list(model.models))
+
+
 def training_inputs(model: Model, remedy: str) -> Tensor:
     """Return the model's training points as `posterior` takes them: before any input transform."""
     if isinstance(model, ModelList):
-        inputs = [training_inputs(member, remedy) for member in model.models]
+        inputs = [training_inputs(member, remedy) for member in members(model)]
         distinct = [X for i, X in enumerate(inputs) if not any(map(X.equal, inputs[:i]))]
         return torch.cat(distinct, dim=-2)
-    if not getattr(model, "train_inputs", None):
+    if not (train_inputs := getattr(model, "train_inputs", None)):
         raise ValueError(f"A {type(model).__name__} shows no training inputs: pass {remedy}.")
     # In eval mode `train_inputs` are already transformed, and BoTorch sets the originals aside.
-    transformed = getattr(model, "_has_transformed_inputs", False)
-    X = model._original_train_inputs if transformed else model.train_inputs[0]
+    original = model._original_train_inputs if model._has_transformed_inputs else None
+    X = train_inputs[0] if original is None else original
     if X.dim() > 2 and (model.num_outputs > 1 or is_ensemble(model)):
         X = X[..., 0, :, :]  # one copy for each output or member
     return X.detach()
 
 
-def _marginals(posterior: Posterior) -> tuple[Tensor, Tensor]:
+def _posterior(model: Model, X: Tensor, transform: PosteriorTransform | None) -> WithMoments:
+    return cast(WithMoments, model.posterior(X, posterior_transform=transform))
+
+
+def _marginals(posterior: WithMoments) -> tuple[Tensor, Tensor]:
     if isinstance(posterior, GPyTorchPosterior):
         variance = posterior.distribution.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
     else:
@@ -105,11 +116,11 @@ def _marginals(posterior: Posterior) -> tuple[Tensor, Tensor]:
 def _given_pending(
     model: Model, X: Tensor, transform: PosteriorTransform | None, pending: Tensor
 ) -> tuple[Tensor, Tensor]:
-    posterior = model.posterior(beside(X, pending), posterior_transform=transform)
+    posterior = _posterior(model, beside(X, pending), transform)
     if not isinstance(posterior, GPyTorchPosterior):
         believed = posterior.mean.detach().flatten(0, -3)[0, 1:]
         conditioned = model.condition_on_observations(pending.to(X), believed)
-        return _marginals(conditioned.posterior(X, posterior_transform=transform))
+        return _marginals(_posterior(conditioned, X, transform))
     mean, covariance = joint(posterior)
     variance = covariance[..., 0, :1]
     known = explained(covariance[..., 1:, 1:], covariance[..., :1, 1:]).square().sum(-1)

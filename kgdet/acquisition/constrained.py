@@ -1,19 +1,16 @@
 """KGCP under outcome constraints."""
 
 import math
+from functools import reduce
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import Model, ModelList
-from botorch.utils.transforms import (
-    average_over_ensemble_models,
-    is_ensemble,
-    t_batch_mode_transform,
-)
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from kgdet.acquisition import belief, policies
-from kgdet.acquisition.analytic import PendingAware, finite_in
+from kgdet.acquisition.analytic import PendingAware
 
 Limits = tuple[float | None, float | None]
 
@@ -35,6 +32,10 @@ class LogConstrainedKGCP(PendingAware):
             objective over the training inputs.
         X_pending: `m × d` points that are being evaluated.
     """
+
+    best_f: Tensor
+    penalty: Tensor
+    _best_pending: Tensor | None
 
     _log = True
 
@@ -73,32 +74,32 @@ class LogConstrainedKGCP(PendingAware):
         best = None if self.X_pending is None else self._best_feasible(self.X_pending)
         self.register_buffer("_best_pending", best, persistent=False)
 
-    @t_batch_mode_transform(expected_q=1)
-    @average_over_ensemble_models
-    def forward(self, X: Tensor) -> Tensor:
-        log_p = sum(self._log_within(*self._moments(i, X), *c) for i, c in self.constraints.items())
+    def _scores(self, X: Tensor) -> Tensor:
+        each = (self._log_within(*self._moments(i, X), *c) for i, c in self.constraints.items())
+        log_p = reduce(torch.add, each)
         mean, s = self._moments(self.objective_index, X)
         best = self._sign * self.best_f
         if self._best_pending is not None:
             best = torch.maximum(best, self._best_pending)
         gap = self._sign * mean - best.nan_to_num(neginf=0.0)
         score = policies.log_constrained_kgcp(gap, s, log_p, self.penalty)
-        return finite_in(torch.where(best.isfinite(), score, log_p), X.dtype)
+        return torch.where(best.isfinite(), score, log_p)
 
     @staticmethod
     def _log_within(mean: Tensor, s: Tensor, lower: float | None, upper: float | None) -> Tensor:
-        if lower is None or lower == -math.inf:
-            unlimited = upper is None or upper == math.inf
-            return torch.zeros_like(s) if unlimited else policies.log_below((upper - mean) / s)
         if upper is None or upper == math.inf:
+            if lower is None or lower == -math.inf:
+                return torch.zeros_like(s)
             return policies.log_below((mean - lower) / s)
+        if lower is None or lower == -math.inf:
+            return policies.log_below((upper - mean) / s)
         return policies.log_between((lower - mean) / s, (upper - mean) / s)
 
     def _output(self, index: int, X: Tensor) -> tuple[Model, PosteriorTransform | None]:
         """Return the smallest model that holds this output, and how to pick it out."""
         model = self.model
-        if isinstance(model, ModelList):
-            for model in self.model.models:
+        if isinstance(self.model, ModelList):
+            for model in belief.members(self.model):
                 if index < model.num_outputs:
                     break
                 index -= model.num_outputs

@@ -3,11 +3,7 @@
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
-from botorch.utils.transforms import (
-    average_over_ensemble_models,
-    is_ensemble,
-    t_batch_mode_transform,
-)
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from kgdet.acquisition import belief
@@ -33,6 +29,8 @@ class NoisyKGCP(PendingAware):
         X_pending: `m × d` points that are being evaluated.
     """
 
+    X_baseline: Tensor
+
     def __init__(
         self,
         model: Model,
@@ -55,13 +53,11 @@ class NoisyKGCP(PendingAware):
         self.maximize = maximize
         self.set_X_pending(X_pending)
 
-    @t_batch_mode_transform(expected_q=1)
-    @average_over_ensemble_models
-    def forward(self, X: Tensor) -> Tensor:
+    def _scores(self, X: Tensor) -> Tensor:
         dims = self._batch_dims + 2
         gains = as_more_rows(self._gains, X, dims) if X.dim() > dims else self._gains(X)
         # The last dimension runs over an ensemble's members.
-        return (gains[..., 0, :] if is_ensemble(self.model) else gains[..., 0, 0]).to(X.dtype)
+        return gains[..., 0, :] if is_ensemble(self.model) else gains[..., 0, 0]
 
     def _gains(self, X: Tensor) -> Tensor:
         """Map `… × k × d` candidates to `… × k × h` gains, where h is 1 without an ensemble."""

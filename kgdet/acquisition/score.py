@@ -95,20 +95,20 @@ class Score:
         moments = [m for o in (self.objective, *self.constraints) for m in o.moments(points)]
         if self.constraints:
             return to_numpy(self._average(self._constrained(*moments))[0])
-        return to_numpy(self._average(self.policy.plain(moments[0] - self.best, moments[1])[0])[0])
+        return to_numpy(self._average(self.policy.plain(self._gap(moments[0]), moments[1])[0])[0])
 
     def with_gradient(self, points: Array) -> tuple[Array, Array]:
         if self.policy is MEAN and not self.constraints:
             objective = self.objective
             mean, d_mean = objective.solver.mean_with_gradient(objective.coordinates(points))
-            value, share = self._average(mean - self.best)
+            value, share = self._average(self._gap(mean))
             return to_numpy(value), objective.pull_back(d_mean if share is None else d_mean * share)
         outputs = (self.objective, *self.constraints)
         parts = [o.solver.marginal_with_gradients(o.coordinates(points)) for o in outputs]
         if self.constraints:
             value, slopes = self._constrained_with_slopes([m for p in parts for m in p[:2]])
         else:
-            value, *slopes = self.policy.plain(parts[0][0] - self.best, parts[0][1])
+            value, *slopes = self.policy.plain(self._gap(parts[0][0]), parts[0][1])
             value, share = self._average(value)
             slopes = slopes if share is None else [slope * share for slope in slopes]
         gradient = np.zeros_like(points)
@@ -117,6 +117,10 @@ class Score:
             gradient += output.pull_back(torch.addcmul(by_mean * d_mean, by_s, d_s))
         return to_numpy(value), gradient
 
+    def _gap(self, mean: Tensor) -> Tensor:
+        assert self.best is not None  # only constraints can leave a run without one
+        return mean - self.best
+
     def _constrained(self, mean: Tensor, s: Tensor, *limits: Tensor) -> Tensor:
         z = -torch.stack(limits[::2]) / torch.stack(limits[1::2])
         log_p = policies.log_below(z).sum(0)
@@ -124,7 +128,7 @@ class Score:
             return log_p
         y = self.objective.solver.y
         penalty = (y.max() - y.min()).clamp_min(1e-6)
-        return self.policy.constrained(mean - self.best, s, log_p, penalty)
+        return self.policy.constrained(self._gap(mean), s, log_p, penalty)
 
     def _constrained_with_slopes(self, moments: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         with torch.inference_mode(False), torch.enable_grad():

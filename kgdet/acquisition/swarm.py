@@ -26,7 +26,7 @@ def fly(
     best, height = x, np.nan_to_num(f(x), nan=-np.inf)
     particles = np.arange(len(x))
     # Each particle hears only its neighbours on a ring, which keeps several peaks alive.
-    ring = (particles[:, None] + [-1, 0, 1]) % len(x)
+    ring = np.column_stack([np.roll(particles, shift) for shift in (1, 0, -1)])
     for _ in range(iterations):
         leaders = best[ring[particles, height[ring].argmax(axis=1)]]
         own, social = _PULL * rng.random((2, *x.shape))

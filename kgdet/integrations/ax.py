@@ -104,7 +104,7 @@ def _constrained_inputs(
     _refuse_several_objectives(ref_point)
     if constraints_tuple is None:
         raise UnsupportedError("The experiment has no outcome constraints: use LogKGCP.")
-    index, weight = _only_output(posterior_transform.weights, "the objective")
+    index, weight = _only_output(posterior_transform.get_buffer("weights"), "the objective")
     return {
         "model": model,
         "best_f": best_f,

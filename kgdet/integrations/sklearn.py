@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from kgdet.acquisition import belief
 from kgdet.kriging.model import Kriging
 from kgdet.kriging.trend import Basis
 from kgdet.support.extras import needs_extra
@@ -81,9 +82,8 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         if not return_cov:
             mean, variance = _mixture(*self.model_.marginals(points))
             return (mean, np.sqrt(variance)) if return_std else mean
-        normal = self.model_.posterior(points).distribution
-        means = np.atleast_2d(to_numpy(normal.mean))
-        within = to_numpy(normal.covariance_matrix).reshape(-1, len(points), len(points))
+        means, covariances = map(to_numpy, belief.joint(self.model_.posterior(points)))
+        means, within = np.atleast_2d(means), covariances.reshape(-1, len(points), len(points))
         offsets = means - means.mean(axis=0)
         return means.mean(axis=0), within.mean(axis=0) + offsets.T @ offsets / len(means)
 

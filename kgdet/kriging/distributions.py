@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
+from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
+from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
@@ -13,6 +15,9 @@ from torch import Tensor
 
 from kgdet.kriging.linalg import add_diagonal, cholesky
 from kgdet.support.hardware import precise
+
+# BoTorch's posteriors have a mean and a variance, which their base class does not declare.
+WithMoments = GPyTorchPosterior | TransformedPosterior | EnsemblePosterior | PosteriorList
 
 
 class KrigingNormal(MultivariateNormal):

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from kgdet.kriging.distributions import (
     KrigingNormal,
     MixturePosterior,
     NuggetLikelihood,
+    WithMoments,
 )
 from kgdet.kriging.hyperparameters import Hyperparameters
 from kgdet.kriging.memo import Memo
@@ -52,6 +53,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         prior: Whether θ has a weak log-normal prior. `False` is the plain likelihood.
         num_samples: Makes `fit` slice-sample this many θ, as a BoTorch ensemble.
     """
+
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
 
     _num_outputs = 1
     # BoTorch's cached root of the baseline's covariance needs that to be positive definite.
@@ -141,7 +145,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self.fit()
         return mll.eval()
 
-    def posterior(
+    # This is the signature of BoTorch's `Model`, from which its own subclasses depart.
+    def posterior(  # type: ignore[override]
         self,
         X: Tensor,
         output_indices: list[int] | None = None,
@@ -161,7 +166,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             normal = normal.observed(self._for_members(observation_noise, X).squeeze(-1))
         elif observation_noise:
             normal = self.likelihood(normal)
-        posterior = GPyTorchPosterior(normal)
+        posterior: Posterior = GPyTorchPosterior(normal)
         if hasattr(self, "outcome_transform"):
             posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
         if type(posterior) is GPyTorchPosterior:
@@ -193,7 +198,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     def _transformed_marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         # Each point becomes a batch of its own, in front of the model's batch dimensions.
         padding = max(len(self.batch_shape) - self._is_ensemble - (X.dim() - 2), 0)
-        posterior = self.posterior(X[(None,) * padding].movedim(-2, 0).unsqueeze(-2))
+        points = X[(None,) * padding].movedim(-2, 0).unsqueeze(-2)
+        posterior = cast(WithMoments, self.posterior(points))
         mean, variance = posterior.mean[..., 0, 0], posterior.variance[..., 0, 0]
         return precise(mean.movedim(0, -1)), precise(variance.movedim(0, -1))
 
@@ -264,7 +270,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         model.train_inputs = (_appended(self.train_inputs[0], X),)
         y = y.expand(torch.broadcast_shapes(y.shape, X.shape[:-1]))
         model.train_targets = _appended(self.train_targets[..., None], y[..., None])[..., 0]
-        if self._has_transformed_inputs:
+        if self._has_transformed_inputs and self._original_train_inputs is not None:
             model._original_train_inputs = _appended(self._original_train_inputs, original_X)
         if known is not None or noise is not None:
             known = y.new_zeros(self.train_targets.shape[-1]) if known is None else known
@@ -317,7 +323,8 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         # GPyTorch calls this on a change of mode, which also catches writes through `.data`.
         self._memo: Memo[Predictor] = Memo()
 
-    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:
+    # `ExactGP` drops torch's `recurse` argument.
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:  # type: ignore[override]
         if self._original_train_inputs is not None:
             self._original_train_inputs = fn(self._original_train_inputs)
         return super()._apply(fn)

@@ -94,7 +94,8 @@ class Predictor:
 
     def posterior(self, X: Tensor) -> KrigingNormal:
         self.check(X)
-        normal = self._normal(*self.solver.joint(self.data.scale(X)), X.dtype)
+        mean, covariance = self.solver.joint(self.data.scale(X))
+        normal = self._normal(mean, covariance, X.dtype)
         normal.noise = self.noise.to(X.dtype)
         return normal
 

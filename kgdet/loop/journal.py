@@ -130,7 +130,7 @@ class Journal:
             self._history.add(Record(point, None, str(entry["error"]), given))
             return
         g, wanted = entry.get("g", []), 1 + self._history.n_constraints
-        values = [entry["y"], *g] if isinstance(g, list) else [entry["y"], [g]]
+        values: list[Any] = [entry["y"], *g] if isinstance(g, list) else [entry["y"], [g]]
         if len(values) != wanted or not all(map(_is_number, values)):
             raise ValueError(f"y and g are {values}, not {wanted} finite numbers. Mend the line.")
         self._history.add(Record(point, tuple(map(float, values)), None, given))

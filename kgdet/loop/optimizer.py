@@ -65,7 +65,7 @@ class Optimizer:
         self._space, self._budget = Space(bounds), budget
         self._history = History(self._space, int(n_constraints), bool(maximize))
         first, given = read_start(self._space, self._history.n_constraints, x0, y0)
-        check_size(min(len(given) + (budget or 0), len(given) + self._space.size), 0)
+        check_size(len(given) + int(min(budget or 0, self._space.size)), 0)
         self._planner = Planner(self._history, strategy or Strategy(), budget, first, device)
 
         self._journal = None if journal is None else Journal(journal, self._history)

@@ -50,8 +50,8 @@ class ShapedLikelihood(Likelihood):
         super().__init__(X, y, nu, groups=groups, prior=prior, nugget=nugget)
         self._gaps, self._warps = gaps, warp
         self._warp = self.add_parameters(warp, *_WARP)
-        self._pairs = np.nonzero(np.triu(np.outer(sheared, sheared), 1))
-        self._shear = self.add_parameters(len(self._pairs[0]), *_SHEAR)
+        self._rows, self._columns = np.nonzero(np.triu(np.outer(sheared, sheared), 1))
+        self._shear = self.add_parameters(len(self._rows), *_SHEAR)
 
     def offset(self, parameters: Array) -> Array | None:
         """Return c, with a last dimension of one."""
@@ -59,11 +59,11 @@ class ShapedLikelihood(Likelihood):
 
     def shear(self, parameters: Array) -> Array | None:
         """Return I + S."""
-        if not len(self._pairs[0]):
+        if not len(self._rows):
             return None
         d = self.X.shape[-1]
         matrix = np.broadcast_to(np.eye(d), (*parameters.shape[:-1], d, d)).copy()
-        matrix[(..., *self._pairs)] = parameters[..., self._shear]
+        matrix[..., self._rows, self._columns] = parameters[..., self._shear]
         return matrix
 
     def frozen(self, parameters: Array, prior: bool) -> Likelihood:
@@ -91,7 +91,7 @@ class ShapedLikelihood(Likelihood):
             share = self._gaps / (self._gaps + c)
             by_log_c = c * (share - np.log1p(self._gaps / c))
             gradient[:, self._warp.start] += (to_numpy(slopes.y) * by_log_c + share).sum(axis=-1)
-        if len(self._pairs[0]):
+        if len(self._rows):
             by_matrix = to_numpy(self.X.mT @ slopes.X * solver.theta.unsqueeze(-2))
-            gradient[:, self._shear] += by_matrix[(..., *self._pairs)]
+            gradient[:, self._shear] += by_matrix[..., self._rows, self._columns]
         return gradient

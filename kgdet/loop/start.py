@@ -1,6 +1,7 @@
 """Reading `x0` and `y0`: the points to evaluate first, or the data already in hand."""
 
 from collections import Counter
+from collections.abc import Sized
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,7 @@ def read_start(
         if y0 is not None:
             raise ValueError("y0 is given without x0: give the points that it belongs to.")
         return [], []
-    check_size(len(x0) if hasattr(x0, "__len__") and np.iterable(x0) else 0, 0)
+    check_size(len(x0) if isinstance(x0, Sized) and np.iterable(x0) else 0, 0)
     points = space.points(x0, "x0")
     if y0 is None:
         for row, point in enumerate(points):

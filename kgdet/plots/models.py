@@ -85,7 +85,8 @@ def _map(axes: Axes, view: views.View, title: str, values: Array, colormap: str)
     dot: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "markersize": 5}
     axes.plot(*view.X[~failed].T, "o", label="data", **dot)
     if failed.any():
-        axes.plot(*view.X[failed].T, "X", label="failed", **dot | {"color": RED, "markersize": 9})
+        dot.update(color=RED, markersize=9)
+        axes.plot(*view.X[failed].T, "X", label="failed", **dot)
     axes.set_title(title, parse_math=False)
     _label(axes, view.axes)
 

@@ -1,11 +1,13 @@
 """The progress of a run."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from kgdet.loop.penalties import penalised
+from kgdet.loop.evidence import penalised
 from kgdet.loop.result import Result
 from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, Canvas, legend_above
 
@@ -48,7 +50,7 @@ def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
     for rows, label, marker in ((failed, "failed", "x"), (penalty, "penalty", "+")):
         if rows.any():
             edge = np.full(rows.sum(), 0.0 if result.maximize else 1.0)
-            along_edge = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+            along_edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
             axes.plot(number[rows], edge, marker, color=RED, label=label, **along_edge)
     if eligible.any():
         best = sign * np.fmin.accumulate(np.where(eligible, sign * y, np.nan))

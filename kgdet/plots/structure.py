@@ -26,8 +26,8 @@ def truss(design: ArrayLike | Result) -> Figure:
         raise ValueError(f"The run has no design to show. {design.message}")
     x = design.x if isinstance(design, Result) else design
     figure = Canvas(9, 5.6)
-    below = ["response", "run" if isinstance(design, Result) else "response"]
-    panels = figure.subplot_mosaic([["structure"] * 2, below], height_ratios=[2, 3])
+    corner = "run" if isinstance(design, Result) else "response"
+    panels = figure.subplot_mosaic([["structure"] * 2, ["response", corner]], height_ratios=[2, 3])
     _draw_structure(panels["structure"], x)
     _draw_response(panels["response"], x)
     if isinstance(design, Result):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from kgdet.acquisition.score import POLICIES
-from kgdet.loop.penalties import penalised
+from kgdet.loop.evidence import penalised
 from kgdet.loop.result import Result
 from kgdet.loop.space import Space
 from kgdet.loop.variables import Choice
@@ -101,11 +101,15 @@ def of_model(model: Any, bounds: Any, policies: Any) -> View:
             # A logarithm plunges at every known point, which would hide its peaks.
             log = getattr(policy, "_log", False)
             scores[f"exp({name})" if log else name] = np.exp(values) if log else values
-        Y = model.train_targets.unsqueeze(-1)
-        if hasattr(model, "outcome_transform"):
-            Y = model.outcome_transform.untransform(Y)[0]
-    data = _in_slice(to_numpy(X), to_numpy(Y).ravel(), free, grid[0])
+        data = _in_slice(to_numpy(X), _training_values(model), free, grid[0])
     return View(axes, *data, *mixture(means, deviations**2), scores)
+
+
+def _training_values(model: Any) -> Array:
+    Y = model.train_targets.unsqueeze(-1)
+    if hasattr(model, "outcome_transform"):
+        Y = model.outcome_transform.untransform(Y)[0]
+    return to_numpy(Y).ravel()
 
 
 def _named(policies: Any) -> Mapping[str, Any]:

@@ -40,6 +40,11 @@ def test_importing_prints_nothing_and_loads_no_torch():
     )
 
 
+def test_the_loop_loads_no_botorch():
+    run = "kgdet.minimize(lambda x: x[0] ** 2, [(0, 1)], 8, seed=0).x_model"
+    assert python("-c", f"import sys, kgdet; {run}; assert 'botorch' not in sys.modules") == ""
+
+
 def test_type_checkers_see_the_same_names_as_programs():
     tree = ast.parse(Path(kgdet.__file__).read_text(encoding="utf-8"))
     block = next(node for node in tree.body if isinstance(node, ast.If))

@@ -62,6 +62,34 @@ def test_progress_tells_each_kind_of_row_apart(sign):
     assert np.abs(axes.get_ylim()).max() < 10
 
 
+def test_a_run_resumed_after_a_mistake_in_f_can_be_drawn(tmp_path):
+    call = {"bounds": [(0, 1)], "budget": 8, "seed": 0, "journal": tmp_path / "run.jsonl"}
+    with pytest.raises(RuntimeError, match="mistake"):
+        kgdet.minimize(lambda x: x.sqr(), **call)
+    result = kgdet.minimize(lambda x: x[0] ** 2, **call)
+    (axes,) = plots.progress(result).axes
+    assert points(axes, "failed")[:, 0].tolist() == [1, 2, 3, 4]
+    np.testing.assert_array_equal(points(axes, "evaluated")[:, 1], result.y[4:])
+    x, y = points(plots.model(result).axes[0], "data").T
+    np.testing.assert_allclose(y, result.X[4:, 0] ** 2)
+    np.testing.assert_allclose(y, x**2)
+
+
+def test_rows_given_on_resuming_are_drawn_with_their_own_values(tmp_path):
+    journal = tmp_path / "run.jsonl"
+    with kgdet.Optimizer([(0, 1)], journal=journal) as first:
+        first.tell([0.5], 5)
+    with kgdet.Optimizer([(0, 1)], journal=journal, x0=[[2.0], [0.1]], y0=[20, 1]) as second:
+        result = second.result()
+    (axes,) = plots.progress(result).axes
+    assert points(axes, "out of bounds").tolist() == [[-1, 20]]
+    assert sorted(points(plots.model(result).axes[0], "data").tolist()) == [
+        [0.1, 1],
+        [0.5, 5],
+        [2, 20],
+    ]
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("failures", [0, 2])
 def test_progress_of_a_run_with_no_success(failures):

@@ -10,7 +10,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from kgdet.kriging.distributions import WithMoments
-from kgdet.kriging.linalg import cholesky, whiten
+from kgdet.kriging.linalg import append_rows, cholesky, whiten
 from kgdet.kriging.model import Kriging
 from kgdet.kriging.predictor import Predictor
 from kgdet.support.hardware import precise
@@ -68,8 +68,7 @@ def joint(posterior: Posterior) -> tuple[Tensor, Tensor]:
 
 def beside(X: Tensor, others: Tensor) -> Tensor:
     """Append `… × m × d` points to every batch of X."""
-    batch = torch.broadcast_shapes(X.shape[:-2], others.shape[:-2])
-    return torch.cat([X.expand(*batch, -1, -1), others.to(X).expand(*batch, -1, -1)], dim=-2)
+    return append_rows(X, others.to(X))
 
 
 def explained(covariance: Tensor, cross: Tensor) -> Tensor:

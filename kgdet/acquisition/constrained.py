@@ -10,7 +10,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from kgdet.acquisition import belief, policies
-from kgdet.acquisition.analytic import PendingAware
+from kgdet.acquisition.base import PendingAware
 
 Limits = tuple[float | None, float | None]
 

@@ -7,7 +7,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from kgdet.acquisition import belief
-from kgdet.acquisition.analytic import PendingAware
+from kgdet.acquisition.base import PendingAware
 from kgdet.acquisition.envelope import expected_gain
 from kgdet.kriging.linalg import as_more_rows
 

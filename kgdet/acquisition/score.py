@@ -10,7 +10,8 @@ from torch import Tensor
 
 from kgdet.acquisition import policies
 from kgdet.kriging.solver import Solver
-from kgdet.support.hardware import Array, to_numpy, to_tensor
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import to_numpy, to_tensor
 
 
 @dataclass(frozen=True)

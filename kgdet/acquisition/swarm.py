@@ -1,13 +1,17 @@
 """Particle-swarm search, which needs no gradient and so suits the hard KGCP."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from kgdet.support.hardware import Array, to_numpy, to_tensor
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import to_numpy, to_tensor
+
+if TYPE_CHECKING:  # importing BoTorch takes seconds, and the loop never needs it
+    from botorch.acquisition import AcquisitionFunction
 
 # The constriction coefficients of Clerc and Kennedy (2002).
 _INERTIA, _PULL = 0.7298, 1.49618
@@ -39,7 +43,7 @@ def fly(
 
 
 def optimize_acqf_swarm(
-    acq_function: AcquisitionFunction,
+    acq_function: "AcquisitionFunction",
     bounds: Tensor,
     q: int = 1,
     *,

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from kgdet.loop.arguments import seed_or_fresh
 from kgdet.loop.optimizer import Optimizer
 from kgdet.loop.space import Point, Space
 from kgdet.loop.strategy import Strategy
@@ -49,7 +50,7 @@ class KGCPSampler(BaseSampler):
         budget: int | None = None,
     ) -> None:
         Optimizer([(0, 1)], seed=seed, strategy=strategy, budget=budget)  # checks the arguments
-        self._seed = int(np.random.default_rng().integers(2**48) if seed is None else seed)
+        self._seed = seed_or_fresh(seed)
         self._strategy, self._budget = strategy, budget
         self._run: _Run | None = None
         self._proposals: dict[tuple[str, int], dict[str, Any]] = {}

@@ -11,8 +11,9 @@ from torch import Tensor
 from kgdet.acquisition import belief
 from kgdet.kriging.model import Kriging
 from kgdet.kriging.trend import Basis
+from kgdet.support.arrays import mixture
 from kgdet.support.extras import needs_extra
-from kgdet.support.hardware import Array, to_numpy
+from kgdet.support.hardware import to_numpy
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -80,7 +81,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         points = _tensor(validate_data(self, X, dtype=np.float64, reset=False))
         if not return_cov:
-            mean, variance = _mixture(*self.model_.marginals(points))
+            mean, variance = mixture(*map(to_numpy, self.model_.marginals(points)))
             return (mean, np.sqrt(variance)) if return_std else mean
         means, covariances = map(to_numpy, belief.joint(self.model_.posterior(points)))
         means, within = np.atleast_2d(means), covariances.reshape(-1, len(points), len(points))
@@ -94,10 +95,9 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
             The arrays `mean`, `variance` (with the noise) and `residuals` (target less mean).
         """
         check_is_fitted(self)
-        members = self.model_.leave_one_out()
-        mean, variance = _mixture(members.mean, members.variance)
-        residuals, _ = _mixture(members.residuals, members.variance)
-        return Bunch(mean=mean, variance=variance, residuals=residuals)
+        means, variances, residuals = map(to_numpy, self.model_.leave_one_out())
+        mean, variance = mixture(means, variances)
+        return Bunch(mean=mean, variance=variance, residuals=mixture(residuals, variances)[0])
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
@@ -106,9 +106,3 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
 def _tensor(values: ArrayLike) -> Tensor:
     # The copy keeps the model safe from later edits, and torch from read-only or reversed arrays.
     return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
-
-
-def _mixture(mean: Tensor, variance: Tensor) -> tuple[Array, Array]:
-    """Pool an ensemble's `h × n` moments, counting its members' disagreement as variance."""
-    means, variances = np.atleast_2d(to_numpy(mean), to_numpy(variance))
-    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)

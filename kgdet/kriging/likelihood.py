@@ -10,7 +10,8 @@ from torch import Tensor
 
 from kgdet.kriging.solver import Slopes, Solver
 from kgdet.kriging.trend import Basis, constant
-from kgdet.support.hardware import Array, to_numpy, to_tensor
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import to_numpy, to_tensor
 
 # Lengthscales from 1/1,000 to 1,000 times the data's range: a tighter cap hurts smooth functions.
 LOG_THETA_LIMIT = 2 * math.log(1e3)
@@ -149,8 +150,7 @@ class Likelihood:
                 parameters[:, self.thetas]
             )
         if self.y_variance is not None:
-            trend = (solver.basis(solver.X) @ solver.coefficients.mT).squeeze(-1)
-            misfit = (slopes.y * (trend - solver.y)).sum(-1)
+            misfit = (slopes.y * (solver.trend(solver.X) - solver.y)).sum(-1)
             dilution = (slopes.noise * self.y_variance).sum(-1) / solver.variance
             gradient[:, -1] += to_numpy((misfit - solver.count) / 2 - dilution)
         return gradient

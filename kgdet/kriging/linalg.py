@@ -15,6 +15,12 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
     return total
 
 
+def append_rows(rows: Tensor, more: Tensor) -> Tensor:
+    """Join `… × n × d` and `… × m × d` tensors whose batches broadcast."""
+    batch = torch.broadcast_shapes(rows.shape[:-2], more.shape[:-2])
+    return torch.cat([rows.expand(*batch, -1, -1), more.expand(*batch, -1, -1)], dim=-2)
+
+
 def cholesky(matrix: Tensor, jitter: float = 0.0) -> tuple[Tensor, Tensor | float]:
     """Factorise matrices whose diagonal is near 1; return the lower factor and the jitter added.
 

@@ -5,8 +5,8 @@ import copy
 import numpy as np
 
 from kgdet.kriging.likelihood import Likelihood
+from kgdet.support.arrays import Array
 from kgdet.support.ascent import ascend
-from kgdet.support.hardware import Array
 
 # With few points the likelihood often has several peaks, so several starts climb. With more, the
 # starts are compared and only the best climbs. With many, a fit to a sample gives the start.

@@ -25,6 +25,7 @@ from kgdet.kriging.distributions import (
     WithMoments,
 )
 from kgdet.kriging.hyperparameters import Hyperparameters
+from kgdet.kriging.linalg import append_rows
 from kgdet.kriging.memo import Memo
 from kgdet.kriging.predictor import LeaveOneOut, Predictor
 from kgdet.kriging.settings import Settings
@@ -267,16 +268,16 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         with torch.inference_mode(False):
             model = copy.deepcopy(self, {id(tensor): tensor for tensor in shared})
             model._hyperparameters.hold_variance(predictor.variance)
-        model.train_inputs = (_appended(self.train_inputs[0], X),)
+        model.train_inputs = (append_rows(self.train_inputs[0], X),)
         y = y.expand(torch.broadcast_shapes(y.shape, X.shape[:-1]))
-        model.train_targets = _appended(self.train_targets[..., None], y[..., None])[..., 0]
+        model.train_targets = append_rows(self.train_targets[..., None], y[..., None])[..., 0]
         if self._has_transformed_inputs and self._original_train_inputs is not None:
-            model._original_train_inputs = _appended(self._original_train_inputs, original_X)
+            model._original_train_inputs = append_rows(self._original_train_inputs, original_X)
         if known is not None or noise is not None:
             known = y.new_zeros(self.train_targets.shape[-1]) if known is None else known
             noise = known.mean(-1, keepdim=True) if noise is None else noise
             noise = noise.expand(*noise.shape[:-1], y.shape[-1])
-            all_noise = _appended(known[..., None], noise[..., None])[..., 0]
+            all_noise = append_rows(known[..., None], noise[..., None])[..., 0]
             model.likelihood = KnownNoiseLikelihood(all_noise).eval()
         if model.train_targets.dim() == 1:
             data = self._hyperparameters.settings.scale(model._observations())
@@ -328,8 +329,3 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         if self._original_train_inputs is not None:
             self._original_train_inputs = fn(self._original_train_inputs)
         return super()._apply(fn)
-
-
-def _appended(rows: Tensor, more: Tensor) -> Tensor:
-    batch = torch.broadcast_shapes(rows.shape[:-2], more.shape[:-2])
-    return torch.cat([rows.expand(*batch, -1, -1), more.expand(*batch, -1, -1)], dim=-2)

@@ -101,9 +101,8 @@ class Predictor:
 
     def prior(self, X: Tensor) -> KrigingNormal:
         solver, scaled = self.solver, self.data.scale(X)
-        mean = (solver.basis(scaled) @ solver.coefficients.mT).squeeze(-1)
         psi = correlate(scaled, scaled, solver.theta, solver.nu)[0]
-        return self._normal(mean, psi * solver.variance[..., None, None], X.dtype)
+        return self._normal(solver.trend(scaled), psi * solver.variance[..., None, None], X.dtype)
 
     def training_prior(self, X: Tensor) -> KrigingNormal:
         """Return the prior at the training points, ready to score values with the same factor."""

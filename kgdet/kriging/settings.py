@@ -14,7 +14,8 @@ from kgdet.kriging.correlation import SMOOTHNESSES
 from kgdet.kriging.data import Data, Observations
 from kgdet.kriging.likelihood import Likelihood
 from kgdet.kriging.trend import POLYNOMIALS, Basis
-from kgdet.support.hardware import Array, precise_dtype, to_numpy
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import precise_dtype, to_numpy
 
 
 @dataclass(frozen=True)

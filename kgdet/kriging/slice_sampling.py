@@ -7,7 +7,7 @@ shrinks the window towards the point until a proposal lies in the slice.
 import numpy as np
 
 from kgdet.kriging.likelihood import PRIOR_DEVIATION, Likelihood
-from kgdet.support.hardware import Array
+from kgdet.support.arrays import Array
 
 CHAINS = 10
 # In standard deviations of the mode's normal approximation. Wide windows cross flat tails.

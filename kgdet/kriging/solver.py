@@ -118,6 +118,10 @@ class Solver:
         X = self._offsets(doubled.mul_(self._falloff), self.X)
         return Slopes(X, -pull.squeeze(-2), noise)
 
+    def trend(self, X: Tensor) -> Tensor:
+        """Return m α at `… × m × d` points."""
+        return (self.basis(X) @ self.coefficients.mT).squeeze(-1)
+
     def mean(self, X: Tensor) -> Tensor:
         """Return μ at `… × m × d` points."""
         return self._mean(correlate(X, self.X, self.theta, self.nu)[0], self.basis(X))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
-from kgdet.loop.variables import Array
+from kgdet.support.arrays import Array
 
 MAX_TPLHD_POINTS = 2**20
 

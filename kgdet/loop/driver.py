@@ -8,12 +8,13 @@ from typing import Any
 
 import torch
 
+from kgdet.loop.arguments import check_count
 from kgdet.loop.evaluation import Outcome
 from kgdet.loop.interrupts import uninterrupted
 from kgdet.loop.optimizer import Optimizer
 from kgdet.loop.result import Result
 from kgdet.loop.space import Bounds
-from kgdet.loop.strategy import Strategy, check_count
+from kgdet.loop.strategy import Strategy
 from kgdet.loop.workers import Workers
 
 # How many calls in a row must raise, at the least, before `f` is taken to have a mistake: in a run

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kgdet.loop.history import History
-from kgdet.loop.variables import Array
+from kgdet.support.arrays import Array
 
 # The jump in size that marks one repeated penalty, and the jump that marks varying ones.
 _REPEATED, _VARYING = 1e3, 1e6

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kgdet.loop.space import Point, Space
-from kgdet.loop.variables import Array
+from kgdet.support.arrays import Array
 
 # A told point this near a pending one, in the unit cube, is that point after a trip through text.
 _ROUNDING = 1e-5

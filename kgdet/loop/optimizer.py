@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from kgdet.loop.arguments import check_count, seed_or_fresh
 from kgdet.loop.evaluation import Outcome
 from kgdet.loop.history import History, Record
 from kgdet.loop.interrupts import uninterrupted
@@ -16,7 +17,7 @@ from kgdet.loop.planner import Planner
 from kgdet.loop.result import Result
 from kgdet.loop.space import Bounds, Space
 from kgdet.loop.start import beyond, read_start
-from kgdet.loop.strategy import Strategy, check_count
+from kgdet.loop.strategy import Strategy
 from kgdet.support.limits import check_size
 
 
@@ -73,7 +74,7 @@ class Optimizer:
             seed = self._journal.seed if seed is None else seed
             self._planner.memory = self._journal.memory
             given = beyond(given, self._history.log)
-        self._planner.seed = int(np.random.default_rng().integers(2**48) if seed is None else seed)
+        self._planner.seed = seed_or_fresh(seed)
         self._interrupted = list(self._history.pending)
         self._exhausted = False
         for record in given:

@@ -17,7 +17,8 @@ from kgdet.loop.search import Search, farthest_first
 from kgdet.loop.space import Point
 from kgdet.loop.strategy import Strategy
 from kgdet.loop.surrogate import Surrogate
-from kgdet.support.hardware import Array, precise, threads_for
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import precise, threads_for
 from kgdet.support.limits import check_size
 
 # Nearer than this to a known point, in the unit cube, an evaluation would teach the model nothing.
@@ -71,7 +72,7 @@ class Planner:
 
     def snapshot(self) -> "Planner":
         """Return a planner that later results leave alone."""
-        planner = copy.copy(self)
+        planner = copy.copy(self)  # through `__getstate__`, which drops the fit
         planner.history, planner._fitted = self.history.snapshot(), self._fitted
         return planner
 

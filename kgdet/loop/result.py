@@ -8,7 +8,7 @@ import numpy as np
 
 from kgdet.loop.planner import Planner
 from kgdet.loop.surrogate import Surrogate
-from kgdet.loop.variables import Array
+from kgdet.support.arrays import Array
 from kgdet.support.extras import needs_extra
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from kgdet.acquisition.score import Score
 from kgdet.acquisition.swarm import fly
 from kgdet.loop.space import Space
+from kgdet.support.arrays import Array
 from kgdet.support.ascent import ascend
-from kgdet.support.hardware import Array
 
 _FAMILY = 96
 _UNIFORM, _UNIFORM_STARTS = 1000, 10

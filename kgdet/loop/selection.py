@@ -9,7 +9,7 @@ import numpy as np
 from kgdet.kriging import mle
 from kgdet.loop.shaping import ShapedLikelihood
 from kgdet.loop.strategy import Levers
-from kgdet.support.hardware import Array
+from kgdet.support.arrays import Array
 
 # The data must have grown by these shares before the next refit, and before the next challenge.
 _REFIT, _CHALLENGE = 0.03, 0.08

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from kgdet.kriging.likelihood import Likelihood
 from kgdet.kriging.solver import Slopes, Solver
-from kgdet.support.hardware import Array, to_numpy, to_tensor
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import to_numpy, to_tensor
 
 # The bounds, and the prior's median and deviation, of ln c and of each element of S.
 _WARP = ((math.log(1e-3), math.log(1e4)), 1.0, 3.0)
@@ -27,7 +28,7 @@ class ShapedLikelihood(Likelihood):
 
     Args:
         points: The points in the unit cube, less an origin.
-        gaps: Their gaps, in units of the median gap.
+        gaps: Their gaps, in units of the median gap. With no warp, any values to be minimised.
         like: A tensor with the device and dtype to work in.
         warp: Whether to warp.
         sheared: Marks the columns that may be sheared.

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.loop.variables import Array, Choice, Real, Variable
+from kgdet.loop.variables import Choice, Real, Variable
+from kgdet.support.arrays import Array
 from kgdet.support.limits import check_size
 
 Point = tuple[float, ...]

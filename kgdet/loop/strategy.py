@@ -1,8 +1,9 @@
 """The choices that shape a run."""
 
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any, ClassVar
+from typing import ClassVar
+
+from kgdet.loop.arguments import check_count
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Strategy:
         hyperparameters: `"mle"`, or `"slice"` to average the policy over sampled θ.
         num_samples: How many θ `"slice"` draws.
         design: The start: `"lhs"`, a maximin Latin hypercube, or the paper's `"tplhd"`.
-        n_initial: The size of the start. By default 10, or fewer for a small budget.
+        n_initial: The size of the start. By default 10; fewer for one variable or a small budget.
         search: `"gradient"`, or `"swarm"` for a particle swarm on the unsmoothed policy.
     """
 
@@ -91,8 +92,3 @@ _OPTIONS = {
     "design": ("lhs", "tplhd"),
     "search": ("gradient", "swarm"),
 }
-
-
-def check_count(name: str, value: Any, *, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} is {value!r}: give an int of {least} or more.")

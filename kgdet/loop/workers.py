@@ -12,9 +12,9 @@ from typing import Any
 
 import cloudpickle
 
+from kgdet.loop.arguments import check_count
 from kgdet.loop.evaluation import Outcome, evaluate
 from kgdet.loop.processes import LocalProcesses
-from kgdet.loop.strategy import check_count
 
 
 class Workers:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from kgdet.loop.result import Result
 from kgdet.plots import views
 from kgdet.plots.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, Canvas, legend_above
-from kgdet.support.hardware import Array
+from kgdet.support.arrays import Array
 
 _STAR: dict[str, Any] = {"marker": "*", "markersize": 14, "linestyle": "", "clip_on": False}
 

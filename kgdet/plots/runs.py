@@ -35,7 +35,8 @@ def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
     failed, penalty = np.isnan(y), penalised(sign * y)
     shown = ~failed & ~penalty
     feasible = shown & (result.constraint_values <= 0).all(axis=1)
-    eligible = shown & result._planner.history.eligible()
+    space = result._planner.history.space
+    eligible = feasible & np.array([space.contains(r.point) for r in result._records], dtype=bool)
 
     if given:
         axes.axvspan(0.5 - given, 0.5, color="0.93", label="given")

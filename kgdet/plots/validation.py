@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from kgdet.loop.result import Result
 from kgdet.plots.canvas import BLUE, GREY, RED, Canvas
-from kgdet.plots.views import mixture
+from kgdet.support.arrays import mixture
 from kgdet.support.hardware import to_numpy
 
 if TYPE_CHECKING:
@@ -29,7 +29,8 @@ def leave_one_out(source: object) -> Figure:
     model = _kriging(source)
     means, variances, residuals = (to_numpy(part) for part in model.leave_one_out())
     observed = np.atleast_2d(means + residuals)[0]
-    mean, deviation = mixture(means, variances)
+    mean, variance = mixture(means, variances)
+    deviation = np.sqrt(variance)
     errors = (observed - mean) / deviation
     within = np.abs(errors) <= _LIMIT
 

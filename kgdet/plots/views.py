@@ -12,7 +12,8 @@ from kgdet.loop.evidence import penalised
 from kgdet.loop.result import Result
 from kgdet.loop.space import Space
 from kgdet.loop.variables import Choice
-from kgdet.support.hardware import Array, to_numpy, to_tensor
+from kgdet.support.arrays import Array, mixture
+from kgdet.support.hardware import to_numpy, to_tensor
 
 _TICKS = {1: 501, 2: 71}  # along each axis, by the number of axes
 _BLOCK = 512  # points in one call of a model
@@ -42,15 +43,9 @@ class View:
     policies: dict[str, Array]
 
 
-def mixture(means: Array, variances: Array) -> tuple[Array, Array]:
-    """Return the mean and deviation of an ensemble whose members are rows, or of one model."""
-    means, variances = np.atleast_2d(means, variances)
-    return means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-
-
 def of_result(result: Result) -> View:
-    planner = result._planner
-    space, name = planner.history.space, planner._strategy.policy
+    planner, history = result._planner, result._planner.history
+    space, name = history.space, planner._strategy.policy
     axes, free, grid = _grid(space)
     mean, deviation = result.predict([space.present(tuple(point)) for point in grid])
     surrogate = planner.surrogate()
@@ -62,8 +57,8 @@ def of_result(result: Result) -> View:
         values = np.exp(values - values.max())
     # The loop scores a transformed output, whose units would mean nothing to the user.
     values = (values - values.min()) / (np.ptp(values) or 1)
-    X = np.array([record.point for record in planner.history.records])
-    y = np.where(penalised(-result.y if result.maximize else result.y), np.nan, result.y)
+    X, y = np.array([record.point for record in history.records]), history.values()[:, 0]
+    y = np.where(penalised(-y if result.maximize else y), np.nan, y)
     data = _in_slice(X, y, free, grid[0])
     return View(axes, *data, mean, deviation, {f"{name.upper()}, scaled": values})
 
@@ -102,7 +97,8 @@ def of_model(model: Any, bounds: Any, policies: Any) -> View:
             log = getattr(policy, "_log", False)
             scores[f"exp({name})" if log else name] = np.exp(values) if log else values
         data = _in_slice(to_numpy(X), _training_values(model), free, grid[0])
-    return View(axes, *data, *mixture(means, deviations**2), scores)
+    mean, variance = mixture(means, deviations**2)
+    return View(axes, *data, mean, np.sqrt(variance), scores)
 
 
 def _training_values(model: Any) -> Array:

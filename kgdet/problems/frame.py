@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from kgdet.problems.base import Array
+from kgdet.support.arrays import Array
 
 AXIAL_STIFFNESS = 6.987e6  # EA, N
 BENDING_STIFFNESS = 1.286e4  # EI, N m²

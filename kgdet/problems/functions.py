@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from kgdet.problems.base import Array, Problem
+from kgdet.problems.base import Problem
+from kgdet.support.arrays import Array
 
 
 class Branin(Problem):

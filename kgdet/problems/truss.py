@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.integrate import trapezoid
 from scipy.linalg import eigh
 
-from kgdet.problems.base import Array, Problem
+from kgdet.problems.base import Problem
 from kgdet.problems.frame import assemble
+from kgdet.support.arrays import Array
 
 CAVEAT = "This truss is a reconstruction, so its decibels cannot be compared with the paper's."
 DAMPING = 10.0  # C = DAMPING * M

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kgdet.support.hardware import Array
+from kgdet.support.arrays import Array
 
 Differentiable = Callable[[Array], tuple[Array, Array]]
 

@@ -1,4 +1,4 @@
-"""Precision and threads."""
+"""Precision, threads, and the passage between tensors and arrays."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-Array = NDArray[np.float64]
+from kgdet.support.arrays import Array
 
 # Below this many points, waking other threads costs more than they save, and runs that share a
 # machine starve each other.

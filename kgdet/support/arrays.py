@@ -1,0 +1,12 @@
+"""What needs only NumPy, so that workers and test problems can use it without loading torch."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def mixture(means: Array, variances: Array) -> tuple[Array, Array]:
+    """Pool an ensemble's `h × n` moments, counting its members' disagreement as variance."""
+    means, variances = np.atleast_2d(means, variances)
+    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)

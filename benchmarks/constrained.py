@@ -17,7 +17,16 @@ from botorch.test_functions import synthetic
 from gpytorch.mlls import SumMarginalLogLikelihood
 
 import kgdet
-from benchmarks.harness import RESULTS, Row, fill, latin_hypercube, markdown, publish, read_rows, rounded
+from benchmarks.harness import (
+    RESULTS,
+    Row,
+    fill,
+    latin_hypercube,
+    markdown,
+    publish,
+    read_rows,
+    rounded,
+)
 from benchmarks.peers import single_task_gp
 
 PROBLEMS = ("PressureVessel", "WeldedBeamSO", "TensionCompressionString")

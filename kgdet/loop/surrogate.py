@@ -15,7 +15,8 @@ from kgdet.loop.history import History
 from kgdet.loop.selection import Family, Fit, select
 from kgdet.loop.shaping import ShapedLikelihood
 from kgdet.loop.strategy import Levers, Strategy
-from kgdet.support.hardware import Array, to_numpy
+from kgdet.support.arrays import Array, mixture
+from kgdet.support.hardware import to_numpy
 
 if TYPE_CHECKING:
     from kgdet.kriging.model import Kriging
@@ -100,7 +101,8 @@ class Surrogate:
     def predict(self, points: Array) -> tuple[Array, Array]:
         """Return the mean and deviation of the maximised objective, in its own units."""
         mean, s = (np.atleast_2d(to_numpy(part)) for part in self._objective.moments(points))
-        mean, s = mean.mean(axis=0), np.sqrt(np.mean(s**2, axis=0) + mean.var(axis=0))
+        mean, variance = mixture(mean, s**2)
+        s = np.sqrt(variance)
         if self._offset is not None:
             c = self._offset
             mean, s = -c * np.expm1(-mean / c), c * np.exp(-mean / c) * np.sinh(s / c)

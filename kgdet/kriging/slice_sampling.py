@@ -30,7 +30,9 @@ def sample(
 
     The chains continue from `chains` if given, and otherwise start at the mode.
     """
-    x = np.tile(mode, (min(CHAINS, draws), 1)) if chains is None else chains.copy()
+    x = np.tile(mode, (min(CHAINS, draws), 1)) if chains is None else chains
+    # Stored parameters are rounded, which can put them just past a bound.
+    x = x.clip(likelihood.lower, likelihood.upper)
     axes = _axes(likelihood, mode)
     count = len(x)
     updates = burn_in + thinning * -(-draws // count)
@@ -49,7 +51,8 @@ def sample(
         back, ahead = _room(likelihood, x[new], direction[new])
         left[new], right[new] = np.maximum(start, back), np.minimum(start + width, ahead)
 
-        step = rng.uniform(left[rows], right[rows])
+        # In a corner the window runs from 0.0 to -0.0, which `rng.uniform` refuses.
+        step = left[rows] + (right[rows] - left[rows]) * rng.random(len(rows))
         trial = np.clip(
             x[rows] + step[:, None] * direction[rows], likelihood.lower, likelihood.upper
         )

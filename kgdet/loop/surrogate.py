@@ -143,7 +143,7 @@ class Surrogate:
             self._rng,
             burn_in=0 if warm else len(mode),
             thinning=1,
-            chains=chains.clip(likelihood.lower, likelihood.upper) if warm else None,
+            chains=chains if warm else None,
         )
         self.memory["chains"] = draws[-CHAINS:].round(2).tolist()
         return draws

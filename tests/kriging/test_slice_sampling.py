@@ -60,3 +60,12 @@ def test_chains_continue_from_where_they_stand():
 def test_the_nugget_is_sampled_too():
     model = Kriging(*data(), nugget="mle", num_samples=13).fit()
     assert len(model.nugget.unique()) == len(model.theta.unique(dim=0)) == 13
+
+
+def test_chains_that_start_just_past_a_corner_stay_within_the_bounds():
+    X, Y = data(20, 3)
+    likelihood, rng = Likelihood(X, Y[:, 0], prior=False), np.random.default_rng(0)
+    corner = likelihood.upper + 1e-7
+    draws = slice_sampling.sample(likelihood, corner, 100, rng, burn_in=5, thinning=1)
+    assert ((likelihood.lower <= draws) & (draws <= likelihood.upper)).all()
+    assert len(np.unique(draws, axis=0)) > 50

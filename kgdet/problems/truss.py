@@ -36,7 +36,7 @@ class Truss(Problem):
     """
 
     bounds = [(-0.45, 0.45)] * 10
-    optimum = 19.1356
+    optimum = 19.4130
     maximize = True
 
     frequencies: Array = np.linspace(100.0, 200.0, 201)

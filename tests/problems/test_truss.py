@@ -58,5 +58,5 @@ def test_local_search_from_a_good_design_does_not_beat_the_best_known():
 
 
 def test_the_best_known_value_has_a_design():
-    design = [0.4264, -0.0421, 0.4062, 0.258, -0.3226, 0.2767, -0.3997, 0.0745, -0.2475, -0.45]
+    design = [-0.45, -0.3607, -0.2543, -0.45, 0.2112, 0.45, -0.1457, 0.4217, -0.285, -0.45]
     assert Truss()(design) == pytest.approx(Truss.optimum, abs=1e-4)

@@ -14,6 +14,8 @@ CHANGES = {
     "no shear": {"shear": False},
     "Matérn 5/2 only": {"smoothnesses": (2.5,)},
     "no evaluation of the model's optimum": {"exploit": False},
+    "no pooling": {"pool": False},
+    "no pessimism": {"pessimism": False},
     "no restart": {"restart": False},
     "no prior": {"prior": False},
     "uniform candidates only": {"near_best": False},

@@ -10,6 +10,7 @@
 Vectors are kept as rows. The solver expects X and y to be of order one.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -169,8 +170,16 @@ class Solver:
         precision = (columns - columns @ self._Q @ self._Q.mT).square().sum(-1)
         return self.weights.squeeze(-2) / precision, self.variance.unsqueeze(-1) / precision
 
+    def with_trend(self, coefficients: Tensor) -> "Solver":
+        """Return a solver whose mean has these α in place of the best fit. The variance stays."""
+        solver = copy.copy(self)
+        solver.coefficients = coefficients
+        residual = (self.y - solver.trend(self.X)).unsqueeze(-2)
+        solver.weights = unwhiten(self.factor, whiten(self.factor, residual))
+        return solver
+
     def believing(self, X: Tensor) -> "Solver":
-        """Return the solver that has seen its own mean at `m × d` more points, with σ² held.
+        """Return the solver that has seen its own mean at `m × d` more points, with α and σ² held.
 
         Any noise must be the same for all rows, and no row may be ignored.
         """
@@ -184,7 +193,7 @@ class Solver:
             noise=self.noise,
             variance=self.variance,
             jitter=float(torch.as_tensor(self.jitter, device=X.device).min()),
-        )
+        ).with_trend(self.coefficients)
 
     def _too_many(self, X: Tensor, rows_split: bool = True) -> bool:
         """Tell whether X holds more than one block of points, and can be split."""

@@ -12,9 +12,11 @@ class Levers:
 
     Attributes:
         prior: Put the weak prior on θ.
+        pool: Draw the θ of the variables towards each other.
         warp: Let the likelihood compress the poor values.
         shear: Let the likelihood turn the metric away from the axes.
         smoothnesses: The values of nu among which the likelihood chooses.
+        pessimism: Expect no better than the worst value far from the data.
         exploit: Spend some evaluations on the model's optimum.
         restart: Look elsewhere once the best point's basin is used up.
         near_best: Screen candidates near the best points, as well as uniform ones.
@@ -22,9 +24,11 @@ class Levers:
     """
 
     prior: bool = True
+    pool: bool = True
     warp: bool = True
     shear: bool = True
     smoothnesses: tuple[float, ...] = (2.5, 1.5, float("inf"))
+    pessimism: bool = True
     exploit: bool = True
     restart: bool = True
     near_best: bool = True
@@ -76,9 +80,11 @@ class Strategy:
 class PaperStrategy(Strategy):
     _levers = Levers(
         prior=False,
+        pool=False,
         warp=False,
         shear=False,
         smoothnesses=(2.5,),
+        pessimism=False,
         exploit=False,
         restart=False,
         near_best=False,

@@ -57,7 +57,7 @@ class Surrogate:
         self.memory: dict[str, Any] = {}
         evidence = Evidence.of(history)
         self.ranked, self._failed = evidence.points, evidence.failed
-        self._has_best = evidence.feasible
+        self._has_best, self._pessimism = evidence.feasible, strategy._levers.pessimism
         self._fit_objective(evidence.cost, strategy)
         levers = replace(strategy._levers, warp=False)
         self._constraints = [
@@ -72,10 +72,13 @@ class Surrogate:
     ) -> Score:
         """Score points as if the pending ones had returned the model's mean.
 
-        The value to beat is raised by `margin` standard deviations of the data.
+        The value to beat is raised by `margin` standard deviations of the data. That is a search
+        for other basins, so it is spared the pessimism about places far from the data.
         A `rough` score uses only a few members of an ensemble, which is enough for screening.
         """
         objective, constraints = self._rough if rough else self._objective, self._constraints
+        if self._pessimism and not margin:
+            objective = _pessimistic(objective)
         known = self._has_best or not constraints
         y = objective.solver.y
         best = y[0] + margin * y.std(correction=0) if known else None
@@ -127,7 +130,7 @@ class Surrogate:
         self._objective = self._rough = mode
         self.reach = np.minimum(to_numpy(mode.solver.theta) ** -0.5, 0.5)
         if strategy.hyperparameters == "slice" and gaps.any():
-            frozen = likelihood.frozen(parameters, strategy._levers.prior)
+            frozen = likelihood.frozen(parameters)
             draws = self._sample(frozen, parameters[: frozen.thetas], strategy)
             self._objective = replace(mode, solver=frozen.solver(draws))
             self._rough = replace(mode, solver=frozen.solver(draws[-CHAINS:]))
@@ -174,6 +177,7 @@ class Surrogate:
                 family.nu,
                 groups=self._space.groups,
                 prior=levers.prior,
+                pool=levers.pool,
                 warp=levers.warp,
                 sheared=ordered & family.sheared,
                 nugget=_FAILURE_NUGGET if cliff else 0.0,
@@ -189,6 +193,15 @@ class Surrogate:
             raise FloatingPointError(f"the values of {name} overflow")
         self.memory[name] = fit.to_json()
         return Output(solver, origin, likelihood.shear(fit.parameters)), likelihood, fit.parameters
+
+
+def _pessimistic(output: Output) -> Output:
+    """Let the mean fall to the worst value far from the data.
+
+    Good points crowd the data, so the fitted trend flatters the corners that nothing has visited.
+    """
+    solver = output.solver
+    return replace(output, solver=solver.with_trend(solver.coefficients.minimum(solver.y.min())))
 
 
 def _compressed(g: Array) -> Array:

@@ -108,3 +108,14 @@ def test_only_the_matrix_that_fails_gets_jitter_and_no_more_than_it_needs():
     assert_near(factor @ factor.mT, matrices + torch.diag_embed(jitter.expand(2, 2)), 1e-15)
     with pytest.raises(FloatingPointError, match="NaN"):
         cholesky(matrices * math.nan)
+
+
+@pytest.mark.parametrize("theta", [THETA, [THETA, [3, 8]]])
+def test_a_given_trend_interpolates_returns_far_away_and_survives_believing(theta):
+    fitted, new = Solver(X, y, X.new_tensor(theta)), points(6, 2)
+    solver = fitted.with_trend(torch.full_like(fitted.coefficients, -7.0))
+    assert (solver.mean(X) - y).abs().max() < 1e-8
+    assert (solver.mean(X + 100) + 7).abs().max() < 1e-8
+    assert_near(solver.marginal(new)[1], fitted.marginal(new)[1])
+    assert_near(solver.believing(new[:2]).mean(new), solver.mean(new))
+    assert (fitted.mean(X + 100) + 7).abs().min() > 1

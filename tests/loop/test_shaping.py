@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import approx_fprime
-from scipy.stats import multivariate_normal
+from scipy.stats import cauchy, multivariate_normal
 
 from kgdet.loop.selection import Family, Fit, select
 from kgdet.loop.shaping import ShapedLikelihood
@@ -13,7 +13,7 @@ from kgdet.loop.strategy import Levers
 POINTS = np.random.default_rng(0).random((40, 3)) - 0.5
 
 
-def build(points, cost, family, warp=True):
+def build(points, cost, family, warp=True, pool=True):
     gaps = cost - cost.min()
     return ShapedLikelihood(
         points,
@@ -22,6 +22,7 @@ def build(points, cost, family, warp=True):
         family.nu,
         groups=np.arange(3),
         prior=True,
+        pool=pool,
         warp=warp,
         sheared=np.full(3, family.sheared),
     )
@@ -49,7 +50,7 @@ def test_the_gradient_matches_finite_differences(nu):
 
 def test_the_value_is_the_density_of_the_unwarped_gaps():
     points, cost = POINTS[:12], np.exp(3 * POINTS[:12].sum(axis=1))
-    likelihood = build(points, cost, Family(math.inf, True))
+    likelihood = build(points, cost, Family(math.inf, True), pool=False)
     likelihood.precision[:] = 0
     c, shear = 0.2, np.array([[1, 0.3, -0.2], [0, 1, 0.5], [0, 0, 1]])
     gaps = (cost - cost.min()) / np.median(cost - cost.min())
@@ -61,6 +62,26 @@ def test_the_value_is_the_density_of_the_unwarped_gaps():
     expected += np.log(c / (c + gaps)).sum()
     row = np.array([[*np.log([10, 10, 10, c]), 0.3, -0.2, 0.5]])
     assert likelihood.value(row)[0] == pytest.approx(expected, rel=1e-8)
+
+
+def test_pooling_is_a_cauchy_prior_on_the_differences():
+    points, cost = POINTS[:12], np.exp(3 * POINTS[:12].sum(axis=1))
+    pooled, plain = (build(points, cost, Family(), pool=pool) for pool in (True, False))
+    row, density = np.array([[0.5, 2.0, -1.0, 0.0]]), cauchy(scale=0.5**0.5)
+    expected = 2 / 3 * (density.logpdf([1.5, 3.0, 1.5]) - density.logpdf(0)).sum()
+    assert pooled.value(row) - plain.value(row) == pytest.approx(expected)
+
+
+def test_the_data_overrule_pooling_for_a_variable_that_does_nothing():
+    log_theta = selected(lambda X: np.sin(5 * X[:, :2]).sum(axis=1), warp=False)[1].parameters
+    assert log_theta[2] < log_theta[:2].min() - 6
+
+
+def test_freezing_the_warp_and_the_shear_keeps_the_density_of_theta():
+    likelihood = build(POINTS[:15], np.exp(3 * POINTS[:15].sum(axis=1)), Family(2.5, True))
+    rows = np.array([[2.0, 1.5, 2.5, -1.0, 0.3, -0.2, 0.5], [1.0, 3.0, 0.0, -1.0, 0.3, -0.2, 0.5]])
+    frozen = likelihood.frozen(rows[0])
+    assert np.diff(frozen.value(rows[:, :3])) == pytest.approx(np.diff(likelihood.value(rows)))
 
 
 def test_values_that_span_decades_are_warped_and_others_are_not():

@@ -46,8 +46,9 @@ def table() -> str:
             ours = f"{mean:.3g}" + (f" ({low:.3g} to {high:.3g})" if len(costs) > 1 else "")
             theirs = "{} ({} to {})".format(*published.split())
             seconds = f"{column('seconds', problem, *setup).mean():.2g}"
-            lines.append([problem, title(*setup), len(costs), ours, theirs, seconds])
-    header = ["Problem", "Setup", "Replicates", "kgdet", "The paper", "CPU seconds a run"]
+            average = f"{costs.mean():.3g}"
+            lines.append([problem, title(*setup), len(costs), ours, theirs, average, seconds])
+    header = ["Problem", "Setup", "Replicates", "kgdet", "The paper", "Along the run", "Seconds"]
     return markdown(header, lines)
 
 

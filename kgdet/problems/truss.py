@@ -36,7 +36,7 @@ class Truss(Problem):
     """
 
     bounds = [(-0.45, 0.45)] * 10
-    optimum = 19.4130
+    optimum = 20.0962
     maximize = True
 
     frequencies: Array = np.linspace(100.0, 200.0, 201)

@@ -58,5 +58,5 @@ def test_local_search_from_a_good_design_does_not_beat_the_best_known():
 
 
 def test_the_best_known_value_has_a_design():
-    design = [-0.45, -0.3607, -0.2543, -0.45, 0.2112, 0.45, -0.1457, 0.4217, -0.285, -0.45]
+    design = [-0.3537, -0.0003, 0.2733, -0.0706, 0.45, 0.45, 0.1578, 0.1709, -0.3628, -0.0491]
     assert Truss()(design) == pytest.approx(Truss.optimum, abs=1e-4)

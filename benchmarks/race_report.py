@@ -88,10 +88,13 @@ def ablation_table() -> str:
             chosen = (r for r in rows if (r["change"], r["problem"]) == (change, problem))
             changed = {row["seed"]: max(row["regret"], FLOOR) for row in chosen}
             ratios[problem] = log_ratios(changed, regrets("kgdet", problem))
-        overall = 10 ** np.array(interval(np.concatenate(list(ratios.values()))))
+        runs = np.concatenate(list(ratios.values()))
+        overall = span(10 ** np.array(interval(runs)))
+        tally = f"{(runs > 0).sum()} : {(runs < 0).sum()}"
         ends = [pick(ratios, key=lambda problem: ratios[problem].mean()) for pick in (max, min)]
-        lines.append([change, span(overall), *(f"{p} {10 ** ratios[p].mean():.2g}" for p in ends)])
-    return markdown(["Change", "Regret ÷ the default's", "Highest ratio", "Lowest ratio"], lines)
+        lines.append([change, overall, tally, *(f"{p} {10 ** ratios[p].mean():.2g}" for p in ends)])
+    header = ["Change", "Regret ÷ the default's", "Runs worse : better", "Highest", "Lowest"]
+    return markdown(header, lines)
 
 
 def figure(problems: list[str]) -> Figure:

@@ -7,6 +7,7 @@ import argparse
 import resource
 import sys
 import time
+from functools import partial
 
 import numpy as np
 from loky import ProcessPoolExecutor
@@ -60,8 +61,8 @@ def small_run() -> float:
     return min(timed(lambda: kgdet.minimize(f, f.bounds, 60, seed=0)) for _ in range(4))
 
 
-def large_fit() -> float:
-    X, Y = data(1200, 6, "cpu")
+def fit(n: int) -> float:
+    X, Y = data(n, 6, "cpu")
     return min(timed(lambda: kgdet.Kriging(X, Y).fit()) for _ in range(2))
 
 
@@ -72,9 +73,14 @@ def in_processes(count: int, env: dict[str, str], work, *arguments) -> list:
 
 def threads_table() -> str:
     setups = [(1, ONE_THREAD), (1, {}), (2, {})]
+    works = {
+        "Hartmann, 60 evaluations": small_run,
+        "Fit, 1200 × 6": partial(fit, 1200),
+        "Fit, 2500 × 6": partial(fit, 2500),
+    }
     lines = [
         [title, *(f"{max(in_processes(*setup, work)):.2f}" for setup in setups)]
-        for title, work in (("Hartmann, 60 evaluations", small_run), ("Fit, 1200 × 6", large_fit))
+        for title, work in works.items()
     ]
     header = ["Wall seconds", "One thread", "Default threads", "Two at once, default threads"]
     return markdown(header, lines)

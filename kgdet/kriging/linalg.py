@@ -1,9 +1,11 @@
 """Cholesky factors with the least jitter, and triangular solves that never copy the factor."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
+
+from kgdet.support.hardware import one_thread
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
@@ -19,6 +21,25 @@ def append_rows(rows: Tensor, more: Tensor) -> Tensor:
     """Join `… × n × d` and `… × m × d` tensors whose batches broadcast."""
     batch = torch.broadcast_shapes(rows.shape[:-2], more.shape[:-2])
     return torch.cat([rows.expand(*batch, -1, -1), more.expand(*batch, -1, -1)], dim=-2)
+
+
+def join(blocks: Iterable[tuple[Tensor, ...]], dim: int, length: int) -> tuple[Tensor, ...]:
+    """Concatenate the blocks' tensors along `dim`, where together they have this length.
+
+    Each block is copied as it comes: small tensors kept between large ones fragment the heap, and
+    the process then grows as if there were no blocks.
+    """
+    wholes: tuple[Tensor, ...] = ()
+    start = 0
+    for parts in blocks:
+        wholes = wholes or tuple(
+            part.new_empty(*part.shape[:dim], length, *part.shape[dim + 1 :]) for part in parts
+        )
+        size = parts[0].shape[dim]
+        for whole, part in zip(wholes, parts, strict=True):
+            whole.narrow(dim, start, size).copy_(part)
+        start += size
+    return wholes
 
 
 def cholesky(matrix: Tensor, jitter: float = 0.0) -> tuple[Tensor, Tensor | float]:
@@ -40,6 +61,13 @@ def cholesky(matrix: Tensor, jitter: float = 0.0) -> tuple[Tensor, Tensor | floa
     raise FloatingPointError(
         "The correlation matrix cannot be factorised: look for NaN or inf in the points or in θ."
     )
+
+
+def inverse(factor: Tensor) -> Tensor:
+    """Return the inverse of L Lᵀ."""
+    # MKL's threads meet so often in this routine that one busy core slows it a hundredfold.
+    with one_thread():
+        return torch.cholesky_inverse(factor)
 
 
 def whiten(factor: Tensor, rows: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from kgdet.kriging.correlation import SLOPE, correlate
-from kgdet.kriging.linalg import add_diagonal, cholesky, unwhiten, whiten
+from kgdet.kriging.linalg import add_diagonal, cholesky, inverse, join, unwhiten, whiten
 from kgdet.kriging.trend import Basis, constant
 
 # Noise this large removes a row from the model, with no ragged batch.
@@ -112,7 +112,7 @@ class Solver:
         """Differentiate the log-likelihood without autograd, and with no n × n × d tensor."""
         pull = self.weights / self.variance[..., None, None]
         # Twice the derivative with respect to Ψ.
-        doubled = torch.cholesky_inverse(self.factor).mT.neg_().addcmul_(self.weights.mT, pull)
+        doubled = inverse(self.factor).mT.neg_().addcmul_(self.weights.mT, pull)
         diagonal = doubled.diagonal(dim1=-2, dim2=-1)
         noise = diagonal / 2
         diagonal.zero_()
@@ -210,9 +210,11 @@ class Solver:
     ) -> tuple[Tensor, ...]:
         if (dim := self._own_dimension(X)) is None:
             blocks, dim = X.split(self._block, -2), max(X.dim(), self.weights.dim()) - 2
+            length = X.shape[-2]
         else:
-            blocks = X.split(max(self._block * X.shape[dim] // X[..., 0].numel(), 1), dim)
-        return tuple(torch.cat(parts, dim) for parts in zip(*map(predict, blocks), strict=True))
+            length = X.shape[dim]
+            blocks = X.split(max(self._block * length // X[..., 0].numel(), 1), dim)
+        return join(map(predict, blocks), dim, length)
 
     def _mean(self, r: Tensor, m: Tensor) -> Tensor:
         return (r @ self.weights.mT + m @ self.coefficients.mT).squeeze(-1)

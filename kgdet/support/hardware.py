@@ -1,7 +1,7 @@
 """Precision, threads, and the passage between tensors and arrays."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -10,9 +10,8 @@ from torch import Tensor
 
 from kgdet.support.arrays import Array
 
-# Below this many points, waking other threads costs more than they save, and runs that share a
-# machine starve each other.
-THREADED_POINTS = 500
+# Below this many points threads save little, and beside a busy core they mostly wait.
+THREADED_POINTS = 2000
 
 
 def precise_dtype(device: torch.device) -> torch.dtype:
@@ -33,10 +32,9 @@ def to_tensor(array: NDArray[np.generic], like: Tensor) -> Tensor:
 
 
 @contextmanager
-def threads_for(points: int) -> Iterator[None]:
-    """Hold torch to one thread while it works on a small model."""
+def one_thread() -> Iterator[None]:
     threads = torch.get_num_threads()
-    if threads == 1 or points >= THREADED_POINTS:
+    if threads == 1:
         yield
         return
     torch.set_num_threads(1)
@@ -44,3 +42,8 @@ def threads_for(points: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+def threads_for(points: int) -> AbstractContextManager[None]:
+    """Hold torch to one thread while it works on a small model."""
+    return one_thread() if points < THREADED_POINTS else nullcontext()

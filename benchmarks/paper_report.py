@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.harness import DOCS, RESULTS, interval, markdown, publish, read_rows
+from benchmarks.harness import DOCS, RESULTS, interval, markdown, publish, read_rows, rounded
 from benchmarks.paper import BUDGETS, HYPERPARAMETERS, POLICIES
 
 SETUPS = list(itertools.product(POLICIES, HYPERPARAMETERS))
@@ -45,7 +45,7 @@ def table() -> str:
             mean, low, high = interval(costs[:, -1] + LOG_OFFSET * (problem == "log-hartmann"))
             ours = f"{mean:.3g}" + (f" ({low:.3g} to {high:.3g})" if len(costs) > 1 else "")
             theirs = "{} ({} to {})".format(*published.split())
-            seconds = f"{column('seconds', problem, *setup).mean():.2g}"
+            seconds = f"{rounded(column('seconds', problem, *setup).mean(), 2):g}"
             average = f"{costs.mean():.3g}"
             lines.append([problem, title(*setup), len(costs), ours, theirs, average, seconds])
     header = ["Problem", "Setup", "Replicates", "kgdet", "The paper", "Along the run", "Seconds"]

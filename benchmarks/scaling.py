@@ -13,7 +13,7 @@ import numpy as np
 from loky import ProcessPoolExecutor
 
 import kgdet
-from benchmarks.harness import ONE_THREAD, markdown, publish
+from benchmarks.harness import ONE_THREAD, markdown, publish, rounded
 
 SIZES = [(250, 10, None), (250, 100, None), (2500, 10, None), (2500, 100, None), (250, 10, 100)]
 
@@ -50,7 +50,7 @@ def scale(n: int, d: int, samples: int | None, device: str) -> list[str]:
 
     def stage(work) -> str:
         took, peak = timed(work), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return f"{took:.2g} s, {peak / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB"
+        return f"{rounded(took, 2):g} s, {peak / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB"
 
     works = [model.fit, lambda: model.marginals(points)[1].cpu(), step, step]
     return [f"{n} × {d}" + (f", {samples} θ" if samples else ""), *map(stage, works)]

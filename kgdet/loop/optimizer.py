@@ -141,11 +141,10 @@ class Optimizer:
             error = Outcome.raised(error).error
         reason = outcome.error if error is None else str(error)
         record = Record(self._space.point(x), outcome.values, reason)
-        what = f"the result {y!r} at {self._space.present(record.point)!r}"
         with uninterrupted():
             self._history.add(record)
             if self._journal is not None:
-                with self._saving(what):
+                with self._saving(f"the result {y!r} at {self._space.present(record.point)!r}"):
                     self._journal.told(record)
 
     def result(self) -> Result:

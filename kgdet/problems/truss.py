@@ -1,11 +1,13 @@
 """A cantilever truss whose shape is tuned to keep vibration away from its tip."""
 
+import threading
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.integrate import trapezoid
 from scipy.linalg import eigh
+from threadpoolctl import ThreadpoolController
 
 from kgdet.problems.base import Problem
 from kgdet.problems.frame import assemble
@@ -20,6 +22,10 @@ _MOVED = slice(9, 14)
 _CLAMPED_FREEDOMS = 6
 _FORCE, _TIP = 1, [60, 61]  # among the free freedoms: y of node 1; x and y of the tip
 _BAY = np.array([(0, 2), (1, 3), (2, 3), (1, 2)])  # two chords, the vertical, the diagonal
+
+# Beside a busy core, BLAS's threads make the solve fifty times slower. Their number is global, so
+# one caller at a time changes and restores it.
+_POOLS, _POOLS_LOCK = ThreadpoolController(), threading.Lock()
 
 
 class Truss(Problem):
@@ -61,10 +67,11 @@ class Truss(Problem):
     def response(self, x: ArrayLike, frequencies: ArrayLike | None = None) -> Array:
         """Return the tip's squared displacement, in m², under a unit force at each frequency."""
         omega = 2 * np.pi * np.asarray(self.frequencies if frequencies is None else frequencies)
-        # Damping is proportional to mass, so one modal decomposition serves every frequency.
-        eigenvalues, modes = eigh(*self.matrices(x))
-        receptance = 1 / (eigenvalues[:, None] - omega**2 + 1j * DAMPING * omega)
-        tip = (modes[_TIP] * modes[_FORCE]) @ receptance
+        with _POOLS_LOCK, _POOLS.limit(limits=1, user_api="blas"):
+            # Damping is proportional to mass, so one modal decomposition serves every frequency.
+            eigenvalues, modes = eigh(*self.matrices(x))
+            receptance = 1 / (eigenvalues[:, None] - omega**2 + 1j * DAMPING * omega)
+            tip = (modes[_TIP] * modes[_FORCE]) @ receptance
         return (np.abs(tip) ** 2).sum(axis=0)
 
     def _band_mean(self, x: Array) -> float:

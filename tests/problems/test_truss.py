@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import eigh
 from scipy.optimize import minimize
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from kgdet.problems import Truss
 
@@ -60,3 +61,13 @@ def test_local_search_from_a_good_design_does_not_beat_the_best_known():
 def test_the_best_known_value_has_a_design():
     design = [-0.3537, -0.0003, 0.2733, -0.0706, 0.45, 0.45, 0.1578, 0.1709, -0.3628, -0.0491]
     assert Truss()(design) == pytest.approx(Truss.optimum, abs=1e-4)
+
+
+def test_the_gain_does_not_depend_on_the_threads_and_leaves_them_as_they_were():
+    gains = set()
+    for threads in (1, 2):
+        with threadpool_limits(threads, user_api="blas"):
+            before = threadpool_info()
+            gains.add(Truss()(RAMP))
+            assert threadpool_info() == before
+    assert len(gains) == 1

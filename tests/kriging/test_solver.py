@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 from kgdet.kriging.likelihood import Likelihood
 from kgdet.kriging.linalg import cholesky, inverse
 from kgdet.kriging.solver import Solver
 from kgdet.kriging.trend import POLYNOMIALS
 from tests.kriging.samples import THETA, assert_near, data, gradient, points
+from tests.threads import ThreadCounts
 
 X, Y = data()
 y = Y[:, 0]
@@ -123,18 +123,13 @@ def test_a_given_trend_interpolates_returns_far_away_and_survives_believing(thet
 
 
 def test_the_inverse_takes_one_thread_and_gives_the_others_back():
-    class Watch(TorchFunctionMode):
-        def __torch_function__(self, func, types, args=(), kwargs=None):
-            seen[func] = torch.get_num_threads()
-            return func(*args, **(kwargs or {}))
-
-    seen, threads = {}, torch.get_num_threads()
+    threads = torch.get_num_threads()
     factor = torch.tensor([[2.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
     torch.set_num_threads(3)
     try:
-        with Watch():
+        with ThreadCounts() as counts:
             result = inverse(factor)
-        assert (seen[torch.cholesky_inverse], torch.get_num_threads()) == (1, 3)
+        assert (counts.seen, torch.get_num_threads()) == ({1}, 3)
     finally:
         torch.set_num_threads(threads)
     np.testing.assert_allclose(result, [[0.5, -0.5], [-0.5, 1.0]])

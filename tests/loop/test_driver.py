@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 from kgdet import Strategy, maximize, minimize
 from tests.loop.forks import forked
 from tests.loop.simulators import SQUARE, Counted, bowl
+from tests.threads import ThreadCounts
 
 
 @pytest.mark.parametrize(
@@ -216,19 +216,6 @@ def global_state():
         "ctrl-c": signal.getsignal(signal.SIGINT),
         "start method": multiprocessing.get_start_method(allow_none=True),
     }
-
-
-class ThreadCounts(TorchFunctionMode):
-    """Notes how many threads torch has at each factorisation."""
-
-    def __init__(self):
-        super().__init__()
-        self.seen = set()
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        if "cholesky" in getattr(func, "__name__", ""):
-            self.seen.add(torch.get_num_threads())
-        return func(*args, **(kwargs or {}))
 
 
 def test_small_models_use_one_thread_and_global_state_is_never_seen_changed(tmp_path):

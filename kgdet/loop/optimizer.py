@@ -141,10 +141,13 @@ class Optimizer:
             error = Outcome.raised(error).error
         reason = outcome.error if error is None else str(error)
         record = Record(self._space.point(x), outcome.values, reason)
+        what = ""
+        if self._journal is not None:  # an array's repr is slow, and only a journal needs it
+            what = f"the result {y!r} at {self._space.present(record.point)!r}"
         with uninterrupted():
             self._history.add(record)
             if self._journal is not None:
-                with self._saving(f"the result {y!r} at {self._space.present(record.point)!r}"):
+                with self._saving(what):
                     self._journal.told(record)
 
     def result(self) -> Result:

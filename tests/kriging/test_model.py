@@ -4,7 +4,6 @@ import copy
 import json
 import pickle
 from contextlib import nullcontext
-from pathlib import Path
 
 import pytest
 import torch
@@ -27,6 +26,7 @@ from tests.kriging.samples import (
     points,
     wave,
 )
+from tests.stored.fixtures import FIRST_RELEASE
 
 VARIANTS = {
     "plain": {},
@@ -150,7 +150,7 @@ def test_copies_predict_the_same(options):
 
 def test_a_state_dict_of_the_first_release_still_loads():
     # Never write this file again: it stands for the models that users have saved.
-    stored = json.loads(Path(__file__).with_name("state_dict_0.1.json").read_text())
+    stored = json.loads((FIRST_RELEASE / "state_dict_0.1.json").read_text())
     X, Y, Yvar, new = (
         torch.tensor(stored[k], dtype=torch.float64) for k in ("X", "Y", "Yvar", "new")
     )

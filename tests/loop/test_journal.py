@@ -1,15 +1,15 @@
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from kgdet import Choice, Integer, Optimizer, Real, Strategy, minimize
 from tests.loop.simulators import MIXED, SQUARE, Counted, bowl, bracket
+from tests.stored.fixtures import FIRST_RELEASE
 
 # Written by format version 1. Never change this file: every later version must read it.
-VERSION_1 = Path(__file__).parent / "data" / "journal_v1.jsonl"
+VERSION_1 = FIRST_RELEASE / "journal_v1.jsonl"
 
 
 @pytest.fixture

@@ -1,0 +1,58 @@
+"""Models and acquisition functions that an earlier release stored open whole."""
+
+import numpy as np
+import pytest
+import torch
+from ax.api.client import Client
+from botorch.models.transforms import Normalize, Standardize
+
+import kgdet.integrations.ax
+from tests.integrations.test_ax import acquisition_of, run
+from tests.stored.fixtures import ANSWERS, FIRST_RELEASE, unpickled
+
+X, Y, NEW = (torch.tensor(ANSWERS[name], dtype=torch.float64) for name in ("X", "Y", "new"))
+MODELS = ["kriging", "ensemble", "noisy", "fixed", "conditioned"]
+POLICIES = ["log_kgcp", "soft_kgcp", "noisy_kgcp", "constrained_kgcp"]
+
+
+def assert_answers(found, name):
+    found = torch.stack(found) if isinstance(found, tuple) else found
+    np.testing.assert_allclose(found.detach(), ANSWERS[name], rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_predicts_as_it_did_and_fits_again(name):
+    model = unpickled(name)
+    assert_answers(model.marginals(NEW), name)
+    assert model.fit().posterior(X).mean.sub(Y).abs().max() < 0.5
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_an_acquisition_function_scores_as_it_did(name):
+    assert_answers(unpickled(name)(NEW.unsqueeze(1)), name)
+
+
+def test_a_regressor_and_its_validation_open():
+    found = unpickled("regressor").predict(NEW.numpy(), return_std=True)
+    np.testing.assert_allclose(found, ANSWERS["regressor"], rtol=1e-7)
+    torch.testing.assert_close(unpickled("leave_one_out"), unpickled("kriging").leave_one_out())
+
+
+def test_state_dicts_load():
+    noise, transforms = 0 * Y + 0.01, (Normalize(2), Standardize(1))
+    models = {
+        "ensemble": kgdet.Kriging(X, Y, num_samples=4),
+        "noisy": kgdet.Kriging(X, Y, noise, *transforms, trend="linear", nugget="mle"),
+    }
+    for name, state_dict in unpickled("state_dicts").items():
+        models[name].load_state_dict(state_dict)
+        assert_answers(models[name].marginals(NEW), name)
+
+
+def test_axs_json_opens_and_goes_on():
+    client = Client.load_from_json_file(FIRST_RELEASE / "ax.json")
+    bowls = run(client, rounds=1, batch=1)["bowl"]
+    np.testing.assert_allclose(bowls[:-1], ANSWERS["ax"], atol=1e-9)  # Ax writes 10 decimals
+    acquisition = acquisition_of(client)
+    assert (type(acquisition), acquisition.smoothing) == (kgdet.LogKGCP, 0.1)
+    assert type(acquisition.model) is kgdet.Kriging

@@ -18,7 +18,7 @@ from benchmarks.harness import (
     read_rows,
     rounded,
 )
-from kgdet.loop.designs import tplhd
+from kgdet.planning.designs import tplhd
 
 CENTRED, RANDOM = "the TPLHD at the centres of its cells", "a random Latin hypercube"
 SWARM, TWO_MORE, TEN_MORE = "a particle swarm", "2 more evaluations", "10 more evaluations"

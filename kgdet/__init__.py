@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from kgdet import plots as plots
     from kgdet import problems as problems
+    from kgdet.acquisition.alternating import AlternatingKGCP as AlternatingKGCP
     from kgdet.acquisition.analytic import KGCP as KGCP
     from kgdet.acquisition.analytic import ExpectedDecrement as ExpectedDecrement
     from kgdet.acquisition.analytic import LogKGCP as LogKGCP
@@ -14,16 +15,23 @@ if TYPE_CHECKING:
     from kgdet.acquisition.constrained import LogConstrainedKGCP as LogConstrainedKGCP
     from kgdet.acquisition.noisy import NoisyKGCP as NoisyKGCP
     from kgdet.acquisition.swarm import optimize_acqf_swarm as optimize_acqf_swarm
+    from kgdet.execution.command import Command as Command
+    from kgdet.execution.dakota import DakotaDriver as DakotaDriver
+    from kgdet.experiments.lockstep import experiment as experiment
+    from kgdet.experiments.results import Experiment as Experiment
     from kgdet.integrations.sklearn import KrigingRegressor as KrigingRegressor
+    from kgdet.kriging.adaptive import AdaptiveKriging as AdaptiveKriging
     from kgdet.kriging.model import Kriging as Kriging
     from kgdet.loop.driver import maximize as maximize
     from kgdet.loop.driver import minimize as minimize
     from kgdet.loop.optimizer import Optimizer as Optimizer
+    from kgdet.loop.reading import load as load
     from kgdet.loop.result import Result as Result
-    from kgdet.loop.strategy import Strategy as Strategy
-    from kgdet.loop.variables import Choice as Choice
-    from kgdet.loop.variables import Integer as Integer
-    from kgdet.loop.variables import Real as Real
+    from kgdet.loop.stop import Stop as Stop
+    from kgdet.planning.strategy import Strategy as Strategy
+    from kgdet.space.variables import Choice as Choice
+    from kgdet.space.variables import Integer as Integer
+    from kgdet.space.variables import Real as Real
 
 __version__ = "0.1.0"
 
@@ -43,10 +51,18 @@ _HOMES = {
     "minimize": "loop.driver",
     "Optimizer": "loop.optimizer",
     "Result": "loop.result",
-    "Strategy": "loop.strategy",
-    "Choice": "loop.variables",
-    "Integer": "loop.variables",
-    "Real": "loop.variables",
+    "Strategy": "planning.strategy",
+    "Choice": "space.variables",
+    "Integer": "space.variables",
+    "Real": "space.variables",
+    "AlternatingKGCP": "acquisition.alternating",
+    "AdaptiveKriging": "kriging.adaptive",
+    "Command": "execution.command",
+    "DakotaDriver": "execution.dakota",
+    "experiment": "experiments.lockstep",
+    "Experiment": "experiments.results",
+    "load": "loop.reading",
+    "Stop": "loop.stop",
 }
 _MODULES = ("plots", "problems")
 

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.loop.arguments import seed_or_fresh
 from kgdet.loop.optimizer import Optimizer
-from kgdet.loop.space import Point, Space
-from kgdet.loop.strategy import Strategy
-from kgdet.loop.variables import Choice, Integer, Real, Variable
+from kgdet.planning.strategy import Strategy
+from kgdet.space.space import Point, Space
+from kgdet.space.variables import Choice, Integer, Real, Variable
+from kgdet.support.arguments import seed_or_fresh
 from kgdet.support.extras import needs_extra
 
 with needs_extra("optuna"):
@@ -146,7 +146,7 @@ class KGCPSampler(BaseSampler):
             if key not in run.told:
                 run.optimizer.tell(points[trial.number], _outcome(trial, constraints))
                 run.told.add(key)
-        run.optimizer._history.pending[:] = running
+        run.optimizer.set_pending(running)
         return run.optimizer
 
     def _points(

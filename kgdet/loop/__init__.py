@@ -1,1 +1,1 @@
-"""The optimisation loop. Workers import `evaluation`, so nothing here may load torch."""
+"""One run: it joins the space, the records, the planner and the workers."""

@@ -8,14 +8,14 @@ from typing import Any
 
 import torch
 
-from kgdet.loop.arguments import check_count
-from kgdet.loop.evaluation import Outcome
-from kgdet.loop.interrupts import uninterrupted
+from kgdet.execution.interrupts import uninterrupted
+from kgdet.execution.workers import Workers
 from kgdet.loop.optimizer import Optimizer
 from kgdet.loop.result import Result
-from kgdet.loop.space import Bounds
-from kgdet.loop.strategy import Strategy
-from kgdet.loop.workers import Workers
+from kgdet.planning.strategy import Strategy
+from kgdet.records.outcome import Outcome
+from kgdet.space.space import Bounds
+from kgdet.support.arguments import check_count
 
 # How many calls in a row must raise, at the least, before `f` is taken to have a mistake: in a run
 # in which it has never worked, and on resuming one in which it has.

@@ -8,16 +8,16 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from kgdet.loop.arguments import check_count, seed_or_fresh
-from kgdet.loop.evaluation import Outcome
-from kgdet.loop.history import History, Record
-from kgdet.loop.interrupts import uninterrupted
-from kgdet.loop.journal import Journal
-from kgdet.loop.planner import Planner
+from kgdet.execution.interrupts import uninterrupted
 from kgdet.loop.result import Result
-from kgdet.loop.space import Bounds, Space
-from kgdet.loop.start import beyond, read_start
-from kgdet.loop.strategy import Strategy
+from kgdet.planning.planner import Planner
+from kgdet.planning.strategy import Strategy
+from kgdet.records.history import History, Record
+from kgdet.records.journal import Journal
+from kgdet.records.outcome import Outcome
+from kgdet.records.start import beyond, read_start
+from kgdet.space.space import Bounds, Point, Space
+from kgdet.support.arguments import check_count, seed_or_fresh
 from kgdet.support.limits import check_size
 
 
@@ -149,6 +149,10 @@ class Optimizer:
             if self._journal is not None:
                 with self._saving(what):
                     self._journal.told(record)
+
+    def set_pending(self, points: list[Point]) -> None:
+        """Replace the pending points, for an adapter whose host keeps track of them. Not public."""
+        self._history.pending[:] = points
 
     def result(self) -> Result:
         """Return what is known so far."""

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kgdet.loop.planner import Planner
-from kgdet.loop.surrogate import Surrogate
+from kgdet.planning.final_model import FinalModel
+from kgdet.planning.planner import Planner
+from kgdet.records.history import History, Record
 from kgdet.support.arrays import Array
 from kgdet.support.extras import needs_extra
 
@@ -57,14 +58,13 @@ class Result:
     @cached_property
     def x_model(self) -> Any:
         """The optimum of the final model, which is the paper's answer; None without a model."""
-        if self._surrogate is None:
-            return None
-        return self._planner.history.space.present(self._planner.recommend(self._surrogate))
+        model = self.final_model
+        return None if model is None else self.history.space.present(model.optimum())
 
     @cached_property
     def model(self) -> "Kriging | None":
         """The final model, in internal coordinates and units that may change."""
-        return None if self._surrogate is None else self._surrogate.kriging()
+        return None if self.final_model is None else self.final_model.internal()
 
     def predict(self, X: Any) -> tuple[Array, Array]:
         """Return the final model's mean and deviation at each point, in the units of `f`.
@@ -72,12 +72,10 @@ class Result:
         Where the loop warped the values, these are the model's mean mapped back, and half the
         width of its one-deviation interval mapped back.
         """
-        if self._surrogate is None:
+        if self.final_model is None:
             raise ValueError("There is no model, since no evaluation has succeeded yet.")
-        space = self._planner.history.space
-        with self._planner.computing():
-            mean, deviation = self._surrogate.predict(space.encode(space.points(X, "X")))
-        return (mean if self.maximize else -mean), deviation
+        space = self.history.space
+        return self.final_model.predict(space.encode(space.points(X, "X")))
 
     def to_frame(self) -> "pandas.DataFrame":
         """Return the history with a column for each variable, then y, g1, …, and error.
@@ -94,13 +92,24 @@ class Result:
             frame[name] = column
         return frame
 
+    # The next three are what the plots read. They are not public.
+
+    @property
+    def history(self) -> History:
+        return self._planner.history
+
+    @property
+    def records(self) -> list[Record]:
+        """The record behind each of `y`."""
+        return self._records
+
     @cached_property
-    def _surrogate(self) -> Surrogate | None:
-        return self._planner.surrogate()
+    def final_model(self) -> FinalModel | None:
+        return FinalModel.of(self._planner)
 
     def __getstate__(self) -> dict[str, Any]:
         # The model is a function of the history, so it is fitted again rather than stored.
-        return {k: v for k, v in vars(self).items() if k not in ("_surrogate", "model")}
+        return {k: v for k, v in vars(self).items() if k not in ("final_model", "model")}
 
     def __repr__(self) -> str:
         failures = sum(error is not None for error in self.errors)

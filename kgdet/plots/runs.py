@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from kgdet.loop.evidence import penalised
 from kgdet.loop.result import Result
 from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, Canvas, legend_above
+from kgdet.records.evidence import penalised
 
 
 def progress(result: Result) -> Figure:
@@ -35,8 +35,8 @@ def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
     failed, penalty = np.isnan(y), penalised(sign * y)
     shown = ~failed & ~penalty
     feasible = shown & (result.constraint_values <= 0).all(axis=1)
-    space = result._planner.history.space
-    eligible = feasible & np.array([space.contains(r.point) for r in result._records], dtype=bool)
+    space = result.history.space
+    eligible = feasible & np.array([space.contains(r.point) for r in result.records], dtype=bool)
 
     if given:
         axes.axvspan(0.5 - given, 0.5, color="0.93", label="given")

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from kgdet.acquisition.score import POLICIES
-from kgdet.loop.evidence import penalised
 from kgdet.loop.result import Result
-from kgdet.loop.space import Space
-from kgdet.loop.variables import Choice
+from kgdet.records.evidence import penalised
+from kgdet.space.space import Space
+from kgdet.space.variables import Choice
 from kgdet.support.arrays import Array, mixture
 from kgdet.support.hardware import to_numpy, to_tensor
 
@@ -44,23 +43,15 @@ class View:
 
 
 def of_result(result: Result) -> View:
-    planner, history = result._planner, result._planner.history
-    space, name = history.space, planner._strategy.policy
-    axes, free, grid = _grid(space)
+    history, model = result.history, result.final_model
+    axes, free, grid = _grid(space := history.space)
     mean, deviation = result.predict([space.present(tuple(point)) for point in grid])
-    surrogate = planner.surrogate()
-    assert surrogate is not None  # or `predict` would have refused
-    with planner.computing():
-        score = surrogate.score(POLICIES[name], surrogate.ranked[:0])
-        values = score(space.encode(grid))
-    if score.policy.log or score.constraints:
-        values = np.exp(values - values.max())
-    # The loop scores a transformed output, whose units would mean nothing to the user.
-    values = (values - values.min()) / (np.ptp(values) or 1)
+    assert model is not None  # or `predict` would have refused
+    values = model.policy_scores(space.encode(grid))
     X, y = np.array([record.point for record in history.records]), history.values()[:, 0]
     y = np.where(penalised(-y if result.maximize else y), np.nan, y)
     data = _in_slice(X, y, free, grid[0])
-    return View(axes, *data, mean, deviation, {f"{name.upper()}, scaled": values})
+    return View(axes, *data, mean, deviation, {f"{model.policy.upper()}, scaled": values})
 
 
 def of_model(model: Any, bounds: Any, policies: Any) -> View:

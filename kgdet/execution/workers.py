@@ -12,9 +12,10 @@ from typing import Any
 
 import cloudpickle
 
-from kgdet.loop.arguments import check_count
-from kgdet.loop.evaluation import Outcome, evaluate
-from kgdet.loop.processes import LocalProcesses
+from kgdet.execution.evaluation import evaluate
+from kgdet.execution.processes import LocalProcesses
+from kgdet.records.outcome import Outcome
+from kgdet.support.arguments import check_count
 
 
 class Workers:

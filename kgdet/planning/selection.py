@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kgdet.kriging import mle
-from kgdet.loop.shaping import ShapedLikelihood
-from kgdet.loop.strategy import Levers
+from kgdet.planning.shaping import ShapedLikelihood
+from kgdet.planning.strategy import Levers
 from kgdet.support.arrays import Array
 
 # The data must have grown by these shares before the next refit, and before the next challenge.

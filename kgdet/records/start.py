@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.loop.evaluation import Outcome
-from kgdet.loop.history import Record
-from kgdet.loop.space import Point, Space
+from kgdet.records.history import Record
+from kgdet.records.outcome import Outcome
+from kgdet.space.space import Point, Space
 from kgdet.support.limits import check_size
 
 

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from kgdet.acquisition.score import Score
 from kgdet.acquisition.swarm import fly
-from kgdet.loop.space import Space
+from kgdet.space.space import Space
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import ascend
 

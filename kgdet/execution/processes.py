@@ -9,7 +9,7 @@ from typing import Any
 
 import loky
 
-from kgdet.loop.interrupts import uninterrupted
+from kgdet.execution.interrupts import uninterrupted
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 

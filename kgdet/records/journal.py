@@ -6,10 +6,10 @@ import os
 import zlib
 from typing import Any
 
-from kgdet.loop.history import History, Record
-from kgdet.loop.journal_file import JournalFile
-from kgdet.loop.space import Point
-from kgdet.loop.variables import Choice
+from kgdet.records.history import History, Record
+from kgdet.records.journal_file import JournalFile
+from kgdet.space.space import Point
+from kgdet.space.variables import Choice
 
 FORMAT, VERSION = "kgdet-journal", 1
 _EVENTS = ("ask", "tell", "given", "mistake")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kgdet.loop.history import History
+from kgdet.records.history import History
 from kgdet.support.arrays import Array
 
 # The jump in size that marks one repeated penalty, and the jump that marks varying ones.

@@ -4,7 +4,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 from kgdet import Optimizer, Strategy
-from kgdet.loop.designs import maximin_latin_hypercube, tplhd
+from kgdet.planning.designs import maximin_latin_hypercube, tplhd
 
 
 def test_tplhd_gives_the_known_designs():

@@ -10,11 +10,11 @@ from torch import Tensor
 from kgdet.acquisition.score import Output, Policy, Score
 from kgdet.kriging.likelihood import Likelihood
 from kgdet.kriging.slice_sampling import CHAINS, sample
-from kgdet.loop.evidence import Evidence
-from kgdet.loop.history import History
-from kgdet.loop.selection import Family, Fit, select
-from kgdet.loop.shaping import ShapedLikelihood
-from kgdet.loop.strategy import Levers, Strategy
+from kgdet.planning.selection import Family, Fit, select
+from kgdet.planning.shaping import ShapedLikelihood
+from kgdet.planning.strategy import Levers, Strategy
+from kgdet.records.evidence import Evidence
+from kgdet.records.history import History
 from kgdet.support.arrays import Array, mixture
 from kgdet.support.hardware import to_numpy
 

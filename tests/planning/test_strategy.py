@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from kgdet import Strategy, minimize
-from kgdet.loop.designs import tplhd
+from kgdet.planning.designs import tplhd
 from tests.loop.simulators import SQUARE, bowl
 
 OPTIONS = [

@@ -6,9 +6,9 @@ import torch
 from scipy.optimize import approx_fprime
 from scipy.stats import cauchy, multivariate_normal
 
-from kgdet.loop.selection import Family, Fit, select
-from kgdet.loop.shaping import ShapedLikelihood
-from kgdet.loop.strategy import Levers
+from kgdet.planning.selection import Family, Fit, select
+from kgdet.planning.shaping import ShapedLikelihood
+from kgdet.planning.strategy import Levers
 
 POINTS = np.random.default_rng(0).random((40, 3)) - 0.5
 

@@ -1,8 +1,8 @@
-"""One call of the user's function. This runs on the workers, and imports no torch."""
+"""What one call of the user's function gave."""
 
 import math
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,13 +46,6 @@ class Outcome:
     def raised(cls, error: BaseException) -> "Outcome":
         reason = "".join(traceback.format_exception_only(error)).strip()
         return cls(None, reason, "".join(traceback.format_exception(error)))
-
-
-def evaluate(f: Callable[[Any], Any], x: Any, n_constraints: int) -> Outcome:
-    try:
-        return Outcome.of(f(x), n_constraints)
-    except (Exception, SystemExit) as error:  # wrapped programs often end in sys.exit
-        return Outcome.raised(error)
 
 
 def _numbers(returned: Any) -> list[float]:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kgdet import Choice, Integer, Optimizer, Real, Strategy, maximize, minimize
-from kgdet.loop.space import Space
+from kgdet.space.space import Space
 from tests.loop.simulators import MIXED, bowl, bracket
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from kgdet.loop.evidence import Evidence, penalised
-from kgdet.loop.history import History, Record
-from kgdet.loop.space import Space
+from kgdet.records.evidence import Evidence, penalised
+from kgdet.records.history import History, Record
+from kgdet.space.space import Space
 
 NAN = float("nan")
 

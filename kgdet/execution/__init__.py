@@ -1,0 +1,1 @@
+"""Calling f: workers, processes, time-outs and outside programs. No torch."""

@@ -1,0 +1,1 @@
+"""Many replicates of the loop in lock step, on one device."""

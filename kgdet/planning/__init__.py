@@ -1,0 +1,1 @@
+"""What to evaluate next: the strategy, its rules, designs and candidates."""

@@ -1,0 +1,1 @@
+"""What is known: outcomes, the history, old data and the journal. No torch."""

@@ -1,0 +1,1 @@
+"""Variables, rules on the inputs, and the border of the unit cube. No torch."""

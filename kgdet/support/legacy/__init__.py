@@ -1,0 +1,1 @@
+"""What only serves the files of earlier releases: it turns them into today's plain data."""

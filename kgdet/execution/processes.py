@@ -2,14 +2,17 @@
 
 import os
 import threading
-import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import loky
 
+from kgdet.execution.evaluation import LoadError, load, load_and_call
+from kgdet.execution.family import Family
 from kgdet.execution.interrupts import uninterrupted
+from kgdet.records.outcome import Outcome
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -17,44 +20,91 @@ _THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 class LocalProcesses:
     """Runs each call on an idle process, or on a new one. `count` of them share the cores."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, timeout: float | None) -> None:
         share = str(max(loky.cpu_count() // count, 1))
         self._environment = {name: os.environ.get(name, share) for name in _THREAD_COUNTS}
-        # A death breaks a whole pool, so each process is a pool of its own, with its latest call.
-        self._pools: dict[loky.ProcessPoolExecutor, Future[Any]] = {}
+        self._timeout = timeout and min(timeout, threading.TIMEOUT_MAX)
+        self._latest: dict[_Worker, Future[Outcome]] = {}
+        # A thread here times each call, since a function that hangs may hold its process's GIL.
+        self._threads = ThreadPoolExecutor(count, "kgdet")
 
-    def submit(self, call: Callable[[], Any]) -> Future[Any]:
+    def submit(self, pickled: bytes) -> Future[Outcome]:
         with uninterrupted():
-            for pool in [pool for pool, latest in self._pools.items() if latest.done()]:
-                try:
-                    return self._submit_to(pool, call)
-                except BrokenExecutor:
-                    del self._pools[pool]
-                    pool.shutdown(wait=False)
-            pool = loky.ProcessPoolExecutor(
-                1, initializer=_follow, initargs=(os.getpid(),), env=self._environment
-            )
-            return self._submit_to(pool, call)
+            idle = (worker for worker, latest in self._latest.items() if latest.done())
+            worker = next(idle, None) or _Worker(self._environment)
+            self._latest[worker] = self._threads.submit(worker.run, pickled, self._timeout)
+            return self._latest[worker]
 
     def close(self) -> None:
         """Kill the busy processes, with the programs that they started, and dismiss the rest."""
         with uninterrupted():
-            for pool, latest in self._pools.items():
-                busy = not latest.done()
-                pool.shutdown(wait=busy, kill_workers=busy)
-
-    def _submit_to(self, pool: loky.ProcessPoolExecutor, call: Callable[[], Any]) -> Future[Any]:
-        self._pools[pool] = pool.submit(call)
-        return self._pools[pool]
+            for worker, latest in self._latest.items():
+                worker.close(kill=not latest.done())
+            self._threads.shutdown()
 
 
-def _follow(parent: int) -> None:
-    """End this worker when its run is killed, since it would otherwise wait for ever."""
+class _Worker:
+    """One process, replaced when it dies. A death breaks a whole pool, so it is a pool of one."""
 
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
+    def __init__(self, environment: dict[str, str]) -> None:
+        self._environment = environment
+        self._process: tuple[loky.ProcessPoolExecutor, Family] | None = None
+        self._lock, self._closed = threading.RLock(), False
 
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+    def run(self, pickled: bytes, timeout: float | None) -> Outcome:
+        try:
+            self._load(pickled)
+            return self._submit(_call_loaded, pickled).result(timeout)
+        except TimeoutError:
+            self._end(kill=True)
+            return Outcome(None, f"timed out after {timeout:g} s")
+        except BaseException:
+            self._end(kill=True)
+            raise
+
+    def close(self, *, kill: bool) -> None:
+        with self._lock:
+            self._closed = True
+            self._end(kill=kill)
+
+    def _load(self, pickled: bytes) -> None:
+        """Start the process and import what f needs, before the clock starts."""
+        with suppress(BrokenExecutor):  # one death may be chance
+            return self._submit(_preload, pickled).result()
+        self._end(kill=True)
+        try:
+            self._submit(_preload, pickled).result()
+        except BrokenExecutor as error:
+            raise LoadError.because("its process died twice in the attempt") from error
+
+    def _submit(self, step: Callable[[bytes], Any], pickled: bytes) -> Future[Any]:
+        with self._lock:
+            if self._closed:
+                raise CancelledError
+            if self._process is None:
+                family = Family()
+                pool = loky.ProcessPoolExecutor(1, env=self._environment | family.environment)
+                self._process = pool, family
+            return self._process[0].submit(step, pickled)
+
+    def _end(self, *, kill: bool) -> None:
+        with self._lock:
+            if self._process is not None:
+                (pool, family), self._process = self._process, None
+                if kill:
+                    family.kill()
+                pool.shutdown(wait=kill, kill_workers=kill)
+                family.release()
+
+
+# In a worker process: the call that is about to be made.
+_loaded: list[Callable[[], Outcome]] = []
+
+
+def _preload(pickled: bytes) -> None:
+    _loaded.append(load(pickled))
+
+
+def _call_loaded(pickled: bytes) -> Outcome:
+    # loky replaces a process whose memory has grown, and may have done so since the last step.
+    return _loaded.pop()() if _loaded else load_and_call(pickled)

@@ -1,18 +1,20 @@
 """Where evaluations run: here, on local processes, or on the user's executor."""
 
 import inspect
-import pickle
+import math
 import queue
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
+from multiprocessing.reduction import ForkingPickler
+from numbers import Real
 from typing import Any
 
 import cloudpickle
 
-from kgdet.execution.evaluation import evaluate
+from kgdet.execution.evaluation import LoadError, evaluate, load_and_call
 from kgdet.execution.processes import LocalProcesses
 from kgdet.records.outcome import Outcome
 from kgdet.support.arguments import check_count
@@ -22,69 +24,82 @@ class Workers:
     """Keeps up to `capacity` evaluations in flight, and hands back each as it finishes."""
 
     def __init__(
-        self, f: Callable[[Any], Any], n_constraints: int, executor: Any, workers: int | None
+        self,
+        f: Callable[[Any], Any],
+        n_constraints: int,
+        executor: Any,
+        workers: int | None,
+        timeout: float | None = None,
     ) -> None:
         _check_function(f)
-        _check_executor(executor, workers)
+        _check_executor(executor, workers, timeout)
+        timeout = read_timeout(timeout)
         self.capacity = workers or 1
         self._f, self._n_constraints = f, n_constraints
-        self._local = executor is None and self.capacity > 1
+        self._local = executor is None and (self.capacity > 1 or timeout is not None)
         self._client = executor if hasattr(executor, "get_executor") else None
         if self._local:
-            remedy = "Open its files and connections inside it, or pass a ThreadPoolExecutor."
-            _check_sendable(f, cloudpickle.dumps, remedy)
-            executor = LocalProcesses(self.capacity)
-        elif isinstance(executor, ProcessPoolExecutor):
-            remedy = "Define it at the top level of a module, or pass workers without executor."
-            _check_sendable(f, pickle.dumps, remedy)
+            executor = LocalProcesses(self.capacity, timeout)
         elif self._client is not None:
             # Dask would otherwise treat equal calls as one, and reuse an earlier run's result.
             executor = self._client.get_executor(pure=False)
         self._executor = executor
-        self._flights: dict[Future[Outcome], Any] = {}
-        self._landed: deque[Future[Outcome]] = deque()
-        # Waiting takes from the bell and not from the results, so that Ctrl-C can drop none.
-        self._bell: queue.SimpleQueue[object] = queue.SimpleQueue()
+        self._dumps = _pickler_of(executor)
+        if self._dumps is not None:
+            _check_sendable(f, self._dumps, executor)
+        self._in_flight: dict[Future[Outcome], Any] = {}
+        self._finished: deque[Future[Outcome]] = deque()
+        # Waiting takes from this queue and not from the results, so that Ctrl-C can drop none.
+        self._wakeups: queue.SimpleQueue[object] = queue.SimpleQueue()
 
     def __len__(self) -> int:
-        return len(self._flights)
+        return len(self._in_flight)
 
     def submit(self, x: Any) -> None:
         # The function gets a copy, which it is free to change.
         call = partial(evaluate, self._f, x.copy(), self._n_constraints)
         try:
-            future = Future() if self._executor is None else self._executor.submit(call)
+            future = Future() if self._executor is None else self._send(call)
         except Exception as error:
             raise _lost(error) from error
-        self._flights[future] = x
-        future.add_done_callback(self._landed.append)
+        self._in_flight[future] = x
+        future.add_done_callback(self._finished.append)
         if self._executor is None:
             future.set_result(call())
         else:
-            future.add_done_callback(self._bell.put)
+            future.add_done_callback(self._wakeups.put)
+
+    def _send(self, call: Callable[[], Outcome]) -> Future[Outcome]:
+        if self._dumps is None:
+            return self._executor.submit(call)
+        pickled = bytes(self._dumps(call))
+        return self._executor.submit(pickled if self._local else partial(load_and_call, pickled))
 
     def has_finished(self) -> bool:
-        return bool(self._landed)
+        return bool(self._finished)
 
     def wait(self) -> None:
         """Return once an evaluation has finished."""
-        while not self._landed:
+        while not self._finished:
             # A closed client may never settle its futures.
             if self._client is not None and self._client.status == "closed":
                 raise _lost(ConnectionError("the Dask client is closed"))
             with suppress(queue.Empty):
-                self._bell.get(timeout=0.25)
+                self._wakeups.get(timeout=0.25)
 
     def collect(self) -> tuple[Any, Outcome]:
         """Return the point and the outcome of a finished evaluation.
 
         Raises:
-            RuntimeError: If the executor dropped the call, which says nothing about its point.
+            RuntimeError: If the executor dropped the call, or a worker cannot load f. Neither says
+                anything about the point.
         """
-        future = self._landed.popleft()
-        x = self._flights.pop(future)
+        future = self._finished.popleft()
+        x = self._in_flight.pop(future)
         try:
             return x, future.result()
+        except LoadError:
+            raise
         except Exception as error:
             if not self._local and isinstance(error, BrokenExecutor | CancelledError):
                 raise _lost(error) from error
@@ -95,8 +110,28 @@ class Workers:
         if self._local:
             self._executor.close()
         elif self._executor is not None:
-            for future in self._flights:
+            for future in self._in_flight:
                 future.cancel()
+
+
+def read_timeout(timeout: Any) -> float | None:
+    if timeout is None:
+        return None
+    if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout < math.inf:
+        raise ValueError(f"timeout is {timeout!r}: give a number of seconds above 0, or None.")
+    return float(timeout)
+
+
+def _pickler_of(executor: Any) -> Callable[[Any], Any] | None:
+    """Return how the executor pickles its calls, where that is known."""
+    package = type(executor).__module__.partition(".")[0]
+    if isinstance(executor, LocalProcesses) or package == "loky":
+        return cloudpickle.dumps
+    if package == "distributed":
+        from distributed.protocol.pickle import dumps
+
+        return dumps
+    return ForkingPickler.dumps if isinstance(executor, ProcessPoolExecutor) else None
 
 
 def _lost(error: Exception) -> RuntimeError:
@@ -124,13 +159,18 @@ def _check_function(f: Any) -> None:
         ) from None
 
 
-def _check_executor(executor: Any, workers: int | None) -> None:
+def _check_executor(executor: Any, workers: int | None, timeout: float | None) -> None:
     if workers is not None:
         check_count("workers", workers, least=1)
     if executor is None:
         return
     if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise TypeError(f"executor is {executor!r}: give a running Executor or a Dask Client.")
+    if timeout is not None:
+        raise ValueError(
+            "timeout is given with executor, whose workers cannot be killed from here. Leave out "
+            "executor and keep workers=k, or have f time itself out, as Command(…, timeout=…) does."
+        )
     if workers is None:
         raise ValueError(
             "executor is given without workers: pass workers=k, the number of evaluations to "
@@ -138,8 +178,13 @@ def _check_executor(executor: Any, workers: int | None) -> None:
         )
 
 
-def _check_sendable(f: Callable[[Any], Any], dumps: Callable[[Any], bytes], remedy: str) -> None:
+def _check_sendable(f: Callable[[Any], Any], dumps: Callable[[Any], Any], executor: Any) -> None:
     try:
         dumps(f)
     except Exception as error:
+        remedy = (
+            "Define it at the top level of a module, or pass workers without executor."
+            if isinstance(executor, ProcessPoolExecutor)
+            else "Open its files and connections inside it, or pass a ThreadPoolExecutor."
+        )
         raise TypeError(f"f cannot be sent to another process ({error}). {remedy}") from error

@@ -1,3 +1,4 @@
+import importlib
 import multiprocessing
 import os
 import signal
@@ -5,8 +6,10 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
 
 import dask
+import loky
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -129,7 +132,7 @@ def test_a_killed_local_worker_costs_one_evaluation():
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=["SIGINT", "SIGKILL"])
-def test_local_workers_do_not_outlive_their_run(ending, tmp_path):
+def test_local_workers_and_their_programs_do_not_outlive_their_run(ending, tmp_path):
     def simulate(x):
         solver = subprocess.Popen(["sleep", "100"])
         (tmp_path / f"{os.getpid()} {solver.pid}").touch()
@@ -138,10 +141,8 @@ def test_local_workers_do_not_outlive_their_run(ending, tmp_path):
     with forked(lambda: minimize(simulate, SQUARE, 4, workers=2)) as (pid, _):
         wait_until(lambda: len(os.listdir(tmp_path)) == 2)
         os.kill(pid, ending)
-        workers, solvers = zip(*(map(int, n.split()) for n in os.listdir(tmp_path)), strict=True)
-        # A run that is killed outright has no chance to stop the programs that f started.
-        started = workers if ending == signal.SIGKILL else workers + solvers
-        wait_until(lambda: not any(map(is_running, started)))
+        started = " ".join(os.listdir(tmp_path)).split()
+        wait_until(lambda: not any(is_running(int(pid)) for pid in started))
 
 
 @pytest.fixture(scope="module")
@@ -192,6 +193,25 @@ def test_a_point_that_always_kills_its_dask_worker_is_one_failure(client):
     result = minimize(deadly, SQUARE, 5, x0=[[0.1, 0.1], FATAL], executor=client, workers=1)
     assert_whole(result, 5, failed=[FATAL])
     assert "KilledWorker" in result.errors[1]
+
+
+@pytest.mark.parametrize("kind", ["dask", "loky", "pool", "local"])
+def test_an_f_that_workers_cannot_load_is_a_prompt_error_and_costs_nothing(
+    kind, request, tmp_path, monkeypatch
+):
+    (tmp_path / "only_here.py").write_text("def f(x):\n    return 1.0\n")
+    with monkeypatch.context() as patch:
+        patch.syspath_prepend(tmp_path)
+        monkeypatch.setitem(sys.modules, "only_here", importlib.import_module("only_here"))
+    executors = {
+        "dask": lambda: nullcontext(request.getfixturevalue("client")),
+        "loky": lambda: loky.ProcessPoolExecutor(1),
+        "pool": lambda: ProcessPoolExecutor(1, multiprocessing.get_context("spawn")),
+        "local": nullcontext,
+    }
+    with executors[kind]() as executor, pytest.raises(RuntimeError, match="'only_here'") as info:
+        minimize(sys.modules["only_here"].f, SQUARE, 5, executor=executor, workers=2)
+    assert info.value.result.nfev == 0
 
 
 def test_a_closed_dask_client_ends_the_run_with_its_results(client, tmp_path):

@@ -1,4 +1,4 @@
-"""Runs and models as pictures. These need the extra `kgdet[plot]`.
+"""Runs, models and experiments as pictures. These need the extra `kgdet[plot]`.
 
 Each function returns a matplotlib `Figure` that pyplot does not know of. Save it with
 `figure.savefig("name.png")`, or leave it as the last line of a notebook's cell.
@@ -9,9 +9,10 @@ from kgdet.support.extras import needs_extra
 with needs_extra("plot"):
     import matplotlib  # noqa: F401
 
+from kgdet.plots.experiments import experiment
 from kgdet.plots.models import model
 from kgdet.plots.runs import progress
 from kgdet.plots.structure import truss
 from kgdet.plots.validation import leave_one_out
 
-__all__ = ["leave_one_out", "model", "progress", "truss"]
+__all__ = ["experiment", "leave_one_out", "model", "progress", "truss"]

@@ -1,13 +1,16 @@
 """What all the pictures share."""
 
+import textwrap
 from io import BytesIO
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLUE, RED, GREEN, ORANGE, PURPLE = "#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7"
+COLORS = (BLUE, RED, GREEN, ORANGE, PURPLE)
 GREY = "0.55"
 
 
@@ -26,3 +29,29 @@ def legend_above(axes: Axes, **options: Any) -> None:
     """Put the legend where it hides no data."""
     options = {"ncols": 5, "columnspacing": 1.2, "handletextpad": 0.5} | options
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, frameon=False, **options)
+
+
+def count_along(axes: Axes, label: str) -> None:
+    """Label the horizontal axis, and keep its ticks to whole numbers."""
+    axes.set_xlabel(label)
+    whole = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+    axes.xaxis.set_major_locator(whole)
+
+
+def note(axes: Axes, text: str) -> None:
+    """Say why a panel is empty."""
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, wrapped(text, 45, 4), ha="center", va="center", parse_math=False)
+
+
+def wrapped(text: object, width: int, lines: int = 2) -> str:
+    """Fit a user's text into a few lines. Draw it with `parse_math=False`.
+
+    What is too long loses its middle, since names that are alike often differ at their ends.
+    """
+    text = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    if len(words := textwrap.wrap(text, width)) <= lines:
+        return "\n".join(words)
+    if len(text) > (room := width * lines):
+        text = f"{text[: room // 2]}…{text[-((room - 1) // 2) :]}"
+    return "\n".join(text[start : start + width] for start in range(0, len(text), width))

@@ -1,0 +1,89 @@
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from kgdet import Experiment
+from tests.experiments.samples import experiment_of, random_values
+from tests.stored.fixtures import modules_named_by
+
+
+@pytest.mark.parametrize("replicates", [2, 7, 100])
+@pytest.mark.parametrize("unit", [1.0, 1e-200, 1e200])
+def test_intervals_are_students(replicates, unit):
+    a, b = np.random.default_rng(0).lognormal(size=(2, replicates, 3))
+    for ours, theirs in (
+        (Experiment.interval(a * unit), stats.ttest_1samp(a, 0)),
+        (Experiment.paired(a * unit, b * unit), stats.ttest_rel(a, b)),
+    ):
+        low, high = theirs.confidence_interval(0.95)
+        np.testing.assert_allclose(np.array(ours) / unit, [(low + high) / 2, low, high])
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize("optimum", [None, 3.0])
+def test_the_table_holds_each_policy_and_each_pair(maximize, optimum):
+    y = random_values("abc")
+    e = experiment_of(y, maximize=maximize, optimum=optimum)
+    best = {k: v.max(axis=1) if maximize else v.min(axis=1) for k, v in y.items()}
+    last = {k: v[:, -1] for k, v in y.items()}
+    expected = {"best value": best, "value at the model's optimum": last}
+    if optimum:
+        expected = {
+            name: {k: (optimum - v) * (1 if maximize else -1) for k, v in values.items()}
+            for name, values in (("regret", best), ("opportunity cost", last))
+        }
+    frame = e.to_frame().fillna({"minus": ""})
+    assert list(frame.policy + frame.minus) == ["a", "b", "c", "ab", "ac", "bc"] * 2
+    for row in frame.itertuples():
+        values = expected[row.measure][row.policy] - expected[row.measure].get(row.minus, 0)
+        low, high = stats.ttest_1samp(values, 0).confidence_interval()
+        assert row[4:] == pytest.approx((values.mean(), low, high, np.median(values)))
+    assert ("above 0" in str(e)) == (maximize and not optimum)
+
+
+def test_printing():
+    y = {"kgcp": [[4, 1], [4, 2], [6, 6]], "two\nlines": [[4, 3], [4, 4], [6, 8]]}
+    e = experiment_of(y, optimum=0, start_size=1)
+    assert str(e).splitlines()[:7] == [
+        "Experiment: 3 replicates, 2 evaluations, minimising",
+        "",
+        "regret                  mean   95% interval  median",
+        "  kgcp                     3  -3.57 to 9.57       2",
+        r"  'two\nlines'          4.33  0.539 to 8.13       4",
+        r"  kgcp - 'two\nlines'  -1.33   -4.2 to 1.54      -2",
+        "",
+    ]
+    assert str(e).splitlines()[10].split()[-5:] == ["-2", "-2", "to", "-2", "-2"]
+
+
+def test_an_interval_far_from_zero_keeps_its_ends_apart():
+    e = experiment_of({"a": 1e6 + np.array([[1.0], [2.0], [3.0]])}, start_size=1)
+    assert "999999.52 to 1000004.5" in str(e)
+
+
+def test_one_replicate_has_no_interval_and_one_policy_no_difference():
+    e = experiment_of({"a": [[3, 2.5]]}, start_size=1)
+    assert str(e).splitlines()[3].split() == ["a", "2.5", "none", "2.5"]
+    assert "paired" not in str(e)
+    assert e.to_frame()[["low", "high"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize(("done", "measures"), [(0, 0), (4, 1), (6, 2)])
+def test_an_interrupted_experiment_says_so(done, measures):
+    e = experiment_of(random_values("ab", evaluations=done), budget=20)
+    if measures < 2:
+        e.model_y = {label: y[:, :0] for label, y in e.y.items()}
+    assert f"interrupted after {done} of 20 evaluations" in str(e)
+    assert str(e).count("median") == e.to_frame().measure.nunique() == measures
+
+
+def test_a_pickle_is_versioned_data_under_the_public_name():
+    e = experiment_of(random_values("ab"), maximize=True, optimum=9.0)
+    copy = pickle.loads(pickle.dumps(e))
+    assert modules_named_by(e) == {"kgdet"}
+    assert str(copy) == str(e) and torch.equal(copy.X["b"], e.X["b"])
+    with pytest.raises(ValueError, match="Upgrade"):
+        copy.__setstate__(e.__getstate__() | {"version": 2})

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+import torch
+
+import kgdet
+from kgdet import Kriging, plots
+from tests.plots.figures import told
+
+
+def test_leave_one_out_shows_what_refitting_gives(wave):
+    X, Y = wave
+    left, right = plots.leave_one_out(model := Kriging(X, Y, theta=0.3)).axes
+    expected = []
+    for row in range(len(X)):
+        rest = torch.arange(len(X)) != row
+        other = Kriging(X[rest], Y[rest], theta=0.3)
+        mean, variance = other.marginals(X[[row]])
+        s = (variance * model.process_variance / other.process_variance).sqrt()
+        expected.append([Y[row].item(), mean.item(), ((Y[row] - mean) / s).item()])
+    np.testing.assert_allclose(left.lines[1].get_xydata(), np.array(expected)[:, :2])
+    np.testing.assert_allclose(right.lines[1].get_xydata(), np.array(expected)[:, 1:])
+
+
+@pytest.mark.parametrize("theta", [10.0, [[5.0], [20.0]]])
+def test_leave_one_out_singles_out_a_wrong_value(theta):
+    X = np.linspace(0, 1, 40)[:, None]
+    y = np.sin(3 * X[:, 0])
+    y[17] += 1
+    regressor = kgdet.KrigingRegressor(theta=theta, nugget=0.1).fit(X, y)
+    left, right = plots.leave_one_out(regressor).axes
+    assert left.lines[-1].get_xdata() == pytest.approx([y[17]])
+    assert right.get_title().startswith("39 of 40")
+
+
+def test_leave_one_out_of_a_result_leaves_out_failures():
+    rows = [([x], np.cos(4 * x)) for x in np.linspace(0, 0.9, 10)]
+    left, right = plots.leave_one_out(told([(0, 1)], [*rows, ([1.0], None)])).axes
+    assert " of 10 " in right.get_title()
+    assert np.corrcoef(*left.lines[1].get_data())[0, 1] > 0.99

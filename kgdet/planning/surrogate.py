@@ -13,8 +13,8 @@ from kgdet.kriging.slice_sampling import CHAINS, sample
 from kgdet.planning.selection import Family, Fit, select
 from kgdet.planning.shaping import ShapedLikelihood
 from kgdet.planning.strategy import Levers, Strategy
-from kgdet.records.evidence import Evidence
 from kgdet.records.history import History
+from kgdet.records.training_set import TrainingSet
 from kgdet.support.arrays import Array, mixture
 from kgdet.support.hardware import to_numpy
 
@@ -55,7 +55,7 @@ class Surrogate:
     ) -> None:
         self._space, self._like, self._rng, self._last = history.space, like, rng, memory
         self.memory: dict[str, Any] = {}
-        evidence = Evidence.of(history)
+        evidence = TrainingSet.of(history)
         self.ranked, self._failed = evidence.points, evidence.failed
         self._has_best, self._pessimism = evidence.feasible, strategy._levers.pessimism
         self._fit_objective(evidence.cost, strategy)

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from kgdet.loop.result import Result
 from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, Canvas, legend_above
-from kgdet.records.evidence import penalised
+from kgdet.records.penalties import penalised
 
 
 def progress(result: Result) -> Figure:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from kgdet.loop.result import Result
-from kgdet.records.evidence import penalised
+from kgdet.records.penalties import penalised
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice
 from kgdet.support.arrays import Array, mixture

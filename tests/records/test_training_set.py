@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from kgdet.records.evidence import Evidence, penalised
 from kgdet.records.history import History, Record
+from kgdet.records.training_set import TrainingSet, penalised
 from kgdet.space.space import Space
 
 NAN = float("nan")
@@ -30,7 +30,7 @@ def test_points_are_ranked_feasible_first_and_each_stands_once():
     for x, y, g in rows:
         history.add(Record((float(x),), (y, g)))
     history.add(Record((5.0,), None, "failed"))
-    evidence = Evidence.of(history)
+    evidence = TrainingSet.of(history)
     np.testing.assert_allclose(evidence.points[:, 0], [0.3, 0.1, 2.0, 0.4, 0.2])
     assert evidence.cost.tolist() == [-6, -5, -99, -8, -9]
     np.testing.assert_allclose(evidence.failed[:, 0], [0.6, 0.5])

@@ -1,0 +1,44 @@
+"""Telling a simulator's made-up penalties, such as 1e50, from the poor values of a steep function."""
+
+import numpy as np
+
+from kgdet.support.arrays import Array
+
+# How many times the spread of all better values a jump must be: to one repeated penalty, and to
+# penalties that vary. Below that, the model's own warp copes.
+_REPEATED, _VARYING = 1e3, 1e6
+# Points that span less of the cube than this are a cluster, whose values are bound to be close.
+# Their spread is scaled up as if f rose with this power of the distance, which few exceed.
+_WIDE, _NARROWEST, _STEEPEST = 0.25, 1e-6, 4
+
+
+def penalised(values: Array, cube: Array | None = None) -> np.ndarray:
+    """Mark the values that stand far above all the rest. Larger is worse, and NaN is unmarked.
+
+    Only differences count, so a shift, a scale or the order of the rows changes nothing.
+
+    Args:
+        values: One for each point.
+        cube: The points. Without them, a plateau round a narrow well looks like a penalty.
+    """
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+    ordered = values[order] / 2  # so that no difference overflows
+    spreads, jumps = ordered[:-1] - ordered[:1], np.diff(ordered)
+    rounding = 8 * np.spacing(np.abs(ordered[:1]))
+    for cut in np.flatnonzero((spreads > rounding) & (jumps / _REPEATED > spreads)):
+        above = ordered[cut + 1 :]
+        repeated = len(above) > 1 and above[-1] - above[0] <= jumps[cut] / 100
+        ratio = _REPEATED if repeated else _VARYING
+        if cube is not None:
+            ratio *= _crowding(cube[order[: cut + 1]])
+        if jumps[cut] / ratio > spreads[cut]:
+            return values >= values[order[cut + 1]]
+    return np.zeros(len(values), dtype=bool)
+
+
+def _crowding(cluster: Array) -> float:
+    """Return by what factor the closeness of these points may have shrunk their spread."""
+    # The narrowest side counts, since the points are free to scatter where a variable is idle.
+    sides = np.ptp(cluster, axis=0)
+    side = sides[sides > 0].min(initial=_WIDE) if sides.any() else 0.0
+    return (_WIDE / max(side, _NARROWEST)) ** _STEEPEST

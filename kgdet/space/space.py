@@ -1,44 +1,46 @@
-"""The border between the user's names and units, and the unit cube.
-
-A `Point` holds one number for each variable: its value, or for a `Choice` the option's index.
-In the cube a range takes one column, and a `Choice` takes one for each option.
-"""
+"""The border between the user's names, units and rules, and the unit cube."""
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from kgdet.space.variables import Choice, Real, Variable
+from kgdet.space.box import Box
+from kgdet.space.box import Point as Point
+from kgdet.space.cells import match_headers, quoted
+from kgdet.space.region import Region, region_of
+from kgdet.space.rules import as_list, read_rules
+from kgdet.space.variables import Choice, Real, Variable, described
 from kgdet.support.arrays import Array
-from kgdet.support.limits import check_size
+from kgdet.support.limits import MAX_POINTS, check_size
 
-Point = tuple[float, ...]
 Bounds = Sequence[Any] | Mapping[str, Any] | np.ndarray
 
 
-class Space:
-    """The variables of a problem, checked.
+class Space(Box):
+    """The variables of a problem and the rules on them, checked.
 
     Attributes:
         named: Whether the user's points are dicts, rather than vectors.
-        size: How many points there are, which is infinite if any variable is real.
-        groups: For each column of the cube, its variable.
-        upper: For each column, its upper bound: 1, or 0 for a real that is held fixed.
-        real: Marks the columns that vary continuously.
-        ordered: Marks the columns of reals and integers that vary.
+        input_constraints: The rules, as they were given.
+        region: The part of the box that they allow, or None if there are none.
+        size: How many points the rules allow. If there are too many to test, it is an upper bound.
     """
 
-    def __init__(self, bounds: Bounds) -> None:
+    input_constraints: tuple[Any, ...] = ()
+    region: Region | None = None
+
+    def __init__(self, bounds: Bounds, input_constraints: Any = ()) -> None:
         if type(bounds).__module__.startswith("torch"):
             raise TypeError(
                 "bounds is a torch tensor, which could be 2 × d or d × 2. Give a list of "
                 "(low, high): for BoTorch's bounds, that is bounds.T.tolist()."
             )
         if not _is_sequence(bounds):
-            raise TypeError(f"bounds is {bounds!r}: give a list of (low, high), or a dict of them.")
+            raise TypeError(
+                f"bounds is {quoted(bounds)}: give a list of (low, high), or a dict of them."
+            )
         self.named = isinstance(bounds, Mapping)
         specs = (
             bounds if isinstance(bounds, Mapping) else {f"x{i}": b for i, b in enumerate(bounds)}
@@ -46,22 +48,45 @@ class Space:
         if not specs:
             raise ValueError("bounds is empty: give at least one variable.")
         self.names = list(specs)
-        self.variables = [self._variable(spec, i) for i, spec in enumerate(specs.values())]
-        columns = [variable.columns for variable in self.variables]
-        check_size(0, sum(columns))
-        for index, variable in enumerate(self.variables):
+        variables = [self._variable(spec, i) for i, spec in enumerate(specs.values())]
+        check_size(0, sum(variable.columns for variable in variables))
+        for index, variable in enumerate(variables):
             variable.check(self._title(index))
-        levels = [variable.levels for variable in self.variables]
-        self.size = math.inf if math.inf in levels else math.prod(levels)
-        self.groups = np.repeat(np.arange(len(columns)), columns)
-        kinds = [self.variables[group] for group in self.groups]
-        self.real = np.array([kind.levels == math.inf for kind in kinds])
-        self.ordered = np.array([not isinstance(k, Choice) and k.levels > 1 for k in kinds])
-        self.upper = np.array([float(not isinstance(k, Real) or k.levels > 1) for k in kinds])
-        self.discrete = bool((self.upper > self.real).any())
+        super().__init__(variables)
+        self.input_constraints = as_list(input_constraints)
+        if rules := read_rules(self.input_constraints, self.names, variables, self.present):
+            self.region = region_of(Box(variables), rules)
+            self.size = self.region.size
+
+    @classmethod
+    def described(cls, description: dict[str, Any], named: bool) -> Self:
+        """Return the space that `describe` gave this for, with each option's label in its place."""
+        bounds = {name: described(each) for name, each in description.items()}
+        return cls(bounds if named else list(bounds.values()))
+
+    def describe(self) -> dict[str, Any]:
+        """Return the variables by name, as JSON holds them."""
+        return {n: v.describe() for n, v in zip(self.names, self.variables, strict=True)}
+
+    @property
+    def bounds(self) -> dict[str, Variable] | list[Variable]:
+        """The variables, in the form that builds this space again."""
+        if self.named:
+            return dict(zip(self.names, self.variables, strict=True))
+        return [*self.variables]
+
+    @property
+    def constrained(self) -> bool:
+        return self.region is not None
+
+    @property
+    def uses_new_kinds(self) -> bool:
+        """Whether a variable has a step or is an ordered choice, which journal format 1 lacks."""
+        return any(each.keys() & {"step", "ordered"} for each in self.describe().values())
 
     def _title(self, index: int) -> str:
-        return f"Variable {self.names[index]!r}" if self.named else f"Variable bounds[{index}]"
+        name = quoted(self.names[index]) if self.named else f"bounds[{index}]"
+        return f"Variable {name}"
 
     def _variable(self, spec: Any, index: int) -> Variable:
         if not isinstance(self.names[index], str):
@@ -72,17 +97,15 @@ class Space:
             return spec
         if not _is_sequence(spec) or len(ends := list(spec)) != 2:
             raise TypeError(
-                f"{self._title(index)} is {spec!r}: give (low, high), Real, Integer or Choice. "
-                "For one variable, bounds is [(low, high)]."
+                f"{self._title(index)} is {quoted(spec)}: give (low, high), Real, Integer or "
+                "Choice. For one variable, bounds is [(low, high)]."
             )
         return Real(*(end.item() if hasattr(end, "item") else end for end in ends))
 
     def point(self, x: Any, what: str = "x") -> Point:
-        """Read one of the user's points. It may lie outside the bounds."""
-        if isinstance(x, Mapping) or (hasattr(x, "keys") and self._goes_by_name(x.keys())):
-            if missing := [name for name in self.names if name not in x]:
-                raise ValueError(f"{what} lacks {missing}: give a value for each of {self.names}.")
-            values = [x[name] for name in self.names]
+        """Read one of the user's points. It may lie outside the bounds, or break the rules."""
+        if isinstance(x, Mapping) or (hasattr(x, "keys") and self._goes_by_name(x.keys(), what)):
+            values = [x[header] for header in self._headers(x.keys(), what)]
         else:
             x = x.tolist() if hasattr(x, "tolist") else x
             values = list(x) if _is_sequence(x) else [x]
@@ -96,8 +119,9 @@ class Space:
     def points(self, X: Any, what: str) -> list[Point]:
         """Read one point or many: an array, a list of dicts, a dict of columns or a data frame."""
         labels = X.dtype.names if isinstance(X, np.ndarray) else getattr(X, "columns", None)
-        if labels is not None and self._goes_by_name(labels):
-            X = self._rows_of({name: X[name] for name in self.names if name in labels}, what)
+        if labels is not None and self._goes_by_name(labels, what):
+            columns = [X[header] for header in self._headers(labels, what)]
+            X = zip(*columns, strict=True) if np.ndim(columns[0]) else [[c[()] for c in columns]]
         elif hasattr(X, "columns"):
             X = X.to_numpy()
         elif hasattr(X, "keys"):
@@ -108,15 +132,22 @@ class Space:
             rows = [rows]
         return [self.point(row, f"row {i} of {what}") for i, row in enumerate(rows)]
 
-    def _goes_by_name(self, labels: Iterable[Any]) -> bool:
-        return self.named or set(self.names) <= set(labels)
+    def _goes_by_name(self, labels: Iterable[Any], what: str) -> bool:
+        return self.named or len(match_headers(self.names, labels, what)) == len(self.names)
+
+    def _headers(self, labels: Iterable[Any], what: str) -> list[Any]:
+        """Return the label of each variable."""
+        found = match_headers(self.names, labels, what)
+        if missing := [name for name in self.names if name not in found]:
+            raise ValueError(f"{what} lacks {missing}: give a value for each of {self.names}.")
+        return list(found.values())
 
     def _rows_of(self, X: Any, what: str) -> list[Any]:
         """Tell one point from a column for each name."""
         try:
             self.point(X, what)
         except ValueError:
-            columns = [X[name] for name in self.names if name in X]
+            columns = [X[header] for header in match_headers(self.names, X.keys(), what).values()]
             if len(columns) < len(self.names) or not all(map(_is_sequence, columns)):
                 raise
             if len(lengths := {len(column) for column in columns}) > 1:
@@ -132,47 +163,28 @@ class Space:
             return np.array(point, dtype=float)
         return {n: v.present(p) for n, v, p in zip(self.names, self.variables, point, strict=True)}
 
-    def contains(self, point: Point) -> bool:
-        return all(v.contains(value) for v, value in zip(self.variables, point, strict=True))
-
-    def encode(self, points: Sequence[Point] | Array) -> Array:
-        values = np.array(points, dtype=float).reshape(-1, len(self.variables))
-        return np.hstack([v.encode(values[:, i]) for i, v in enumerate(self.variables)])
-
-    def decode(self, cube: Array) -> list[Point]:
-        """Return the allowed point nearest each row."""
-        return list(map(tuple, self._values(cube).tolist()))
+    def allows(self, point: Point) -> bool:
+        """Say whether the point obeys the rules, wherever it lies."""
+        return self.region is None or bool(self.region.rules.obeyed(np.array([point]))[0])
 
     def snap(self, cube: Array) -> Array:
-        """Move each row to the nearest allowed point of the cube."""
-        cube = np.clip(cube, 0, self.upper)
-        return np.where(self.real, cube, self.encode(self._values(cube))) if self.discrete else cube
+        """Move each row to the nearest point that is within the bounds and obeys the rules."""
+        cube = self.round(cube)
+        return cube if self.region is None else self.region.nearest(cube)
 
-    def spread(self, unit: Array) -> Array:
-        """Map uniform numbers, one for each variable, to allowed points of the cube."""
-        if not self.discrete:
-            return unit * self.upper
-        values = [variable.spread(unit[:, i]) for i, variable in enumerate(self.variables)]
-        return self.encode(np.column_stack(values))
-
-    def neighbours(self, row: Array) -> Array:
-        """Return the row, and the rows that differ from it in one integer or one choice."""
-        (point,) = self.decode(row[None])
-        points = [
-            (*point[:i], other, *point[i + 1 :])
-            for i, variable in enumerate(self.variables)
-            for other in variable.neighbours(point[i])
-        ]
-        return np.where(self.real, row, self.encode([point, *points]))
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """Return random rows of the cube, spread evenly over what the rules allow."""
+        if self.region is not None:
+            return self.region.sample(count, rng)
+        return self.spread(rng.random((count, len(self.variables))))
 
     def __iter__(self) -> Iterator[Point]:
-        """Walk a finite space."""
-        counts = [itertools.islice(variable.values(), 20_000) for variable in self.variables]
-        return (tuple(map(float, point)) for point in itertools.product(*counts))
-
-    def _values(self, cube: Array) -> Array:
-        parts = (v.decode(cube[:, self.groups == i]) for i, v in enumerate(self.variables))
-        return np.column_stack(list(parts))
+        """Walk the allowed points of a finite space."""
+        if self.region is not None:
+            return iter(self.region)
+        # No run holds so many points that it could use up more of one variable's values.
+        values = [map(v.value, range(int(min(v.levels, 2 * MAX_POINTS)))) for v in self.variables]
+        return itertools.product(*values)
 
 
 def _is_sequence(value: Any) -> bool:

@@ -1,0 +1,91 @@
+"""The variables within their bounds, and the map between their values and the unit cube.
+
+A `Point` holds one number for each variable: its value, or for a `Choice` the option's index.
+In the cube a variable takes one column, but a `Choice` with no order takes one for each option.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from kgdet.space.variables import Real, Variable
+from kgdet.support.arrays import Array
+
+Point = tuple[float, ...]
+
+
+class Box:
+    """Every combination of the variables' values. It knows nothing of names or rules.
+
+    Attributes:
+        size: How many points there are, which is infinite if any variable is real.
+        groups: For each column of the cube, its variable.
+        upper: For each column, its upper bound: 1, or 0 for a real that is held fixed.
+        real: Marks the columns that vary continuously.
+        ordered: Marks the columns that vary, other than those of a `Choice` with no order.
+        discrete: Whether any column takes separate values.
+    """
+
+    def __init__(self, variables: list[Variable]) -> None:
+        self.variables = variables
+        levels = [variable.levels for variable in variables]
+        self.size = math.inf if math.inf in levels else math.prod(levels)
+        self.groups = np.repeat(np.arange(len(variables)), [v.columns for v in variables])
+        kinds = [variables[group] for group in self.groups]
+        self.real = np.array([kind.levels == math.inf for kind in kinds])
+        self.ordered = np.array([kind.ordered and kind.levels > 1 for kind in kinds])
+        fixed = [isinstance(k, Real) and k.step is None and k.levels == 1 for k in kinds]
+        self.upper = 1.0 - np.array(fixed)
+        self.discrete = bool((self.upper > self.real).any())
+
+    def contains(self, point: Point) -> bool:
+        """Say whether the point is within the bounds and on the steps."""
+        return all(v.contains(value) for v, value in zip(self.variables, point, strict=True))
+
+    def features(self, points: Sequence[Point] | Array) -> Array:
+        """Return the cube's columns in the user's units: one-hot, or an ordered choice's number."""
+        values = np.array(points, dtype=float).reshape(-1, len(self.variables))
+        return np.hstack([v.features(values[:, i]) for i, v in enumerate(self.variables)])
+
+    def scales(self) -> tuple[np.ndarray, Array, Array]:
+        """Return `log`, `start`, `span` by column: cube = (feature or its log - start) / span."""
+        log, start, span = np.array([variable.scale for variable in self.variables])[self.groups].T
+        return log.astype(bool), start, span
+
+    def encode(self, points: Sequence[Point] | Array) -> Array:
+        features, (log, start, span) = self.features(points), self.scales()
+        features[:, log] = np.log(features[:, log])
+        return (features - start) / span
+
+    def values(self, cube: Array) -> Array:
+        """Return the point nearest each row, as the rows of an array."""
+        parts = (v.decode(cube[:, self.groups == i]) for i, v in enumerate(self.variables))
+        return np.column_stack(list(parts))
+
+    def decode(self, cube: Array) -> list[Point]:
+        """Return the point nearest each row."""
+        return list(map(tuple, self.values(cube).tolist()))
+
+    def round(self, cube: Array) -> Array:
+        """Move each row within the bounds and onto the steps."""
+        cube = np.clip(cube, 0, self.upper)
+        return np.where(self.real, cube, self.encode(self.values(cube))) if self.discrete else cube
+
+    def draw(self, unit: Array) -> Array:
+        """Map uniform numbers, one for each variable, to points spread evenly on its scale."""
+        return np.column_stack([v.spread(unit[:, i]) for i, v in enumerate(self.variables)])
+
+    def spread(self, unit: Array) -> Array:
+        """Map uniform numbers, one for each variable, to rows of the cube. Rules play no part."""
+        return self.encode(self.draw(unit)) if self.discrete else unit * self.upper
+
+    def neighbours(self, row: Array) -> Array:
+        """Return the row, and the rows that differ from it in one step or one choice."""
+        (point,) = self.decode(row[None])
+        points = [
+            (*point[:i], other, *point[i + 1 :])
+            for i, variable in enumerate(self.variables)
+            for other in variable.neighbours(point[i])
+        ]
+        return np.where(self.real, row, self.encode([point, *points]))

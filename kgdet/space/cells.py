@@ -1,0 +1,107 @@
+"""Recognising a number, an option or a header after a trip through a table or a text file."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+# What `pandas.read_csv` takes for a missing value, and how Python and pandas print one.
+_MISSING = re.compile(
+    r"|None|NULL|null|NaT|NA|<NA>|#NA|#?N/A|#N/A N/A|n/a|-?(NaN|nan|1\.#IND|1\.#QNAN)"
+)
+_SINGLE_PRECISION = 2.0**-23
+_FEWEST_DIGITS = 6  # as `%g` writes
+
+
+def quoted(value: Any, limit: int = 200) -> str:
+    """Return the value as a message shows it, cut short if it is long."""
+    try:
+        text = repr(value)
+    except ValueError:  # Python will not print an int of thousands of digits
+        return f"a huge {type(value).__name__}"
+    return text if len(text) <= limit else f"{text[:limit]}… ({len(text):,} characters)"
+
+
+def is_rounding_of(value: float, exact: float, spacing: float = math.inf) -> bool:
+    """Say whether `value` is `exact` after float32, or after a text of six digits or more.
+
+    `spacing` is the distance to the next number that means something else.
+    """
+    error = abs(value - exact)
+    size = min(abs(exact) or spacing, spacing)
+    if size < math.inf and error <= _SINGLE_PRECISION * size:
+        return True
+    if not error <= min(10.0 ** (1 - _FEWEST_DIGITS) * abs(exact), spacing / 100):
+        return False
+    with np.errstate(over="ignore"):
+        forms = (exact, float(np.float32(exact)))
+    return any(value == float(f"{x:.{n}g}") for x in forms for n in range(_FEWEST_DIGITS, 18))
+
+
+def is_missing(cell: Any) -> bool:
+    """Say whether this is an empty cell, or one that `pandas.read_csv` would take for empty."""
+    return not isinstance(cell, int) and _MISSING.fullmatch(_text(cell)) is not None
+
+
+def fitting_options(options: Sequence[Any], cell: Any) -> list[int]:
+    """Return the index of each option that a table could have turned into this cell."""
+    if isinstance(cell, str):
+        text = _text(cell)
+        if spelled := [i for i, option in enumerate(options) if _text(option) == text]:
+            return spelled
+    # Text stays as it is in a table, so other text is never a text option.
+    rivals = [
+        (i, option)
+        for i, option in enumerate(options)
+        if not (isinstance(option, str) and isinstance(cell, str) and cell.strip())
+    ]
+    if is_missing(cell):
+        return [i for i, option in rivals if is_missing(option)]
+    number = _number(cell)
+    numbers = [(i, _number(option)) for i, option in rivals]
+    return [i for i, exact in numbers if exact == number] or [
+        i for i, exact in numbers if not exact.is_integer() and is_rounding_of(number, exact)
+    ]
+
+
+def match_headers(names: Sequence[str], headers: Iterable[Any], what: str) -> dict[str, Any]:
+    """Map each name that has a header to it. Case and the spaces around it may differ."""
+    headers = list(headers)
+    spare = [header for header in headers if isinstance(header, str) and header not in names]
+    found: dict[str, Any] = {}
+    for name in names:
+        fits = [header for header in headers if header == name]
+        fits = fits or [header for header in spare if _plain(header) == _plain(name)]
+        if len(fits) > 1 or (fits and fits[0] in found.values()):
+            raise ValueError(
+                f"{what} has {quoted(fits)}, and it is unclear which variable goes with which. "
+                f"Give exactly one the name {name!r}."
+            )
+        if fits:
+            found[name] = fits[0]
+    return found
+
+
+def without_address(text: str) -> str:
+    """Return an object's printed form without the part that differs from run to run."""
+    return re.sub(r" at 0x\w+", "", text)
+
+
+def _plain(header: str) -> str:
+    return header.removeprefix("\ufeff").strip().casefold()
+
+
+def _text(value: Any) -> str:
+    return without_address(quoted(value) if type(value) is int else str(value)).strip()
+
+
+def _number(value: Any) -> float:
+    """Return the number that a table makes of the value, or NaN."""
+    if isinstance(value, str):
+        value = {"true": 1, "false": 0}.get(value.strip().lower(), value)
+    try:
+        return math.nan if np.ndim(value) or np.iscomplexobj(value) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan

@@ -1,0 +1,188 @@
+"""The part of the unit cube that the rules allow: sampling it, and moving rows into it."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kgdet.space.box import Box, Point
+from kgdet.space.equalities import Equalities
+from kgdet.space.rules import Rules
+from kgdet.space.sampling import Population
+from kgdet.support.arrays import Array
+
+# A finite box is tested point by point up to this many, or this many cells of the cube.
+_MAX_LISTED, _MAX_LISTED_CELLS = 100_000, 4_000_000
+# A row that is moved to a border stops this far inside, in units of the rule's typical size, so
+# that it obeys the rule in any order of arithmetic and after a text of ten digits.
+_MARGIN = 2e-9
+_DIFFERENCE, _NEWTON_STEPS, _BISECTIONS = 1e-7, 6, 20
+_DISCRETE_WEIGHT = 1e3  # a change of step or option counts for more than any move of the reals
+
+
+class Region:
+    """A region that is known through its rules and an even sample of it.
+
+    Attributes:
+        rules: What the points obey.
+        size: At least as many as there are of them.
+    """
+
+    def __init__(self, box: Box, rules: Rules, equalities: Equalities, points: Array) -> None:
+        self.rules, self._box, self._equalities = rules, box, equalities
+        self.size = _combinations(box, equalities)
+        rows = box.encode(points)
+        # The trip to the cube and back may cost a last digit, and with it a rule.
+        self._anchors = rows[self.allowed(rows)]
+        if not len(self._anchors):
+            raise _refusal(rules, points, "was found that obeys")
+
+    def allowed(self, cube: Array) -> np.ndarray:
+        return self.rules.obeyed(self._box.values(cube))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self._anchors[np.resize(rng.permutation(len(self._anchors)), count)]
+
+    def nearest(self, cube: Array) -> Array:
+        """Move each row of the box that breaks a rule to an allowed one close by."""
+        cube, rows = cube.copy(), np.arange(len(cube))
+        for move in (self.project, self._retreat):
+            rows = rows[~self.allowed(cube[rows])]
+            if len(rows):
+                cube[rows] = move(cube[rows])
+        return cube
+
+    def excess(self, cube: Array) -> Array:
+        """Return the excess of the rules that have a slope, at each row."""
+        return self.rules.excess(self._box.values(cube))[:, self.rules.graded]
+
+    def slopes(self, cube: Array, excess: Array) -> Array:
+        """Return the `rows × rules × reals` Jacobian of `excess`, by differences within the box."""
+        real = np.flatnonzero(self._box.real)
+        steps = np.where(cube[:, real] > 0.5, -_DIFFERENCE, _DIFFERENCE)
+        shifted = np.repeat(cube[:, None], len(real), axis=1)
+        shifted[:, np.arange(len(real)), real] += steps
+        after = self.excess(shifted.reshape(-1, cube.shape[1])).reshape(*steps.shape, -1)
+        with np.errstate(all="ignore"):
+            slopes = (after - excess[:, None]) / steps[..., None]
+        return np.where(np.isfinite(slopes), slopes, 0).transpose(0, 2, 1)
+
+    def project(self, cube: Array) -> Array:
+        """Move the reals just inside the borders that they cross or touch, by Newton's method."""
+        real, equality = self._box.real, self.rules.equality[self.rules.graded]
+        if not (real.any() and len(equality)):
+            return cube
+        cube, rows = cube.copy(), np.arange(len(cube))
+        active = np.tile(equality, (len(cube), 1))
+        movable = np.ones((len(cube), real.sum()), dtype=bool)
+        for _ in range(_NEWTON_STEPS):
+            excess = self.excess(cube[rows])
+            wanted = np.where(np.isfinite(excess), excess + _MARGIN * ~equality, 0)
+            unmet = np.where(equality, np.abs(wanted) > 1e-15, wanted > _MARGIN / 2)
+            active[rows] |= unmet
+            going = unmet.any(axis=1)
+            if not going.any():
+                break
+            rows, excess, wanted = rows[going], excess[going], wanted[going]
+            slopes = self.slopes(cube[rows], excess) * active[rows, :, None] * movable[rows, None]
+            step = np.linalg.pinv(slopes, rtol=1e-7) @ (wanted * active[rows])[..., None]
+            moved = cube[np.ix_(rows, real)] - step[..., 0]
+            movable[rows] &= (moved >= 0) & (moved <= 1)
+            cube[np.ix_(rows, real)] = np.clip(moved, 0, 1)
+        return cube
+
+    def _retreat(self, cube: Array) -> Array:
+        """Return the last allowed point on the way to each row from the nearest known one."""
+        origins = self._anchors[self._finder.query(cube * self._weights)[1]]
+        best, rows = origins.copy(), np.arange(len(cube))
+        reached, stride = np.zeros((len(cube), 1)), 1.0
+        for _ in range(_BISECTIONS):
+            trials = self._completed(
+                origins[rows] + (reached[rows] + stride) * (cube - origins)[rows]
+            )
+            allowed = self.allowed(trials)
+            best[rows[allowed]] = trials[allowed]
+            reached[rows[allowed]] += stride
+            rows, stride = rows[reached[rows, 0] < 1], stride / 2
+            if not len(rows):
+                break
+        return best
+
+    def _completed(self, cube: Array) -> Array:
+        if not self._equalities.settled:
+            return self._box.round(cube)
+        return self._box.encode(self._equalities.complete(self._box.values(cube)))
+
+    @cached_property
+    def _weights(self) -> Array:
+        return np.where(self._box.real, 1.0, _DISCRETE_WEIGHT)
+
+    @cached_property
+    def _finder(self) -> Any:
+        from scipy.spatial import KDTree  # slow to import, and reading a journal needs none
+
+        return KDTree(self._anchors * self._weights)
+
+    def __iter__(self) -> Iterator[Point]:
+        """Walk a finite region: the known points, and all that can be reached from them."""
+        queue = list(dict.fromkeys(self._box.decode(self._anchors)))
+        seen = set(queue)
+        for point in queue:
+            yield point
+            rows = self._completed(self._box.neighbours(self._box.encode([point])[0]))
+            fresh = sorted(set(self._box.decode(rows[self.allowed(rows)])) - seen)
+            seen.update(fresh)
+            queue += fresh
+
+
+class _Listed(Region):
+    """A finite region whose points are all known."""
+
+    def __init__(self, box: Box, rules: Rules, equalities: Equalities) -> None:
+        values = [
+            [v.value(level) for level in range(int(v.levels))] if i in equalities.free else [0.0]
+            for i, v in enumerate(box.variables)
+        ]
+        points = equalities.complete(np.array(list(itertools.product(*values))))
+        obeyed = rules.obeyed(points)
+        if not obeyed.any():
+            raise _refusal(rules, points, "obeys")
+        super().__init__(box, rules, equalities, points[obeyed])
+        self.size = len(self._anchors)
+
+
+class _Sampled(Region):
+    """A region with too many points to list."""
+
+    def __init__(self, box: Box, rules: Rules, equalities: Equalities) -> None:
+        self._population = Population(box, rules, equalities)
+        super().__init__(box, rules, equalities, self._population.points)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self.nearest(self._box.encode(self._population.sample(count, rng)))
+
+
+def region_of(box: Box, rules: Rules) -> Region:
+    """Return what the rules leave of the box, or raise a ValueError if that is nothing."""
+    equalities = Equalities(box, rules)
+    few = _combinations(box, equalities) <= min(_MAX_LISTED, _MAX_LISTED_CELLS / len(box.groups))
+    return (_Listed if few else _Sampled)(box, rules, equalities)
+
+
+def _combinations(box: Box, equalities: Equalities) -> float:
+    levels = [box.variables[index].levels for index in equalities.free]
+    return math.inf if math.inf in levels else math.prod(levels)
+
+
+def _refusal(rules: Rules, points: Array, verb: str) -> ValueError:
+    violations = rules.violations(points)
+    closest = violations[np.minimum(violations, 1e300).sum(axis=1).argmin()]
+    broken = dict.fromkeys(rules.titles[i].rstrip(",") for i in np.flatnonzero(closest))
+    hint = "" if rules.graded.all() else " A small region is found sooner from a g than a verdict."
+    return ValueError(
+        f"No point within the bounds {verb} all the input_constraints. The closest breaks "
+        f"{'; '.join([*broken][:3])}. Loosen the rules, or widen the bounds.{hint}"
+    )

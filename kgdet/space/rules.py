@@ -1,0 +1,238 @@
+"""Input constraints: texts, functions and SciPy's `LinearConstraint`, read into one form.
+
+A rule's excess is a number that is at most 0 where it is obeyed, or exactly 0 for an equality.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kgdet.space.arithmetic import parse
+from kgdet.space.box import Box, Point
+from kgdet.space.cells import quoted
+from kgdet.space.variables import Choice, Variable
+from kgdet.support.arrays import Array
+
+MAX_RULES = 1000
+# An inequality and an equality may be missed by this much, so that 0.1 + 0.2 <= 0.3 holds. In tiny
+# units, such as farads, the slack shrinks with the rule's typical excess.
+_SLACK = {"<=": 1e-12, "==": 1e-9}
+_SMALLEST_UNSCALED = 1e-3
+_PROBES = 200
+
+
+@dataclass(frozen=True)
+class Rule:
+    """One comparison or function.
+
+    Attributes:
+        title: How a message names it.
+        excess: Maps points, and their numbers, to a column or several. NaN breaks the rule.
+        relation: How the excess compares with 0: "<=", "<" or "==". It is "g" for a function's
+            numbers, which get no slack, and "verdict" for one that only says yes or no.
+        linear: For an equality, the coefficient of each variable and then the constant.
+    """
+
+    title: str
+    excess: Callable[[Array, Array], Array]
+    relation: str
+    linear: Array | None = None
+
+
+class Rules:
+    """All the rules on a box. Each method takes points as the rows of an array.
+
+    Attributes:
+        equality: Marks the columns of `excess` that must be 0.
+        graded: Marks those that say how far a point is from the border, as verdicts do not.
+        equations: The `linear` of each equality.
+    """
+
+    def __init__(self, rules: list[Rule], variables: list[Variable]) -> None:
+        self._rules, self._variables = rules, variables
+        parts = self._parts(_probes(variables))
+        owners = [rule for rule, part in zip(rules, parts, strict=True) for _ in part.T]
+        self.titles = [rule.title for rule in owners]
+        relations = np.array([rule.relation for rule in owners])
+        self.equality, self.graded = relations == "==", relations != "verdict"
+        equations = [rule.linear for rule in rules if rule.relation == "=="]
+        self.equations = np.array(equations).reshape(-1, len(variables) + 1)
+        self._typical = np.array([_typical(column) for column in np.hstack(parts).T])
+        slack = np.array([_SLACK.get(r, -_SLACK["<="] * (r == "<")) for r in relations])
+        self._slack = slack * np.minimum(self._typical / _SMALLEST_UNSCALED, 1) / self._typical
+
+    def numbers(self, points: Array) -> Array:
+        return np.column_stack([v.numbers(points[:, i]) for i, v in enumerate(self._variables)])
+
+    def excess(self, points: Array) -> Array:
+        """Return a column for each rule, in units of its typical size."""
+        with np.errstate(over="ignore"):
+            return np.hstack(self._parts(points)) / self._typical
+
+    def violations(self, points: Array) -> Array:
+        """Return how far each rule is from being obeyed: 0 if it is, and inf if it is undefined."""
+        excess = self.excess(points)
+        beyond = np.where(self.equality, np.abs(excess), excess) - self._slack
+        return np.where(np.isnan(beyond), np.inf, np.maximum(beyond, 0))
+
+    def obeyed(self, points: Array) -> np.ndarray:
+        return self.violations(points).max(axis=1) == 0
+
+    def _parts(self, points: Array) -> list[Array]:
+        numbers = self.numbers(points)
+        return [np.column_stack([rule.excess(points, numbers)]) for rule in self._rules]
+
+
+def as_list(given: Any) -> tuple[Any, ...]:
+    """Return `input_constraints` as a tuple, though it be None or one rule alone."""
+    if isinstance(given, str | bytes | Mapping) or not np.iterable(given):
+        return () if given is None else (given,)
+    # A set has another order in each process, and a resumed run must be the same.
+    return tuple(sorted(given, key=str) if isinstance(given, set | frozenset) else given)
+
+
+def read_rules(
+    given: Sequence[Any],
+    names: list[str],
+    variables: list[Variable],
+    present: Callable[[Point], Any],
+) -> Rules | None:
+    """Check the user's rules; return None if there are none. `present` makes a function's x."""
+    rules: list[Rule] = []
+    for index, rule in enumerate(given):
+        title = f"input_constraints[{index}]"
+        title += f", {quoted(rule)}," if isinstance(rule, str) else ""
+        try:
+            if isinstance(rule, str):
+                rules += _from_text(title, rule, names, variables)
+            elif callable(rule):
+                function = _Function(title, rule, present, _probes(variables))
+                rules.append(Rule(title, function, "g" if function.graded else "verdict"))
+            else:
+                rules += _from_matrix(title, rule, names, variables)
+        except ValueError as error:
+            raise ValueError(f"{title} {error}") from error.__cause__
+        if len(rules) > MAX_RULES:
+            raise ValueError(
+                f"input_constraints is past the limit of {MAX_RULES:,} comparisons: join them in "
+                "a function that returns the largest g."
+            )
+    return Rules(rules, variables) if rules else None
+
+
+def _from_text(title: str, text: str, names: list[str], variables: list[Variable]) -> list[Rule]:
+    rules = []
+    for excess, relation in parse(text, names):
+        _check_numeric(excess.variables, names, variables)
+        rules.append(Rule(title, partial(_of_numbers, excess), relation, excess.linear))
+    return rules
+
+
+def _from_matrix(title: str, rule: Any, names: list[str], variables: list[Variable]) -> list[Rule]:
+    from scipy.optimize import LinearConstraint  # slow to import, and reading a journal needs none
+
+    if not isinstance(rule, LinearConstraint):
+        raise ValueError(
+            f'is {quoted(rule)}: give a text such as "a + b <= 1", a function of x, or a '
+            "scipy.optimize.LinearConstraint."
+        )
+    matrix = np.array(rule.A.toarray() if hasattr(rule.A, "toarray") else rule.A, dtype=float)
+    if matrix.shape[1] != len(names):
+        raise ValueError(f"has {matrix.shape[1]} columns: give one for each of {quoted(names)}.")
+    if not (np.isfinite(matrix).all() and np.all(rule.lb <= rule.ub)):
+        raise ValueError("has a coefficient that is not finite, or an lb above its ub: correct it.")
+    _check_numeric(set(np.flatnonzero(matrix.any(axis=0))), names, variables)
+    rules = []
+    for row, low, high in zip(matrix, rule.lb, rule.ub, strict=True):
+        sides = [np.append(row, -high)] + ([] if low == high else [np.append(-row, low)])
+        relation = "==" if low == high and np.isfinite(low) else "<="
+        rules += [
+            Rule(title, partial(_affine, side), relation, side)
+            for side in sides
+            if side[-1] > -np.inf or low == high
+        ]
+    return rules
+
+
+def _check_numeric(used: set[int], names: list[str], variables: list[Variable]) -> None:
+    for index in sorted(used):
+        if isinstance(variable := variables[index], Choice) and not variable.numeric:
+            raise ValueError(
+                f"does arithmetic on {names[index]!r}, whose options are not all numbers: give "
+                "the rule as a function of x."
+            )
+
+
+def _of_numbers(expression: Callable[[Array], Array], points: Array, numbers: Array) -> Array:
+    return expression(numbers)
+
+
+def _affine(linear: Array, points: Array, numbers: Array) -> Array:
+    # A matrix product could round a row one way in a batch, and another way alone.
+    return (numbers * linear[:-1]).sum(axis=1) + linear[-1]
+
+
+class _Function:
+    """A user's function as a rule. A point at which it fails is not allowed."""
+
+    def __init__(
+        self,
+        title: str,
+        function: Callable[[Any], Any],
+        present: Callable[[Point], Any],
+        probes: Array,
+    ) -> None:
+        self._title, self._function, self._present = title, function, present
+        self._warned = False
+        answers, failure = [], None
+        for point in probes.tolist():
+            try:
+                answers.append(self._answer(point))
+            except Exception as error:
+                failure = error
+        if not answers:
+            raise ValueError(
+                f"fails at every point tried, with {quoted(failure)}: correct it."
+            ) from failure
+        self.graded = any(answer.dtype != bool for answer in answers)
+        self._width = answers[0].size
+
+    def __call__(self, points: Array, numbers: Array) -> Array:
+        excess = np.full((len(points), self._width), np.nan)
+        for row, point in zip(excess, points.tolist(), strict=True):
+            try:
+                answer = self._answer(point)
+                row[:] = 0.5 - answer if answer.dtype == bool else answer
+            except Exception as error:
+                self._warn(point, error)
+        return excess
+
+    def _answer(self, point: Point) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            returned = self._function(self._present(point))
+        answer = np.asarray(returned)
+        if answer.dtype.kind not in "biuf" or not answer.size:
+            raise TypeError(f"it returned {quoted(returned)}, and not a bool or a number")
+        return answer.ravel()
+
+    def _warn(self, point: Point, error: Exception) -> None:
+        if not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"{self._title} failed at {quoted(self._present(point))}, with {quoted(error)}. "
+                "No point at which it fails is allowed.",
+                stacklevel=2,
+            )
+
+
+def _probes(variables: list[Variable]) -> Array:
+    return Box(variables).draw(np.random.default_rng(0).random((_PROBES, len(variables))))
+
+
+def _typical(excess: Array) -> float:
+    sizes = np.abs(excess[np.isfinite(excess) & (excess != 0)])
+    return float(np.median(sizes)) if len(sizes) else 1.0

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from kgdet.experiments.results import Experiment, Interval
 from kgdet.plots.canvas import COLORS, Canvas, count_along, note, wrapped
-from kgdet.plots.scales import logarithmic
+from kgdet.plots.scales import logarithmic, set_scale
 
 Styles = list[dict[str, Any]]
 
@@ -77,6 +77,6 @@ def _scale_shortfalls(axes: Axes, bands: list[Interval]) -> None:
     # A band that reaches 0 runs off the foot of a log axis, and must not drag the axis with it.
     ends = np.concatenate([means, highs[highs > means], lows[lows > means / 10]])
     if ends.any():
-        axes.set_yscale(logarithmic(ends))
+        set_scale(axes, logarithmic(ends))
         axes.dataLim.intervaly = ends.min(), ends.max()
         axes.autoscale_view()

@@ -5,27 +5,35 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, Canvas, legend_above
+from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, Canvas, count_along, legend_above
+from kgdet.plots.scales import clearest
 from kgdet.records.penalties import penalised
 
 
 def progress(result: Result) -> Figure:
     """Show every value of a run in order, and the best feasible one so far.
 
-    Failures, and penalty values that would flatten the rest, are marked along the worse edge. Rows
-    given with `y0` lie to the left of evaluation 1.
+    The scale is the one that shows the improvements best, which is logarithmic if they span
+    decades. Failures, penalties and values that would flatten the rest are marked along the edges.
+    Rows given with `y0` lie to the left of evaluation 1.
 
     Args:
-        result: What `minimize`, `maximize` or `Optimizer.result` returned.
+        result: What `minimize`, `maximize`, `Optimizer.result` or `load` returned.
+
+    Example:
+        >>> plots.progress(result).savefig("progress.png")
     """
-    if not isinstance(result, Result):
-        raise TypeError(f"result is a {type(result).__name__}: give the Result of a run.")
+    check_result(result)
     figure = Canvas(7, 4)
     draw_progress(figure.subplots(), result, "value")
     return figure
+
+
+def check_result(result: object) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"result is a {type(result).__name__}: give the Result of a run.")
 
 
 def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
@@ -33,30 +41,42 @@ def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
     given = len(y) - result.nfev
     number = np.arange(len(y)) + 1 - given
     failed, penalty = np.isnan(y), penalised(sign * y)
-    shown = ~failed & ~penalty
-    feasible = shown & (result.constraint_values <= 0).all(axis=1)
+    feasible = ~failed & (result.constraint_values <= 0).all(axis=1)
     space = result.history.space
     eligible = feasible & np.array([space.contains(r.point) for r in result.records], dtype=bool)
+    penalty &= y != result.fun
+    best = sign * np.fmin.accumulate(np.where(eligible & ~penalty, sign * y, np.nan))
 
+    shown, beyond = ~failed & ~penalty, np.zeros(len(y), dtype=bool)
+    if shown.any():
+        window = clearest(y[shown], sign * np.unique(sign * best[~np.isnan(best)])[::-1])
+        window.apply(axes)
+        beyond = shown & ~window.holds(y)
+        shown &= ~beyond
     if given:
         axes.axvspan(0.5 - given, 0.5, color="0.93", label="given")
     hollow = {"marker": "o", "markersize": 4, "fillstyle": "none"}
     for rows, label, style in (
-        (eligible, "evaluated", {"marker": ".", "color": GREY}),
+        (shown & eligible, "evaluated", {"marker": ".", "color": GREY}),
         (shown & ~feasible, "infeasible", {**hollow, "color": ORANGE}),
-        (feasible & ~eligible, "out of bounds", {**hollow, "color": GREY}),
+        (shown & feasible & ~eligible, "out of bounds", {**hollow, "color": GREY}),
     ):
         if rows.any():
             axes.plot(number[rows], y[rows], linestyle="", label=label, **style)
-    for rows, label, marker in ((failed, "failed", "x"), (penalty, "penalty", "+")):
+    worse, above = float(not result.maximize), y > axes.get_ylim()[0]
+    for rows, label, marker, color, edge in (
+        (failed, "failed", "x", RED, worse),
+        (penalty, "penalty", "+", RED, worse),
+        (beyond & above, "above the scale", "^", GREY, 1.0),
+        (beyond & ~above, "below the scale", "v", GREY, 0.0),
+    ):
         if rows.any():
-            edge = np.full(rows.sum(), 0.0 if result.maximize else 1.0)
             along_edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-            axes.plot(number[rows], edge, marker, color=RED, label=label, **along_edge)
+            heights = np.full(rows.sum(), edge)
+            axes.plot(number[rows], heights, marker, color=color, label=label, **along_edge)
     if eligible.any():
-        best = sign * np.fmin.accumulate(np.where(eligible, sign * y, np.nan))
         axes.step(number, best, where="post", color=BLUE, label="best so far")
-    axes.set(xlabel="evaluation", ylabel=quantity)
-    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes.set_ylabel(quantity)
+    count_along(axes, "evaluation")
     if len(y):
         legend_above(axes, ncols=4)

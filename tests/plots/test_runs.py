@@ -62,3 +62,57 @@ def test_progress_of_a_run_with_no_success(failures):
     figure = plots.progress(told([(0, 1)], [([i / 2], None) for i in range(failures)]))
     figure.savefig(BytesIO())
     assert sum(len(line.get_xdata()) for line in figure.axes[0].lines) == failures
+
+
+def heights(axes, values):
+    """Where values are drawn, from 0 at the foot of the axes to 1 at the top."""
+    axes.figure.savefig(BytesIO(), dpi=20)
+    places = np.column_stack([np.ones(len(values)), values])
+    return (axes.transData - axes.transAxes).transform(places)[:, 1]
+
+
+def progress_of(y, sign=1, **options):
+    rows = [([i / len(y)], np.multiply(sign, value)) for i, value in enumerate(y)]
+    return plots.progress(told([(0, 1)], rows, maximize=sign < 0, **options)).axes[0]
+
+
+STEADY = np.array([9.0, 9.5, 8, 8.7, 10, 7, 8.2, 9.1, 6, 7.7, 6.5, 5])
+
+
+@pytest.mark.parametrize(("sign", "offset"), [(1, 0), (-1, -7), (1, 1e7)])
+@pytest.mark.parametrize(
+    ("row", "huge"), [(0, 1e12), (6, 1e12), (6, 1e4), (0, 1e300), (12, -1e12), (12, -1e300)]
+)
+def test_a_huge_value_hides_no_improvement(sign, offset, row, huge):
+    y = np.insert(STEADY, row, huge) + offset
+    axes = progress_of(y, sign)
+    steps = heights(axes, sign * (np.array([9, 8, 7, 6, 5]) + offset))
+    assert np.abs(np.diff(steps)).min() > 0.1
+    assert 0 < heights(axes, [sign * y.min()])[0] < 1
+    marks = [line for line in axes.lines if line.get_linestyle() == "None"]
+    assert sorted(x for line in marks for x in line.get_xdata()) == list(range(1, 14))
+
+
+def test_a_huge_infeasible_value_on_the_better_side_is_marked_on_that_edge():
+    axes = progress_of([*((y, -1) for y in STEADY), (-1e12, 1)], n_constraints=1)
+    assert points(axes, "below the scale").tolist() == [[13, 0]]
+    assert np.ptp(heights(axes, STEADY)) > 0.8
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    "y",
+    [np.logspace(8, -6, 15), -np.logspace(-6, 8, 15), [*np.logspace(8, -6, 15), 0]],
+    ids=["falling", "growing", "to zero"],
+)
+def test_improvements_over_many_decades_are_all_visible(y, sign):
+    steps = heights(progress_of(y, sign), np.multiply(sign, y))
+    assert np.abs(np.diff(steps)).min() > 0.04
+    assert steps.min() > 0 and steps.max() < 1
+
+
+@pytest.mark.parametrize("y", [STEADY, STEADY - 7.001, [3.0] * 4, [0.0]])
+def test_ordinary_values_are_all_shown_on_a_linear_scale(y):
+    axes = progress_of(y)
+    assert axes.get_yscale() == "linear"
+    np.testing.assert_array_equal(points(axes, "evaluated")[:, 1], y)

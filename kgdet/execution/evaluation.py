@@ -1,8 +1,12 @@
 """One call of the user's function. This runs on the workers."""
 
+import math
 import pickle
 import traceback
 from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 from kgdet.records.outcome import Outcome
@@ -20,11 +24,45 @@ class LoadError(RuntimeError):
         )
 
 
-def evaluate(f: Callable[[Any], Any], x: Any, n_constraints: int) -> Outcome:
+@dataclass
+class Call:
+    """What an outside program that f runs shares with the loop.
+
+    Attributes:
+        mark: The run's mark, for the program's environment.
+        note: Where to look, should the values that were read prove a failure.
+    """
+
+    mark: str
+    note: str = ""
+
+
+CURRENT_CALL: ContextVar[Call | None] = ContextVar("call", default=None)
+
+
+def evaluate(f: Callable[[Any], Any], x: Any, n_constraints: int, mark: str) -> Outcome:
+    token = CURRENT_CALL.set(call := Call(mark))
     try:
-        return Outcome.of(f(x), n_constraints)
+        outcome = Outcome.of(f(x), n_constraints)
     except (Exception, SystemExit) as error:  # wrapped programs often end in sys.exit
-        return Outcome.raised(error)
+        outcome = Outcome.raised(error)
+    finally:
+        CURRENT_CALL.reset(token)
+    if outcome.error and call.note:
+        return replace(outcome, error=f"{outcome.error.rstrip('.')}. {call.note}")
+    return outcome
+
+
+def read_timeout(timeout: Any) -> float | None:
+    if timeout is None:
+        return None
+    if (
+        isinstance(timeout, Real)
+        and not isinstance(timeout, bool)
+        and 0 < float(timeout) < math.inf
+    ):
+        return float(timeout)
+    raise ValueError(f"timeout is {timeout!r}: give a number of seconds above 0, or leave it out.")
 
 
 def load(pickled: bytes) -> Callable[[], Outcome]:

@@ -21,7 +21,7 @@ _SECONDS_TO_DIE = 5.0
 class Family:
     """The processes started with `environment`, and their descendants.
 
-    Until `release`, a watchdog kills them if this process dies, even by SIGKILL.
+    Until `close`, a watchdog kills them if this process dies, even by SIGKILL.
     """
 
     def __init__(self) -> None:
@@ -35,11 +35,11 @@ class Family:
             start_new_session=True,  # out of reach of a signal to the run's whole group
         )
 
-    def kill(self, *members: int) -> None:
-        """Kill them all, and the processes with these ids, which may have dropped the mark."""
-        kill_marked(self._mark, *members)
+    def kill(self, root: int | None = None) -> None:
+        """Kill them all, with the process `root`, which may have dropped the mark."""
+        kill_marked(self._mark, root)
 
-    def release(self) -> None:
+    def close(self) -> None:
         self._watchdog.kill()
         self._watchdog.wait()
 
@@ -48,11 +48,11 @@ def new_mark() -> str:
     return f"KGDET_{os.urandom(8).hex().upper()}"
 
 
-def kill_marked(mark: str, *members: int) -> None:
+def kill_marked(mark: str, root: int | None = None) -> None:
     """Kill this machine's processes that bear the mark, and their descendants."""
     found: set[psutil.Process] = set()
     # All are stopped before any is killed, so that none starts another or is orphaned unseen.
-    while more := _find(mark, members) - found:
+    while more := _find(mark, root) - found:
         found |= more
         for process in more:
             with suppress(psutil.Error):
@@ -65,13 +65,13 @@ def kill_marked(mark: str, *members: int) -> None:
         time.sleep(0.005)
 
 
-def _find(mark: str, members: tuple[int, ...]) -> set[psutil.Process]:
+def _find(mark: str, root: int | None) -> set[psutil.Process]:
     children, found = defaultdict(list), []
     for pid in psutil.pids():
         with suppress(psutil.Error, OSError):  # it has ended, or is another user's
             process = psutil.Process(pid)
             children[process.ppid()].append(process)
-            if pid in members or mark in process.environ():
+            if pid == root or mark in process.environ():
                 found.append(process)
     for process in found:
         found += children.pop(process.pid, [])

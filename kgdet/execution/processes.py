@@ -94,7 +94,7 @@ class _Worker:
                 if kill:
                     family.kill()
                 pool.shutdown(wait=kill, kill_workers=kill)
-                family.release()
+                family.close()
 
 
 # In a worker process: the call that is about to be made.

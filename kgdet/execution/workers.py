@@ -1,7 +1,6 @@
 """Where evaluations run: here, on local processes, or on the user's executor."""
 
 import inspect
-import math
 import queue
 from collections import deque
 from collections.abc import Callable
@@ -9,13 +8,14 @@ from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPo
 from contextlib import suppress
 from functools import partial
 from multiprocessing.reduction import ForkingPickler
-from numbers import Real
 from typing import Any
 
 import cloudpickle
 
-from kgdet.execution.evaluation import LoadError, evaluate, load_and_call
+from kgdet.execution.evaluation import LoadError, evaluate, load_and_call, read_timeout
+from kgdet.execution.family import kill_marked, new_mark
 from kgdet.execution.processes import LocalProcesses
+from kgdet.execution.program import Program
 from kgdet.records.outcome import Outcome
 from kgdet.support.arguments import check_count
 
@@ -47,6 +47,8 @@ class Workers:
         self._dumps = _pickler_of(executor)
         if self._dumps is not None:
             _check_sendable(f, self._dumps, executor)
+        self._mark = new_mark()
+        self._first: Any = None
         self._in_flight: dict[Future[Outcome], Any] = {}
         self._finished: deque[Future[Outcome]] = deque()
         # Waiting takes from this queue and not from the results, so that Ctrl-C can drop none.
@@ -56,8 +58,11 @@ class Workers:
         return len(self._in_flight)
 
     def submit(self, x: Any) -> None:
+        if isinstance(self._f, Program):  # here, its mistakes end the run and cost no budget
+            self._first = x if self._first is None else self._first
+            self._f.check([self._first, x], self._n_constraints)
         # The function gets a copy, which it is free to change.
-        call = partial(evaluate, self._f, x.copy(), self._n_constraints)
+        call = partial(evaluate, self._f, x.copy(), self._n_constraints, self._mark)
         try:
             future = Future() if self._executor is None else self._send(call)
         except Exception as error:
@@ -109,17 +114,14 @@ class Workers:
         """Abandon what is in flight. The user's executor stays open."""
         if self._local:
             self._executor.close()
-        elif self._executor is not None:
+        elif self._executor is not None and self._in_flight:
             for future in self._in_flight:
                 future.cancel()
-
-
-def read_timeout(timeout: Any) -> float | None:
-    if timeout is None:
-        return None
-    if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout < math.inf:
-        raise ValueError(f"timeout is {timeout!r}: give a number of seconds above 0, or None.")
-    return float(timeout)
+            # No executor can stop a call that has begun, but an outside program can be killed.
+            kill_marked(self._mark)
+            if self._client is not None and isinstance(self._f, Program):
+                with suppress(Exception):  # the cluster may be why the run ends
+                    self._client.run(kill_marked, self._mark, callback_timeout=30)
 
 
 def _pickler_of(executor: Any) -> Callable[[Any], Any] | None:

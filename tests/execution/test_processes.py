@@ -8,16 +8,7 @@ from contextlib import closing
 import pytest
 
 from kgdet.execution.workers import Workers
-from tests.loop.forks import is_running
-
-# Solvers that stay, leave their parent, leave their session too, and drop their environment.
-ESCAPES = """
-sleep 100 & echo $! >> pids
-(sleep 100 & echo $! >> pids)
-(setsid sleep 100 & echo $! >> pids)
-env -i sleep 100 & echo $! >> pids
-wait
-"""
+from tests.execution.scripts import ESCAPES, noted, survivors
 
 
 def outcomes(f, points, timeout):
@@ -38,8 +29,7 @@ def test_a_hung_call_is_one_failure_and_leaves_no_process(tmp_path):
 
     results = outcomes(f, [1, 0], timeout=2)
     assert next(results).error == "timed out after 2 s"
-    pids = list(map(int, (tmp_path / "pids").read_text().split()))
-    assert len(pids) == 5 and not any(map(is_running, pids))
+    assert len(noted(tmp_path)) == 5 and not survivors(tmp_path)
     assert [outcome.values for outcome in results] == [(7.0,)]
 
 

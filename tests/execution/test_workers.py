@@ -8,11 +8,9 @@ import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
 
-import dask
 import loky
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 from kgdet import Strategy, minimize
 from tests.loop.forks import forked, is_running
@@ -143,26 +141,6 @@ def test_local_workers_and_their_programs_do_not_outlive_their_run(ending, tmp_p
         os.kill(pid, ending)
         started = " ".join(os.listdir(tmp_path)).split()
         wait_until(lambda: not any(is_running(int(pid)) for pid in started))
-
-
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    settings = {
-        "distributed.scheduler.allowed-failures": 1,
-        "temporary-directory": str(tmp_path_factory.mktemp("dask")),
-    }
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    # Dask serves its health pages even with no dashboard, so those too stay on loopback.
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with dask.config.set(settings), LocalCluster(n_workers=2, threads_per_worker=1, **options) as c:
-        yield c
-
-
-@pytest.fixture
-def client(cluster):
-    with Client(cluster, set_as_default=False) as client:
-        client.wait_for_workers(2)
-        yield client
 
 
 def test_dask_evaluates_equal_calls_afresh_and_without_torch(client, tmp_path):

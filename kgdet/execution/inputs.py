@@ -1,0 +1,94 @@
+"""Checking a program's arguments and files, and deciding where each goes in a call's folder."""
+
+import os
+import shutil
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+PathLike = str | os.PathLike[str]
+
+
+def list_of(name: str, items: Any, kind: Any, example: str) -> list[Any]:
+    if isinstance(items, Iterable) and not isinstance(items, str | bytes | Mapping):
+        items = list(items)
+        if all(isinstance(item, kind) for item in items):
+            return items
+    raise TypeError(f"{name} is {items!r:.200}: give a list of texts, such as {example}.")
+
+
+def path_of(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise TypeError(f"{name} is {path!r:.200}: give a path.")
+    return Path(os.path.abspath(os.path.expanduser(path)))
+
+
+def place(
+    templates: Any, files: Any, folder: Path, reserved: Collection[str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the templates and the files, each from its name in a call's folder to its source."""
+    copied: dict[str, str] = {}
+    filled: dict[str, str] = {}
+
+    def claim(group: dict[str, str], name: str, source: Path) -> None:
+        if name in reserved:
+            raise ValueError(f"A call's folder has a {name} of its own: rename {source}.")
+        if (other := (copied | filled).get(name, str(source))) != str(source):
+            raise ValueError(f"{other} and {source} would both be {name} in a call: rename one.")
+        group[name] = str(source)
+
+    for source in _existing("files", files):
+        if folder.resolve().is_relative_to(source.resolve()):
+            raise ValueError(f"files names {source}, which holds folder: list its files instead.")
+        claim(copied, source.name, source)
+    for source in _existing("templates", templates):
+        if source.is_dir():
+            raise ValueError(
+                f"templates names the folder {source}: list it in files, and list as templates "
+                "the files in it that have placeholders."
+            )
+        claim(filled, _name_in_call(source, copied) or source.name, source)
+    return filled, copied
+
+
+def source_of(name: str, placed: Mapping[str, str]) -> Path | None:
+    """Return the file that a call's folder holds under this name, if it is one of those placed."""
+    for top, source in placed.items():
+        if Path(name).is_relative_to(top):
+            path = Path(source, Path(name).relative_to(top))
+            return path if path.is_file() else None
+    return None
+
+
+def locate(program: str, placed: Mapping[str, str]) -> str:
+    """Return how to name the program from a call's folder: its copy, one here, or on the PATH."""
+    copy, here = source_of(program, placed), path_of("The program", program)
+    if copy is not None and os.access(copy, os.X_OK):
+        return os.path.join(os.curdir, os.path.normpath(program))
+    if found := shutil.which(here):
+        return str(found)
+    if shutil.which(program):
+        return program
+    if copy is not None or here.is_file():
+        raise ValueError(
+            f"The program {program!r} is not executable: chmod +x it, or put its interpreter "
+            "first in args."
+        )
+    remedy = "give each argument as an item of its own" if " " in program else "give its path"
+    raise ValueError(f"The program {program!r} is not in {Path.cwd()} or on the PATH: {remedy}.")
+
+
+def _existing(name: str, paths: Any) -> list[Path]:
+    sources = [path_of(name, p) for p in list_of(name, paths, str | os.PathLike, '["deck.in"]')]
+    for source in sources:
+        if not source.exists():
+            raise ValueError(f"{name} names {source}, which does not exist: correct the path.")
+    return sources
+
+
+def _name_in_call(source: Path, copied: Mapping[str, str]) -> str | None:
+    """Return a file's place, if it lies in a folder that is copied."""
+    for name, top in copied.items():
+        if source.is_relative_to(top):
+            return str(name / source.relative_to(top))
+    return None

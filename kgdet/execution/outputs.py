@@ -1,0 +1,97 @@
+"""Reading numbers from a program's output, from its end and in bounded memory."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from kgdet.execution.text import plain, wide_codec
+
+# A long file is searched a window at a time. The margins hold a match that crosses a border.
+WINDOW, MARGIN = 4 << 20, 1 << 20
+
+# Fortran writes D or Q for E, and drops the letter from an exponent of three digits.
+_DECIMAL = r"(?:\d+\.\d*|\.\d+)(?:[edq][+-]?\d+|[+-]\d{3}(?![\d.]))?"
+_NUMBER = re.compile(rf"[+-]?(?:{_DECIMAL}|\d+(?:[edq][+-]?\d+)?|nan|inf(?:inity)?)", re.I)
+# Columns of fixed width run together where a sign fills the gap.
+_RUN_TOGETHER = re.compile(rf"[+-]?{_DECIMAL}(?:[+-]{_DECIMAL})+", re.I)
+_LIKE_A_NUMBER = re.compile(r"[+\-−]?\.?\d|.*\*\*|\*$")
+
+
+def number(word: str) -> float | None:
+    """Read a number as C or Fortran writes it. Return None if the word is not one."""
+    if not _NUMBER.fullmatch(word := word.strip()):
+        return None
+    return float(re.sub(r"(?<=[\d.])(?:[dq]|(?=[+-]))", "e", word, flags=re.I))
+
+
+def is_garbled(word: str) -> bool:
+    """Tell whether a word stands where a number was meant: 1,5 or 2mm, or Fortran's ******."""
+    return number(word) is None and bool(_LIKE_A_NUMBER.match(word))
+
+
+def last_line_numbers(path: Path) -> list[float]:
+    line = end_of(path, MARGIN).rpartition("\n")[2]
+    numbers: list[float | None] = []
+    for word in re.split(r"[\s,;:=|()\[\]{}\"']+", line):
+        if number(word) is None and _RUN_TOGETHER.fullmatch(word):
+            numbers += map(number, _NUMBER.findall(word))
+        elif is_garbled(word):
+            raise ValueError(f"the last line of {path.name} has {word!r:.80}, which is no number")
+        else:
+            numbers.append(number(word))
+    if not (found := [value for value in numbers if value is not None]):
+        raise ValueError(f"the last line of {path.name} has no number")
+    return found
+
+
+def last_matches(path: Path, patterns: Sequence[re.Pattern[str]]) -> list[float]:
+    numbers = []
+    for pattern in patterns:
+        match = _last_match(path, pattern, "utf-8")
+        if match is None and not pattern.pattern.isascii():
+            match = _last_match(path, pattern, "cp1252")
+        if match is None:
+            raise ValueError(f"the pattern '{pattern.pattern}' matches nothing in {path.name}")
+        if (value := number(match[1] or "")) is None:
+            raise ValueError(
+                f"the pattern '{pattern.pattern}' finds {match[1]!r:.80} in {path.name}, which is "
+                "no number"
+            )
+        numbers.append(value)
+    return numbers
+
+
+def end_of(path: Path, length: int) -> str:
+    """Return the last characters of a file, before any blank lines."""
+    texts = (text.rstrip() for text, _ in _windows(path, "utf-8"))
+    return next(filter(None, texts), "")[-length:]
+
+
+def _last_match(path: Path, pattern: re.Pattern[str], codec: str) -> re.Match[str] | None:
+    for text, inner in _windows(path, codec):
+        last = None
+        for match in pattern.finditer(text):
+            if match.start() in inner:
+                last = match
+        if last is not None:
+            return last
+    return None
+
+
+def _windows(path: Path, codec: str) -> Iterator[tuple[str, range]]:
+    """Yield overlapping texts from the end backwards, each with the span between its margins."""
+    with path.open("rb") as file:
+        codec = wide_codec(file.read(4)) or codec
+
+        def decoded(data: bytes) -> str:
+            return plain(data.decode(codec, "replace"))
+
+        for start in reversed(range(0, file.seek(0, os.SEEK_END), WINDOW)):
+            before = start - file.seek(max(start - MARGIN, 0))
+            data = file.read(before + WINDOW + MARGIN)
+            text = decoded(data)
+            # A border may split a character, so the spans overlap by a few.
+            first = len(decoded(data[:before])) - 4
+            last = len(text) - len(decoded(data[before + WINDOW :])) + 4
+            yield text, range(first, last)

@@ -1,0 +1,175 @@
+import json
+import os
+import pickle
+import re
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from kgdet import Command, DakotaDriver, minimize
+from tests.execution.scripts import ESCAPES, noted, script, survivors
+from tests.loop.forks import forked
+from tests.loop.simulators import SQUARE, wait_until
+from tests.stored.fixtures import modules_named_by
+
+LINE = {"a": (0, 1)}
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def shell(text, **options):
+    return Command(["sh", "-c", text, "{{a}}"], **options)
+
+
+def test_a_call_keeps_its_point_its_inputs_and_its_output(monkeypatch):
+    Path("case/system").mkdir(parents=True)
+    Path("case/system/deck").write_text("mass = 9\nmass = {{a}}\n")
+    Path("case/as is").write_text("{{a}}")
+    Path("limits").write_text("g: {{n:4d}}\n")
+    script(Path("case/solve"), "cat case/system/deck limits > out; echo said; echo 1 >&2")
+    f = Command(
+        ["case/solve"],
+        templates=["case/system/deck", "limits"],
+        files=["case"],
+        output="out",
+        patterns=[r"^mass = (\S+)$", re.compile(r"G:(.*)", re.IGNORECASE)],
+    )
+    folder = Path("runs/0001").absolute()
+    monkeypatch.chdir("case")
+    assert f({"a": np.float64(0.1 + 0.2), "n": 3}) == (0.1 + 0.2, 3)
+    assert json.loads((folder / "point.json").read_text()) == {"a": 0.1 + 0.2, "n": 3}
+    assert (folder / "stdout.txt").read_text() == "said\n"
+    assert (folder / "case/as is").read_text() == "{{a}}"
+
+
+def test_a_value_meets_no_shell():
+    value = "$(touch x); `touch x` * {{a}} 'q\""
+    assert Command(["printf", "%s\\n1", "{{a}}"])({"a": value}) == 1
+    assert Path("runs/0001/stdout.txt").read_text() == f"{value}\n1"
+
+
+@pytest.mark.parametrize("where", ["threads", "processes", "dask"])
+def test_each_evaluation_has_a_folder_of_its_own_also_on_resuming(where, request):
+    f = Command([script(Path("solve"), "echo $1"), "{{x0}}", "{{x1}}"], files=["solve"])
+    with ThreadPoolExecutor(4) as threads:
+        executor = {"threads": threads, "processes": None}.get(where)
+        executor = request.getfixturevalue("client") if where == "dask" else executor
+        for budget in (4, 7):
+            result = minimize(f, SQUARE, budget, executor=executor, workers=2, journal="j.jsonl")
+    assert result.y.tolist() == result.X[:, 0].tolist()
+    assert sorted(os.listdir("runs")) == [f"000{i}" for i in range(1, 8)]
+    for x, y in zip(result.X, result.y, strict=True):
+        assert float((f.folder_of(x, y) / "stdout.txt").read_text()) == y
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [
+        ("echo 1.5; exit 3", {}, "exit status 3"),
+        ("echo 1.5; kill -9 $$", {}, "signal 9"),
+        ("echo 1.5", {"patterns": [r"y=(\S+)"]}, r"'y=(\S+)' matches nothing"),
+        ("echo 1.5", {"output": "out"}, "wrote no out"),
+        ("echo 1.5", {"output": "old", "files": ["old"]}, "left old as it was"),
+        ("echo 1.5; echo '*****'", {}, "*****"),
+        ("echo 1.5; echo NaN", {}, "nan"),
+    ],
+)
+def test_a_failure_gives_its_cause_the_outputs_end_and_the_folder(text, options, cause):
+    Path("old").write_text("1")
+    f = shell(f"seq 5000; echo mesh >&2; {text}", **options)
+    (error,) = minimize(f, LINE, 1, callback=lambda result: True).errors
+    assert cause in error and str(Path("runs/0001").absolute()) in error
+    assert "5000\n1.5" in error and "mesh" in error and len(error) < 2000
+
+
+def test_a_script_that_was_not_copied_is_pointed_out():
+    script(Path("solve.sh"), "echo 1")
+    with pytest.raises(RuntimeError, match=r"solve\.sh is not in that folder.* files"):
+        Command(["sh", "solve.sh", "{{a}}"])({"a": 1})
+
+
+def test_a_time_out_ends_the_program_and_its_children(tmp_path):
+    with pytest.raises(TimeoutError, match=r"timed out after 1\.5 s.*0001"):
+        shell(ESCAPES, timeout=1.5)({"a": 1})
+    assert len(noted(tmp_path)) == 4 and not survivors(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("ending", "threads"),
+    [(signal.SIGINT, False), (signal.SIGINT, True), (signal.SIGKILL, False)],
+    ids=["Ctrl-C", "Ctrl-C with threads", "SIGKILL"],
+)
+def test_the_program_and_its_children_end_with_the_run(ending, threads, tmp_path):
+    def life():
+        options = {"executor": ThreadPoolExecutor(1), "workers": 1} if threads else {}
+        minimize(shell(ESCAPES), LINE, 3, **options)
+        return survivors(tmp_path)
+
+    with forked(life) as (pid, answer):
+        wait_until(lambda: len(noted(tmp_path)) == 4)
+        os.kill(pid, ending)
+        assert ending == signal.SIGKILL or answer() == []
+        wait_until(lambda: not survivors(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("args", "options", "message"),
+    [
+        ("echo 1", {}, "give a list"),
+        ([], {}, "args is empty"),
+        (["no-such-solver"], {}, "'no-such-solver' is not in .* PATH"),
+        (["echo 1"], {}, "item of its own"),
+        (["./deck"], {}, "chmod"),
+        (["echo"], {"templates": ["dek"]}, "dek, which does not exist"),
+        (["echo"], {"templates": "deck"}, "give a list"),
+        (["echo"], {"templates": ["sub"]}, "list it in files"),
+        (["echo"], {"templates": ["deck"], "files": ["sub/deck"]}, "both be deck"),
+        (["echo"], {"files": ["sub/point.json"]}, "point.json of its own"),
+        (["echo"], {"files": ["."]}, "holds folder"),
+        (["echo"], {"folder": "deck/runs"}, "a file is in the way"),
+        (["echo"], {"output": "../out"}, "within the call's folder"),
+        (["echo"], {"patterns": ["y = .*"]}, "has 0 groups"),
+        (["echo"], {"patterns": ["(y) = (.*)"]}, "has 2 groups"),
+        (["echo"], {"patterns": ["(y"]}, "no regular expression"),
+        (["echo"], {"timeout": 0}, "timeout is 0"),
+    ],
+)
+def test_a_wrong_argument_is_refused(args, options, message):
+    Path("sub").mkdir()
+    for name in ("deck", "sub/deck", "sub/point.json"):
+        Path(name).touch()
+    with pytest.raises((TypeError, ValueError), match=message):
+        Command(args, **options)
+
+
+@pytest.mark.parametrize(
+    ("arg", "patterns", "message"),
+    [("{{b}}", None, "no variable"), ("{{a}}", ["(.)", "(.)"], "n_constraints is 0")],
+)
+def test_a_mismatch_with_the_run_costs_nothing(arg, patterns, message):
+    with pytest.raises(ValueError, match=message) as info:
+        minimize(Command(["echo", arg], patterns=patterns), LINE, 5, workers=2)
+    assert info.value.result.nfev == 0 and not Path("runs").exists()
+
+
+def test_a_variable_that_reaches_the_program_nowhere_gets_one_warning():
+    with pytest.warns(UserWarning, match="'b' reaches the program nowhere") as caught:
+        minimize(shell("echo 1"), {"a": (0, 1), "b": (0, 1)}, 3)
+    assert len(caught) == 1
+
+
+def test_programs_pickle_as_plain_versioned_data():
+    command = shell("echo y=$0", patterns=[re.compile("y=(.*)")])
+    driver = DakotaDriver([script(Path("driver"), "echo 2 > $2")])
+    for f in (command, driver):
+        assert modules_named_by(f) == {"kgdet"}
+        assert json.loads(json.dumps(f.__getstate__()))["version"] == 1
+        assert pickle.loads(pickle.dumps(f))({"a": 2}) == 2
+        with pytest.raises(ValueError, match="newer kgdet"):
+            f.__setstate__({"version": 2})

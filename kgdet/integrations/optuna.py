@@ -1,10 +1,9 @@
 """An Optuna sampler over `Optimizer`'s ask and tell."""
 
-import math
 import threading
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -12,21 +11,33 @@ from typing import Any
 
 import numpy as np
 
+from kgdet.integrations.optuna_space import (
+    Distributions,
+    Tree,
+    bounds_of,
+    latest_ranges,
+    since_last_addition,
+    variable_of,
+)
 from kgdet.loop.optimizer import Optimizer
 from kgdet.planning.strategy import Strategy
+from kgdet.space.cells import quoted
 from kgdet.space.space import Point, Space
-from kgdet.space.variables import Choice, Integer, Real, Variable
 from kgdet.support.arguments import seed_or_fresh
 from kgdet.support.extras import needs_extra
+from kgdet.support.legacy.studies import sampler_state
+from kgdet.support.storage import version_of
 
 with needs_extra("optuna"):
     from optuna import Study
-    from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
-    from optuna.samplers import BaseSampler
+    from optuna.distributions import BaseDistribution
+    from optuna.samplers import BaseSampler, TPESampler
     from optuna.study import StudyDirection
     from optuna.trial import FrozenTrial, TrialState
 
-Distributions = dict[str, BaseDistribution]
+ConstraintsFunction = Callable[[FrozenTrial], Sequence[float]]
+# Optuna's suite for samplers expects a study of this many trials to run in full, in any space.
+_FEWEST_TRIALS = 10
 
 
 class KGCPSampler(BaseSampler):
@@ -40,6 +51,12 @@ class KGCPSampler(BaseSampler):
         seed: Makes a sequential study repeatable.
         strategy: How to choose points.
         budget: How many trials the study will have in all. The last few then refine the optimum.
+        constraints_func: Maps a complete trial to numbers that are all at most 0 if it is
+            feasible, as for Optuna's own samplers.
+
+    Example:
+        >>> study = optuna.create_study(sampler=KGCPSampler(seed=0, budget=20))
+        >>> study.optimize(lambda trial: trial.suggest_float("x", -1, 1) ** 2, n_trials=20)
     """
 
     def __init__(
@@ -48,46 +65,65 @@ class KGCPSampler(BaseSampler):
         seed: int | None = None,
         strategy: Strategy | None = None,
         budget: int | None = None,
+        constraints_func: ConstraintsFunction | None = None,
     ) -> None:
         Optimizer([(0, 1)], seed=seed, strategy=strategy, budget=budget)  # checks the arguments
+        if not (constraints_func is None or callable(constraints_func)):
+            raise TypeError(
+                f"constraints_func is {quoted(constraints_func)}: give a function of a trial."
+            )
         self._seed = seed_or_fresh(seed)
         self._strategy, self._budget = strategy, budget
+        self._constraints_func = constraints_func
+        self._recorder = None if constraints_func is None else _recorder(constraints_func)
         self._run: _Run | None = None
         self._proposals: dict[tuple[str, int], dict[str, Any]] = {}
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lock": None}
+        arguments = {
+            "seed": self._seed,
+            "strategy": self._strategy,
+            "budget": self._budget,
+            "constraints_func": self._constraints_func,
+        }
+        run = None if self._run is None else vars(self._run)
+        return {"version": 1, "arguments": arguments, "proposals": self._proposals, "run": run}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        if version_of(state, self, newest=1) == 0:
+            state = sampler_state(state)
+        KGCPSampler.__init__(self, **state["arguments"])
+        self._proposals = state["proposals"]
+        self._run = None if state["run"] is None else _Run(**state["run"])
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
-        if len(study.directions) > 1:
-            raise ValueError(
-                f"KGCPSampler serves one objective, but the study has {len(study.directions)}. "
-                "Combine them into one, or use a multi-objective sampler such as NSGAIISampler."
-            )
+        _check_objectives(study)
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
-        return _search_space(study.get_trials(deepcopy=False))
+        return latest_ranges(study.get_trials(deepcopy=False))
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: Distributions
     ) -> dict[str, Any]:
+        _check_objectives(study)
         if not search_space:
             return {}
         with self._lock:
-            others = [t for t in study.get_trials(deepcopy=False) if t.number != trial.number]
+            others = _others(study, trial)
+            tree = Tree(others)
+            if tree.used_up():
+                message = "The search space is used up, so this trial repeats a point."
+                warnings.warn(message, stacklevel=2)
+            # Even if the latest ranges are used up, others may hold new points.
             x = self._informed_optimizer(study, others, search_space).ask()
-            if x is None:
-                # Until one trial has finished, the rest of the space may just be unseen.
-                if any(other.state.is_finished() for other in others):
-                    message = "The search space is used up, so this trial repeats a point."
-                    warnings.warn(message, stacklevel=2)
-                return {}
-            params = {name: _decode(search_space[name], number) for name, number in x.items()}
-            self._proposals[study.study_name, trial.number] = params
+            params = {
+                name: _draw(self._seed, trial, name, d)
+                if x is None
+                else d.to_external_repr(x[name])
+                for name, d in search_space.items()
+            }
+            params = self._proposals[study.study_name, trial.number] = tree.steer(params)
             return params
 
     def sample_independent(
@@ -97,24 +133,25 @@ class KGCPSampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        return self._draw(trial, param_name, param_distribution)
+        _check_objectives(study)
+        value = _draw(self._seed, trial, param_name, param_distribution)
+        return Tree(_others(study, trial)).steer_next(trial, param_name, param_distribution, value)
 
     def after_trial(
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
-        """Stop `study.optimize` once every point of a finite space is evaluated."""
-        trials = study.get_trials(deepcopy=False)
-        if not (distributions := _search_space(trials)):
+        """Store the trial's constraints, and stop `study.optimize` once no point is left."""
+        complete = state == TrialState.COMPLETE
+        if self._recorder is not None and complete:
+            self._recorder.after_trial(study, trial, state, values)
+        ended = [*(other for other in _others(study, trial) if other.state.is_finished()), trial]
+        if len(ended) < _FEWEST_TRIALS or not latest_ranges(ended):
             return
-        space = Space(_bounds(distributions))
-        ended = [t for t in trials if t.state.is_finished() or t.number == trial.number]
-        if len(ended) < space.size:
-            return
-        points = self._points(study, ended, distributions).values()
-        if len(set(filter(space.contains, points))) == space.size:
+        tree = Tree(ended, complete=trial.number if complete else None)
+        if tree.used_up():
             with suppress(RuntimeError):  # a loop over `study.ask` is not ours to stop
                 study.stop()
-                message = f"The search space is used up: all {space.size} points are evaluated."
+                message = f"The search space is used up: all {tree.count()} points are evaluated."
                 warnings.warn(f"{message} The study stops.", stacklevel=2)
 
     def _informed_optimizer(
@@ -140,8 +177,9 @@ class KGCPSampler(BaseSampler):
         }
         problem, run = (distributions, constraints, options), self._run
         if run is None or run.problem != problem or not run.told <= finished.keys():
-            optimizer = Optimizer(_bounds(distributions), strategy=self._strategy, **options)
+            optimizer = Optimizer(bounds_of(distributions), strategy=self._strategy, **options)
             run = self._run = _Run(problem, optimizer)
+        run.optimizer.set_pending([])  # or a trial could be taken for another's, rounded
         for key, trial in finished.items():
             if key not in run.told:
                 run.optimizer.tell(points[trial.number], _outcome(trial, constraints))
@@ -153,28 +191,25 @@ class KGCPSampler(BaseSampler):
         self, study: Study, trials: list[FrozenTrial], distributions: Distributions
     ) -> dict[int, Point]:
         """Map the number of each trial that has a place in this space to its point."""
-        space, points = Space(_bounds(distributions)), {}
-        for trial in _since_last_addition(trials, distributions):
+        space, points = Space(bounds_of(distributions)), {}
+        for trial in since_last_addition(trials):
             # A parameter that a trial did not use had no effect, so any value is true of it. The
             # proposed one is best, since the model then learns what it wanted to know.
             params = self._proposals.get((study.study_name, trial.number), {}) | trial.params
             if not params:
                 continue
-            with suppress(ValueError):  # a value off today's steps
+            with suppress(ValueError):  # an enqueued value that today's range cannot hold
                 points[trial.number] = space.point(
-                    _encode(d, params[name] if name in params else self._draw(trial, name, d))
+                    d.to_internal_repr(
+                        params[name] if name in params else _draw(self._seed, trial, name, d)
+                    )
                     for name, d in distributions.items()
                 )
         return points
 
-    def _draw(self, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
-        """Return a random value that is always the same for this seed, trial and parameter."""
-        rng = np.random.default_rng([self._seed, trial.number, zlib.crc32(name.encode())])
-        return _decode(distribution, _variable(distribution).spread(rng.random(1))[0])
-
 
 @dataclass
-class _Run:
+class _Run:  # the first release's pickles name this class
     """An Optimizer, what it was built for, and the trials that it has been told."""
 
     problem: tuple[Any, ...]
@@ -182,28 +217,40 @@ class _Run:
     told: set[tuple[int, datetime | None]] = field(default_factory=set)
 
 
-def _search_space(trials: list[FrozenTrial]) -> Distributions:
-    latest = {name: d for trial in trials for name, d in trial.distributions.items()}
-    return {name: latest[name] for name in sorted(latest) if not latest[name].single()}
+def _check_objectives(study: Study) -> None:
+    if len(study.directions) > 1:
+        raise ValueError(
+            f"KGCPSampler serves one objective, but the study has {len(study.directions)}. "
+            "Combine them into one, or use a multi-objective sampler such as NSGAIISampler."
+        )
 
 
-def _since_last_addition(
-    trials: list[FrozenTrial], distributions: Distributions
-) -> list[FrozenTrial]:
-    """Leave out the trials from before a parameter was added, which were of another function.
+def _others(study: Study, trial: FrozenTrial) -> list[FrozenTrial]:
+    return [other for other in study.get_trials(deepcopy=False) if other.number != trial.number]
 
-    A conditional parameter looks added too, but only until a later trial goes without it.
+
+def _draw(seed: int, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
+    """Return a random value that is always the same for this seed, trial and parameter."""
+    rng = np.random.default_rng([seed, trial.number, zlib.crc32(name.encode())])
+    return distribution.to_external_repr(float(variable_of(distribution).spread(rng.random(1))[0]))
+
+
+def _recorder(constraints_func: ConstraintsFunction) -> BaseSampler:
+    """Return a sampler of Optuna's whose `after_trial` stores constraints where `best_trial` looks.
+
+    Optuna gives other samplers no public way to write there.
     """
-    complete, cut = [trial for trial in trials if trial.state == TrialState.COMPLETE], -1
-    for name in distributions:
-        last_without = max((t.number for t in complete if name not in t.params), default=-1)
-        if not any(name in t.params for t in trials if t.number < last_without):
-            cut = max(cut, last_without)
-    return [trial for trial in trials if trial.number > cut]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*constraints_func")  # experimental, then deprecated
+        return TPESampler(constraints_func=constraints_func)
 
 
 def _constraints(trial: FrozenTrial) -> dict[str, float]:
-    return getattr(trial, "constraints", {})  # Optuna 4 has none
+    if hasattr(trial, "constraints"):
+        return trial.constraints
+    return {
+        str(i): g for i, g in enumerate(trial.system_attrs.get("constraints") or ())
+    }  # Optuna 4
 
 
 def _outcome(trial: FrozenTrial, constraints: list[str]) -> tuple[float, ...] | None:
@@ -211,35 +258,3 @@ def _outcome(trial: FrozenTrial, constraints: list[str]) -> tuple[float, ...] | 
         return None
     # Optuna takes a constraint that a trial did not set as met.
     return (trial.value, *(_constraints(trial).get(name, 0.0) for name in constraints))
-
-
-def _bounds(distributions: Distributions) -> dict[str, Variable]:
-    return {name: _variable(distribution) for name, distribution in distributions.items()}
-
-
-def _variable(distribution: Any) -> Variable:
-    """Return the variable to search: for choices and steps, their index."""
-    if isinstance(distribution, CategoricalDistribution):
-        return Choice(range(len(distribution.choices)))
-    if _is_stepped(distribution):
-        return Integer(0, round((distribution.high - distribution.low) / distribution.step))
-    kind = Integer if isinstance(distribution, IntDistribution) else Real
-    return kind(distribution.low, distribution.high, distribution.log)
-
-
-def _is_stepped(distribution: Any) -> bool:
-    return getattr(distribution, "step", None) is not None and not distribution.log
-
-
-def _encode(distribution: Any, value: Any) -> float:
-    number = distribution.to_internal_repr(value)
-    if not _is_stepped(distribution):
-        return number
-    steps = (number - distribution.low) / distribution.step
-    return round(steps) if math.isclose(steps, round(steps), abs_tol=1e-6) else steps
-
-
-def _decode(distribution: Any, number: float) -> Any:
-    if _is_stepped(distribution):
-        number = min(distribution.low + number * distribution.step, distribution.high)
-    return distribution.to_external_repr(float(number))

@@ -207,6 +207,65 @@ def test_a_finite_space_stops_the_study_when_it_is_used_up():
     assert study.trials[-1].state == TrialState.COMPLETE
 
 
+def staircase(trial):
+    a = trial.suggest_int("a", 1, 8)
+    return (a - 6) ** 2 + (trial.suggest_int("b", 1, a) - 4) ** 2
+
+
+def branches(trial):
+    if trial.suggest_categorical("shape", ["rod", "tube"]) == "rod":
+        return trial.suggest_int("width", 0, 12, step=3)
+    bore = trial.suggest_float("bore", 0.1, 0.4, step=0.1)
+    return bore + trial.suggest_int("wall", round(10 * bore), 5)
+
+
+def distinct(trials):
+    return len({frozenset(trial.params.items()) for trial in trials})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dependent_ranges_get_every_trial_and_repeat_none(seed):
+    study = run(staircase, 30, seed=seed)
+    assert distinct(study.trials) == 30
+    assert study.best_value == 0
+
+
+@pytest.mark.parametrize(("objective", "size"), [(staircase, 36), (branches, 5 + 14)])
+def test_dependent_ranges_are_used_up_at_their_true_size(objective, size):
+    with pytest.warns(UserWarning, match=f"all {size} points are evaluated"):
+        study = run(objective, 50)
+    assert distinct(study.trials) == len(study.trials) == size
+
+
+def test_a_used_up_space_that_is_widened_goes_on_to_its_new_points():
+    def up_to(high):
+        return lambda trial: trial.suggest_int("a", 1, 4) + trial.suggest_int("b", 1, high)
+
+    with pytest.warns(UserWarning, match="all 12 points"):
+        study = run(up_to(3), 30)
+    study.enqueue_trial({"a": 1, "b": 4})
+    with pytest.warns(UserWarning, match="all 20 points"):
+        study.optimize(up_to(5), 30)
+    assert distinct(study.trials) == len(study.trials) == 20
+
+
+def test_a_trial_that_was_cut_short_does_not_use_up_its_branch():
+    def objective(trial):
+        a = trial.suggest_int("a", 1, 4)
+        if trial.number == 1:
+            raise ZeroDivisionError
+        return a + trial.suggest_int("b", 1, 3)
+
+    with pytest.warns(UserWarning, match="all 12 points"):
+        study = run(objective, 30)
+    assert distinct(study.get_trials(states=[TrialState.COMPLETE])) == 12
+
+
+def test_steps_read_as_typed():
+    study = run(lambda trial: trial.suggest_float("x", 0.1, 2.0, step=0.1), 15)
+    assert {trial.params["x"] for trial in study.trials} < {k / 10 for k in range(1, 21)}
+
+
 def test_a_space_of_one_point():
     assert run(lambda trial: trial.suggest_int("n", 4, 4), 2).best_params == {"n": 4}
 
@@ -220,6 +279,21 @@ def test_constraints_are_honoured():
 
     feasible = [t.value for t in run(objective, 28, budget=28).trials if t.params["x"] <= -0.4]
     assert min(feasible) == pytest.approx(bowl_at(-0.4, -0.3), abs=0.005)
+
+
+def test_constraints_func_steers_the_search_and_the_best_trial():
+    def objective(trial):
+        value = bowl(trial)
+        if trial.number == 3:
+            raise optuna.TrialPruned
+        trial.set_user_attr("reach", trial.params["x"] + 0.4)
+        return value
+
+    sampler = KGCPSampler(seed=0, budget=28, constraints_func=lambda t: [t.user_attrs["reach"]])
+    study = optuna.create_study(sampler=sampler)
+    study.optimize(objective, 28)
+    assert study.best_params["x"] <= -0.4
+    assert study.best_value == pytest.approx(bowl_at(-0.4, -0.3), abs=0.005)
 
 
 def test_a_study_reloaded_from_sqlite_goes_on_from_its_trials(tmp_path):
@@ -269,3 +343,5 @@ def test_mistakes_are_refused_before_the_objective_runs():
         KGCPSampler(budget=-1)
     with pytest.raises(TypeError, match="strategy is 'ei'"):
         KGCPSampler(strategy="ei")
+    with pytest.raises(TypeError, match="constraints_func is"):
+        KGCPSampler(constraints_func=[0.0])

@@ -4,18 +4,22 @@ import os
 import sys
 from collections.abc import Callable
 from contextlib import closing, suppress
-from typing import Any
-
-import torch
+from typing import TYPE_CHECKING, Any
 
 from kgdet.execution.interrupts import uninterrupted
 from kgdet.execution.workers import Workers
-from kgdet.loop.optimizer import Optimizer
+from kgdet.loop.outage import Streak
 from kgdet.loop.result import Result
+from kgdet.loop.run import Run
+from kgdet.loop.stop import Stop
 from kgdet.planning.strategy import Strategy
+from kgdet.records.history import Record
 from kgdet.records.outcome import Outcome
-from kgdet.space.space import Bounds
-from kgdet.support.arguments import check_count
+from kgdet.space.space import Bounds, Point
+from kgdet.support.arguments import check_count, quoted, shortened
+
+if TYPE_CHECKING:
+    import torch
 
 # How many calls in a row must raise, at the least, before `f` is taken to have a mistake: in a run
 # in which it has never worked, and on resuming one in which it has.
@@ -32,17 +36,21 @@ def minimize(
     seed: int | None = None,
     strategy: Strategy | None = None,
     n_constraints: int = 0,
+    input_constraints: Any = (),
+    stop: Stop | None = None,
+    timeout: float | None = None,
     executor: Any = None,
     workers: int | None = None,
     journal: str | os.PathLike[str] | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool | None = None,
-    device: str | torch.device | None = None,
+    device: "str | torch.device | None" = None,
 ) -> Result:
     """Find the least value of an expensive, deterministic function.
 
     An exception, NaN, inf or None from `f` is recorded as a failure, and the run goes on. Ctrl-C
-    returns what has finished. Any other error that ends the run carries that as its `result`.
+    returns what has finished, and so does an outage, in which `f` fails even where it had worked.
+    Any other error that ends the run carries that as its `result`.
 
     Args:
         f: The function of one point.
@@ -50,11 +58,17 @@ def minimize(
             `(low, high)`, `Real`, `Integer` or `Choice`, so that `f` takes a dict.
         budget: The calls of `f` in all, with the start, failures and those in the journal.
         x0: Points to evaluate first or, with `y0`, data in hand: an array, a list of dicts or a
-            data frame. They take the place of as much of the start design.
+            data frame. Or a `Result` alone. They take the place of as much of the start design.
         y0: The results at `x0`. They do not count towards the budget.
         seed: Makes a sequential run repeatable.
         strategy: How to choose points.
         n_constraints: With k, `f` returns `(y, g1, …, gk)`, and is feasible if every g ≤ 0.
+        input_constraints: Known, cheap rules that every point asked for obeys. Each is a text such
+            as `"a + 2*b <= 1"`, a function of x that returns a verdict or a g ≤ 0, or SciPy's
+            `LinearConstraint`.
+        stop: When to end before the budget.
+        timeout: The seconds that one call of `f` may take. `f` then runs in a worker process,
+            which is killed with its programs when the time is up; that is a failure.
         executor: A `concurrent.futures.Executor` or a Dask `Client`. It needs `workers`.
         workers: How many evaluations to keep in flight; on local processes, without an executor.
         journal: A file that keeps every result. The same call resumes from it.
@@ -64,9 +78,16 @@ def minimize(
         device: The torch device for the model. By default, the CPU.
 
     Raises:
-        RuntimeError: If `f` raises at every point of the start. It quotes the first traceback.
-            Also if the executor breaks for good.
+        RuntimeError: If `f` raises at every point of the start, or returns too many numbers before
+            it has ever worked. It quotes the cause. Also if the executor breaks for good.
         OSError: If the journal cannot be written.
+
+    Example:
+        ```python
+        result = kgdet.minimize(simulate, {"bore": (1, 5), "shaft": (2, 8)}, budget=30,
+                                input_constraints=["bore + 0.5 <= shaft"], journal="run.jsonl")
+        print(result.x, result.fun)
+        ```
     """
     return _run(maximize=False, **locals())
 
@@ -81,12 +102,15 @@ def maximize(
     seed: int | None = None,
     strategy: Strategy | None = None,
     n_constraints: int = 0,
+    input_constraints: Any = (),
+    stop: Stop | None = None,
+    timeout: float | None = None,
     executor: Any = None,
     workers: int | None = None,
     journal: str | os.PathLike[str] | None = None,
     callback: Callable[[Result], Any] | None = None,
     progress: bool | None = None,
-    device: str | torch.device | None = None,
+    device: "str | torch.device | None" = None,
 ) -> Result:
     """Find the greatest value of a function. The arguments are those of `minimize`."""
     return _run(maximize=True, **locals())
@@ -96,59 +120,59 @@ def _run(
     f: Callable[[Any], Any],
     executor: Any,
     workers: int | None,
+    timeout: float | None,
     callback: Callable[[Result], Any] | None,
     progress: bool | None,
     **problem: Any,
 ) -> Result:
-    check_count("budget", problem["budget"], least=0 if problem["y0"] is not None else 1)
+    has_data = problem["y0"] is not None or isinstance(problem["x0"], Result)
+    check_count("budget", problem["budget"], least=0 if has_data else 1)
     if callback is not None and not callable(callback):
-        raise TypeError(f"callback is {callback!r}: give a function of the Result, or None.")
-    pool = Workers(f, problem["n_constraints"], executor, workers)
-    with closing(pool), _Driver(pool, callback, **problem) as driver:
-        return driver.run(_is_watched() if progress is None else progress)
+        raise TypeError(f"callback is {quoted(callback)}: give a function of the Result, or None.")
+    pool = Workers(f, problem["n_constraints"], executor, workers, timeout)
+    with closing(pool), closing(Run.begin(**problem)) as run:
+        return _Driver(run, pool, callback).drive(_is_watched() if progress is None else progress)
 
 
 def _is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-class _Driver(Optimizer):
-    """An optimizer that has its own points evaluated."""
+class _Driver:
+    """Has a run's points evaluated, and ends it early if `f` is broken."""
 
-    def __init__(
-        self, pool: Workers, callback: Callable[[Result], Any] | None, **problem: Any
-    ) -> None:
-        super().__init__(**problem)
-        self._pool, self._callback = pool, callback
+    def __init__(self, run: Run, pool: Workers, callback: Callable[[Result], Any] | None) -> None:
+        self._run, self._history, self._pool, self._callback = run, run.history, pool, callback
         self._bar: Any = None
-        self._stop: str | None = None  # why the run ends before its budget
-        self._traces: list[str] | None = []  # None, once a call has ended without raising
-        self._worked = any(r.values and not r.given for r in self._history.records)
-        start = max(self._planner.start_size, _PATIENCE)
-        self._patience = _RESUMED_PATIENCE if self._worked else start
+        self._reason: str | None = None  # why the run ends before its budget
+        self._outcomes: list[Outcome] = []  # of this call
+        self._worked = any(r.values and not r.given for r in run.history.records)
+        self._patience = _RESUMED_PATIENCE if self._worked else max(run.start_size, _PATIENCE)
 
-    def run(self, progress: bool) -> Result:
+    def drive(self, progress: bool) -> Result:
         if progress:
             # Even a disabled bar would start a thread, and fix multiprocessing's start method.
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=self._budget, initial=self._history.nfev, unit="run")
+            self._bar = tqdm(total=self._run.budget, initial=self._history.nfev, unit="run")
         try:
+            self._discount_outage()  # one that the last run was killed too soon to note
             while self._step():
                 pass
             self._refuse_broken_function()
+            self._reason = self._discount_outage() or self._reason
         except KeyboardInterrupt:
-            self._stop = "Interrupted by Ctrl-C."
+            self._reason = "Interrupted by Ctrl-C."
             # Ctrl-C reaches the simulators too, so their failures now say nothing of their points.
             self._salvage(failures=False)
         except Exception as error:
             self._salvage(failures=True)
-            vars(error)["result"] = self._result(f"Stopped by {type(error).__name__}.")
+            vars(error)["result"] = self._run.result(f"Stopped by {type(error).__name__}.")
             raise
         finally:
             if self._bar is not None:
                 self._bar.close()
-        return self.result() if self._stop is None else self._result(self._stop)
+        return self._run.result(self._reason)
 
     def _step(self) -> bool:
         """Record a finished evaluation, or start one, or wait. Return whether there is more."""
@@ -157,42 +181,64 @@ class _Driver(Optimizer):
             with uninterrupted():
                 self._record(*pool.collect())
             self._report()
-        elif len(pool) < pool.capacity and self._may_ask() and (x := self.ask()) is not None:
-            pool.submit(x)
+        elif len(pool) < pool.capacity and (point := self._next_point()) is not None:
+            pool.submit(self._history.space.present(point))
         elif len(pool):
             pool.wait()
         else:
             return False
         return True
 
-    def _may_ask(self) -> bool:
+    def _next_point(self) -> Point | None:
         # Failures come back sooner than successes, so what is in flight may yet clear a suspect.
-        return self._stop is None and not self._is_suspect()
-
-    def _is_suspect(self) -> bool:
-        return len(self._traces or ()) >= self._patience
+        streak, in_flight = Streak(self._history), len(self._pool)
+        if self._reason or self._mistake(self._patience) or streak.is_outage(in_flight):
+            return None
+        return self._run.ask(streak.next_probe(in_flight))
 
     def _record(self, x: Any, outcome: Outcome) -> None:
-        if outcome.trace is None:
-            self._traces = None
-        elif self._traces is not None:
-            self._traces.append(outcome.trace)
-        self.tell(x, outcome.values, error=outcome.error)
+        self._outcomes.append(outcome)
+        self._worked |= outcome.values is not None
+        self._run.tell(Record(self._history.space.point(x), outcome.values, outcome.error))
 
     def _report(self) -> None:
         if self._bar is not None:
-            self._bar.set_postfix(best=self.result().fun, refresh=False)
+            self._bar.set_postfix(best=self._run.result().fun, refresh=False)
             self._bar.update()
-        if self._callback is not None and self._callback(self.result()):
-            self._stop = "Stopped by the callback."
+        if self._callback is not None and self._callback(self._run.result()):
+            self._reason = "Stopped by the callback."
+
+    def _mistake(self, patience: int) -> str | None:
+        """Describe the mistake in `f` that this call's outcomes show, if they do."""
+        outcomes = self._outcomes
+        if not self._worked and (wrong := next((o for o in outcomes if o.too_many), None)):
+            return (
+                "f returned too many numbers. If those after the first are constraints, set "
+                f"n_constraints to their count.\n\n{wrong.error}"
+            )
+        if len(outcomes) >= patience and all(outcome.trace for outcome in outcomes):
+            return (
+                f"f raised at all {len(outcomes)} points that it was given, so it probably has a "
+                f"mistake. Mend it, or give a point that works as x0.\n\n{outcomes[0].trace}"
+            )
+        return None
 
     def _refuse_broken_function(self) -> None:
-        if self._traces and self._stop is None and (self._is_suspect() or not self._worked):
-            self._discount(len(self._traces))
-            raise RuntimeError(
-                f"f raised at all {len(self._traces)} points that it was given, so it probably has "
-                f"a mistake. Mend it, or give a point that works as x0.\n\n{self._traces[0]}"
-            )
+        # If f has never worked, a budget that ends before the patience excuses nothing.
+        if not self._reason and (mistake := self._mistake(self._patience if self._worked else 1)):
+            self._run.discount(len(self._outcomes))
+            raise RuntimeError(mistake)
+
+    def _discount_outage(self) -> str | None:
+        """If the latest failures are an outage, have the search ignore them, and describe it."""
+        if not (streak := Streak(self._history)).is_outage():
+            return None
+        count, cause = len(streak.failures), shortened(str(streak.failures[-1].error), 1000)
+        self._run.discount(count)
+        return (
+            f"Stopped by an outage: f failed {count} times in a row, even right beside points "
+            f"where it had worked. Mend the cause, and resume. The last failure: {cause}"
+        )
 
     def _salvage(self, *, failures: bool) -> None:
         """Record what has finished, on the way out. Other points stay open for the next run."""

@@ -1,1 +1,1 @@
-from kgdet.records.history import History, Record  # noqa: F401 (old pickles name this path)
+from kgdet.support.legacy.runs import History, Record  # noqa: F401 (old pickles name this path)

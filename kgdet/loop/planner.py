@@ -1,1 +1,1 @@
-from kgdet.planning.planner import Planner  # noqa: F401 (old pickles name this path)
+from kgdet.support.legacy.runs import Planner  # noqa: F401 (old pickles name this path)

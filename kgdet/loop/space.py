@@ -1,1 +1,1 @@
-from kgdet.space.space import Space  # noqa: F401 (old pickles name this path)
+from kgdet.support.legacy.runs import Space  # noqa: F401 (old pickles name this path)

@@ -1,16 +1,18 @@
 """Everything that a run knows: its results, and the points still being evaluated."""
 
+import copy
 import math
+import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from kgdet.records.rounding import Rounding, original_of
 from kgdet.space.space import Point, Space
 from kgdet.support.arrays import Array
 
-# A told point this near a pending one, in the unit cube, is that point after a trip through text.
-_ROUNDING = 1e-5
 # Nearer than this to a known point, in the unit cube, an evaluation would teach the model nothing.
 _NOVELTY = 1e-6
 
@@ -23,61 +25,107 @@ class Record:
     values: tuple[float, ...] | None
     error: str | None = None
     given: bool = False  # it came with y0, and cost this run nothing
+    asked: Point | None = None  # the point that was asked for, if it came back rounded
 
 
-@dataclass
 class History:
     """The records in order, and the views of them that the loop needs.
 
     Attributes:
         records: What the loop learns from.
-        log: Every record, even of calls that failed through a mistake in the function.
+        log: Every record, even of calls that failed through a mistake in f or an outage.
+        pending: The points that were asked for, and have no result yet.
+        forbidden: The records' points that lie within the bounds and break an input constraint.
     """
 
-    space: Space
-    n_constraints: int
-    maximize: bool
-    records: list[Record] = field(default_factory=list)
-    log: list[Record] = field(default_factory=list)
-    pending: list[Point] = field(default_factory=list)
-    _inside: list[bool] = field(default_factory=list)
+    def __init__(self, space: Space, n_constraints: int, maximize: bool) -> None:
+        self.space, self.n_constraints, self.maximize = space, n_constraints, maximize
+        self.records: list[Record] = []
+        self.log: list[Record] = []
+        self.pending: list[Point] = []
+        self.forbidden: set[Point] = set()
+        self._outside: set[Point] = set()
+        self._rounding = Rounding({})
+        self._warned: set[str] = set()
 
-    def add(self, record: Record) -> None:
+    def add(self, record: Record) -> Record:
+        """Take a result, close the pending point that it answers, and return it as it is kept."""
+        space, told = self.space, record.point
+        if (asked := original_of(told, self.pending, space)) is not None:
+            self.pending.remove(asked)
+            self._rounding = self._rounding.after(asked, told, space)
+            if asked != told:
+                # Rounding may carry a value over a bound, where it could never be the answer.
+                parts = zip(space.variables, told, asked, strict=True)
+                point = tuple(t if variable.contains(t) else a for variable, t, a in parts)
+                record = replace(record, point=point, asked=asked)
+        self._append(record)
+        return record
+
+    def _append(self, record: Record) -> None:
         self.records.append(record)
         self.log.append(record)
-        self._inside.append(self.space.contains(record.point))
-        if self.pending:
-            offsets = self.space.encode(self.pending) - self.space.encode([record.point])
-            distances = np.abs(offsets).max(axis=1)
-            if distances.min() <= _ROUNDING:
-                del self.pending[distances.argmin()]
+        if not self.space.contains(record.point):
+            self._outside.add(record.point)
+        elif self.space.constrained and not self.space.allows(record.point):
+            self.forbidden.add(record.point)
+
+    def given_at(self, point: Point) -> list[Record]:
+        return [record for record in self.log if record.given and record.point == point]
+
+    def correct(self, old: Record, new: Record) -> None:
+        """Replace a given row with another result at its point."""
+        for rows in (self.records, self.log):
+            rows[:] = [new if record is old else record for record in rows]
 
     def discount(self, count: int) -> None:
-        """Put the last failures down to a mistake: they say nothing of their points."""
-        del self.records[-count:], self._inside[-count:]
+        """Put the last failures down to a mistake or an outage, and not to their points."""
+        del self.records[-count:]
 
-    def snapshot(self) -> "History":
-        """Return a copy of the records, which later results leave alone."""
-        records, log, inside = [*self.records], [*self.log], [*self._inside]
-        return replace(self, records=records, log=log, pending=[], _inside=inside)
+    def snapshot(self, *, pending: bool = False) -> "History":
+        """Return a copy that later results leave alone, with the pending points only if asked."""
+        twin = copy.copy(self)
+        twin.records, twin.log, twin.forbidden = [*self.records], [*self.log], {*self.forbidden}
+        twin.pending = [*self.pending] if pending else []
+        return twin
+
+    def warn_once(self, topic: str, message: str) -> None:
+        """Warn, unless this history or a snapshot of it has done so on this topic."""
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(message, stacklevel=2)
 
     @property
     def nfev(self) -> int:
         return sum(not record.given for record in self.log)
 
     @property
+    def rows(self) -> list[Record]:
+        """The log as users see it: given rows first, even those that a resumed run added."""
+        return sorted(self.log, key=lambda record: not record.given)
+
+    def admits(self, point: Point) -> bool:
+        """Return whether a record's point is within the bounds and obeys the input constraints."""
+        return point not in self._outside and point not in self.forbidden
+
+    @property
     def taken(self) -> set[Point]:
-        """The points within the bounds that are evaluated or pending."""
-        pairs = zip(self.records, self._inside, strict=True)
-        return {record.point for record, inside in pairs if inside} | {*self.pending}
+        """The points of the space that are evaluated or pending, as they were asked for."""
+        done = {r.asked or r.point for r in self.records if r.asked or self.admits(r.point)}
+        return done | {*self.pending}
 
     def first_new(self, proposals: Iterable[Array]) -> Point | None:
         """Return the first of these rows of the unit cube that is worth an evaluation."""
-        taken, known = self.taken, np.vstack([self.cube(), self.space.encode(self.pending)])
+        space, taken = self.space, self.taken
+        points = [*(record.point for record in self.records), *self.pending]
+        known = np.reshape(points, (-1, len(space.names)))
+        cube = space.encode(known)
         for row in proposals:
-            (point,) = self.space.decode(row[None])
-            distance = np.abs(known - row).max(axis=1).min(initial=np.inf)
-            if point not in taken and distance > _NOVELTY:
+            (point,) = space.decode(row[None])
+            same = np.abs(cube - row) <= _NOVELTY
+            if self._rounding.digits:
+                same |= self._rounding.merges(point, known)[:, space.groups]
+            if point not in taken and not same.all(axis=1).any() and space.allows(point):
                 return point
         return None
 
@@ -91,12 +139,47 @@ class History:
         return np.array(rows).reshape(-1, len(failure))
 
     def eligible(self) -> np.ndarray:
-        """Mark the records that could be the answer: successful, feasible and within the bounds."""
+        """Mark the records that could be the answer: successful, feasible and admitted."""
         values = self.values()
         feasible = ~np.isnan(values[:, 0]) & (values[:, 1:] <= 0).all(axis=1)
-        return feasible & np.array(self._inside, dtype=bool)
+        return feasible & np.array([self.admits(r.point) for r in self.records], dtype=bool)
+
+    def costs(self) -> Array:
+        """Return the objective with less as better, and inf where it cannot be the answer."""
+        return np.where(self.eligible(), self.values()[:, 0] * (-1 if self.maximize else 1), np.inf)
 
     def best(self) -> Record | None:
-        rows = np.flatnonzero(self.eligible())
-        y = self.values()[rows, 0]
-        return self.records[rows[y.argmax() if self.maximize else y.argmin()]] if len(y) else None
+        costs = self.costs()
+        if (least := costs.min(initial=np.inf)) == np.inf:
+            return None
+        ties = [self.records[row] for row in np.flatnonzero(costs == least)]
+        # The first to be found stands, but the order of given rows means nothing.
+        return min((r for r in ties if r.given), key=lambda r: r.point, default=ties[0])
+
+    def to_plain(self) -> dict[str, Any]:
+        """Return the history as built-in types, the variables and the user's rules."""
+        counted = set(map(id, self.records))
+        return {
+            "bounds": self.space.bounds,
+            "input_constraints": self.space.input_constraints,
+            "n_constraints": self.n_constraints,
+            "maximize": self.maximize,
+            "log": [{**vars(record)} for record in self.log],
+            "discounted": [i for i, record in enumerate(self.log) if id(record) not in counted],
+            "pending": [*self.pending],
+            "forbidden": sorted(self.forbidden),
+            "rounding": self._rounding.digits,
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "History":
+        space = Space(plain["bounds"], plain["input_constraints"])
+        history = cls(space, plain["n_constraints"], plain["maximize"])
+        for fields in plain["log"]:
+            history._append(Record(**fields))
+        for row in reversed(plain["discounted"]):
+            del history.records[row]
+        history.pending += plain["pending"]
+        history.forbidden.update(plain["forbidden"])
+        history._rounding = Rounding(plain["rounding"])
+        return history

@@ -1,8 +1,9 @@
-"""A locked file of JSON lines that only grows, and that survives crashes and text editors."""
+"""A file of JSON lines that only grows, and that survives crashes and text editors."""
 
 import codecs
 import json
 import os
+import re
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ _ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 
 
 class JournalFile:
-    """Reads without changing anything; the first append mends the end of the file.
+    """Reads without a lock or a change. A writer locks it, and its first append mends the end.
 
     Args:
         path: The file, which need not exist yet.
@@ -28,18 +29,27 @@ class JournalFile:
         self._saved = bytearray()  # what the file is known to begin with
         self._ragged = False  # whether a piece of a line may follow that
         self._unsaved = ""
-        self._torn_line: int | None = None
+        self.torn_line: int | None = None
         if self.path.exists() and not self.path.is_file():
             raise ValueError(f"journal is {self.path}, a folder or a device: give a file's path.")
-        self.path.parent.mkdir(parents=True, exist_ok=True)
         self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
+
+    def lock(self) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
         try:
             self._lock.acquire()
         except Timeout:
             raise RuntimeError(
-                f"The journal {self.path} is locked: another run is writing to it. "
-                "Stop that run or close its Optimizer, or use another journal."
+                f"The journal {self.path} is locked. If another run is writing to it, stop that "
+                "run or close its Optimizer, or use another journal. If none is, a killed run "
+                f"left its lock on a file system without flock: delete {self._lock.lock_file}."
             ) from None
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"The journal {self.path} cannot be locked: {error.strerror}. Put it in a folder "
+                "that you can write to, on a file system with locks. kgdet.load needs neither.",
+            ) from error
 
     def close(self) -> None:
         self._lock.release()
@@ -66,15 +76,15 @@ class JournalFile:
                 length -= len(line.encode(self._encoding))
                 lines[-1] = ""
         self._saved, self._ragged = bytearray(raw[:length]), length < len(raw)
-        self._torn_line = len(lines) if self._ragged else None
+        self.torn_line = len(lines) if self._ragged else None
         self._encoding = self._encoding if length else "utf-8"
         self._unsaved = self._newline if lines[-1] else ""
         return entries
 
     def warn_if_torn(self) -> None:
-        if self._torn_line is not None:
+        if self.torn_line is not None:
             warnings.warn(
-                f"Journal {self.path}, line {self._torn_line}: the last line is torn, as after a "
+                f"Journal {self.path}, line {self.torn_line}: the last line is torn, as after a "
                 "crash in mid-write, and is dropped.",
                 stacklevel=4,
             )
@@ -97,6 +107,15 @@ class JournalFile:
             self._sync_folder()
         self._saved += data
         self._ragged, self._unsaved = False, ""
+
+    def overwrite(self, pattern: str, character: str) -> None:
+        """Change the character that ends the first match. One byte differs, so it cannot tear."""
+        text = self._saved.decode(self._encoding)
+        if match := re.search(pattern, text):
+            offset = len(text[: match.end() - 1].encode(self._encoding))
+            data = character.encode(self._encoding)
+            _write(self.path, "r+b", data, offset)
+            self._saved[offset : offset + len(data)] = data
 
     def _restore(self) -> None:
         """Put back what this run knows, since appending to anything else could lose results."""
@@ -133,8 +152,10 @@ class JournalFile:
                 os.close(folder)
 
 
-def _write(path: Path, mode: str, data: bytes) -> None:
+def _write(path: Path, mode: str, data: bytes, offset: int | None = None) -> None:
     with path.open(mode) as file:
+        if offset is not None:
+            file.seek(offset)
         file.write(data)
         file.flush()
         os.fsync(file.fileno())

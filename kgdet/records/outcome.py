@@ -1,12 +1,26 @@
 """What one call of the user's function gave."""
 
 import math
+import subprocess
+import sys
 import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from kgdet.records.columns import output_names
+from kgdet.support.arguments import quoted, shortened
+
+# A constraint of −inf, as the log of no violation gives, is met. JSON has no infinity.
+LOWEST = -sys.float_info.max
+# The characters that are kept of an error, of its traceback, and of each stream of a program.
+_LONGEST_ERROR, _LONGEST_TRACE, _LONGEST_OUTPUT = 4000, 8000, 1000
+
+
+class TooManyNumbers(ValueError):
+    """A result has more numbers than it should, and none of them marks a failure."""
 
 
 @dataclass(frozen=True)
@@ -17,11 +31,13 @@ class Outcome:
         values: The objective, then the constraints; None if the call failed.
         error: Why it failed.
         trace: The traceback, if it failed by raising.
+        too_many: Whether it failed only by returning more numbers than `n_constraints` allows.
     """
 
     values: tuple[float, ...] | None
     error: str | None = None
     trace: str | None = None
+    too_many: bool = False
 
     @classmethod
     def of(cls, returned: Any, n_constraints: int) -> "Outcome":
@@ -29,23 +45,54 @@ class Outcome:
         if returned is None:
             return cls(None, "returned None")
         try:
-            values = tuple(_numbers(returned))
+            numbers = _numbers(_in_order(returned, n_constraints))
         except (TypeError, ValueError):
-            values = ()
-        if len(values) in (1, 1 + n_constraints) and not all(map(math.isfinite, values)):
-            return cls(None, f"returned {values[0] if len(values) == 1 else values}")
+            numbers = []
+        values = (*numbers[:1], *(LOWEST if g == -math.inf else g for g in numbers[1:]))
+        finite = all(map(math.isfinite, values))
+        if len(values) in (1, 1 + n_constraints) and not finite:
+            return cls(None, f"returned {numbers[0] if len(numbers) == 1 else tuple(numbers)}")
         if len(values) != 1 + n_constraints:
             form = f"(y, g1, …) with {1 + n_constraints} numbers" if n_constraints else "one number"
-            raise ValueError(
-                f"The result is {returned!r:.200}, but with n_constraints={n_constraints} it must "
+            too_many = len(values) > 1 + n_constraints and all(map(math.isfinite, numbers))
+            raise (TooManyNumbers if too_many else ValueError)(
+                f"The result is {quoted(returned)}, but with n_constraints={n_constraints} it must "
                 f"be {form}, or None for a failure."
             )
         return cls(values)
 
     @classmethod
     def raised(cls, error: BaseException) -> "Outcome":
-        reason = "".join(traceback.format_exception_only(error)).strip()
-        return cls(None, reason, "".join(traceback.format_exception(error)))
+        too_many = isinstance(error, TooManyNumbers)
+        if too_many:
+            error = ValueError(*error.args)
+        reason = shortened("".join(traceback.format_exception_only(error)).strip(), _LONGEST_ERROR)
+        trace = shortened("".join(traceback.format_exception(error)).strip(), _LONGEST_TRACE)
+        output = _captured_output(error)
+        return cls(None, reason + output, trace + output, too_many)
+
+
+def _captured_output(error: BaseException) -> str:
+    """Return the end of what a failed program printed, which its exception never shows."""
+    chain = [error]
+    while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
+        chain.append(cause)
+    streams = (
+        (name, stream.decode(errors="replace") if isinstance(stream, bytes) else str(stream or ""))
+        for link in chain
+        if isinstance(link, subprocess.CalledProcessError | subprocess.TimeoutExpired)
+        for name, stream in (("output", link.stdout), ("error", link.stderr))
+    )
+    ends = {name: text.strip()[-_LONGEST_OUTPUT:] for name, text in streams if text.strip()}
+    return "".join(f"\nIts standard {name} ends:\n{end}" for name, end in ends.items())
+
+
+def _in_order(returned: Any, n_constraints: int) -> Any:
+    """Read a row of a data frame by name, if its labels are y, g1, …."""
+    if not (hasattr(returned, "to_numpy") and hasattr(returned, "keys")):
+        return returned
+    names = output_names(n_constraints)
+    return returned[names] if set(returned.keys()) == set(names) else returned
 
 
 def _numbers(returned: Any) -> list[float]:
@@ -62,4 +109,4 @@ def _numbers(returned: Any) -> list[float]:
     try:
         return [float(returned)]
     except OverflowError:
-        return [math.inf]
+        return [math.inf if returned > 0 else -math.inf]

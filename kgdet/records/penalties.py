@@ -1,4 +1,4 @@
-"""Telling a simulator's made-up penalties, such as 1e50, from the poor values of a steep function."""
+"""Telling made-up penalties, such as 1e50, from the poor values of a steep function."""
 
 import numpy as np
 

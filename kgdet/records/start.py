@@ -1,68 +1,203 @@
 """Reading `x0` and `y0`: the points to evaluate first, or the data already in hand."""
 
-from collections import Counter
-from collections.abc import Sized
-from dataclasses import replace
+import warnings
+from collections.abc import Mapping, Sized
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from kgdet.records.history import Record
+from kgdet.records.columns import find_columns, output_names
+from kgdet.records.history import History, Record
 from kgdet.records.outcome import Outcome
+from kgdet.space.cells import is_missing, match_headers
 from kgdet.space.space import Point, Space
+from kgdet.space.variables import Choice
+from kgdet.support.arguments import quoted
 from kgdet.support.limits import check_size
 
 
-def read_start(
-    space: Space, n_constraints: int, x0: Any, y0: Any
-) -> tuple[list[Point], list[Record]]:
-    """Return the points to evaluate first, and the data in hand."""
+def read_start(history: History, x0: Any, y0: Any) -> tuple[list[Point], list[Record]]:
+    """Return the points to evaluate first, and the data in hand. `x0` may be an old history."""
+    space = history.space
     if x0 is None:
         if y0 is not None:
             raise ValueError("y0 is given without x0: give the points that it belongs to.")
         return [], []
-    check_size(len(x0) if isinstance(x0, Sized) and np.iterable(x0) else 0, 0)
-    points = space.points(x0, "x0")
-    if y0 is None:
-        for row, point in enumerate(points):
-            if not space.contains(point):
-                raise ValueError(
-                    f"Row {row} of x0, {space.present(point)}, is outside the bounds. "
-                    "Widen them or, if its result is known, pass that as y0."
-                )
-        return list(dict.fromkeys(points)), []
-    rows = _rows(y0, n_constraints)
-    if len(points) == 1 and len(rows) == 1 + n_constraints:
-        rows = [rows]
-    if len(rows) != len(points):
-        raise ValueError(f"x0 has {len(points)} rows and y0 has {len(rows)}: make them equal.")
-    records = []
-    for row, (point, y) in enumerate(zip(points, rows, strict=True)):
-        try:
-            outcome = Outcome.of(y, n_constraints)
-        except ValueError as error:
-            raise ValueError(f"Row {row} of y0: {error}") from None
-        records.append(Record(point, outcome.values, outcome.error, given=True))
+    if isinstance(x0, History):
+        if y0 is not None:
+            raise ValueError("x0 is a Result, which brings its own values: leave out y0.")
+        records = _from_old_run(history, x0)
+    else:
+        check_size(len(x0) if isinstance(x0, Sized) and np.iterable(x0) else 0, 0)
+        if y0 is None:
+            return _first_points(space, x0), []
+        records = _from_tables(space, history.n_constraints, x0, y0)
+    _warn_if_outside(space, [record.point for record in records])
     return [], records
 
 
-def beyond(records: list[Record], known: list[Record]) -> list[Record]:
-    """Return the records that are not known already, whether as given or as evaluated."""
-    spare = Counter(replace(record, error=None, given=True) for record in known)
-    new = []
-    for record in records:
-        key = replace(record, error=None)
-        spare[key] -= 1
-        if spare[key] < 0:
-            new.append(record)
-    return new
+def _first_points(space: Space, x0: Any) -> list[Point]:
+    points = space.points(_without_rows(x0, _blank_rows(x0)), "x0")
+    for row, point in enumerate(points):
+        if not space.contains(point):
+            fault = "is outside the bounds or off their steps. Widen them"
+        elif not space.allows(point):
+            fault = "breaks input_constraints. Leave it out"
+        else:
+            continue
+        raise ValueError(
+            f"Row {row} of x0, {quoted(space.present(point))}, {fault} or, if its result is "
+            "known, pass that as y0."
+        )
+    return list(dict.fromkeys(points))
 
 
-def _rows(y0: Any, n_constraints: int) -> list[Any]:
-    names = ["y", *(f"g{i + 1}" for i in range(n_constraints))]
-    if set(names) <= set(getattr(y0, "columns", ())):
-        return list(zip(*(y0[name] for name in names), strict=True))
-    if isinstance(y0, dict):
+def _from_old_run(new: History, old: History) -> list[Record]:
+    if old.n_constraints != new.n_constraints:
+        raise ValueError(
+            f"x0 is a Result with n_constraints={old.n_constraints}, and this call has "
+            f"{new.n_constraints}. Make them equal, or pass its X as x0 and the values as y0."
+        )
+    check_size(len(old.records), 0)
+    if old.maximize != new.maximize:
+        _warn("x0 is the Result of a run in the other direction. Its values keep their sign.")
+    if old.space.named and (lost := [n for n in old.space.names if n not in new.space.names]):
+        _warn(
+            f"x0 is a Result that also varied {quoted(lost)}, which is ignored. To hold a "
+            "variable fixed, give it equal bounds."
+        )
+    records, refusals = [], []
+    for record in sorted(old.records, key=lambda record: not record.given):
+        try:
+            point = new.space.point(old.space.present(record.point), "x0")
+            records.append(Record(point, record.values, record.error, given=True))
+        except ValueError as error:
+            refusals.append(error)
+    if refusals and not records:
+        raise refusals[0]
+    if refusals:
+        _warn(
+            f"{len(refusals)} of the rows of x0 have no place among today's variables, and are "
+            f"left out. In the first, {refusals[0]}"
+        )
+    return records
+
+
+def _from_tables(space: Space, n_constraints: int, x0: Any, y0: Any) -> list[Record]:
+    y0 = _aligned(y0, x0)
+    rows, reasons = _rows(y0, space, n_constraints)
+    # A spreadsheet's empty rows say nothing, and are no failures.
+    blank = {i for i in _blank_rows(x0) if i >= len(rows) or _is_blank([rows[i], reasons.get(i)])}
+    points = space.points(_without_rows(x0, blank), "x0")
+    if len(points) == 1 and not blank and len(rows) == 1 + n_constraints > 1 and np.ndim(y0) == 1:
+        rows = [y0]
+    kept = [i for i in range(len(rows)) if i not in blank]
+    while len(kept) > len(points) and hasattr(y0, "to_numpy") and _is_blank(rows[kept[-1]]):
+        kept.pop()
+    if len(kept) != len(points):
+        raise ValueError(f"x0 has {len(points)} rows and y0 has {len(kept)}: make them equal.")
+    records = []
+    for row, point in zip(kept, points, strict=True):
+        try:
+            outcome = Outcome.of(_parsed(rows[row]), n_constraints)
+        except ValueError as error:
+            raise ValueError(f"Row {row} of y0: {error}") from None
+        reason = reasons.get(row, outcome.error) if outcome.values is None else None
+        records.append(Record(point, outcome.values, reason, given=True))
+    _warn_if_a_variable(space, y0, records)
+    return records
+
+
+def _aligned(y0: Any, x0: Any) -> Any:
+    """Put the rows of y0 in the order of x0, if both have an index and only that order differs."""
+    ours, theirs = getattr(x0, "index", None), getattr(y0, "index", None)
+    if not (hasattr(ours, "get_indexer") and hasattr(theirs, "get_indexer")):
+        return y0
+    assert ours is not None and theirs is not None
+    if len(ours) != len(theirs) or ours.equals(theirs) or set(ours) != set(theirs):
+        return y0
+    if not ours.is_unique:
+        _warn(
+            "x0 and y0 have the same index in another order, but its labels repeat, so their rows "
+            "are matched by position. If that is meant, pass y0.to_numpy(); if not, take both "
+            "from one frame."
+        )
+        return y0
+    _warn(
+        "x0 and y0 have the same index in another order, so their rows are matched by index. "
+        "To match them by position, pass y0.to_numpy()."
+    )
+    return y0.iloc[theirs.get_indexer(ours)]
+
+
+def _rows(y0: Any, space: Space, n_constraints: int) -> tuple[list[Any], dict[int, str]]:
+    """Return each row's values and, by row, the reasons that a table gives for its failures."""
+    if isinstance(y0, Mapping):
+        names = output_names(n_constraints)
         raise TypeError(f"y0 is a dict: give an array, or a data frame with the columns {names}.")
-    rows = y0.to_numpy() if hasattr(y0, "to_numpy") else y0
-    return list(rows) if np.iterable(rows) else [rows]
+    if not hasattr(y0, "columns"):
+        rows = y0.to_numpy() if hasattr(y0, "to_numpy") else y0
+        return list(rows) if np.iterable(rows) and not isinstance(rows, str) else [rows], {}
+    places, place = find_columns(list(y0.columns), space.names, n_constraints)
+    cells = y0.to_numpy()
+    texts = () if place is None else cells[:, place]
+    reasons = {i: text for i, text in enumerate(texts) if isinstance(text, str) and text.strip()}
+    return cells[:, places].tolist(), reasons
+
+
+def _parsed(cells: Any) -> Any:
+    """Read numbers from text, since one word in a file's column turns all of it into text."""
+    if isinstance(cells, list | tuple) or (isinstance(cells, np.ndarray) and cells.ndim):
+        parsed = [_parsed(cell) for cell in cells]
+        return parsed[0] if len(parsed) == 1 else parsed
+    if isinstance(cells, str):
+        with suppress(ValueError):
+            return np.nan if is_missing(cells) else float(cells)
+        return str(cells)
+    return cells
+
+
+def _is_blank(cells: Any) -> bool:
+    if isinstance(cells, list | tuple) or (isinstance(cells, np.ndarray) and cells.ndim):
+        return all(map(_is_blank, cells))
+    return is_missing(cells)
+
+
+def _blank_rows(x0: Any) -> set[int]:
+    rows = x0.to_numpy() if hasattr(x0, "iloc") and hasattr(x0, "columns") else ()
+    return {i for i, row in enumerate(rows) if _is_blank(row)}
+
+
+def _without_rows(x0: Any, rows: set[int]) -> Any:
+    return x0.iloc[[i for i in range(len(x0)) if i not in rows]] if rows else x0
+
+
+def _warn_if_a_variable(space: Space, y0: Any, records: list[Record]) -> None:
+    """Notice `frame["y"]` where y is a variable, and the objective is in `frame["y_"]`."""
+    labels = list(getattr(y0, "columns", [getattr(y0, "name", None)]))
+    for name in match_headers(space.names, labels, "y0") if len(labels) == 1 else ():
+        index = space.names.index(name)
+        if records and all(r.values == (r.point[index],) for r in records):
+            _warn(
+                f"y0 is the column of the variable {quoted(name)}. If that is the objective too, "
+                "pass y0.to_numpy(); if not, pass the objective's column or the whole frame."
+            )
+
+
+def _warn_if_outside(space: Space, points: list[Point]) -> None:
+    for name, variable, values in zip(
+        space.names, space.variables, np.transpose(points), strict=False
+    ):
+        if isinstance(variable, Choice):
+            continue
+        if ((values < variable.low) | (values > variable.high)).all():
+            _warn(
+                f"Every row of x0 has {quoted(name)} outside its bounds, {variable.low} to "
+                f"{variable.high}: the rows run from {values.min():g} to {values.max():g}. They "
+                "inform the model, but none can be the answer. Check that the units agree."
+            )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)

@@ -116,4 +116,5 @@ def test_an_empty_result_says_so():
 def test_only_the_documented_names_are_public(told):
     public = [name for name in dir(told) if not name.startswith("_")]
     assert [n for n in public if not hasattr(Result, n) and f"{n}:" not in Result.__doc__] == []
-    assert [n for n in public if callable(getattr(Result, n, None))] == ["predict", "to_frame"]
+    methods = [n for n in public if callable(getattr(Result, n, None))]
+    assert methods == ["importance", "leave_one_out", "predict", "to_botorch", "to_frame"]

@@ -109,7 +109,8 @@ def test_data_in_hand_is_free_and_takes_the_place_of_the_start():
 
 def test_old_data_outside_the_bounds_informs_but_is_never_the_answer():
     X = np.linspace(0, 0.48, 9)[:, None]
-    result = minimize(bowl, [(0.5, 1)], 3, x0=X, y0=[bowl(x) for x in X], seed=0)
+    with pytest.warns(UserWarning, match="'x0' outside its bounds"):
+        result = minimize(bowl, [(0.5, 1)], 3, x0=X, y0=[bowl(x) for x in X], seed=0)
     assert result.x[0] >= 0.5 and result.x_model[0] >= 0.5
     assert result.fun > result.y.min()
     assert result.predict([[0.27]])[0] == pytest.approx([0.03**2], abs=3e-4)
@@ -127,7 +128,7 @@ def test_old_data_outside_the_bounds_informs_but_is_never_the_answer():
         (SQUARE, {"x0": [[0, 0, 0]]}, "row 0 of x0 has 3 values"),
         (SQUARE, {"x0": [[0, 0], [math.nan, 0]]}, "row 1 of x0 is nan"),
         (SQUARE, {"x0": [{0: 0.5, 1: 0.5}]}, "lacks"),
-        (NAMED, {"x0": pd.DataFrame({"a": A, "B": B})}, r"lacks \['b'\]"),
+        (NAMED, {"x0": pd.DataFrame({"a": A, "c": B})}, r"lacks \['b'\]"),
         (NAMED, {"x0": {"a": A, "b": B[:2]}}, "lengths"),
         (MIXED, {"x0": [[0, 1e-3, 1.5, 1, None]]}, "'ribs'.*whole number"),
         (MIXED, {"x0": [[0, 1e-3, 1, 1, "tin"]]}, "'metal'.*'tin'.*'brass'"),

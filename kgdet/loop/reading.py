@@ -1,0 +1,52 @@
+"""`load`: a journal's results, without joining its run."""
+
+import errno
+import os
+
+from kgdet.loop.plan import Plan
+from kgdet.loop.result import Result
+from kgdet.records.history import History
+from kgdet.records.replay import Replay, journal_file
+from kgdet.support.arguments import quoted
+
+
+def load(journal: str | os.PathLike[str]) -> Result:
+    """Return the results in a journal, even while its run goes on. It takes no lock.
+
+    The result's `message` counts the results and the open points, and an option that JSON cannot
+    hold loads as its label. Its model is that of the default `Strategy`, and knows the input
+    constraints that are texts. Until a model is used, torch is not imported.
+
+    Args:
+        journal: The journal's path.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If it is no journal, or is damaged.
+
+    Example:
+        ```python
+        print(kgdet.load("beam.jsonl"))
+        ```
+    """
+    if not isinstance(journal, str | os.PathLike):
+        raise TypeError(f"journal is {quoted(journal)}: give a file's path.")
+    file = journal_file(journal)
+    if not file.path.exists():
+        raise FileNotFoundError(errno.ENOENT, "There is no such journal", str(file.path))
+    past = Replay(file, file.read())
+    if past.seed is None:
+        raise file.refusal(1, "there is no header yet. Wait for its run to begin.")
+    history = past.history
+    if texts := [rule for rule in past.rules if rule is not None]:
+        history = History.from_plain(history.to_plain() | {"input_constraints": texts})
+    history.forbidden |= past.forbidden
+    counts = (
+        f"{_count(len(history.log), 'result')} and {_count(len(history.pending), 'open point')}"
+    )
+    torn = "" if file.torn_line is None else " Its last line is not whole, and is left out."
+    return Result(history, Plan(past.seed, past.memory), f"The journal holds {counts}.{torn}")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

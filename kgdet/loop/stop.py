@@ -1,0 +1,106 @@
+"""The rules that end a run before its budget."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from kgdet.records.history import History
+from kgdet.support.arguments import check_count, quoted
+from kgdet.support.storage import public, version_of
+
+# One fit can be overconfident, so the expected gain must stay low for this many steps in a row.
+LOW_GAIN_STEPS = 5
+
+
+@public
+@dataclass(frozen=True, kw_only=True)
+class Stop:
+    """Ends a run at the first of these rules to hold. `Result.message` then names the rule.
+
+    No more points are asked for, and the evaluations in flight finish.
+
+    Attributes:
+        target: A value of `f` that is good enough, at a feasible point.
+        patience: How many evaluations in a row, after the start, may go without a gain.
+        tolerance: What a gain must exceed to count for `patience`. Small gains add up.
+        seconds: The time since the call began, or since the `Optimizer` was made.
+        expected_gain: Stops once `Result.expected_gain` has been below this for five steps.
+
+    Example:
+        ```python
+        kgdet.minimize(f, bounds, 200, stop=kgdet.Stop(patience=25, seconds=8 * 3600))
+        ```
+    """
+
+    target: float | None = None
+    patience: int | None = None
+    tolerance: float = 0.0
+    seconds: float | None = None
+    expected_gain: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.patience is not None:
+            check_count("patience", self.patience, least=1)
+        _check_number("tolerance", self.tolerance, least=0)
+        for name, least in (("target", -math.inf), ("seconds", 0), ("expected_gain", 0)):
+            if getattr(self, name) is not None:
+                _check_number(name, getattr(self, name), least)
+        if self.tolerance and self.patience is None:
+            raise ValueError(
+                "tolerance is given without patience, the only rule that it serves: give the "
+                "number of evaluations that may go without such a gain."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": 1, **asdict(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version_of(state, self, newest=1)
+        vars(self).update({name: value for name, value in state.items() if name != "version"})
+
+
+def reason_to_stop(
+    stop: Stop, history: History, start_size: int, seconds: float, gains: Sequence[float]
+) -> str | None:
+    """Return the message of the first rule that holds. `gains` has each step's expected gain."""
+    if stop.target is not None:
+        least = history.costs().min(initial=np.inf)
+        if least <= (-stop.target if history.maximize else stop.target):
+            return f"Stopped by target: a value of {stop.target} or better is reached."
+    if stop.patience is not None and _stalled(history, start_size, stop.tolerance) >= stop.patience:
+        return (
+            f"Stopped by patience: {stop.patience} evaluations in a row brought no gain above "
+            f"{stop.tolerance}."
+        )
+    if stop.seconds is not None and seconds >= stop.seconds:
+        return f"Stopped by seconds: {stop.seconds} seconds have passed."
+    latest = gains[-LOW_GAIN_STEPS:]
+    if stop.expected_gain and sum(gain < stop.expected_gain for gain in latest) == LOW_GAIN_STEPS:
+        return (
+            f"Stopped by expected_gain: the model expected less than {stop.expected_gain} for "
+            f"{LOW_GAIN_STEPS} steps in a row."
+        )
+    return None
+
+
+def _stalled(history: History, start_size: int, tolerance: float) -> int:
+    """Return how many evaluations have come after both the start and the last gain."""
+    best, count, seen = math.inf, 0, 0
+    for record, cost in zip(history.records, history.costs().tolist(), strict=True):
+        if cost < best - tolerance:
+            best, count = cost, 0
+        elif seen >= start_size and not record.given:
+            count += 1
+        seen += history.admits(record.point)
+    return count
+
+
+def _check_number(name: str, value: Any, least: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} is {quoted(value)}: give a finite number.")
+    if float(value) < least:
+        raise ValueError(f"{name} is {value}: give a number of {least} or more.")

@@ -1,0 +1,205 @@
+"""Reading a journal's lines back into a history. `docs/journal.md` gives the format."""
+
+import json
+import math
+import os
+import zlib
+from typing import Any
+
+from kgdet.records.history import History, Record
+from kgdet.records.journal_file import JournalFile
+from kgdet.space.space import Point, Space
+from kgdet.space.variables import Choice
+from kgdet.support.arguments import quoted
+
+FORMAT, NEWEST = "kgdet-journal", 2
+# Each kind of line, and the first version of the format to have it.
+EVENTS = {"ask": 1, "tell": 1, "given": 1, "mistake": 1, "cancel": 2, "correct": 2, "rules": 2}
+
+
+def journal_file(path: str | os.PathLike[str]) -> JournalFile:
+    return JournalFile(path, opening=json.dumps({"format": FORMAT})[:-1])
+
+
+def problem_of(history: History) -> dict[str, Any]:
+    """Return the part of the header that every call on a journal must match."""
+    return {
+        "bounds": history.space.describe(),
+        "maximize": history.maximize,
+        "n_constraints": history.n_constraints,
+    }
+
+
+def looks_named(description: dict[str, Any]) -> bool:
+    """Return whether these variables cannot have come from a list of bounds."""
+    numbered = list(description) == [f"x{i}" for i in range(len(description))]
+    return not numbered or any(each["type"] == "choice" for each in description.values())
+
+
+def checksum(memory: Any) -> int:
+    """Return a CRC-32 that is blind to the order of keys and to how numbers are spelled."""
+    plain = json.loads(json.dumps(memory), parse_int=float)
+    return zlib.crc32(json.dumps(plain, sort_keys=True).encode())
+
+
+class Replay:
+    """What a journal's lines say.
+
+    Attributes:
+        history: The results and the open points.
+        version: That of the format, or None if there is no header yet.
+        seed: The seed of the run that began the journal, or None.
+        memory: The warm start that the last point asked for left behind.
+        gains: The expected gain at each of the latest steps, by the number of results then.
+        rules: The latest call's input constraints, with None for each that is no text.
+        forbidden: The points of the results that break them.
+    """
+
+    history: History
+
+    def __init__(
+        self, file: JournalFile, lines: list[tuple[int, Any]], history: History | None = None
+    ) -> None:
+        """Fill `history`, which the header must match, or else one that the header describes."""
+        self.version: int | None = None
+        self.seed: int | None = None
+        self.memory: dict[str, Any] = {}
+        self.gains: dict[int, float] = {}
+        self.rules: list[str | None] = []
+        self.forbidden: set[Point] = set()
+        for index, (line, entry) in enumerate(lines):
+            try:
+                if index:
+                    self._read_event(entry)
+                else:
+                    self._read_header(entry, history)
+            except KeyError as error:
+                raise file.refusal(line, f"{error} is missing. Mend the line.") from None
+            except (TypeError, ValueError, OverflowError) as error:
+                raise file.refusal(line, str(error)) from None
+
+    def _read_header(self, header: Any, history: History | None) -> None:
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise ValueError("this is not the header of a kgdet journal. Give another path.")
+        if not _is_number(version := header["version"]):
+            raise ValueError(f"the version is {quoted(version)}, not a number. Mend the line.")
+        if version not in range(1, NEWEST + 1):
+            raise ValueError(
+                f"the format version is {quoted(version)}, and this kgdet reads up to version "
+                f"{NEWEST}. Upgrade to a newer kgdet."
+            )
+        if history is None:
+            history = _history_of(header)
+        else:
+            _check_problem(header, history)
+        if type(header["seed"]) is not int or header["seed"] < 0:
+            raise ValueError(f"the seed is {quoted(header['seed'])}. Make it a whole number.")
+        self.history, self.version, self.seed = history, version, header["seed"]
+        # A line holds an option's label, and not the option.
+        self._variables = {
+            name: Choice(variable.describe()["options"])
+            if isinstance(variable, Choice)
+            else variable
+            for name, variable in zip(history.space.names, history.space.variables, strict=True)
+        }
+
+    def _read_event(self, entry: Any) -> None:
+        match entry["event"] if isinstance(entry, dict) else None:
+            case "ask":
+                self._read_ask(entry)
+            case "tell" | "given":
+                record = self.history.add(self._record(entry))
+                if entry.get("allowed") is False:
+                    self.forbidden.add(record.point)
+            case "mistake":
+                self._read_mistake(entry["count"])
+            case "cancel":
+                if (point := self._point(entry["x"])) not in self.history.pending:
+                    raise ValueError("the x that is cancelled is not open. Remove the line.")
+                self.history.pending.remove(point)
+            case "correct":
+                self._read_correction(self._record(entry), entry["repeat"])
+            case "rules":
+                self._read_rules(entry["rules"], entry["broken_at"])
+            case _:
+                raise ValueError(f"the event is none of {(*EVENTS,)}. Mend or remove the line.")
+
+    def _read_ask(self, entry: dict[str, Any]) -> None:
+        if not self.history.space.contains(point := self._point(entry["x"])):
+            raise ValueError("the x that was asked for is outside the bounds. Mend the line.")
+        self.memory = entry.get("memory", {})
+        if self.memory != {} and entry.get("crc") != checksum(self.memory):
+            raise ValueError("memory is damaged. It is only a warm start, so remove that key.")
+        if _is_number(entry.get("expected_gain")):
+            self.gains[len(self.history.log)] = entry["expected_gain"]
+        else:
+            self.gains.clear()
+        self.history.pending.append(point)
+
+    def _read_mistake(self, count: Any) -> None:
+        last = self.history.records[-count:] if type(count) is int and count > 0 else []
+        if not last or len(last) != count or any(record.values for record in last):
+            raise ValueError(f"{quoted(count)} failures do not come just before. Remove the line.")
+        self.history.discount(count)
+
+    def _read_correction(self, record: Record, repeat: Any) -> None:
+        rows = self.history.given_at(record.point)
+        if type(repeat) is not int or repeat not in range(len(rows)):
+            raise ValueError("the given row that this corrects is missing. Remove the line.")
+        self.history.correct(rows[repeat], record)
+
+    def _read_rules(self, rules: Any, broken_at: Any) -> None:
+        lists = isinstance(rules, list) and isinstance(broken_at, list)
+        if not lists or not all(isinstance(rule, str | None) for rule in rules):
+            raise ValueError(
+                "rules and broken_at are not lists of texts and points. Mend the line."
+            )
+        self.rules, self.forbidden = rules, set(map(self._point, broken_at))
+
+    def _record(self, entry: dict[str, Any]) -> Record:
+        point, given = self._point(entry["x"]), entry["event"] != "tell"
+        if entry["y"] is None:
+            return Record(point, None, str(entry["error"]), given)
+        g, wanted = entry.get("g", []), 1 + self.history.n_constraints
+        values: list[Any] = [entry["y"], *g] if isinstance(g, list) else [entry["y"], [g]]
+        if len(values) != wanted or not all(map(_is_number, values)):
+            raise ValueError(
+                f"y and g are {quoted(values)}, not {wanted} finite numbers. Mend the line."
+            )
+        return Record(point, tuple(map(float, values)), None, given)
+
+    def _point(self, labels: Any) -> Point:
+        if not isinstance(labels, dict) or labels.keys() != self._variables.keys():
+            names = quoted([*self._variables])
+            raise ValueError(f"x is {quoted(labels)}. Give a value for each of {names}.")
+        for name, variable in self._variables.items():
+            if not isinstance(variable, Choice) and not _is_number(labels[name]):
+                raise ValueError(
+                    f"{name!r} is {quoted(labels[name])}, not a number. Mend the line."
+                )
+        return tuple(v.admit(labels[name], repr(name)) for name, v in self._variables.items())
+
+
+def _history_of(header: dict[str, Any]) -> History:
+    bounds, count, maximize = header["bounds"], header["n_constraints"], header["maximize"]
+    if (type(bounds), type(count), type(maximize)) != (dict, int, bool) or count < 0:
+        raise ValueError("bounds, n_constraints or maximize is of the wrong kind. Mend the line.")
+    named = bool(header.get("named")) or looks_named(bounds)
+    return History(Space.described(bounds, named), count, maximize)
+
+
+def _check_problem(header: dict[str, Any], history: History) -> None:
+    for key, wanted in problem_of(history).items():
+        if (found := header[key]) == wanted:
+            continue
+        if key == "bounds" and isinstance(found, dict):
+            name = next(n for n in [*wanted, *found] if found.get(n) != wanted.get(n))
+            key, found, wanted = f"the bounds of {quoted(name)}", found.get(name), wanted.get(name)
+        raise ValueError(
+            f"the journal has {key} as {quoted(found)}, but this call has {quoted(wanted)}. Make "
+            "the same call, or start a new journal and pass the old one as x0=kgdet.load(path)."
+        )
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)

@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import traceback
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -16,7 +15,8 @@ class LoadError(RuntimeError):
     """A worker cannot load f, which says nothing about the point."""
 
     @classmethod
-    def because(cls, reason: str) -> "LoadError":
+    def because(cls, error: BaseException) -> "LoadError":
+        reason = Outcome.raised(error).error
         return cls(
             f"A worker cannot load f ({reason}). Give the workers the same Python environment as "
             "this program, with f's module on their path; a Dask Client can send a module with "
@@ -70,8 +70,18 @@ def load(pickled: bytes) -> Callable[[], Outcome]:
     try:
         return pickle.loads(pickled)
     except (Exception, SystemExit) as error:
-        raise LoadError.because(traceback.format_exception_only(error)[-1].strip()) from error
+        raise LoadError.because(error) from error
 
 
 def load_and_call(pickled: bytes) -> Outcome:
     return load(pickled)()
+
+
+@dataclass(frozen=True)
+class CallOnLoad:
+    """Unpickling this makes the call. So a task is only `pickle.loads`, which any worker has."""
+
+    pickled: bytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return load_and_call, (self.pickled,)

@@ -75,7 +75,7 @@ class _Worker:
         try:
             self._submit(_preload, pickled).result()
         except BrokenExecutor as error:
-            raise LoadError.because("its process died twice in the attempt") from error
+            raise LoadError.because(error) from error
 
     def _submit(self, step: Callable[[bytes], Any], pickled: bytes) -> Future[Any]:
         with self._lock:

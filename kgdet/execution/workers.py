@@ -1,6 +1,7 @@
 """Where evaluations run: here, on local processes, or on the user's executor."""
 
 import inspect
+import pickle
 import queue
 from collections import deque
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import Any
 
 import cloudpickle
 
-from kgdet.execution.evaluation import LoadError, evaluate, load_and_call, read_timeout
+from kgdet.execution.evaluation import CallOnLoad, LoadError, evaluate, read_timeout
 from kgdet.execution.family import kill_marked, new_mark
 from kgdet.execution.processes import LocalProcesses
 from kgdet.execution.program import Program
@@ -78,7 +79,9 @@ class Workers:
         if self._dumps is None:
             return self._executor.submit(call)
         pickled = bytes(self._dumps(call))
-        return self._executor.submit(pickled if self._local else partial(load_and_call, pickled))
+        if self._local:
+            return self._executor.submit(pickled)
+        return self._executor.submit(partial(pickle.loads, pickle.dumps(CallOnLoad(pickled))))
 
     def has_finished(self) -> bool:
         return bool(self._finished)
@@ -105,6 +108,8 @@ class Workers:
             return x, future.result()
         except LoadError:
             raise
+        except ImportError as error:  # of kgdet itself, since what f raises is in its outcome
+            raise LoadError.because(error) from error
         except Exception as error:
             if not self._local and isinstance(error, BrokenExecutor | CancelledError):
                 raise _lost(error) from error

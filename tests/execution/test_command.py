@@ -4,12 +4,14 @@ import pickle
 import re
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from kgdet import Command, DakotaDriver, minimize
+from kgdet.execution.workers import Workers
 from tests.execution.scripts import ESCAPES, noted, script, survivors
 from tests.loop.forks import forked
 from tests.loop.simulators import SQUARE, wait_until
@@ -116,6 +118,13 @@ def test_the_program_and_its_children_end_with_the_run(ending, threads, tmp_path
         os.kill(pid, ending)
         assert ending == signal.SIGKILL or answer() == []
         wait_until(lambda: not survivors(tmp_path))
+
+
+def test_a_run_that_ends_kills_its_programs_on_dask(client, tmp_path):
+    with closing(Workers(shell(ESCAPES), 0, client, 1)) as workers:
+        workers.submit({"a": 1})
+        wait_until(lambda: len(noted(tmp_path)) == 4)
+    assert not survivors(tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -192,6 +192,16 @@ def test_an_f_that_workers_cannot_load_is_a_prompt_error_and_costs_nothing(
     assert info.value.result.nfev == 0
 
 
+def test_dask_workers_without_kgdet_are_a_prompt_error(client):
+    name = "kgdet.execution.evaluation"
+    client.run(lambda: sys.modules.update({name: None}))
+    try:
+        with pytest.raises(RuntimeError, match=f"cannot load f .*{name}"):
+            minimize(sum, SQUARE, 5, executor=client, workers=2)
+    finally:
+        client.run(lambda: sys.modules.pop(name))
+
+
 def test_a_closed_dask_client_ends_the_run_with_its_results(client, tmp_path):
     def f(x):
         wait_until(lambda: list(x) != FATAL or (tmp_path / "over").exists())

@@ -1,14 +1,28 @@
+import json
 import math
 import shutil
 import subprocess
+import sysconfig
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.signal import cheby1
 
-from examples.lowpass_filter import LOAD_OHMS, PASS_HZ, RIPPLE_DB, STOP_HZ, design, simulate
+from kgdet import load
+from kgdet.cli.study import read_study
+from tests.pages import ROOT
 
 pytestmark = pytest.mark.skipif(shutil.which("ngspice") is None, reason="needs ngspice")
+
+KGDET = Path(sysconfig.get_path("scripts"), "kgdet")
+LOAD_OHMS, PASS_HZ, STOP_HZ, RIPPLE_DB = 50, 10e3, 100e3, 1.0
+
+
+@pytest.fixture
+def study(tmp_path):
+    shutil.copy(ROOT / "examples/lowpass_filter.cir", tmp_path)
+    return Path(shutil.copy(ROOT / "examples/lowpass_filter.toml", tmp_path))
 
 
 def gain(x, hertz):
@@ -22,22 +36,31 @@ def chebyshev():
     return {"henries": LOAD_OHMS * first / constant, "farads": 1 / (LOAD_OHMS * first)}
 
 
-def test_ngspice_agrees_with_circuit_theory():
-    rejection, excess = simulate(chebyshev())
+def test_ngspice_agrees_with_circuit_theory(study):
+    rejection, excess = read_study(study).program(chebyshev())
     assert rejection == pytest.approx(-gain(chebyshev(), STOP_HZ), abs=1e-4)
     assert rejection == pytest.approx(39.11, abs=0.005)
     assert excess == pytest.approx(0, abs=1e-3)
 
 
-def test_a_simulation_past_its_time_out_raises():
-    with pytest.raises(subprocess.TimeoutExpired):
-        simulate(chebyshev(), seconds=1e-6)
+def test_a_run_that_is_killed_half_way_resumes_and_reaches_chebyshevs_design(study):
+    def kgdet(*args):
+        return subprocess.run([KGDET, *args], check=True, capture_output=True, text=True).stdout
 
+    with subprocess.Popen([KGDET, "run", study], stdout=subprocess.PIPE, text=True) as first:
+        try:
+            assert any(line.startswith("25/50") for line in first.stdout)
+        finally:
+            first.kill()
+    before = load(study.with_suffix(".jsonl"))
+    assert 25 <= json.loads(kgdet("status", study, "--json"))["nfev"] == before.nfev < 50
 
-def test_the_design_is_near_chebyshevs_and_is_kept(tmp_path):
-    result = design(tmp_path / "run.jsonl")
-    assert result.errors == [None] * 50
+    said = kgdet("run", study)
+    result = load(study.with_suffix(".jsonl"))
+    assert result.errors == [None] * 50 and result.X[: before.nfev] == before.X
     assert np.ptp(gain(result.x, np.linspace(0, PASS_HZ, 1001))) < RIPPLE_DB + 0.002
     assert result.fun == pytest.approx(-gain(result.x, STOP_HZ), abs=1e-4)
     assert result.fun == pytest.approx(-gain(chebyshev(), STOP_HZ), abs=1.0)
-    assert design(tmp_path / "run.jsonl").X == result.X
+    folder = Path(said.splitlines()[-1].removeprefix("folder:").strip())
+    assert repr(result.x["henries"]) in (folder / "lowpass_filter.cir").read_text()
+    assert len(list(folder.parent.iterdir())) <= 50 + 2  # only those in flight ran twice

@@ -1,0 +1,1 @@
+"""The `kgdet` command and its study file."""

@@ -1,0 +1,51 @@
+"""Numbers as spreadsheets write them, with a decimal point or a decimal comma."""
+
+import re
+from collections.abc import Iterable
+
+from kgdet.execution.outputs import number
+from kgdet.support.arguments import quoted
+
+_OTHER = {".": ",", ",": "."}
+_SPACES = " \u00a0\u202f'\u2019"  # these too set thousands apart
+
+
+class Notation:
+    """How one table writes its numbers, as those of its cells that read only one way show it."""
+
+    def __init__(self, cells: Iterable[str], delimiter: str) -> None:
+        clear = [(cell, *found) for cell in cells if len(found := _readings(cell)) == 1]
+        self._marks = {mark for _, mark in clear}
+        if not self._marks and delimiter != ";":
+            self._marks = {"."}
+        grouped = any(_OTHER[mark] in cell for cell, mark in clear)
+        self._groups_thousands = grouped or (delimiter == "," and self._marks == {"."})
+
+    def read(self, cell: str) -> float | None:
+        """Return the cell's number, or None if it has none. One such as 1,234 may be refused."""
+        readings = _readings(cell)
+        if len(set(map(repr, readings.values()))) < 2:
+            return next(iter(readings.values()), None)
+        if len(self._marks) == 1:
+            (mark,) = self._marks
+            if mark in cell or self._groups_thousands:
+                return readings[mark]
+        raise ValueError(
+            f"{quoted(cell)} could be {readings['.']:g} or {readings[',']:g}, since its mark could "
+            "be a decimal one or set thousands apart. Save the numbers with one decimal mark, no "
+            "thousands separator, and more or fewer than three decimals."
+        )
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """Return the cell's value under each decimal mark that gives it one."""
+    cell, readings = cell.strip().replace("\u2212", "-"), {}
+    for mark, other in _OTHER.items():
+        text = cell
+        if whole := re.match(
+            rf"[+-]?[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+(?=[{mark}]|$)", text
+        ):
+            text = re.sub(f"[{other}{_SPACES}]", "", whole[0]) + text[whole.end() :]
+        if other not in text and (value := number(text.replace(mark, "."))) is not None:
+            readings[mark] = value
+    return readings

@@ -1,0 +1,85 @@
+"""The command line: its arguments, its exit status, and mistakes as one line each."""
+
+import argparse
+import io
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from kgdet import __version__
+from kgdet.cli.terminal import Exit, one_line
+
+_EPILOG = f"""exit status: {Exit.SUCCESS} success, {Exit.MISTAKE} a mistake, \
+{Exit.INFEASIBLE} no feasible point was found, {Exit.INTERRUPTED} Ctrl-C
+
+a study file:
+  budget = 60
+
+  [variables]
+  width = {{ low = 1, high = 5 }}
+
+  [simulator]
+  args = ["solver", "beam.in"]
+  templates = ["beam.in"]        # holds {{{{width}}}}
+  patterns = ['mass = (\\S+)']"""
+
+# The library's messages speak of Python's arguments, which a study file calls otherwise.
+_IN_A_STUDY = {
+    r"^y0 |(?<=row of )x0 ": "data ",
+    r"^f ": "The simulator ",
+    r"Make the same call, .*": "Undo that change, or export the results, move the journal away, "
+    "and name the export as data.",
+    r"this call has": "the study has",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the `kgdet` command, and return its exit status."""
+    options = vars(_parser().parse_args(argv))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+        try:
+            from kgdet.cli import commands  # only now, so that --help is quick
+
+            return getattr(commands, options.pop("command"))(**options)
+        except KeyboardInterrupt:
+            return Exit.INTERRUPTED
+        except (ValueError, TypeError, OSError, RuntimeError, ImportError) as error:
+            _tell("error", error)
+            return Exit.MISTAKE
+
+
+def _tell(kind: str, message: object) -> None:
+    text = one_line(message)
+    for phrase, ours in _IN_A_STUDY.items():
+        text = re.sub(phrase, ours, text)
+    print(f"kgdet: {kind}: {text}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "kgdet",
+        description="Optimise an outside solver from a study file.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"kgdet {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def add(name: str, purpose: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        command.add_argument("path", type=Path, metavar="study.toml", help="the study file")
+        return command
+
+    add("run", "run the study, or resume it from the .jsonl file beside it")
+    status = add("status", "show the best design so far, also during a run")
+    status.add_argument("--json", action="store_true", dest="as_json", help="print JSON")
+    export = add("export", "write every result as a table, which serves as data again")
+    export.add_argument("out", type=Path, metavar="out.csv")
+    report = add("report", "draw progress, importance, slices and accuracy on one page")
+    report.add_argument("out", type=Path, metavar="out.pdf", help="or .png or .svg")
+    return parser

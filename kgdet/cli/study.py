@@ -1,0 +1,165 @@
+"""The study file: TOML whose tables are the arguments of the library's classes."""
+
+import inspect
+import re
+import tomllib
+from collections.abc import Callable, Collection, Iterator
+from contextlib import chdir, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kgdet.cli.files import read_text
+from kgdet.cli.table import read_table
+from kgdet.execution.command import Command
+from kgdet.execution.dakota import DakotaDriver
+from kgdet.execution.inputs import list_of, path_of
+from kgdet.execution.program import Program
+from kgdet.execution.text import nearest, plain
+from kgdet.loop.stop import Stop
+from kgdet.space.space import Space
+from kgdet.space.variables import Choice, Integer, Real, Variable
+from kgdet.support.arguments import check_count, quoted
+
+_LEAST = {"budget": 0, "workers": 1, "seed": 0, "n_constraints": 0}
+_SETTINGS = (*_LEAST, "maximize", "data", "input_constraints")
+_TABLES = ("variables", "simulator", "stop")
+_SWITCHES = ("maximize", "log", "integer", "ordered")
+_HOME = "to the top, above the first table"
+_INTERFACES: dict[str, type[Program]] = {"command": Command, "dakota": DakotaDriver}
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study file, checked. `arguments` are for `minimize` or `maximize`, after `program`."""
+
+    program: Program
+    maximize: bool
+    arguments: dict[str, Any]
+
+
+def read_study(path: Path) -> Study:
+    """Read a study file, and refuse every mistake that shows without running its program."""
+    with _within(str(path)):
+        keys = _parsed(plain(read_text(path, megabytes=1)))
+        _check_keys(keys, (*_SETTINGS, *_TABLES), required=("budget", "variables", "simulator"))
+        with chdir(path.parent):
+            return _study(keys)
+
+
+def _study(keys: dict[str, Any]) -> Study:
+    counts = {key: keys[key] for key in _LEAST if key in keys}
+    for key, count in counts.items():
+        check_count(key, count, least=_LEAST[key])
+    with _within("[variables]"):
+        bounds = {name: _variable(name, spec) for name, spec in _table(keys["variables"]).items()}
+    rules = list_of("input_constraints", keys.get("input_constraints", []), str, '["a <= b"]')
+    space = Space(bounds, rules)
+    with _within("[simulator]"):
+        simulator = _table(keys["simulator"])
+        n_constraints = counts.setdefault("n_constraints", simulator.get("n_constraints", 0))
+        program = _program(simulator, n_constraints)
+        program.check(_samples(space), n_constraints)
+    arguments = counts | {"bounds": bounds, "input_constraints": rules}
+    if "stop" in keys:
+        with _within("[stop]"):
+            arguments["stop"] = _built(Stop, _table(keys["stop"]))
+    if "data" in keys:
+        data = path_of("data", keys["data"])
+        with _within(f"data {keys['data']}"):
+            points, values = read_table(data, space, n_constraints)
+        arguments |= {"x0": points, "y0": values}
+    return Study(program, keys.get("maximize", False), arguments)
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("its brackets are nested too deeply.") from None
+    except tomllib.TOMLDecodeError as error:
+        lines = text.rstrip().split("\n")
+        reason = str(error).replace("end of document", f"line {len(lines)}, the end")
+        numbers = re.findall(r"at line (\d+)", reason)
+        line = lines[min(int(numbers[-1]), len(lines)) - 1].strip()
+        hint = " Put text with a backslash in 'single quotes'." if "\\" in line else ""
+        raise ValueError(f"this is not TOML. {reason}: {line:.100}{hint}") from None
+
+
+def _variable(name: str, spec: Any) -> Variable:
+    with _within(f"{name:.80}"):
+        if not isinstance(spec, dict):
+            raise TypeError(
+                f"it is {quoted(spec)}: give {{ low = …, high = … }} or {{ options = […] }}"
+                + (f", or move it {_HOME}." if name in _SETTINGS else ".")
+            )
+        _check_keys(spec, [*_parameters(Real), "integer", *_parameters(Choice)])
+        if "options" in spec:
+            list_of("options", spec["options"], str | int | float, '["air", "iron"], or of numbers')
+            return _built(Choice, spec)
+        return _built(Integer if spec.pop("integer", False) else Real, spec)
+
+
+def _program(simulator: dict[str, Any], n_constraints: int) -> Program:
+    interface = simulator.pop("interface", "command")
+    if (kind := _INTERFACES.get(str(interface))) is None:
+        advice = nearest(str(interface), [*_INTERFACES])
+        raise ValueError(f"interface is {quoted(interface)}: {advice}")
+    if kind is DakotaDriver:
+        simulator.setdefault("n_constraints", n_constraints)
+    return _built(kind, simulator, also=["interface"])
+
+
+def _samples(space: Space) -> list[dict[str, Any]]:
+    """Return points that between them take every option of every choice."""
+    levels = [v.levels if isinstance(v, Choice) else 1 for v in space.variables]
+    pairs = list(zip(space.variables, levels, strict=True))
+    return [space.present(tuple(v.value(i % n) for v, n in pairs)) for i in range(max(levels))]
+
+
+def _built(kind: Callable[..., Any], keys: dict[str, Any], also: Collection[str] = ()) -> Any:
+    parameters = _parameters(kind)
+    required = [name for name, p in parameters.items() if p.default is p.empty]
+    _check_keys(keys, [*parameters, *also], required)
+    return kind(**keys)
+
+
+def _parameters(kind: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    return dict(inspect.signature(kind).parameters)
+
+
+def _check_keys(
+    keys: dict[str, Any], known: Collection[str], required: Collection[str] = ()
+) -> None:
+    for key, value in keys.items():
+        if key not in known:
+            raise ValueError(f"the key {quoted(key)} is unknown here: {_advice(key, known)}")
+        if key in _SWITCHES and not isinstance(value, bool):
+            raise TypeError(f"{key} is {quoted(value)}: give true or false, with no quotes.")
+    for key in required:
+        if key not in keys:
+            raise ValueError(f"{f'[{key}]' if key in _TABLES else key} is missing: add it.")
+
+
+def _advice(key: str, known: Collection[str]) -> str:
+    if key in _SETTINGS:
+        return f"move it {_HOME}."
+    for table, kind in (("simulator", Command), ("stop", Stop)):
+        if key in _parameters(kind) and "args" not in known:
+            return f"move it to [{table}]."
+    return nearest(key, [*known])
+
+
+def _table(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise TypeError(f"it is {quoted(value)}: give a table, with its keys below that heading.")
+    return value
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    """Say where a mistake is."""
+    try:
+        yield
+    except (TypeError, ValueError, OSError) as error:
+        raise ValueError(f"{place}: {error}") from None

@@ -1,0 +1,108 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from kgdet import load
+from kgdet.cli.main import main
+from tests.execution.scripts import noted, script, survivors
+from tests.loop.forks import forked
+from tests.loop.simulators import wait_until
+
+
+def test_a_run_shows_progress_and_ends_with_the_best_design_and_its_folder(study, kgdet):
+    path = study("seed = 1", "maximize = true")
+    status, out, err = kgdet("run", path)
+    result = load(path.with_suffix(".jsonl"))
+    assert (status, err) == (0, "") and result.fun == max(x["width"] for x in result.X)
+    assert [line.split()[0] for line in out.splitlines()[:4]] == ["1/4", "2/4", "3/4", "4/4"]
+    assert f"width = {result.fun}" in out
+    folder = Path(out.splitlines()[-1].removeprefix("folder:").strip())
+    assert (
+        folder.parent == path.parent / "runs" and str(result.fun) in (folder / "deck").read_text()
+    )
+
+    assert kgdet("run", study("seed = 1", "maximize = true", "= 4\n", "= 5\n"))[1].startswith("5/5")
+    assert len(os.listdir(folder.parent)) == 5
+
+
+def test_the_exit_status_tells_no_feasible_point_from_a_mistake(study, kgdet):
+    path = study("seed", "n_constraints", "']", "', '(\\d) of']")
+    status, out, _ = kgdet("run", path)
+    assert status == 3 and "No feasible point" in out
+    assert json.loads(kgdet("status", path, "--json")[1])["fun"] is None
+
+
+def test_a_simulator_that_never_works_is_a_mistake_without_a_traceback(study, kgdet):
+    status, _, err = kgdet("run", study("mass", "weight", "= 4\n", "= 60\n"))
+    assert (status, err.count("\n")) == (2, 1) and "Traceback" not in err
+    assert "matches nothing" in err and "runs/0010" in err
+
+
+def test_a_simulator_that_stops_working_is_no_success(study, kgdet, tmp_path):
+    script(
+        tmp_path / "solve", "case $PWD in *000[1-9]) cat deck;; *) echo no licence; false;; esac"
+    )
+    status, out, _ = kgdet("run", study('"cat"', '"./solve"', "= 4\n", "= 60\n"))
+    assert status == 2 and "outage" in out and "no licence" in out
+
+
+def test_changed_bounds_get_a_remedy_that_needs_no_python(study, kgdet):
+    kgdet("run", study())
+    status, _, err = kgdet("run", study("high = 5", "high = 6"))
+    assert status == 2 and "name the export as data" in err and "x0" not in err
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_a_variable_that_reaches_the_program_nowhere_is_one_warning(study, kgdet):
+    status, _, err = kgdet("run", study("[variables]", "[variables]\nidle = {low = 0, high = 1}"))
+    assert (status, err.count("\n")) == (0, 1) and "warning: The variable 'idle'" in err
+
+
+def test_status_during_a_run_and_ctrl_c(study, kgdet, tmp_path):
+    hang = "sleep 100 & echo $! > pids; wait"
+    script(tmp_path / "solve", f"case $PWD in *2) exit 1;; *3) {hang};; esac; cat deck")
+    path = study('"cat"', '"./solve"')
+    assert json.loads(kgdet("status", path, "--json")[1])["nfev"] == 0
+    with forked(lambda: main(["run", str(path)])) as (pid, answer):
+        wait_until(lambda: noted(tmp_path))
+        summary = json.loads(kgdet("status", path, "--json")[1])
+        assert "2 done, of which 1 failed; 1 open" in kgdet("status", path)[1]
+        os.killpg(pid, signal.SIGINT)
+        assert answer() == 130 and not survivors(tmp_path)
+    assert [summary[key] for key in ("nfev", "failures", "pending")] == [2, 1, 1]
+    assert summary["x"] == json.loads((tmp_path / "runs/0001/point.json").read_text())
+    assert summary["fun"] == summary["x"]["width"]
+
+
+def test_an_export_serves_as_data(study, kgdet, tmp_path):
+    kgdet("run", path := study())
+    before = load(journal := path.with_suffix(".jsonl"))
+    assert kgdet("export", path, journal)[0] == 2
+    assert kgdet("export", path, tmp_path / "old.csv") == (0, "", "")
+    journal.unlink()
+    assert kgdet("run", study("budget = 4", 'budget = 0\ndata = "old.csv"'))[0] == 0
+    after = load(journal)
+    assert (after.X, after.y.tolist(), after.nfev) == (before.X, before.y.tolist(), 0)
+
+
+def test_a_report_takes_its_format_from_its_name(study, kgdet, tmp_path):
+    path = study()
+    assert "no results" in kgdet("report", path, tmp_path / "out.pdf")[2]
+    kgdet("run", path)
+    assert kgdet("report", path, tmp_path / "out.txt")[0] == 2
+    assert kgdet("report", path, tmp_path / "out.svg")[0] == 0
+    assert "<svg" in (tmp_path / "out.svg").read_text()
+
+
+def test_help_and_status_import_nothing_heavy(study, kgdet):
+    kgdet("run", path := study())
+    for args in (["--help"], ["status", path]):
+        command = [sys.executable, "-X", "importtime", "-m", "kgdet", *args]
+        lines = subprocess.run(command, check=True, capture_output=True, text=True).stderr
+        imported = {line.rpartition("|")[2].strip() for line in lines.splitlines()}
+        assert "argparse" in imported and not imported & {"torch", "scipy", "pandas"}

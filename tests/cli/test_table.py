@@ -1,0 +1,92 @@
+import csv
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kgdet import Choice, Optimizer
+from kgdet.cli.table import read_table, write_table
+from kgdet.space.space import Space
+
+SPACE = Space({"höhe": (0, 5000), "bolt": Choice([0.5, 8, "8,8"])})
+POINTS, VALUES = [{"höhe": 1234.5, "bolt": 0.5}, {"höhe": 2.125, "bolt": "8,8"}], [[-1e-3], [7]]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, codec="utf-8"):
+        (tmp_path / "old.csv").write_bytes(text.encode(codec))
+        return read_table(tmp_path / "old.csv", SPACE, 0)
+
+    return read
+
+
+@pytest.mark.parametrize("codec", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        'höhe,bolt,y\n1234.5,0.5,-0.001\n2.125,"8,8",7',
+        'höhe, bolt, y\r"1,234.5", .5, -1D-3\r2.125, "8,8", 7\r',
+        "sep=;\r\nhöhe;bolt;y\r\n1234,5;0,5;-1,0E-03\r\n2,125;8,8;7\r\n;;\r\n",
+        "Trials, 2025\n\n;Y ;note;Bolt;HÖHE\n;-0,001;ok;0,50;1.234,5\n\n;7;;8,8;2,125\n",
+        "höhe\tbolt\ty\n1 234.5\t0.5\t-0.001\nhöhe\tbolt\ty\n2.125\t8,8\t7\n",
+        "%eval_id  höhe   bolt  y\n1   1234.5  0.5  -0.001 \n2   2.125   8,8  7 \n",
+    ],
+)
+def test_data_reads_as_people_save_it(text, codec, read):
+    assert read(text, codec) == (POINTS, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("höhe;bolt;y\n1,234;8;7", "line 2: '1,234' could be 1234 or 1.234"),
+        ("höhe;bolt;y\n1,5;8;7\n1.234;8;7", "line 3: '1.234' could be"),
+        ("höhe,bolt,y\n1,5,8,7", "line 2 has 4 cells.*semicolons"),
+        ("höhe,bolt,y\n1,8", "line 2 has 2 cells"),
+        ("höhe,bolt,y\n1,8,7\n\n2,8,diverged", "line 4: y is 'diverged'"),
+        ("höhe,bolt,y\n1,9,7", "line 2: 'bolt'"),
+        ("höhe,bolt,mass\n1,8,7", r"lacks \['y'\]"),
+        ("höhe,bolt,y,y\n1,8,7,6", "exactly one"),
+        ("höhe,bolt,y\n", "no row"),
+        ("PK\3\4\0\0", "not text"),
+        ("höhe,bolt,y\n" + "1,8,7\n" * 10_001, "limit of 10,000"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_what_is_unclear_is_refused_with_its_cause(text, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_what_is_set_aside_is_said(read):
+    with pytest.warns(UserWarning, match=r"lines \[3\].*failed"):
+        assert math.isnan(read("höhe,bolt,y,error\n1,8,,crash\n2,8,#N/A,")[1][1][0])
+    with pytest.warns(UserWarning, match="g1 of old.csv is ignored"):
+        read("höhe,bolt,y,g1\n1,8,7,6")
+
+
+TEXTS = st.text("=+-@'\"\t\r\n ,;1aé", max_size=4)
+
+
+@given(
+    st.sampled_from(["y", "error", "=a", "'-a", "g1", "a;b"]),
+    st.lists(TEXTS, min_size=1, max_size=6, unique=True),
+    st.floats(-1e9, 1e9),
+)
+def test_an_export_runs_no_formula_and_reads_back_the_same(tmp_path_factory, name, options, value):
+    bounds = {name: Choice(options), "size": (-1e9, 1e9)}
+    points = [{name: option, "size": value} for option in options] + [{name: options[0], "size": 1}]
+    optimizer = Optimizer(bounds, n_constraints=1)
+    for x in points[:-1]:
+        optimizer.tell(x, (value, -1.125))
+    optimizer.tell(points[-1], None, error="=HYPERLINK(1)")
+    write_table(path := tmp_path_factory.getbasetemp() / "out.csv", optimizer.result())
+
+    with path.open(newline="", encoding="utf-8") as file:
+        cells = [cell for row in csv.reader(file, quoting=csv.QUOTE_NONNUMERIC) for cell in row]
+    assert not any(c.lstrip().startswith(tuple("=+-@")) for c in cells if isinstance(c, str))
+    again, (*values, failure) = read_table(path, Space(bounds), 1)
+    assert again == points and values == [[value, -1.125]] * len(options)
+    assert all(map(math.isnan, failure))

@@ -11,8 +11,20 @@ with needs_extra("plot"):
 
 from kgdet.plots.experiments import experiment
 from kgdet.plots.models import model
+from kgdet.plots.page import report
 from kgdet.plots.runs import progress
+from kgdet.plots.sensitivity import importance
+from kgdet.plots.slicing import slices
 from kgdet.plots.structure import truss
 from kgdet.plots.validation import leave_one_out
 
-__all__ = ["experiment", "leave_one_out", "model", "progress", "truss"]
+__all__ = [
+    "experiment",
+    "importance",
+    "leave_one_out",
+    "model",
+    "progress",
+    "report",
+    "slices",
+    "truss",
+]

@@ -9,10 +9,8 @@ from matplotlib.figure import Figure
 
 from kgdet.loop.result import Result
 from kgdet.plots import views
-from kgdet.plots.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, Canvas, legend_above
+from kgdet.plots.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, STAR, Canvas, legend_above
 from kgdet.support.arrays import Array
-
-_STAR: dict[str, Any] = {"marker": "*", "markersize": 14, "linestyle": "", "clip_on": False}
 
 
 def model(source: Any, bounds: Any = None, policies: Any = None) -> Figure:
@@ -54,7 +52,7 @@ def _curves(view: views.View) -> Figure:
     colors = cycle([RED, GREEN, PURPLE, ORANGE])
     for axes, (name, values), color in zip(below, view.policies.items(), colors, strict=False):
         axes.plot(x, values, color=color)
-        axes.plot(x[values.argmax()], values.max(), color=color, **_STAR)
+        axes.plot(x[values.argmax()], values.max(), color=color, **STAR)
         axes.set_ylabel(name, parse_math=False)
         axes.margins(y=0.12)
     _label(grid[-1, 0], view.axes)
@@ -71,7 +69,7 @@ def _maps(view: views.View) -> Figure:
         _map(axes, view, name, values, "Oranges")
         peak = np.unravel_index(values.argmax(), [len(axis.ticks) for axis in view.axes])
         x, y = (axis.ticks[i] for axis, i in zip(view.axes, peak, strict=True))
-        axes.plot(x, y, color="black", markerfacecolor="white", label="peak", **_STAR)
+        axes.plot(x, y, color="black", markerfacecolor="white", label="peak", **STAR)
     marks = {line.get_label(): line for axes in figure.axes for line in axes.lines}
     figure.legend(handles=marks.values(), loc="outside upper left", ncols=3, frameon=False)
     return figure

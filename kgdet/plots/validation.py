@@ -1,19 +1,40 @@
 """Whether to trust a model."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
+from scipy.spatial import KDTree
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import BLUE, GREY, RED, Canvas
-from kgdet.support.arrays import mixture
+from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, note
+from kgdet.support.arrays import Array, mixture
 from kgdet.support.hardware import to_numpy
 
 if TYPE_CHECKING:
     from kgdet.kriging.model import Kriging
 
-_LIMIT = 3
+_LIMIT = 3  # deviations
+_LEAST_EXPLAINED = 0.5  # the usual bar for a cross-validated R²
+_FEWEST = 5  # values that can judge a model, even of one variable
+
+
+class Predictions(NamedTuple):
+    """Each value, and what a model of the others predicts: NaN where it predicts nothing."""
+
+    observed: Array
+    mean: Array
+    deviation: Array
+
+    @classmethod
+    def of_result(cls, result: Result) -> "Predictions":
+        if np.isfinite(result.y).sum() < 2:
+            return cls(result.y, *np.full((2, len(result.y)), np.nan))
+        return cls(result.y, *result.leave_one_out())
+
+    @property
+    def known(self) -> np.ndarray:
+        return np.isfinite(self).all(axis=0)
 
 
 def leave_one_out(source: object) -> Figure:
@@ -23,32 +44,84 @@ def leave_one_out(source: object) -> Figure:
     all points within ±3 on the right, with a spread near 1.
 
     Args:
-        source: A `Kriging` model, a fitted `KrigingRegressor`, or a `Result`. The model of a
-            `Result` has a scale of its own, on which larger is better.
+        source: A `Kriging` model, a fitted `KrigingRegressor`, or a `Result`, which is shown in
+            the units of `f`.
+
+    Example:
+        >>> plots.leave_one_out(result).savefig("check.png")
     """
-    model = _kriging(source)
-    means, variances, residuals = (to_numpy(part) for part in model.leave_one_out())
-    observed = np.atleast_2d(means + residuals)[0]
-    mean, variance = mixture(means, variances)
-    deviation = np.sqrt(variance)
-    errors = (observed - mean) / deviation
+    predictions = Predictions.of_result(source) if isinstance(source, Result) else _of_model(source)
+    if not predictions.known.any():
+        raise ValueError("The model has at most one point, so none predicts it: give more data.")
+    figure = Canvas(9, 4)
+    draw_predictions(figure, predictions)
+    return figure
+
+
+def draw_predictions(figure: FigureBase, predictions: Predictions) -> None:
+    observed, mean, deviation = np.array(predictions)[:, predictions.known]
+    if not len(observed):
+        note(figure.subplots(), "There are too few values to predict each from the others.")
+        return
+    # A model of equal values has neither error nor deviation.
+    errors = (observed - mean) / np.maximum(deviation, np.spacing(np.abs(observed).max() or 1))
     within = np.abs(errors) <= _LIMIT
 
-    figure = Canvas(9, 4)
     left, right = figure.subplots(1, 2)
     left.axline((observed[0], observed[0]), slope=1, color=GREY, linewidth=1)
-    left.vlines(observed, mean - 2 * deviation, mean + 2 * deviation, color=BLUE, alpha=0.25)
     right.axhspan(-_LIMIT, _LIMIT, color="0.93")
     right.axhline(0, color=GREY, linewidth=1)
     for rows, color in ((within, BLUE), (~within, RED)):
         left.plot(observed[rows], mean[rows], ".", color=color)
         right.plot(mean[rows], errors[rows], ".", color=color)
-    scale = " (the model's scale)" if isinstance(source, Result) else ""
-    left.set(xlabel=f"observed{scale}", ylabel="predicted ± 2 deviations")
-    left.set_title("Each value, predicted from the others")
-    right.set(xlabel=f"predicted{scale}", ylabel="error / deviation")
-    right.set_title(f"{within.sum()} of {len(within)} errors within ±{_LIMIT} deviations")
-    return figure
+    # One very wide interval must not flatten the points.
+    left.update_datalim(np.column_stack([observed, observed]))
+    left.set_ylim(left.get_ylim())
+    left.vlines(observed, mean - 2 * deviation, mean + 2 * deviation, color=BLUE, alpha=0.25)
+    left.set(xlabel="observed", ylabel="predicted ± 2 deviations")
+    left.set_title("Each value, predicted from the others", fontsize="medium")
+    right.set(xlabel="predicted", ylabel="error / deviation")
+    count = f"{within.sum()} of {len(within)} errors within ±{_LIMIT} deviations"
+    right.set_title(count, fontsize="medium")
+
+
+def verdict(predictions: Predictions, result: Result) -> tuple[str, bool]:
+    """Return a sentence on the accuracy of a run's model, and whether to trust that model."""
+    space, known = result.history.space, predictions.known
+    observed, mean, _ = np.array(predictions)[:, known]
+    poor = "The model is too poor to trust, and so are its importance and slices"
+    needed = max(_FEWEST, 2 + sum(variable.levels > 1 for variable in space.variables))
+    cube = space.encode([record.point for record in result.records])[known]
+    if len(np.unique(cube, axis=0)) < needed:
+        return f"{poor}: it needs values at {needed} points or more.", False
+    if not np.ptp(observed):
+        return f"{poor}: all its values are equal, which shows no variable's effect.", False
+    share = _explained(cube, observed, mean)
+    amount = f"{np.floor(100 * share):.0f}%" if share >= 0.01 else "none"
+    finding = f"predicting each value from the others explains {amount} of their variance."
+    trusted = share >= _LEAST_EXPLAINED
+    return f"{'The model fits' if trusted else poor}: {finding}", trusted
+
+
+def _explained(cube: Array, observed: Array, predicted: Array) -> float:
+    """Return R², with each point weighted by the distance to its nearest neighbour.
+
+    Points crowd round the best one and predict each other there, which says little of the rest.
+    """
+    distinct = KDTree(np.unique(cube, axis=0))
+    weights = np.sqrt(distinct.query(cube, k=[2])[0][:, 0])
+    centre = np.average(observed, weights=weights**2)
+    error, spread = (np.hypot.reduce(weights * (observed - guess)) for guess in (predicted, centre))
+    return float(1 - min(error / spread, 1) ** 2)
+
+
+def _of_model(source: object) -> Predictions:
+    model = _kriging(source)
+    if model.train_targets.shape[-1] < 2:
+        return Predictions(*np.empty((3, 0)))
+    means, variances, residuals = (to_numpy(part) for part in model.leave_one_out())
+    mean, variance = mixture(means, variances)
+    return Predictions(np.atleast_2d(means + residuals)[0], mean, np.sqrt(variance))
 
 
 def _kriging(source: object) -> "Kriging":
@@ -57,14 +130,12 @@ def _kriging(source: object) -> "Kriging":
 
     from kgdet.kriging.model import Kriging
 
-    model = source.model if isinstance(source, Result) else getattr(source, "model_", source)
+    model = getattr(source, "model_", source)
     if not isinstance(model, Kriging):
         raise TypeError(
             f"This {type(source).__name__} holds no Kriging model: give a Kriging, a "
-            "KrigingRegressor after its fit, or a Result with successful evaluations."
+            "KrigingRegressor after its fit, or a Result."
         )
     if len(model.batch_shape) > is_ensemble(model):
         raise ValueError(f"The model is a batch of {tuple(model.batch_shape)}: give one model.")
-    if model.train_targets.shape[-1] < 2:
-        raise ValueError("The model has one point, so none is left to predict it: give more data.")
     return model

@@ -1,5 +1,7 @@
 """Reading what a figure shows."""
 
+from matplotlib.text import Text
+
 import kgdet
 
 
@@ -23,3 +25,9 @@ def told(bounds, rows, **options):
     for x, y in rows:
         optimizer.tell(x, y)
     return optimizer.result()
+
+
+def texts(figure):
+    """Draw the figure, which fails on a name taken for mathtext, and return all its words."""
+    figure.draw_without_rendering()
+    return " ".join(text.get_text() for text in figure.findobj(Text)).replace("\n", " ")

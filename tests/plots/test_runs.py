@@ -116,3 +116,9 @@ def test_ordinary_values_are_all_shown_on_a_linear_scale(y):
     axes = progress_of(y)
     assert axes.get_yscale() == "linear"
     np.testing.assert_array_equal(points(axes, "evaluated")[:, 1], y)
+
+
+def test_a_point_that_breaks_an_input_constraint_is_never_the_best(ruled):
+    (axes,) = plots.progress(ruled).axes
+    assert points(axes, "not allowed").tolist() == [[0, 0]]
+    assert points(axes, "best so far")[-1, 1] == ruled.fun > 0

@@ -1,0 +1,178 @@
+"""How the model's value moves with each variable, near the best point."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from kgdet.loop.result import Result
+from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, STAR, Canvas, wrapped
+from kgdet.plots.runs import check_result
+from kgdet.space.space import Point
+from kgdet.space.variables import Choice, Variable
+from kgdet.support.arrays import Array
+
+_TICKS = 101  # along a range
+_FEW_LEVELS = 25  # up to this many, each level is drawn on its own
+
+
+def slices(result: Result) -> Figure:
+    """Show the model along each variable, with all the others held at the best point.
+
+    Ticks along the foot show where the variable was evaluated, and hatching shows what
+    `input_constraints` forbid. If no point is feasible, the slices go through `result.x_model`.
+
+    Args:
+        result: The `Result` of a run with at least one success.
+
+    Example:
+        >>> plots.slices(result).savefig("slices.png")
+    """
+    check_result(result)
+    names = result.history.space.names
+    rows, columns = grid_for(len(names))
+    figure = Canvas(max(7, 0.6 + 2.7 * columns), 1 + 2.4 * rows)
+    draw_slices(figure, result, names)
+    return figure
+
+
+def grid_for(panels: int) -> tuple[int, int]:
+    """Return the rows and the columns that hold this many slices."""
+    rows = math.ceil(panels / (4 if panels <= 16 else 5))
+    return rows, math.ceil(panels / rows)
+
+
+def draw_slices(figure: FigureBase, result: Result, names: Sequence[str]) -> None:
+    space, best = result.history.space, result.history.best()
+    if result.final_model is None:
+        raise ValueError("There is no model to slice, since no evaluation has succeeded yet.")
+    centre = best.point if best else result.final_model.optimum()
+    rows, columns = grid_for(len(names))
+    panels: list[Axes] = []
+    curves = []
+    for place, name in enumerate(names):
+        axes = figure.add_subplot(rows, columns, place + 1, sharey=panels[0] if panels else None)
+        column = space.names.index(name)
+        curves.append(_draw_slice(axes, result, centre, column))
+        _draw_evaluations(axes, result, column)
+        axes.set_xlabel(wrapped(name, 32), fontsize="small", parse_math=False)
+        axes.set_ylabel("" if place % columns else "value")
+        axes.tick_params(labelleft=not place % columns, labelsize="small")
+        panels.append(axes)
+    _limit_to_means(panels[0], *np.concatenate(curves, axis=1))
+
+    title = "The model along each variable, through "
+    title += "the best point" if best else "its optimum, since no point is feasible"
+    if result.history.n_constraints:
+        title += "\nIt shows the value alone: a better value may break a constraint."
+    figure.suptitle(title, fontsize="medium")
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels)
+    marks = {label: handle for pair in pairs for handle, label in pair}
+    options = {"frameon": False, "fontsize": "small", "columnspacing": 1, "handletextpad": 0.4}
+    ncols = len(marks) if columns > 2 else 4
+    figure.legend(marks.values(), marks, loc="outside lower center", ncols=ncols, **options)
+
+
+def _draw_slice(axes: Axes, result: Result, centre: Point, column: int) -> tuple[Array, Array]:
+    """Draw the model along one variable, and return its means and deviations."""
+    space, held = result.history.space, centre[column]
+    variable = space.variables[column]
+    x = np.union1d(_levels(variable), held)
+    points = [(*centre[:column], value, *centre[column + 1 :]) for value in x.tolist()]
+    assert result.final_model is not None
+    mean, deviation = result.final_model.predict(space.encode(points))
+    low, high = mean - 2 * deviation, mean + 2 * deviation
+    band: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "label": "± 2 deviations"}
+    if _is_discrete(variable):
+        axes.plot(
+            x, mean, "o-" if variable.ordered else "o", color=BLUE, markersize=4, label="mean"
+        )
+        axes.vlines(x, low, high, linewidth=5, **band)
+    else:
+        axes.plot(x, mean, color=BLUE, label="mean")
+        axes.fill_between(x, low, high, linewidth=0, **band)
+    label = "best point" if result.success else "model's optimum"
+    axes.plot(held, mean[x == held], color="black", markerfacecolor="white", label=label, **STAR)
+    axes.set_title(f"at {_text(variable, held, 24)}", fontsize="small", parse_math=False)
+    _mark_variable(axes, variable, x)
+    _hatch(axes, x, np.array([not space.allows(point) for point in points]))
+    return mean, deviation
+
+
+def _is_discrete(variable: Variable) -> bool:
+    return isinstance(variable, Choice) or variable.levels <= _FEW_LEVELS
+
+
+def _levels(variable: Variable) -> Array:
+    if _is_discrete(variable):
+        return np.array([variable.value(level) for level in range(int(variable.levels))])
+    return variable.spread(np.linspace(0, 1, _TICKS))
+
+
+def _text(variable: Variable, value: float, width: int) -> str:
+    label = variable.label(value)
+    if isinstance(label, float):
+        # A narrow range far from 0 needs more digits.
+        _, start, span = variable.scale
+        label = f"{label:.{5 + int(math.log10(max(abs(start) / span, 1)))}g}"
+    return wrapped(label, width, 1)
+
+
+def _mark_variable(axes: Axes, variable: Variable, x: Array) -> None:
+    if isinstance(variable, Choice) or len(x) == 1:
+        ticks = x[:: math.ceil(len(x) / _FEW_LEVELS * 2)]
+        labels = [_text(variable, value, 20) for value in ticks.tolist()]
+        crowded = max(map(len, labels)) * len(labels) > 24
+        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        axes.set_xticks(ticks, labels, parse_math=False, **slant)
+        room = 0.5 if isinstance(variable, Choice) else abs(x[0]) or 1
+        axes.set_xlim(x[0] - room, x[-1] + room)
+        return
+    if variable.log:
+        axes.set_xscale("log")
+    if not variable.log or x[-1] < 100 * x[0]:
+        # Within two decades, round numbers label a log axis better than powers of ten.
+        whole = isinstance(variable.label(x[0]), int)
+        even = MaxNLocator(4, integer=whole, steps=[1, 2, 5, 10])
+        wide = variable.log and x[-1] >= 10 * x[0]
+        axes.xaxis.set_major_locator(LogLocator(subs=[1, 3]) if wide else even)
+        axes.xaxis.set_major_formatter("{x:.10g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    # Old data outside the bounds must not widen the axis.
+    axes.set_xlim(axes.get_xlim())
+
+
+def _hatch(axes: Axes, x: Array, forbidden: np.ndarray) -> None:
+    """Cover each forbidden value, halfway to its neighbours."""
+    if forbidden.any():
+        left, right = axes.get_xlim()
+        edges = np.repeat([left, *(x[1:] + x[:-1]) / 2, right], 2)[1:-1]
+        style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "///", "linewidth": 0}
+        style |= {"transform": axes.get_xaxis_transform(), "zorder": 0, "label": "not allowed"}
+        axes.fill_between(edges, 0, 1, where=np.repeat(forbidden, 2), **style)
+
+
+def _draw_evaluations(axes: Axes, result: Result, column: int) -> None:
+    x = np.array([record.point[column] for record in result.records])
+    failed, infeasible = np.isnan(result.y), (result.constraint_values > 0).any(axis=1)
+    kinds = (
+        (~failed & ~infeasible, "evaluated", "|", GREY),
+        (infeasible, "infeasible", "|", ORANGE),
+        (failed, "failed", "x", RED),
+    )
+    for lane, (rows, label, marker, color) in enumerate(k for k in kinds if k[0].any()):
+        style = {"color": color, "markersize": 4, "transform": axes.get_xaxis_transform()}
+        axes.plot(x[rows], np.full(rows.sum(), 0.025 + 0.045 * lane), marker, label=label, **style)
+
+
+def _limit_to_means(axes: Axes, mean: Array, deviation: Array) -> None:
+    """Let a very wide band run off the axes, rather than flatten the means."""
+    mean, deviation = (part[np.isfinite(mean + deviation)] for part in (mean, deviation))
+    reach = np.minimum(2 * deviation, np.ptp(mean) / 2 or np.inf)
+    low, high = (mean - reach).min(), (mean + reach).max()
+    limits = low - 0.18 * (high - low), high + 0.05 * (high - low)  # the ticks go beneath
+    axes.set_ylim(axes.yaxis.get_major_locator().nonsingular(*limits))

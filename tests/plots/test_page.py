@@ -1,0 +1,74 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+import kgdet
+from kgdet import plots
+from tests.plots.figures import texts, told
+from tests.plots.studies import BOUNDS
+
+POOR = "too poor to trust"
+
+
+def sampled(f, count, variables=2, **options):
+    X = np.random.default_rng(0).random((count, variables))
+    return told([(0, 1)] * variables, [(x, f(x)) for x in X], **options)
+
+
+def test_the_page_holds_every_picture_and_none_covers_another(mixed):
+    figure = plots.report(mixed)
+    words = texts(figure)
+    for part in ("best so far", "total Sobol index", "through the best point", "of 39 errors"):
+        assert part in words
+    assert f"{mixed.fun:.8g}" in words and POOR not in words
+    assert len(figure.axes) == 4 + len(BOUNDS)
+    boxes = [axes.get_tightbbox() for axes in figure.axes]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_noise_is_too_poor_to_trust_even_with_a_cluster_that_predicts_itself():
+    rng = np.random.default_rng(0)
+    rows = [(x, rng.normal()) for x in rng.random((20, 2))]
+    rows += [(0.5 + step, step.sum() - 4) for step in rng.random((20, 2)) / 1000]
+    result = told([(0, 1)] * 2, rows)
+    assert np.mean((result.leave_one_out()[0] - result.y) ** 2) < result.y.var() / 2
+    assert POOR in texts(plots.report(result))
+
+
+@pytest.mark.parametrize(
+    ("f", "count", "finding"),
+    [
+        (np.sum, 0, "no model"),
+        (lambda x: None, 3, "no model"),
+        (np.sum, 1, "values at 5 points"),
+        (np.sum, 2, "values at 5 points"),
+        (lambda x: 0.0, 6, "values are equal"),
+    ],
+)
+def test_a_run_with_little_to_show_says_why(f, count, finding):
+    assert finding in texts(plots.report(sampled(f, count)))
+
+
+def test_a_run_with_no_feasible_point_has_no_answer_but_a_model():
+    words = texts(plots.report(sampled(lambda x: (x.sum(), 1 + x[0]), 8, n_constraints=1)))
+    assert "No answer" in words and "The model fits" in words
+
+
+def test_of_many_variables_the_page_keeps_those_that_matter():
+    figure = plots.report(sampled(lambda x: x[21] + x[20] / 2, 30, 22))
+    sliced = [axes.get_xlabel() for axes in figure.axes[2:-2]]
+    assert len(sliced) == 20 and sliced[-2:] == ["x20", "x21"]
+    assert "20 of 22" in figure.axes[1].get_title()
+
+
+def test_a_loaded_run_saves_in_each_format_and_its_names_stay_text(tmp_path):
+    bounds = {"<b> & $x_$": (0, 1), "rule": kgdet.Choice([min, max])}
+    journal = tmp_path / "run.jsonl"
+    kgdet.minimize(lambda x: x["rule"](x["<b> & $x_$"], 0.3), bounds, 6, seed=0, journal=journal)
+    figure = plots.report(kgdet.load(journal))
+    assert "<b> & $x_$" in texts(figure)
+    for suffix, start in {"pdf": b"%PDF", "png": b"\x89PNG", "svg": b"<?xml"}.items():
+        figure.savefig(path := tmp_path / f"report.{suffix}", dpi=30)
+        assert path.read_bytes().startswith(start)

@@ -68,6 +68,11 @@ def logarithmic(values: Array) -> ScaleBase:
     return SymmetricalLogScale(None, linthresh=10 ** np.floor(np.log10(least)))
 
 
+def is_steep(values: Array) -> bool:
+    """Say whether values are positive, and half of them would lie flat on a linear axis."""
+    return bool(values.min() > 0 and values.max() / 100 > np.median(values))
+
+
 def clearest(values: Array, steps: Array) -> Window:
     """Choose the window that shows a run's improvements best.
 

@@ -12,7 +12,8 @@ from matplotlib.ticker import MaxNLocator
 BLUE, RED, GREEN, ORANGE, PURPLE = "#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7"
 COLORS = (BLUE, RED, GREEN, ORANGE, PURPLE)
 GREY = "0.55"
-STAR: dict[str, Any] = {"marker": "*", "markersize": 14, "linestyle": "", "clip_on": False}
+Style = dict[str, Any]
+STAR: Style = {"marker": "*", "markersize": 14, "linestyle": "", "clip_on": False}
 
 
 class Canvas(Figure):

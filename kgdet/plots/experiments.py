@@ -1,17 +1,14 @@
 """The policies of an experiment, side by side."""
 
 from itertools import cycle, product
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kgdet.experiments.results import Experiment, Interval
-from kgdet.plots.canvas import COLORS, Canvas, count_along, note, wrapped
+from kgdet.plots.canvas import COLORS, Canvas, Style, count_along, note, wrapped
 from kgdet.plots.scales import logarithmic, set_scale
-
-Styles = list[dict[str, Any]]
 
 
 def experiment(e: Experiment) -> Figure:
@@ -31,7 +28,7 @@ def experiment(e: Experiment) -> Figure:
         raise TypeError(f"e is a {type(e).__name__}: give what kgdet.experiment returned.")
     measures, labels = e.measures(), [wrapped(label, 30) for label in e.y]
     lines = cycle(product(["-", "--", ":", "-."], COLORS))
-    styles: Styles = [dict(zip(("linestyle", "color"), next(lines), strict=True)) for _ in labels]
+    styles = [dict(zip(("linestyle", "color"), next(lines), strict=True)) for _ in labels]
     figure = Canvas(2.5 + 4 * max(len(measures), 1), 4.2)
     figure.suptitle(e.heading())
     if not measures:
@@ -51,13 +48,14 @@ def experiment(e: Experiment) -> Figure:
         if e.optimum is not None:
             _scale_shortfalls(axes, bands)
     # matplotlib would drop a label that starts with an underscore, so the texts are set afterwards.
-    legend = figure.legend(panels[0].lines, ["-"] * len(labels), loc="outside right", frameon=False)
+    blanks = ["-"] * len(labels)
+    legend = figure.legend(panels[0].lines, blanks, loc="outside right center", frameon=False)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
     return figure
 
 
-def _draw_curves(axes: Axes, bands: list[Interval], styles: Styles, last: int) -> None:
+def _draw_curves(axes: Axes, bands: list[Interval], styles: list[Style], last: int) -> None:
     for (mean, low, high), style in zip(bands, styles, strict=True):
         counts = np.arange(last - len(mean), last) + 1
         axes.plot(counts, mean, **style)
@@ -65,7 +63,7 @@ def _draw_curves(axes: Axes, bands: list[Interval], styles: Styles, last: int) -
     count_along(axes, "evaluations")
 
 
-def _draw_last_step(axes: Axes, bands: list[Interval], styles: Styles, last: int) -> None:
+def _draw_last_step(axes: Axes, bands: list[Interval], styles: list[Style], last: int) -> None:
     for place, ((mean, low, high), style) in enumerate(zip(bands, styles, strict=True)):
         axes.plot([place], mean, marker="o", **style)
         axes.vlines([place], low, high, **style)

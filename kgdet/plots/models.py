@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from kgdet.loop.result import Result
 from kgdet.plots import views
-from kgdet.plots.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, STAR, Canvas, legend_above
+from kgdet.plots.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, STAR, Canvas, Style, legend_above
 from kgdet.support.arrays import Array
 
 
@@ -80,7 +80,7 @@ def _map(axes: Axes, view: views.View, title: str, values: Array, colormap: str)
     filled = axes.contourf(x, y, values.reshape(len(x), len(y)).T, levels=16, cmap=colormap)
     axes.figure.colorbar(filled, ax=axes)
     failed = np.isnan(view.y)
-    dot: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "markersize": 5}
+    dot: Style = {"color": "black", "markeredgecolor": "white", "markersize": 5}
     axes.plot(*view.X[~failed].T, "o", label="data", **dot)
     if failed.any():
         dot.update(color=RED, markersize=9)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import RED, Canvas, wrapped
+from kgdet.plots.canvas import RED, Canvas, Style, wrapped
 from kgdet.plots.runs import check_result, draw_progress
 from kgdet.plots.sensitivity import draw_importance
 from kgdet.plots.slicing import draw_slices, grid_for
@@ -34,8 +34,7 @@ def report(result: Result) -> Figure:
     kept = sorted(indices, key=lambda name: -indices[name])[:_MOST_VARIABLES]
     predictions = Predictions.of_result(result)
     heights = [_HEADING, max(3.4, 0.8 + 0.33 * len(kept)), 1 + 2.3 * grid_for(len(kept))[0], 3.4]
-    figure = Canvas(_WIDTH, sum(heights))
-    top, overview, middle, bottom = figure.subfigures(4, height_ratios=heights, hspace=0.02)
+    figure, (top, overview, middle, bottom) = _page(heights)
     _draw_heading(top, result, *verdict(predictions, result))
 
     left, right = overview.subplots(1, 2, width_ratios=[3, 2])
@@ -48,9 +47,13 @@ def report(result: Result) -> Figure:
     return figure
 
 
+def _page(heights: list[float]) -> tuple[Figure, list[SubFigure]]:
+    figure = Canvas(_WIDTH, sum(heights))
+    return figure, list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
+
+
 def _without_model(result: Result) -> Figure:
-    figure = Canvas(_WIDTH, _HEADING + 4)
-    top, rest = figure.subfigures(2, height_ratios=[_HEADING, 4])
+    figure, (top, rest) = _page([_HEADING, 4])
     last = f" The last failure: {result.errors[-1]}" if result.errors else ""
     _draw_heading(top, result, f"There is no model to show.{last}", trusted=False)
     draw_progress(rest.subplots(), result, "value")
@@ -59,10 +62,11 @@ def _without_model(result: Result) -> Figure:
 
 def _draw_heading(figure: SubFigure, result: Result, finding: str, trusted: bool) -> None:
     best = f"{'Largest' if result.maximize else 'Smallest'} value {result.fun:.8g}"
-    given, failed = len(result.y) - result.nfev, np.isnan(result.y).sum()
-    tally = f"Points: {len(result.y)}, of which {given} given and {failed} failed."
-    place = {"x": 0.01, "va": "top", "parse_math": False}
+    counts = {"Points": len(result.y), "Given": len(result.y) - result.nfev}
+    counts["Failed"] = np.isnan(result.y).sum()
+    tally = "".join(f"{kind}: {count}. " for kind, count in counts.items() if count)
+    place: Style = {"x": 0.01, "va": "top", "parse_math": False}
     figure.text(y=0.92, s=best if result.success else "No answer", size=16, weight="bold", **place)
-    figure.text(y=0.68, s=wrapped(f"{tally} {result.message}", 150), **place)
-    style = {} if trusted else {"color": RED, "weight": "bold"}
+    figure.text(y=0.68, s=wrapped(f"{tally}{result.message}", 150), **place)
+    style: Style = {} if trusted else {"color": RED, "weight": "bold"}
     figure.text(y=0.36, s=wrapped(finding, 130), **place, **style)

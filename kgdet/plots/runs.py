@@ -1,15 +1,26 @@
 """The progress of a run."""
 
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, Canvas, count_along, legend_above
+from kgdet.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    Canvas,
+    Style,
+    count_along,
+    legend_above,
+)
 from kgdet.plots.scales import clearest
+from kgdet.records.history import Record
 from kgdet.records.penalties import penalised
+from kgdet.support.arrays import Array
 
 
 def progress(result: Result) -> Figure:
@@ -36,15 +47,30 @@ def check_result(result: object) -> None:
         raise TypeError(f"result is a {type(result).__name__}: give the Result of a run.")
 
 
+def true_values(result: Result, records: list[Record]) -> Array:
+    """Return the records' values, with NaN for a penalty as for a failure."""
+    history = result.history
+    y, cube = history.values(records)[:, 0], history.space.encode([r.point for r in records])
+    penalty = penalised(-y if result.maximize else y, cube)
+    return np.where(penalty & (y != result.fun), np.nan, y)
+
+
+def modelled(result: Result) -> tuple[Array, Array]:
+    """Return the points and true values, less the failures that say nothing of their points."""
+    records = result.history.records
+    return np.array([record.point for record in records]), true_values(result, records)
+
+
 def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
     y, sign = result.y, -1 if result.maximize else 1
     given = len(y) - result.nfev
     number = np.arange(len(y)) + 1 - given
-    failed, penalty = np.isnan(y), penalised(sign * y)
+    failed = np.isnan(y)
+    penalty = np.isnan(true_values(result, result.records)) & ~failed
     feasible = ~failed & (result.constraint_values <= 0).all(axis=1)
-    space = result.history.space
-    eligible = feasible & np.array([space.contains(r.point) for r in result.records], dtype=bool)
-    penalty &= y != result.fun
+    space, points = result.history.space, [record.point for record in result.records]
+    inside = np.array([space.contains(point) for point in points], dtype=bool)
+    eligible = feasible & np.array([result.history.admits(point) for point in points], dtype=bool)
     best = sign * np.fmin.accumulate(np.where(eligible & ~penalty, sign * y, np.nan))
 
     shown, beyond = ~failed & ~penalty, np.zeros(len(y), dtype=bool)
@@ -59,7 +85,8 @@ def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
     for rows, label, style in (
         (shown & eligible, "evaluated", {"marker": ".", "color": GREY}),
         (shown & ~feasible, "infeasible", {**hollow, "color": ORANGE}),
-        (shown & feasible & ~eligible, "out of bounds", {**hollow, "color": GREY}),
+        (shown & feasible & ~inside, "out of bounds", {**hollow, "color": GREY}),
+        (shown & feasible & inside & ~eligible, "not allowed", {**hollow, "color": PURPLE}),
     ):
         if rows.any():
             axes.plot(number[rows], y[rows], linestyle="", label=label, **style)
@@ -71,7 +98,7 @@ def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
         (beyond & ~above, "below the scale", "v", GREY, 0.0),
     ):
         if rows.any():
-            along_edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+            along_edge: Style = {"transform": axes.get_xaxis_transform(), "clip_on": False}
             heights = np.full(rows.sum(), edge)
             axes.plot(number[rows], heights, marker, color=color, label=label, **along_edge)
     if eligible.any():

@@ -34,7 +34,7 @@ class Window:
     def holds(self, values: Array) -> np.ndarray:
         return (self.low <= values) & (values <= self.high)
 
-    def apply(self, axes: Axes) -> None:
+    def apply(self, axes: Axes, foot: float = _MARGIN) -> None:
         set_scale(axes, self.scale)
         if (part := self.unbroken) is not None:
             ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(part.low, part.high))
@@ -43,7 +43,7 @@ class Window:
             axes.axhline((end + far) / 2, color=GREY, linestyle=(0, (8, 4)), linewidth=0.8)
         low, high = self.heights([self.low, self.high])
         with np.errstate(over="ignore"):
-            padded = np.array([low, high]) + _MARGIN * (high - low) * np.array([-1, 1])
+            padded = np.array([low, high]) + (high - low) * np.array([-foot, _MARGIN])
             limits = self.scale.get_transform().inverted().transform(padded)
         limits = np.where(np.isfinite(limits), limits, [self.low, self.high])
         axes.set_ylim(axes.yaxis.get_major_locator().nonsingular(*limits))

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.scale import LinearScale
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, STAR, Canvas, wrapped
-from kgdet.plots.runs import check_result
+from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, STAR, Canvas, Style, wrapped
+from kgdet.plots.runs import check_result, modelled
+from kgdet.plots.scales import Window, is_steep, logarithmic
 from kgdet.space.space import Point
 from kgdet.space.variables import Choice, Variable
 from kgdet.support.arrays import Array
@@ -86,11 +87,10 @@ def _draw_slice(axes: Axes, result: Result, centre: Point, column: int) -> tuple
     assert result.final_model is not None
     mean, deviation = result.final_model.predict(space.encode(points))
     low, high = mean - 2 * deviation, mean + 2 * deviation
-    band: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "label": "± 2 deviations"}
+    band: Style = {"color": BLUE, "alpha": 0.2, "label": "± 2 deviations"}
     if _is_discrete(variable):
-        axes.plot(
-            x, mean, "o-" if variable.ordered else "o", color=BLUE, markersize=4, label="mean"
-        )
+        dots = "o-" if variable.ordered else "o"
+        axes.plot(x, mean, dots, color=BLUE, markersize=4, label="mean")
         axes.vlines(x, low, high, linewidth=5, **band)
     else:
         axes.plot(x, mean, color=BLUE, label="mean")
@@ -127,8 +127,8 @@ def _mark_variable(axes: Axes, variable: Variable, x: Array) -> None:
         ticks = x[:: math.ceil(len(x) / _FEW_LEVELS * 2)]
         labels = [_text(variable, value, 20) for value in ticks.tolist()]
         crowded = max(map(len, labels)) * len(labels) > 24
-        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        axes.set_xticks(ticks, labels, parse_math=False, **slant)
+        slant: Style = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        axes.set_xticks(ticks, labels, parse_math=False, **(slant if crowded else {}))
         room = 0.5 if isinstance(variable, Choice) else abs(x[0]) or 1
         axes.set_xlim(x[0] - room, x[-1] + room)
         return
@@ -151,28 +151,31 @@ def _hatch(axes: Axes, x: Array, forbidden: np.ndarray) -> None:
     if forbidden.any():
         left, right = axes.get_xlim()
         edges = np.repeat([left, *(x[1:] + x[:-1]) / 2, right], 2)[1:-1]
-        style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "///", "linewidth": 0}
+        style: Style = {"facecolor": "none", "edgecolor": "0.75", "hatch": "///", "linewidth": 0}
         style |= {"transform": axes.get_xaxis_transform(), "zorder": 0, "label": "not allowed"}
         axes.fill_between(edges, 0, 1, where=np.repeat(forbidden, 2), **style)
 
 
 def _draw_evaluations(axes: Axes, result: Result, column: int) -> None:
-    x = np.array([record.point[column] for record in result.records])
-    failed, infeasible = np.isnan(result.y), (result.constraint_values > 0).any(axis=1)
+    X, y = modelled(result)
+    x, failed = X[:, column], np.isnan(y)
+    infeasible = ~failed & (result.history.values()[:, 1:] > 0).any(axis=1)
     kinds = (
         (~failed & ~infeasible, "evaluated", "|", GREY),
         (infeasible, "infeasible", "|", ORANGE),
         (failed, "failed", "x", RED),
     )
     for lane, (rows, label, marker, color) in enumerate(k for k in kinds if k[0].any()):
-        style = {"color": color, "markersize": 4, "transform": axes.get_xaxis_transform()}
+        style: Style = {"color": color, "markersize": 4, "transform": axes.get_xaxis_transform()}
         axes.plot(x[rows], np.full(rows.sum(), 0.025 + 0.045 * lane), marker, label=label, **style)
 
 
 def _limit_to_means(axes: Axes, mean: Array, deviation: Array) -> None:
     """Let a very wide band run off the axes, rather than flatten the means."""
     mean, deviation = (part[np.isfinite(mean + deviation)] for part in (mean, deviation))
-    reach = np.minimum(2 * deviation, np.ptp(mean) / 2 or np.inf)
-    low, high = (mean - reach).min(), (mean + reach).max()
-    limits = low - 0.18 * (high - low), high + 0.05 * (high - low)  # the ticks go beneath
-    axes.set_ylim(axes.yaxis.get_major_locator().nonsingular(*limits))
+    if is_steep(mean):
+        window = Window(logarithmic(mean), mean.min(), mean.max())
+    else:
+        reach = np.minimum(2 * deviation, np.ptp(mean) / 2 or np.inf)
+        window = Window(LinearScale(None), (mean - reach).min(), (mean + reach).max())
+    window.apply(axes, foot=0.18)  # the ticks of the evaluations go beneath

@@ -8,6 +8,8 @@ from scipy.spatial import KDTree
 
 from kgdet.loop.result import Result
 from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, note
+from kgdet.plots.runs import true_values
+from kgdet.plots.scales import is_steep
 from kgdet.support.arrays import Array, mixture
 from kgdet.support.hardware import to_numpy
 
@@ -20,7 +22,7 @@ _FEWEST = 5  # values that can judge a model, even of one variable
 
 
 class Predictions(NamedTuple):
-    """Each value, and what a model of the others predicts: NaN where it predicts nothing."""
+    """Each value, and what a model of the others predicts: NaN where either is lacking."""
 
     observed: Array
     mean: Array
@@ -28,13 +30,14 @@ class Predictions(NamedTuple):
 
     @classmethod
     def of_result(cls, result: Result) -> "Predictions":
-        if np.isfinite(result.y).sum() < 2:
-            return cls(result.y, *np.full((2, len(result.y)), np.nan))
-        return cls(result.y, *result.leave_one_out())
+        y = true_values(result, result.records)
+        if np.isfinite(y).sum() < 2:
+            return cls(y, *np.full((2, len(y)), np.nan))
+        return cls(y, *result.leave_one_out())
 
     @property
     def known(self) -> np.ndarray:
-        return np.isfinite(self).all(axis=0)
+        return np.isfinite(self.observed) & np.isfinite(self.mean) & np.isfinite(self.deviation)
 
 
 def leave_one_out(source: object) -> Figure:
@@ -68,14 +71,16 @@ def draw_predictions(figure: FigureBase, predictions: Predictions) -> None:
     within = np.abs(errors) <= _LIMIT
 
     left, right = figure.subplots(1, 2)
-    left.axline((observed[0], observed[0]), slope=1, color=GREY, linewidth=1)
+    if is_steep(np.append(observed, mean)):
+        left.loglog()
+        right.semilogx()
+    left.plot(*[np.sort(observed)] * 2, color=GREY, linewidth=1)
     right.axhspan(-_LIMIT, _LIMIT, color="0.93")
     right.axhline(0, color=GREY, linewidth=1)
     for rows, color in ((within, BLUE), (~within, RED)):
         left.plot(observed[rows], mean[rows], ".", color=color)
         right.plot(mean[rows], errors[rows], ".", color=color)
     # One very wide interval must not flatten the points.
-    left.update_datalim(np.column_stack([observed, observed]))
     left.set_ylim(left.get_ylim())
     left.vlines(observed, mean - 2 * deviation, mean + 2 * deviation, color=BLUE, alpha=0.25)
     left.set(xlabel="observed", ylabel="predicted ± 2 deviations")

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from kgdet.loop.result import Result
-from kgdet.records.penalties import penalised
+from kgdet.plots.runs import modelled
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice
 from kgdet.support.arrays import Array, mixture
@@ -43,14 +43,12 @@ class View:
 
 
 def of_result(result: Result) -> View:
-    history, model = result.history, result.final_model
-    axes, free, grid = _grid(space := history.space)
+    space, model = result.history.space, result.final_model
+    axes, free, grid = _grid(space)
     mean, deviation = result.predict([space.present(tuple(point)) for point in grid])
     assert model is not None  # or `predict` would have refused
     values = model.policy_scores(space.encode(grid))
-    X, y = np.array([record.point for record in history.records]), history.values()[:, 0]
-    y = np.where(penalised(-y if result.maximize else y), np.nan, y)
-    data = _in_slice(X, y, free, grid[0])
+    data = _in_slice(*modelled(result), free, grid[0])
     return View(axes, *data, mean, deviation, {f"{model.policy.upper()}, scaled": values})
 
 
@@ -116,12 +114,12 @@ def _grid(space: Space) -> tuple[list[Axis], list[int], Array]:
     for i in free:
         name, variable = space.names[i], space.variables[i]
         if isinstance(variable, Choice):
-            raise ValueError(f"{name!r} is a Choice, which has no axis: use plots.progress.")
+            raise ValueError(f"{name!r} is a Choice, which has no axis: use plots.slices.")
         ticks[i] = np.unique(variable.spread(np.linspace(0, 1, _TICKS.get(len(free), 1))))
         axes.append(Axis(name, ticks[i], variable.log))
     if len(free) not in _TICKS:
         raise ValueError(
-            f"{len(free)} variables vary, but a picture needs 1 or 2. Use plots.leave_one_out or, "
+            f"{len(free)} variables vary, but a picture needs 1 or 2. Use plots.slices or, "
             "for a slice of a BoTorch model, give the others equal bounds."
         )
     grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)

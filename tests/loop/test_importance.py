@@ -34,7 +34,7 @@ def test_ishigamis_indices_in_any_units(unit, offset):
 
 
 def test_a_runs_model_gives_ishigamis_indices_every_time():
-    X = np.pi * (2 * qmc.Sobol(3, rng=0).random(128) - 1)
+    X = np.pi * (2 * qmc.Sobol(3, rng=0).random(256) - 1)
     result = kgdet.Optimizer([(-np.pi, np.pi)] * 3, x0=X, y0=ishigami(*X.T), seed=0).result()
     indices = result.importance()
     np.testing.assert_allclose(list(indices.values()), ishigami_indices(), atol=0.05)

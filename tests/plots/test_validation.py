@@ -32,8 +32,12 @@ def test_leave_one_out_singles_out_a_wrong_value(theta):
     assert right.get_title().startswith("39 of 40")
 
 
-def test_leave_one_out_of_a_result_leaves_out_failures():
-    rows = [([x], np.cos(4 * x)) for x in np.linspace(0, 0.9, 10)]
-    left, right = plots.leave_one_out(told([(0, 1)], [*rows, ([1.0], None)])).axes
-    assert " of 10 " in right.get_title()
-    assert np.corrcoef(*left.lines[1].get_data())[0, 1] > 0.99
+def test_leave_one_out_of_a_result_is_in_its_units_without_failures_or_penalties():
+    rows = [([x], 500 + 20 * np.cos(4 * x)) for x in np.linspace(0, 0.9, 10)]
+    result = told([(0, 1)], [*rows, ([0.95], 1e50), ([1.0], None)])
+    with pytest.warns(UserWarning, match="penalty"):
+        left, right = plots.leave_one_out(result).axes
+    assert right.get_title().startswith("10 of 10 ")
+    observed, predicted = left.lines[1].get_data()
+    np.testing.assert_array_equal(observed, result.y[:10])
+    np.testing.assert_allclose(predicted, observed, atol=3)

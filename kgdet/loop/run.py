@@ -209,7 +209,7 @@ class Run:
             return
         if len(history.log) in self._gains or len(history.records) < self.start_size:
             return
-        result = self.result("")
+        result = self.result()
         try:
             gain = result.expected_gain if result.success else math.nan
         except (FloatingPointError, np.linalg.LinAlgError):  # the planner will warn of it

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.records.columns import output_names
+from kgdet.records.columns import find_columns
 from kgdet.support.arguments import quoted, shortened
 
 # A constraint of −inf, as the log of no violation gives, is met. JSON has no infinity.
 LOWEST = -sys.float_info.max
-# The characters that are kept of an error, of its traceback, and of each stream of a program.
-_LONGEST_ERROR, _LONGEST_TRACE, _LONGEST_OUTPUT = 4000, 8000, 1000
+# The characters that are kept of an error's text, and of each stream of a program.
+_LONGEST_ERROR, _LONGEST_OUTPUT = 3000, 1000
 
 
 class TooManyNumbers(ValueError):
@@ -67,7 +67,8 @@ class Outcome:
         if too_many:
             error = ValueError(*error.args)
         reason = shortened("".join(traceback.format_exception_only(error)).strip(), _LONGEST_ERROR)
-        trace = shortened("".join(traceback.format_exception(error)).strip(), _LONGEST_TRACE)
+        parts = traceback.format_exception(error)
+        trace = "".join(shortened(part, _LONGEST_ERROR) for part in parts).strip()
         output = _captured_output(error)
         return cls(None, reason + output, trace + output, too_many)
 
@@ -88,11 +89,13 @@ def _captured_output(error: BaseException) -> str:
 
 
 def _in_order(returned: Any, n_constraints: int) -> Any:
-    """Read a row of a data frame by name, if its labels are y, g1, …."""
-    if not (hasattr(returned, "to_numpy") and hasattr(returned, "keys")):
+    """Read a row of a data frame as `y0`'s columns are read."""
+    if not (n_constraints and hasattr(returned, "to_numpy") and hasattr(returned, "keys")):
         return returned
-    names = output_names(n_constraints)
-    return returned[names] if set(returned.keys()) == set(names) else returned
+    labels, cells = list(returned.keys()), returned.to_numpy().ravel()
+    if not len(labels) == len(cells) == 1 + n_constraints:
+        return returned
+    return cells[find_columns(labels, (), n_constraints)[0]]
 
 
 def _numbers(returned: Any) -> list[float]:

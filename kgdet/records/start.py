@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sized
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -90,8 +89,8 @@ def _from_tables(space: Space, n_constraints: int, x0: Any, y0: Any) -> list[Rec
     # A spreadsheet's empty rows say nothing, and are no failures.
     blank = {i for i in _blank_rows(x0) if i >= len(rows) or _is_blank([rows[i], reasons.get(i)])}
     points = space.points(_without_rows(x0, blank), "x0")
-    if len(points) == 1 and not blank and len(rows) == 1 + n_constraints > 1 and np.ndim(y0) == 1:
-        rows = [y0]
+    if len(points) == 1 and not blank and len(rows) == 1 + n_constraints > 1:
+        rows = [y0 if getattr(y0, "ndim", 0) == 1 else rows]  # one point needs no outer list
     kept = [i for i in range(len(rows)) if i not in blank]
     while len(kept) > len(points) and hasattr(y0, "to_numpy") and _is_blank(rows[kept[-1]]):
         kept.pop()
@@ -136,11 +135,12 @@ def _rows(y0: Any, space: Space, n_constraints: int) -> tuple[list[Any], dict[in
     if isinstance(y0, Mapping):
         names = output_names(n_constraints)
         raise TypeError(f"y0 is a dict: give an array, or a data frame with the columns {names}.")
-    if not hasattr(y0, "columns"):
+    labels = y0.dtype.names if isinstance(y0, np.ndarray) else getattr(y0, "columns", None)
+    if labels is None:
         rows = y0.to_numpy() if hasattr(y0, "to_numpy") else y0
         return list(rows) if np.iterable(rows) and not isinstance(rows, str) else [rows], {}
-    places, place = find_columns(list(y0.columns), space.names, n_constraints)
-    cells = y0.to_numpy()
+    places, place = find_columns(list(labels), space.names, n_constraints)
+    cells = y0.to_numpy() if hasattr(y0, "columns") else np.array(y0.tolist(), object, ndmin=2)
     texts = () if place is None else cells[:, place]
     reasons = {i: text for i, text in enumerate(texts) if isinstance(text, str) and text.strip()}
     return cells[:, places].tolist(), reasons
@@ -148,20 +148,25 @@ def _rows(y0: Any, space: Space, n_constraints: int) -> tuple[list[Any], dict[in
 
 def _parsed(cells: Any) -> Any:
     """Read numbers from text, since one word in a file's column turns all of it into text."""
-    if isinstance(cells, list | tuple) or (isinstance(cells, np.ndarray) and cells.ndim):
-        parsed = [_parsed(cell) for cell in cells]
-        return parsed[0] if len(parsed) == 1 else parsed
-    if isinstance(cells, str):
-        with suppress(ValueError):
-            return np.nan if is_missing(cells) else float(cells)
-        return str(cells)
-    return cells
+    if _is_row(cells):
+        return [_parsed(cell) for cell in cells]
+    if not isinstance(cells, str):
+        return cells
+    try:
+        return np.nan if is_missing(cells) else float(cells.replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        raise ValueError(
+            f"{quoted(str(cells))} is not a number. Write it with a decimal point and no other "
+            "marks, or leave it empty for a failure."
+        ) from None
+
+
+def _is_row(cells: Any) -> bool:
+    return isinstance(cells, list | tuple) or (isinstance(cells, np.ndarray) and cells.ndim > 0)
 
 
 def _is_blank(cells: Any) -> bool:
-    if isinstance(cells, list | tuple) or (isinstance(cells, np.ndarray) and cells.ndim):
-        return all(map(_is_blank, cells))
-    return is_missing(cells)
+    return all(map(_is_blank, cells)) if _is_row(cells) else is_missing(cells)
 
 
 def _blank_rows(x0: Any) -> set[int]:

@@ -37,7 +37,8 @@ class TrainingSet:
         values[:, 0] *= -1 if history.maximize else 1
         for g in values.T[1:]:
             # A constraint of −inf is met with room to spare, which no model can take as a number.
-            g[g == LOWEST] = -np.abs(g[g > LOWEST]).max(initial=0) or -1
+            # A trip through a file may change the last digits of what stands for it.
+            g[g <= LOWEST / 2] = -np.abs(g[g > LOWEST / 2]).max(initial=0) or -1
         failed = np.isnan(values[:, 0]) | _penalties(history, values, cube)
         violation = np.maximum(values[:, 1:], 0).sum(axis=1)
         order = np.lexsort((*cube.T, values[:, 0], violation, ~eligible))

@@ -30,6 +30,9 @@ from tests.threads import ThreadCounts
         ({"seed": -1}, "seed is -1"),
         ({"seed": "abc"}, "seed is 'abc'"),
         ({"strategy": "ei"}, "strategy is 'ei'"),
+        ({"stop": 10}, "stop is 10"),
+        ({"timeout": 0}, "timeout is 0"),
+        ({"input_constraints": ["x0 + z <= 1"]}, "'z'"),
         ({"n_constraints": True}, "n_constraints is True"),
         ({"workers": -1}, "workers is -1"),
         ({"executor": "dask", "workers": 2}, "executor is 'dask'"),
@@ -141,9 +144,21 @@ def test_a_typing_mistake_stops_the_run_with_its_traceback(budget, calls):
     assert info.value.result.nfev == calls
 
 
-def test_forgetting_n_constraints_stops_the_run_and_names_it():
-    with pytest.raises(RuntimeError, match="n_constraints=0"):
-        minimize(lambda x: (1.0, -1.0), SQUARE, 100)
+@pytest.mark.parametrize(
+    ("returns", "calls"),
+    [([(1.5, -2.5)], 1), ([None, (1.5, -2.5)], 2), ([(1.5, math.nan)] * 10, 10)],
+    ids=["at once", "after a failure", "perhaps a failure's code"],
+)
+def test_forgetting_n_constraints_stops_the_run_and_names_it(returns, calls):
+    values = iter(returns)
+    with pytest.raises(RuntimeError, match=r"\(1\.5, .*n_constraints=0") as info:
+        minimize(lambda x: next(values), SQUARE, 100)
+    assert info.value.result.nfev == calls
+
+
+def test_too_many_numbers_are_a_failure_once_f_has_worked():
+    values = iter([1.0, (9, 9), 2.0])
+    assert minimize(lambda x: next(values), SQUARE, 3).y[::2].tolist() == [1, 2]
 
 
 def test_a_start_of_returned_failures_is_no_typing_mistake():

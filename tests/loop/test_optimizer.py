@@ -1,4 +1,5 @@
 import math
+import pickle
 import tracemalloc
 from contextlib import nullcontext
 
@@ -7,10 +8,11 @@ import pytest
 import torch
 from scipy.spatial.distance import pdist
 
-from kgdet import Choice, Integer, Optimizer, Strategy, minimize
+from kgdet import Choice, Integer, Optimizer, Real, Stop, Strategy, minimize
 from kgdet.support.limits import MAX_DIMENSIONS, MAX_POINTS
 from tests.devices import only_cpu_tensors
 from tests.loop.simulators import MIXED, SQUARE, bowl, bracket
+from tests.stored.fixtures import modules_named_by
 
 
 def test_ask_and_tell_make_the_run_of_minimize():
@@ -53,6 +55,35 @@ def test_a_point_told_after_a_trip_through_float32_is_no_longer_pending():
     optimizer = Optimizer(SQUARE, budget=2, seed=0)
     optimizer.tell(torch.tensor(optimizer.ask(), dtype=torch.float32), 1.0)
     assert optimizer.ask() is not None
+
+
+def test_a_batch_ends_with_the_budget_and_a_cancelled_point_costs_none():
+    optimizer = Optimizer(SQUARE, budget=3, seed=0)
+    first, second, third = optimizer.ask(5)
+    assert optimizer.ask(1) == [] and "3 pending" in optimizer.result().message
+    optimizer.tell(first, 1.0)
+    optimizer.cancel(second.round(3))
+    np.testing.assert_array_equal(optimizer.pending, [third])
+    with pytest.raises(ValueError, match="not pending"):
+        optimizer.cancel(first)
+    assert len(optimizer.ask(5)) == 1 and optimizer.result().nfev == 1
+    with pytest.raises(ValueError, match="n is -1"):
+        optimizer.ask(-1)
+
+
+def test_a_pickled_optimizer_goes_on_as_the_original():
+    bounds = MIXED | {"sheet": Real(0, 1, step=0.1)}
+    optimizer = Optimizer(bounds, seed=0, input_constraints=["width <= sheet"], stop=Stop(target=0))
+    for x in optimizer.ask(11)[1:]:
+        optimizer.tell(x, 1 + x["width"])
+    twin = pickle.loads(pickle.dumps(optimizer))
+    assert twin.pending == optimizer.pending and twin.ask() == optimizer.ask()
+    assert modules_named_by(optimizer) == modules_named_by(optimizer.result()) == {"kgdet"}
+
+
+def test_an_optimizer_with_a_journal_is_not_pickled(tmp_path):
+    with Optimizer(SQUARE, journal=tmp_path / "run") as one, pytest.raises(TypeError, match="Open"):
+        pickle.dumps(one)
 
 
 def test_a_failure_is_told_with_its_reason():

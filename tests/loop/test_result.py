@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from kgdet import Kriging, Optimizer, Result, maximize, minimize
+from kgdet import Kriging, Optimizer, Result, Strategy, maximize, minimize
 from tests.loop.forks import forked
 from tests.loop.simulators import SQUARE, bowl
 
@@ -45,6 +45,29 @@ def test_x_model_is_the_optimum_of_the_predictions(result):
     assert hill(result.x_model) == pytest.approx(1000, abs=0.01)
 
 
+def test_leave_one_out_has_a_row_for_each_of_y_in_the_users_units():
+    X = np.random.default_rng(0).uniform(*np.transpose(BOX), (30, 2))
+    truth = np.array([hill(x) for x in X])
+    result = Optimizer(BOX, maximize=True, x0=X, y0=[None, *truth[1:]]).result()
+    mean, deviation = result.leave_one_out()
+    np.testing.assert_allclose(mean, truth, atol=0.05 * np.ptp(truth))
+    assert np.median(deviation) > 3 * np.median(result.predict(X)[1])
+
+
+def test_the_expected_gain_is_in_the_users_units_and_shrinks_with_data(result):
+    early, scaled = (
+        Optimizer(BOX, maximize=True, x0=result.X[:5], y0=k * result.y[:5], seed=0).result()
+        for k in (1, 1024)
+    )
+    assert 0 <= result.expected_gain < early.expected_gain / 10
+    assert scaled.expected_gain == pytest.approx(1024 * early.expected_gain)
+
+
+def test_the_botorch_model_takes_the_users_values(result):
+    mean = result.to_botorch().posterior(torch.tensor(result.X)).mean
+    np.testing.assert_allclose(mean.detach().squeeze(-1), result.y, atol=1e-3 * np.ptp(result.y))
+
+
 def test_the_model_is_an_ordinary_kriging_that_takes_gradients(result):
     model = result.model
     assert isinstance(model, Kriging)
@@ -61,6 +84,20 @@ def test_a_result_pickles_with_its_model_and_without_its_function(tmp_path):
     np.testing.assert_array_equal(copy.predict([[0.1, 0.9]]), before[0])
     np.testing.assert_array_equal(copy.x_model, result.x_model)
     assert torch.equal(copy.model.theta, before[1]) and repr(copy) == repr(result)
+
+
+def test_a_rule_that_cannot_be_pickled_costs_no_result():
+    rules = [lambda x: x[0] > 0.5]
+    result = Optimizer([(0, 1)], x0=[0.2, 0.8], y0=[1, 2], input_constraints=rules).result()
+    result.note = "mine"
+    with pytest.warns(UserWarning, match="cannot be pickled"):
+        copy = pickle.loads(pickle.dumps(result))
+    assert (copy.fun, copy.note, copy.history.best().point) == (2, "mine", (0.8,))
+
+
+def test_a_pickle_from_a_later_release_is_refused(result):
+    with pytest.raises(ValueError, match="newer kgdet"):
+        Result.__new__(Result).__setstate__(result.__getstate__() | {"version": 2})
 
 
 def test_a_result_sent_by_multiprocessing_outlives_its_sender():
@@ -104,13 +141,22 @@ def test_it_prints_as_a_short_summary(told):
     ]
 
 
+def test_failures_are_counted_with_their_own_kind_of_row():
+    result = minimize(
+        bowl, SQUARE, 2, x0=np.eye(3, 2), y0=[None] * 3, seed=0, strategy=Strategy(n_initial=5)
+    )
+    assert repr(result).splitlines()[-2:] == ["  nfev: 2", "  given: 3 (3 failed)"]
+
+
 def test_an_empty_result_says_so():
     result = Optimizer(SQUARE).result()
     assert (result.x, result.x_model, result.model, result.success) == (None, None, None, False)
     assert math.isnan(result.fun) and result.to_frame().shape == (0, 4)
     assert "No evaluation has succeeded" in repr(result)
-    with pytest.raises(ValueError, match="no model"):
-        result.predict([0, 0])
+    assert math.isnan(result.expected_gain)
+    for use in (lambda: result.predict([0, 0]), result.importance, result.leave_one_out):
+        with pytest.raises(ValueError, match="no model"):
+            use()
 
 
 def test_only_the_documented_names_are_public(told):

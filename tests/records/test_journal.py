@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
-from kgdet import Choice, Integer, Optimizer, Real, Strategy, minimize
+from kgdet import Choice, Integer, Optimizer, Real, Stop, Strategy, minimize
 from tests.loop.simulators import MIXED, SQUARE, Counted, bowl, bracket
 from tests.stored.fixtures import FIRST_RELEASE
 
@@ -36,6 +36,12 @@ RUNS = {
     "x0": PLAIN | {"x0": [[0.1, 0.9], [0.9, 0.2]]},
     "y0": PLAIN | {"x0": [[0.1, 0.9], [1.5, 0.2], [1, 1]], "y0": [0.4, 1.45, None], "budget": 6},
     "mixed, constrained and failing": PLAIN | {"f": bracket, "bounds": MIXED, "n_constraints": 1},
+    "rules, steps and a stop": PLAIN
+    | {
+        "bounds": [(0, 1), Real(0, 1, step=0.05)],
+        "input_constraints": ["x0 + x1 >= 0.8", lambda x: x[0] < 0.9],
+        "stop": Stop(patience=9),
+    },
 }
 
 
@@ -189,6 +195,41 @@ def test_the_bounds_may_be_given_in_another_order(journal):
     assert result.fun == bracket(result.x)[0] and len(result.y) == 16
 
 
+@pytest.mark.parametrize(
+    ("call", "version"),
+    [
+        ({"stop": Stop(patience=3), "x0": [0.5], "y0": 1}, 1),
+        ({"bounds": [Integer(0, 9, step=1)]}, 1),
+        ({"bounds": [Integer(0, 9, step=3)]}, 2),
+        ({"bounds": {"bolt": Choice([4, 5], ordered=True)}}, 2),
+        ({"input_constraints": [lambda x: x[0] > 0.5]}, 2),
+    ],
+)
+def test_the_format_is_the_oldest_that_holds_the_run(call, version, journal):
+    with Optimizer(**{"bounds": [(0, 1)]} | call, journal=journal) as optimizer:
+        optimizer.tell(optimizer.ask().copy(), 2.0)
+    assert lines(journal)[0]["version"] == version
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_cancelled_point_stays_cancelled_in_format_2(encoding, journal):
+    journal.write_text(before := VERSION_1.read_text(), encoding)
+    with Optimizer(MIXED, n_constraints=1, journal=journal) as optimizer:
+        for x in optimizer.pending:
+            optimizer.cancel(x)
+    assert journal.read_text(encoding).startswith(before.replace('"version": 1', '"version": 2'))
+    with Optimizer(MIXED, n_constraints=1, journal=journal) as optimizer:
+        assert optimizer.pending == []
+
+
+def test_an_open_point_that_breaks_a_new_rule_is_not_asked_again(journal):
+    with Optimizer([(0, 1)], x0=[0.25, 0.75], journal=journal) as optimizer:
+        optimizer.ask(2)
+    with pytest.warns(UserWarning, match="1 of the journal's open points"):
+        result = minimize(bowl, [(0, 1)], 2, input_constraints=["x0 >= 0.5"], journal=journal)
+    assert result.X[0] == 0.75 and result.X.min() >= 0.5
+
+
 def refusal(journal, **call):
     """Return the message with which the journal is refused, and check that nothing changed."""
     before = journal.read_bytes()
@@ -248,6 +289,9 @@ DAMAGE = [
     (GIVEN, moved(width=True), "'width'"),
     (GIVEN, moved(ribs=1.5), "'ribs'"),
     (GIVEN, moved(metal="tin"), "'metal'"),
+    (GIVEN, changed(event="cancel"), "not open"),
+    (GIVEN, changed(event="correct", repeat=0), "corrects is missing"),
+    (GIVEN, changed(event="rules", rules="a < b", broken_at=[]), "not lists"),
     (MISTAKE, changed(count=5), "5 failures"),
     (MISTAKE, changed(count=0), "0 failures"),
     (LAST_ASK, moved(width=7), "outside the bounds"),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from kgdet import Optimizer, Strategy, minimize
+from kgdet import Choice, Optimizer, Strategy, minimize
 from tests.loop.simulators import MIXED, SQUARE, Counted, bowl, bracket
 
 ROWS = [[0.25, 0.5], [0.75, 0.125], [0.5, 1.0]]
@@ -69,8 +69,10 @@ def test_values_come_in_any_form_with_their_gaps(y0):
         [(1, 0.5), None, (3, 0)],
         np.array([[1, 0.5], [math.nan, math.nan], [3, 0]]),
         pd.DataFrame({"g1": [0.5, None, 0], "y": [1, None, 3]}),
+        np.rec.fromarrays([[0.5, math.nan, 0], [1, math.nan, 3]], names="g1,y"),
+        [["1", " .5"], ["", "NaN"], ["3e0", "\N{MINUS SIGN}0"]],
     ],
-    ids=["list", "array", "frame in another order"],
+    ids=["list", "array", "frame in another order", "records", "text"],
 )
 def test_values_come_with_their_constraints(y0):
     result = Optimizer(SQUARE, x0=ROWS, y0=y0, n_constraints=1).result()
@@ -138,3 +140,62 @@ def test_old_data_outside_the_bounds_informs_but_is_never_the_answer():
 def test_wrong_data_is_refused_with_its_place(bounds, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         Optimizer(bounds, **arguments)
+
+
+def test_data_in_other_units_is_named():
+    with pytest.warns(UserWarning, match="'b' outside its bounds, 0 to 1.*125 to 1000.*units"):
+        Optimizer(NAMED, x0={"a": A, "b": 1000 * B}, y0=[1, 2, 3])
+
+
+def test_of_given_rows_that_tie_the_order_does_not_choose():
+    answers = [Optimizer(SQUARE, x0=rows, y0=[1, 1, 1]).result().x for rows in (ROWS, ROWS[::-1])]
+    assert answers[0].tolist() == answers[1].tolist()
+
+
+def test_a_first_point_that_breaks_a_rule_is_refused_but_data_may():
+    options = {"x0": ROWS, "input_constraints": ["a <= b"]}
+    with pytest.raises(ValueError, match=r"Row 1 of x0.*input_constraints"):
+        Optimizer(NAMED, **options)
+    result = Optimizer(NAMED, y0=[2, 1, 3], **options).result()
+    assert result.fun == 2 and result.predict([ROWS[1]])[0] == pytest.approx([1], abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def old():
+    return minimize(bracket, MIXED, 9, n_constraints=1, seed=0, strategy=Strategy(n_initial=9))
+
+
+def test_a_result_goes_on_with_other_bounds(old):
+    bounds = dict(reversed((MIXED | {"width": (0, 0.5)}).items()))
+    new = minimize(bracket, bounds, 1, x0=old, n_constraints=1)
+    assert (new.X[:9], new.errors[:9], new.nfev) == (old.X, old.errors, 1)
+    np.testing.assert_array_equal(new.constraint_values[:9], old.constraint_values)
+    assert new.x["width"] <= 0.5
+
+
+def test_a_result_loses_the_rows_of_an_option_that_is_gone_and_says_so(old):
+    with pytest.warns(UserWarning, match="left out.*'metal'"):
+        new = minimize(bracket, MIXED | {"metal": Choice(["brass"])}, 0, x0=old, n_constraints=1)
+    assert new.X == [x for x in old.X if x["metal"] == "brass"] != []
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"y0": [1] * 9}, "leave out y0"),
+        ({"n_constraints": 0}, "n_constraints=1"),
+        ({"bounds": MIXED | {"holes": (0, 1)}}, "lacks"),
+    ],
+)
+def test_a_result_of_another_problem_is_refused(old, change, message):
+    with pytest.raises(ValueError, match=message):
+        Optimizer(**{"bounds": MIXED, "x0": old, "n_constraints": 1} | change)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"maximize": True}, "other direction"), ({"bounds": {"width": (0, 1)}}, "also varied")],
+)
+def test_a_result_of_a_doubtful_problem_warns(old, change, message):
+    with pytest.warns(UserWarning, match=message):
+        Optimizer(**{"bounds": MIXED, "x0": old, "n_constraints": 1} | change)

@@ -1,12 +1,13 @@
 """Runs that an earlier release stored open whole."""
 
+import pickle
 import shutil
 
 import numpy as np
 import pytest
 
 import kgdet
-from tests.stored.fixtures import ANSWERS, FIRST_RELEASE, unpickled
+from tests.stored.fixtures import ANSWERS, FIRST_RELEASE, modules_named_by, unpickled
 from tests.stored.write import BOUNDS, bowl, bracket
 
 
@@ -21,6 +22,13 @@ def test_a_result_keeps_its_history_and_has_a_model(name):
     assert_holds(result, ANSWERS[name])
     np.testing.assert_equal(result.x_model, ANSWERS[name]["x_model"])
     assert result.predict([result.x])[0] == pytest.approx(result.fun, rel=1e-4)
+
+
+def test_an_old_result_pickles_again_in_todays_form_and_serves_as_x0():
+    result = pickle.loads(pickle.dumps(unpickled("result")))
+    assert_holds(result, ANSWERS["result"])
+    assert modules_named_by(result) == modules_named_by(unpickled("optimizer")) == {"kgdet"}
+    assert kgdet.minimize(bracket, BOUNDS, 0, x0=result, n_constraints=1).x == result.x
 
 
 def test_an_optimizer_goes_on_to_its_budget():

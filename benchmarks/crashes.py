@@ -15,11 +15,12 @@ import time
 import traceback
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import RESULTS, markdown
-from kgdet import Choice, Integer, Real, Result, minimize
+from benchmarks.harness import RESULTS, markdown, publish
+from kgdet import Choice, Integer, Real, Result, Stop, minimize
 
 BOUNDS = {
     "width": (0, 1),
@@ -27,16 +28,35 @@ BOUNDS = {
     "ribs": Integer(1, 6),
     "metal": Choice(["steel", "brass"]),
 }
+PROBLEMS: dict[str, dict[str, Any]] = {
+    "plain": {"bounds": BOUNDS},
+    "study": {
+        "bounds": BOUNDS
+        | {"sheet": Real(0.5, 3, step=0.1), "bolt": Choice([4, 5, 8, 12], ordered=True)},
+        "input_constraints": ["width * sheet >= 0.1", lambda x: x["ribs"] <= x["bolt"]],
+        "stop": Stop(patience=8, expected_gain=0.05),
+        "timeout": 2,
+    },
+}
 # A kill comes within this share of an unbroken run's time, so that each run is killed often.
 LONGEST_LIFE = 0.25
+COUNTS = (
+    *("runs", "kills", "kills with a point in flight"),
+    *("acknowledged results lost", "runs unlike the unbroken one"),
+)
 
 
-def simulate(x: dict[str, Any]) -> tuple[float, float]:
-    time.sleep(0.02)
-    if x["width"] > 0.8:
-        raise ArithmeticError("the mesh folds")
-    cost = math.sin(6 * x["width"]) + (math.log10(x["gap"]) + 4) ** 2 + x["ribs"] / 5
-    return cost + (x["metal"] == "steel"), 1 - x["ribs"] * x["width"]
+def simulator() -> Callable[[dict[str, Any]], tuple[float, float]]:
+    """Return a local function, which a worker loads without importing this module."""
+
+    def simulate(x: dict[str, Any]) -> tuple[float, float]:
+        time.sleep(600 if x.get("bolt") == 12 and x["width"] < 0.3 else 0.02)
+        if x["width"] > 0.8:
+            raise ArithmeticError("the mesh folds")
+        cost = math.sin(6 * x["width"]) + (math.log10(x["gap"]) + 4) ** 2 + x["ribs"] / 5
+        return cost + (x["metal"] == "steel") + x.get("sheet", 0), 1 - x["ribs"] * x["width"]
+
+    return simulate
 
 
 def rows(result: Result) -> list[list[Any]]:
@@ -50,7 +70,7 @@ def whole_lines(path: Path) -> list[Any]:
     return [json.loads(line) for line in lines]
 
 
-def live(seed: int, budget: int, journal: Path, seconds: float | None) -> bool:
+def live(call: dict[str, Any], journal: Path, seconds: float | None) -> bool:
     """Run in a forked child, which needs no imports. Return whether it had to be killed."""
     reader, writer = os.pipe()
     if (pid := os.fork()) == 0:
@@ -58,14 +78,9 @@ def live(seed: int, budget: int, journal: Path, seconds: float | None) -> bool:
             with journal.with_suffix(".seen").open("a", buffering=1) as seen:
                 warnings.simplefilter("ignore")
                 minimize(
-                    simulate,
-                    BOUNDS,
-                    budget,
-                    seed=seed,
-                    n_constraints=1,
+                    **call,
                     journal=journal,
                     callback=lambda result: print(json.dumps(rows(result)[-1]), file=seen),
-                    progress=False,
                 )
             os._exit(0)
         finally:
@@ -77,44 +92,45 @@ def live(seed: int, budget: int, journal: Path, seconds: float | None) -> bool:
     os.close(reader)
     code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
     if code not in (0, -signal.SIGKILL):
-        raise RuntimeError(f"The run with seed {seed} ended with code {code}.")
+        raise RuntimeError(f"The run with seed {call['seed']} ended with code {code}.")
     return code != 0
 
 
-def measure(kills: int, budget: int = 25) -> Counter[str]:
+def measure(problem: str, kills: int, budget: int = 25) -> Counter[str]:
     """Return the counts. A result is acknowledged once the callback has seen it."""
-    counts = Counter({"acknowledged results lost": 0, "runs unlike the unbroken one": 0})
+    counts = Counter(dict.fromkeys(COUNTS, 0))
     rng = random.Random(0)
     with tempfile.TemporaryDirectory() as folder:
         while counts["kills"] < kills:
             seed, began = counts["runs"], time.perf_counter()
-            options = {"seed": seed, "n_constraints": 1, "progress": False}
-            unbroken = minimize(simulate, BOUNDS, budget, **options)
+            call = {"f": simulator(), "budget": budget, "seed": seed, "n_constraints": 1}
+            call |= PROBLEMS[problem] | {"progress": False}
+            unbroken = minimize(**call)
             longest = LONGEST_LIFE * (time.perf_counter() - began)
             journal = Path(folder) / f"{seed}.jsonl"
-            while live(
-                seed, budget, journal, rng.uniform(0, longest) if counts["kills"] < kills else None
-            ):
+            while live(call, journal, rng.uniform(0, longest) if counts["kills"] < kills else None):
                 events = whole_lines(journal)[1:]
                 saved = [[e["x"], e["y"]] for e in events if e["event"] == "tell"]
                 seen = whole_lines(journal.with_suffix(".seen"))
                 counts["kills"] += 1
-                counts["kills with a point in flight"] += len(events) > 2 * len(saved)
+                asked = sum(event["event"] == "ask" for event in events)
+                counts["kills with a point in flight"] += asked > len(saved)
                 counts["acknowledged results lost"] += sum(row not in saved for row in seen)
-            resumed = minimize(simulate, BOUNDS, budget, journal=journal, **options)
-            same = rows(resumed) == rows(unbroken) and resumed.x_model == unbroken.x_model
+            resumed = minimize(**call, journal=journal)
+            ends = [(rows(run), run.x_model, run.message) for run in (resumed, unbroken)]
             counts["runs"] += 1
-            counts["runs unlike the unbroken one"] += not same
+            counts["runs unlike the unbroken one"] += ends[0] != ends[1]
     return counts
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=100)
-    counts = measure(parser.parse_args().kills)
+    counts = {problem: measure(problem, parser.parse_args().kills) for problem in PROBLEMS}
     (RESULTS / "crashes.json").write_text(json.dumps(counts, indent=2, sort_keys=True) + "\n")
-    print(markdown(["What", "Count"], sorted(counts.items())))
-    if counts["acknowledged results lost"] or counts["runs unlike the unbroken one"]:
+    lines = [[what, *(each[what] for each in counts.values())] for what in COUNTS]
+    publish("studies", "kills", markdown(["Count", *counts], lines))
+    if any(each[what] for each in counts.values() for what in COUNTS[-2:]):
         raise SystemExit(1)
 
 

@@ -1,4 +1,5 @@
 import errno
+import fcntl
 import json
 import multiprocessing
 import os
@@ -116,6 +117,30 @@ def test_a_second_writer_is_refused_until_the_first_closes(journal, tmp_path):
     assert tell(journal) == [1.0, 2.0]
 
 
+def flock_failing_with(code):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    return flock
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_without_flock_a_leftover_lock_is_named_and_deleting_it_is_enough(journal, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", flock_failing_with(errno.ENOSYS))
+    lock = journal.with_suffix(".jsonl.lock")
+    lock.write_text(f"{os.getpid()}\nanother-machine\n")
+    with pytest.raises(RuntimeError, match=r"without flock: delete .*run\.jsonl\.lock"):
+        tell(journal)
+    lock.unlink()
+    assert tell(journal, 3.0) == [1.0, 2.0, 3.0]
+
+
+def test_a_mount_that_refuses_locks_is_named(journal, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", flock_failing_with(errno.ENOLCK))
+    with pytest.raises(OSError, match=r"cannot be locked.*file system with locks"):
+        tell(journal)
+
+
 def test_a_refused_or_failed_run_frees_the_lock(journal):
     with pytest.raises(ValueError, match="bounds") as refused:
         Optimizer([(0, 5)], journal=journal)
@@ -191,7 +216,8 @@ def test_what_a_full_disk_refused_is_written_once_there_is_room(journal):
     assert tell(journal) == [1.0, 2.0, 3.0, 4.0]
 
 
-def test_sigkill_at_random_moments_loses_nothing():
-    counts = crashes.measure(kills=8, budget=12)
+@pytest.mark.parametrize("problem", crashes.PROBLEMS)
+def test_sigkill_at_random_moments_loses_nothing(problem):
+    counts = crashes.measure(problem, kills=8, budget=12)
     assert counts["kills"] == 8
     assert counts["acknowledged results lost"] == counts["runs unlike the unbroken one"] == 0

@@ -102,7 +102,7 @@ def main() -> None:
         for optimiser in ("kgdet", "botorch")
     ]
     fill(TABLE, run, jobs, args.workers)
-    publish("simulations", "constrained", table(read_rows(TABLE)))
+    publish("studies", "constrained", table(read_rows(TABLE)))
 
 
 if __name__ == "__main__":

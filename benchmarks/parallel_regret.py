@@ -46,7 +46,7 @@ def main() -> None:
         for workers in WORKERS
     ]
     fill(TABLE, run, jobs)
-    publish("simulations", "workers", table(read_rows(TABLE)))
+    publish("studies", "workers", table(read_rows(TABLE)))
 
 
 if __name__ == "__main__":

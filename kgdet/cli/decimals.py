@@ -1,6 +1,7 @@
 """Numbers as spreadsheets write them, with a decimal point or a decimal comma."""
 
 import re
+import warnings
 from collections.abc import Iterable
 
 from kgdet.execution.outputs import number
@@ -16,10 +17,11 @@ class Notation:
     def __init__(self, cells: Iterable[str], delimiter: str) -> None:
         clear = [(cell, *found) for cell in cells if len(found := _readings(cell)) == 1]
         self._marks = {mark for _, mark in clear}
-        if not self._marks and delimiter != ";":
-            self._marks = {"."}
         grouped = any(_OTHER[mark] in cell for cell, mark in clear)
         self._groups_thousands = grouped or (delimiter == "," and self._marks == {"."})
+        # Without a cell to show it, semicolons suggest a decimal comma, and the rest a point.
+        self._unsure = not self._marks and delimiter == ";"
+        self._marks = self._marks or {"," if delimiter == ";" else "."}
 
     def read(self, cell: str) -> float | None:
         """Return the cell's number, or None if it has none. One such as 1,234 may be refused."""
@@ -28,6 +30,13 @@ class Notation:
             return next(iter(readings.values()), None)
         if len(self._marks) == 1:
             (mark,) = self._marks
+            if mark in cell and self._unsure:
+                self._unsure = False
+                warnings.warn(
+                    f"{quoted(cell)} in the data is read as {readings[mark]:g}, since semicolons "
+                    "go with decimal commas. If its commas set thousands apart, remove them.",
+                    stacklevel=2,
+                )
             if mark in cell or self._groups_thousands:
                 return readings[mark]
         raise ValueError(

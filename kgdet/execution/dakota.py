@@ -1,5 +1,6 @@
 """Dakota's driver protocol: a parameters file in, a results file out."""
 
+import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,7 @@ class DakotaDriver(Program):
     ) -> None:
         check_count("n_constraints", n_constraints, least=0)
         self.n_constraints = int(n_constraints)
+        self.start_folder = os.getcwd()
         super().__init__(args, (), files, folder, timeout, RESULTS, (PARAMETERS, RESULTS))
 
     def _check_constraints(self, n_constraints: int) -> None:
@@ -75,6 +77,14 @@ class DakotaDriver(Program):
         text = _parameters(point, self.n_constraints, int(folder.name))
         (folder / PARAMETERS).write_text(text, encoding="utf-8")
         return [*super()._prepare(folder, point), PARAMETERS, RESULTS]
+
+    def _environment(self, folder: Path) -> dict[str, str]:
+        path = [os.curdir, self.start_folder, *os.get_exec_path()]
+        return super()._environment(folder) | {
+            "PATH": os.pathsep.join(path),
+            "DAKOTA_PARAMETERS_FILE": PARAMETERS,
+            "DAKOTA_RESULTS_FILE": RESULTS,
+        }
 
     def _read(self, output: Path) -> list[float]:
         words = end_of(output, MARGIN).split()

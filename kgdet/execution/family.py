@@ -14,6 +14,8 @@ from contextlib import suppress
 
 import psutil
 
+# While a process loads a new program, its environment reads as empty. So it is sought twice.
+_SECONDS_TO_EXEC = 0.05
 # A killed process that waits on a dead network mount may never go.
 _SECONDS_TO_DIE = 5.0
 
@@ -52,11 +54,13 @@ def kill_marked(mark: str, root: int | None = None) -> None:
     """Kill this machine's processes that bear the mark, and their descendants."""
     found: set[psutil.Process] = set()
     # All are stopped before any is killed, so that none starts another or is orphaned unseen.
-    while more := _find(mark, root) - found:
-        found |= more
-        for process in more:
-            with suppress(psutil.Error):
-                process.suspend()
+    for pause in (0, _SECONDS_TO_EXEC):
+        time.sleep(pause)
+        while more := _find(mark, root) - found:
+            found |= more
+            for process in more:
+                with suppress(psutil.Error):
+                    process.suspend()
     for process in found:
         with suppress(psutil.Error):
             process.kill()

@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 
 from kgdet.execution import inputs
-from kgdet.execution.evaluation import CURRENT_CALL, read_timeout
-from kgdet.execution.family import Family
+from kgdet.execution.evaluation import CURRENT_CALL, Call, read_timeout
+from kgdet.execution.family import Family, new_mark
 from kgdet.execution.inputs import PathLike
+from kgdet.execution.interrupts import uninterrupted
 from kgdet.execution.outputs import end_of
 from kgdet.execution.templates import fill, fill_file
 from kgdet.support.storage import version_of
@@ -45,8 +46,9 @@ class Program(ABC):
         if not self.args:
             raise ValueError('args is empty: give the program, as in ["solver", "deck.in"].')
         runs = inputs.path_of("folder", folder)
-        if any(path.is_file() for path in (runs, *runs.parents)):
-            raise ValueError(f"folder is {runs}, where a file is in the way: give another.")
+        above = next(path for path in (runs, *runs.parents) if path.exists())
+        if not above.is_dir() or not os.access(above, os.W_OK):
+            raise ValueError(f"folder is {runs}, but {above} is no writable folder: give another.")
         self.folder, self.output, self.timeout = str(runs), output, read_timeout(timeout)
         ours = {POINT, STDOUT, STDERR, *reserved}
         self.templates, self.files = inputs.place(templates, files, runs, ours)
@@ -75,14 +77,15 @@ class Program(ABC):
         self._check_points([point])
         folder = self._new_folder()
         args = self._prepare(folder, point)
+        call = CURRENT_CALL.get() or Call(new_mark())
+        call.note = ""
         try:
-            self._run(args, folder)
+            self._run(args, folder, call)
             values = self._values_in(folder)
         except (OSError, ValueError) as error:
             kind = TimeoutError if isinstance(error, TimeoutError) else RuntimeError
             raise kind(f"{Path(args[0]).name}: {error}. {self._traces_in(folder)}") from None
-        if call := CURRENT_CALL.get():
-            call.note = self._traces_in(folder)
+        call.note = self._traces_in(folder)
         return values[0] if len(values) == 1 else tuple(values)
 
     # The next two are for the loop and the command line. They are not public.
@@ -145,19 +148,24 @@ class Program(ABC):
             shutil.copymode(self.templates[name], folder / name)
         return args
 
-    def _run(self, args: list[str], folder: Path) -> None:
-        call = CURRENT_CALL.get()
+    def _environment(self, folder: Path) -> dict[str, str]:
+        return os.environ | {"PWD": str(folder)}
+
+    def _run(self, args: list[str], folder: Path, call: Call) -> None:
+        process, status = None, None  # after Ctrl-C, Popen's own returncode can be a false 0
         with closing(Family()) as family:
-            marks = family.environment | ({call.mark: "1"} if call else {})
-            process = _start(args, folder, os.environ | marks | {"PWD": str(folder)})
+            marks = family.environment | {call.mark: "1"}
             try:
+                with uninterrupted():
+                    process = _start(args, folder, self._environment(folder) | marks)
                 status = process.wait(self.timeout)
             except subprocess.TimeoutExpired:
                 raise TimeoutError(f"timed out after {self.timeout:g} s") from None
             finally:
-                if process.returncode != 0:
-                    family.kill(process.pid if process.returncode is None else None)
-                    process.wait()
+                if process is not None and status != 0:
+                    with uninterrupted():  # or a second Ctrl-C would leave them stopped, not dead
+                        family.kill(process.pid if process.returncode is None else None)
+                        process.wait()
         if status < 0:
             raise ChildProcessError(f"killed by signal {-status} ({signal.strsignal(-status)})")
         if status:
@@ -202,10 +210,13 @@ def _start(args: list[str], folder: Path, environment: dict[str, str]) -> subpro
             try:
                 return subprocess.Popen(args, cwd=folder, env=environment, **streams)
             except OSError as error:
-                # Another thread's new child may for a moment hold our fresh copy open for writing.
-                if error.errno != errno.ETXTBSY or time.monotonic() > deadline:
+                if error.errno == errno.ENOEXEC and os.name == "posix" and args[0] != "/bin/sh":
+                    # A script without a #! line, which a shell, Dakota and execvp all run so.
+                    args = ["/bin/sh", shutil.which(args[0]) or args[0], *args[1:]]
+                elif error.errno == errno.ETXTBSY and time.monotonic() < deadline:
+                    time.sleep(0.02)  # another thread's new child still holds our fresh copy open
+                else:
                     raise OSError(
-                        f"it cannot start ({error.strerror}); a script needs a first line such as "
-                        "#!/bin/sh, and Unix line ends"
+                        f"it cannot start ({error.strerror}); if it is a script, check its #! "
+                        "line, and that it has Unix line ends"
                     ) from None
-                time.sleep(0.02)

@@ -15,6 +15,7 @@ import cloudpickle
 
 from kgdet.execution.evaluation import CallOnLoad, LoadError, evaluate, read_timeout
 from kgdet.execution.family import kill_marked, new_mark
+from kgdet.execution.interrupts import uninterrupted
 from kgdet.execution.processes import LocalProcesses
 from kgdet.execution.program import Program
 from kgdet.records.outcome import Outcome
@@ -123,7 +124,8 @@ class Workers:
             for future in self._in_flight:
                 future.cancel()
             # No executor can stop a call that has begun, but an outside program can be killed.
-            kill_marked(self._mark)
+            with uninterrupted():
+                kill_marked(self._mark)
             if self._client is not None and isinstance(self._f, Program):
                 with suppress(Exception):  # the cluster may be why the run ends
                     self._client.run(kill_marked, self._mark, callback_timeout=30)

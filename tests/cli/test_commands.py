@@ -44,11 +44,9 @@ def test_a_simulator_that_never_works_is_a_mistake_without_a_traceback(study, kg
 
 
 def test_a_simulator_that_stops_working_is_no_success(study, kgdet, tmp_path):
-    script(
-        tmp_path / "solve", "case $PWD in *000[1-9]) cat deck;; *) echo no licence; false;; esac"
-    )
+    script(tmp_path / "solve", "case $PWD in *000[1-9]) cat deck;; *) echo licence; false;; esac")
     status, out, _ = kgdet("run", study('"cat"', '"./solve"', "= 4\n", "= 60\n"))
-    assert status == 2 and "outage" in out and "no licence" in out
+    assert status == 2 and "outage" in out and "licence" in out
 
 
 def test_changed_bounds_get_a_remedy_that_needs_no_python(study, kgdet):

@@ -41,7 +41,8 @@ def test_data_reads_as_people_save_it(text, codec, read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("höhe;bolt;y\n1,234;8;7", "line 2: '1,234' could be 1234 or 1.234"),
+        ('höhe,bolt,y\n"1,234",8,7', "line 2: '1,234' could be 1234 or 1.234"),
+        ("höhe;bolt;y\n1.234;8;7", "line 2: '1.234' could be"),
         ("höhe;bolt;y\n1,5;8;7\n1.234;8;7", "line 3: '1.234' could be"),
         ("höhe,bolt,y\n1,5,8,7", "line 2 has 4 cells.*semicolons"),
         ("höhe,bolt,y\n1,8", "line 2 has 2 cells"),
@@ -60,7 +61,10 @@ def test_what_is_unclear_is_refused_with_its_cause(text, message, read):
         read(text)
 
 
-def test_what_is_set_aside_is_said(read):
+def test_what_is_assumed_or_set_aside_is_said(read):
+    with pytest.warns(UserWarning, match="'1,250' in the data is read as 1.25") as caught:
+        assert read("höhe;bolt;y\n1,250;8;7,500")[1] == [[7.5]]
+    assert len(caught) == 1
     with pytest.warns(UserWarning, match=r"lines \[3\].*failed"):
         assert math.isnan(read("höhe,bolt,y,error\n1,8,,crash\n2,8,#N/A,")[1][1][0])
     with pytest.warns(UserWarning, match="g1 of old.csv is ignored"):

@@ -141,7 +141,7 @@ def test_a_run_that_ends_kills_its_programs_on_dask(client, tmp_path):
         (["echo"], {"templates": ["deck"], "files": ["sub/deck"]}, "both be deck"),
         (["echo"], {"files": ["sub/point.json"]}, "point.json of its own"),
         (["echo"], {"files": ["."]}, "holds folder"),
-        (["echo"], {"folder": "deck/runs"}, "a file is in the way"),
+        (["echo"], {"folder": "deck/runs"}, "deck is no writable folder"),
         (["echo"], {"output": "../out"}, "within the call's folder"),
         (["echo"], {"patterns": ["y = .*"]}, "has 0 groups"),
         (["echo"], {"patterns": ["(y) = (.*)"]}, "has 2 groups"),

@@ -41,6 +41,15 @@ def test_the_parameters_file_is_dakotas(answering, tmp_path):
     assert (tmp_path / "runs/0001/seen").read_text() == PARAMETERS
 
 
+def test_a_driver_finds_what_it_would_under_dakota(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script(tmp_path / "beside", 'test -f "$DAKOTA_PARAMETERS_FILE" && echo 1')
+    script(tmp_path / "copied", "echo 2")
+    # It has no #! line.
+    script(tmp_path / "driver", "").write_text('(beside; copied) > "$DAKOTA_RESULTS_FILE"')
+    assert DakotaDriver(["driver"], n_constraints=1, files=["copied"])([0.5]) == (1, 2)
+
+
 def test_a_driver_gets_every_bit_of_a_vector(tmp_path):
     program = script(tmp_path / "driver", """awk '$2 == "x1" {print $1, "f"}' "$1" > "$2" """)
     x0 = [[0.5, 0.1 + 0.2], [0.5, np.nextafter(1, 0)]]

@@ -120,6 +120,17 @@ def test_the_program_and_its_children_end_with_the_run(ending, threads, tmp_path
         wait_until(lambda: not survivors(tmp_path))
 
 
+def test_ctrl_c_that_ends_the_program_first_still_ends_its_children(tmp_path):
+    def life():
+        for _ in range(15):  # it is a race, between the signal and the program's status
+            with pytest.raises(KeyboardInterrupt):
+                shell("sleep 100 & echo $! > pids; kill -INT 0; wait")({"a": 1})
+        return survivors(tmp_path)
+
+    with forked(life) as (_, answer):
+        assert answer() == []
+
+
 def test_a_run_that_ends_kills_its_programs_on_dask(client, tmp_path):
     with closing(Workers(shell(ESCAPES), 0, client, 1)) as workers:
         workers.submit({"a": 1})

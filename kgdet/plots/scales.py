@@ -61,7 +61,7 @@ def set_scale(axes: Axes, scale: ScaleBase) -> None:
 
 def logarithmic(values: Array) -> ScaleBase:
     """Return a log scale that has room for all the values, of which some must differ from 0."""
-    if values.min() > 0:
+    if values.min() > np.abs(values).max() * 1e-100:  # wider, and matplotlib's ticks overflow
         return LogScale(None)
     sizes = np.abs(values[values != 0])
     least = max(sizes.min(), sizes.max() * 1e-16)
@@ -73,6 +73,7 @@ def is_steep(values: Array) -> bool:
     return bool(values.min() > 0 and values.max() / 100 > np.median(values))
 
 
+@np.errstate(over="ignore")  # a reach beyond the largest float holds every value
 def clearest(values: Array, steps: Array) -> Window:
     """Choose the window that shows a run's improvements best.
 

@@ -2,21 +2,35 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
+from scipy.optimize import NonlinearConstraint, minimize
 
 Function = Callable[[np.ndarray], float]
 Bounds = list[tuple[float, float]]
 
 
-def botorch(
-    f: Function, bounds: Bounds, start: np.ndarray, budget: int, seed: int, device: str = "cpu"
+def botorch_loop(
+    f: Function,
+    bounds: Bounds,
+    start: np.ndarray,
+    budget: int,
+    seed: int,
+    device: str = "cpu",
+    *,
+    model: str = "SingleTaskGP",
+    policy: str = "LogExpectedImprovement",
 ) -> None:
+    """Run BoTorch's stock loop, in which either of two lines may name a class of kgdet's."""
     import torch
-    from botorch.acquisition import LogExpectedImprovement
+    from botorch import acquisition
     from botorch.fit import fit_gpytorch_mll
     from botorch.optim import optimize_acqf
     from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    import kgdet
 
     warnings.simplefilter("ignore")
     torch.manual_seed(seed)
@@ -24,10 +38,10 @@ def botorch(
     X = box.new_tensor(start)
     Y = box.new_tensor([[-f(x)] for x in start])
     while len(X) < budget:
-        model = single_task_gp(X, Y, box)
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        policy = LogExpectedImprovement(model, best_f=Y.max())
-        x, _ = optimize_acqf(policy, box, q=1, num_restarts=10, raw_samples=512)
+        gp = single_task_gp(X, Y, box) if model == "SingleTaskGP" else getattr(kgdet, model)(X, Y)
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
+        score = (getattr(acquisition, policy, None) or getattr(kgdet, policy))(gp, best_f=Y.max())
+        x, _ = optimize_acqf(score, box, q=1, num_restarts=10, raw_samples=512)
         X, Y = torch.cat([X, x]), torch.cat([Y, box.new_tensor([[-f(x[0].cpu().numpy())]])])
 
 
@@ -41,6 +55,10 @@ def single_task_gp(X, Y, box):
 
 
 def optuna(f: Function, bounds: Bounds, start: np.ndarray, budget: int, seed: int) -> None:
+    optuna_study(start, seed).optimize(lambda trial: f(suggested(trial, bounds)), n_trials=budget)
+
+
+def optuna_study(start: np.ndarray, seed: int):
     import optuna
 
     warnings.simplefilter("ignore")
@@ -49,11 +67,11 @@ def optuna(f: Function, bounds: Bounds, start: np.ndarray, budget: int, seed: in
     study = optuna.create_study(sampler=sampler)
     for x in start:
         study.enqueue_trial({f"x{i}": float(value) for i, value in enumerate(x)})
+    return study
 
-    def objective(trial: optuna.Trial) -> float:
-        return f(np.array([trial.suggest_float(f"x{i}", *b) for i, b in enumerate(bounds)]))
 
-    study.optimize(objective, n_trials=budget)
+def suggested(trial, bounds: Bounds) -> np.ndarray:
+    return np.array([trial.suggest_float(f"x{i}", *ends) for i, ends in enumerate(bounds)])
 
 
 def egobox(f: Function, bounds: Bounds, start: np.ndarray, budget: int, seed: int) -> None:
@@ -61,6 +79,77 @@ def egobox(f: Function, bounds: Bounds, start: np.ndarray, budget: int, seed: in
 
     optimiser = egobox.Egor(np.array(bounds), x_doe=start, seed=seed)
     optimiser.minimize(lambda X: np.array([[f(x)] for x in X]), max_iters=budget - len(start))
+
+
+class _Spent(Exception):
+    """Ends a solver that does not keep to its budget exactly."""
+
+
+def restarted(solve: Callable[..., None]) -> Callable[..., None]:
+    """Run a local solver in the unit cube from the start's best point, and then from random ones.
+
+    A point that is asked for again costs nothing.
+    """
+
+    def run(f: Function, bounds: Bounds, start: np.ndarray, budget: int, seed: int) -> None:
+        warnings.simplefilter("ignore")
+        (low, high), rng = np.transpose(bounds), np.random.default_rng([seed, 2])
+        known = {tuple((x - low) / (high - low)): f(x) for x in start}
+
+        def in_cube(u: np.ndarray) -> float:
+            if (key := tuple(np.clip(u, 0, 1))) not in known:
+                if len(known) >= budget:
+                    raise _Spent
+                known[key] = f(np.clip(low + np.array(key) * (high - low), low, high))
+            return known[key]
+
+        first, data = np.array(min(known, key=_merit(known))), dict(known)
+        with suppress(_Spent):
+            while len(known) < budget:
+                solve(in_cube, first, data, budget - len(known), int(rng.integers(1, 2**31)))
+                first, data = rng.random(len(low)), {}
+
+    return run
+
+
+def _merit(known: dict) -> Callable:
+    """Rank results by their violation of any constraints, and then by their value."""
+    return lambda u: (np.maximum(np.ravel(known[u])[1:], 0).sum(), np.ravel(known[u])[0])
+
+
+@restarted
+def pybads(f: Function, first: np.ndarray, data: dict, left: int, seed: int) -> None:
+    from pybads import BADS
+
+    options = {"display": "off", "uncertainty_handling": False, "random_seed": seed}
+    box = np.zeros_like(first), np.ones_like(first)
+    known = (np.array(list(data)), np.array(list(data.values()))) if data else None
+    options["max_fun_evals"] = max(left + 1, 4 * len(first))
+    BADS(f, first, *box, *box, options=options, precomputed_evaluations=known).optimize()
+
+
+@restarted
+def cobyqa(f: Function, first: np.ndarray, data: dict, left: int, seed: int) -> None:
+    """Its first radius is a tenth of the box, as its documentation advises."""
+    limits = NonlinearConstraint(lambda u: f(u)[1:], -np.inf, 0) if np.ndim(f(first)) else ()
+    options = {"initial_tr_radius": 0.1}
+    box = [(0, 1)] * len(first)
+    minimize(
+        lambda u: np.ravel(f(u))[0],
+        first,
+        method="COBYQA",
+        bounds=box,
+        constraints=limits,
+        options=options,
+    )
+
+
+@restarted
+def lq_cma_es(f: Function, first: np.ndarray, data: dict, left: int, seed: int) -> None:
+    """Its first step is a quarter of the box, as its documentation advises."""
+    import cma
+
+    cma.fmin_lq_surr2(f, first, 0.25, {"bounds": [0, 1], "seed": seed, "verbose": -9})
 
 
 def random(f: Function, bounds: Bounds, start: np.ndarray, budget: int, seed: int) -> None:
@@ -76,4 +165,14 @@ def kgdet(f: Function, bounds: Bounds, start: np.ndarray, budget: int, seed: int
     kgdet.minimize(f, bounds, budget, x0=start, seed=seed, progress=False, **more)
 
 
-OPTIMISERS = {run.__name__: run for run in (kgdet, botorch, optuna, egobox, random)}
+OPTIMISERS = {
+    "kgdet": kgdet,
+    "drop-in": partial(botorch_loop, model="AdaptiveKriging", policy="AlternatingKGCP"),
+    "botorch": botorch_loop,
+    "optuna": optuna,
+    "egobox": egobox,
+    "pybads": pybads,
+    "cobyqa": cobyqa,
+    "lq-cma-es": lq_cma_es,
+    "random": random,
+}

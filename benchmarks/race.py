@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from benchmarks import suite
 from benchmarks.harness import RESULTS, Row, fill, latin_hypercube, rounded
@@ -21,13 +22,18 @@ def warm_up(optimiser: Callable[..., None]) -> None:
 
 
 def measure(optimiser: Callable[..., None], task: suite.Task, seed: int) -> Row:
-    """Return the regret of the best value evaluated, and the CPU time outside the simulator."""
+    """Return the regret of the best value evaluated, and the CPU time outside the simulator.
+
+    `closest` is the least distance between two points in the unit cube, which shows any repeat.
+    """
+    points: list[np.ndarray] = []
     values: list[float] = []
     simulating = 0.0
 
     def f(x: np.ndarray) -> float:
         nonlocal simulating
         began = time.process_time()
+        points.append(np.array(x))
         values.append(float(task.f(np.asarray(x))))
         simulating += time.process_time() - began
         return values[-1]
@@ -39,6 +45,7 @@ def measure(optimiser: Callable[..., None], task: suite.Task, seed: int) -> Row:
         "regret": rounded(min(values[: task.budget]) - task.optimum),
         "half": rounded(min(values[: task.budget // 2]) - task.optimum),
         "evaluations": len(values),
+        "closest": rounded(pdist(points / np.ptp(task.bounds, axis=1), "chebyshev").min(), 2),
         "seconds": rounded(time.process_time() - began - simulating, 3),
     }
 
@@ -50,7 +57,7 @@ def run(optimiser: str, problem: str, seed: int) -> Row:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--optimisers", nargs="+", default=list(OPTIMISERS))
-    parser.add_argument("--problems", nargs="+", default=[*suite.TUNING, *suite.REPORTED])
+    parser.add_argument("--problems", nargs="+", default=[*suite.REPORTED, *suite.LONG_REPORTED])
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--out", type=Path, default=RESULTS / "race.jsonl")

@@ -24,11 +24,19 @@ def paper(name: str, budget: int) -> Task:
     return Task(lambda x: sign * problem(x), problem.bounds, sign * problem.optimum, budget)
 
 
-def bbob(function: int, d: int, instance: int = 1) -> Task:
+def bbob(function: int, d: int, instance: int = 1, budget: int | None = None) -> Task:
     import cocoex
 
     problem = cocoex.BareProblem("bbob", function, d, instance)
-    return Task(problem, [(-5.0, 5.0)] * d, problem.best_value(), {2: 40, 5: 50, 10: 60}[d])
+    budget = budget or {2: 40, 5: 50, 10: 60}[d]
+    return Task(problem, [(-5.0, 5.0)] * d, problem.best_value(), budget)
+
+
+def long_runs(instance: int, *problems: tuple[int, str, int]) -> dict[str, Callable[[], Task]]:
+    """Name BBOB's (function, title, dimension) at 40 evaluations a variable."""
+    return {
+        f"f{k}-{title}-{d}-long": partial(bbob, k, d, instance, 40 * d) for k, title, d in problems
+    }
 
 
 def engineering(name: str, budget: int) -> Task:
@@ -65,6 +73,14 @@ def goldstein_price() -> Task:
     return Task(f, [(-2.0, 2.0)] * 2, 3.0, 40)
 
 
+def six_hump_camel() -> Task:
+    def f(x: np.ndarray) -> float:
+        a, b = x
+        return float((4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2)
+
+    return Task(f, [(-3.0, 3.0), (-2.0, 2.0)], -1.0316284534898774, 30)
+
+
 TUNING: dict[str, Callable[[], Task]] = {
     "branin": partial(paper, "Branin", 20),
     "hartmann": partial(paper, "Hartmann", 40),
@@ -76,8 +92,6 @@ TUNING: dict[str, Callable[[], Task]] = {
     "f15-rastrigin-5": partial(bbob, 15, 5),
     "f14-different-powers-10": partial(bbob, 14, 10),
     "borehole-8": partial(engineering, "WaterFlow", 30),
-}
-REPORTED: dict[str, Callable[[], Task]] = {
     "goldstein-price-2": goldstein_price,
     "f12-bent-cigar-2": partial(bbob, 12, 2),
     "f21-gallagher-2": partial(bbob, 21, 2),
@@ -89,8 +103,43 @@ REPORTED: dict[str, Callable[[], Task]] = {
     "f6-sector-2-in-8": partial(padded, partial(bbob, 6, 2), 8, 40),
     "wing-weight-10": partial(engineering, "WingWeight", 30),
 }
+REPORTED: dict[str, Callable[[], Task]] = {
+    "six-hump-camel-2": six_hump_camel,
+    "f13-sharp-ridge-2": partial(bbob, 13, 2, 7),
+    "f22-gallagher-2": partial(bbob, 22, 2, 7),
+    "f8-rosenbrock-5": partial(bbob, 8, 5, 7),
+    "f11-discus-5": partial(bbob, 11, 5, 7),
+    "f18-schaffer-5": partial(bbob, 18, 5, 7),
+    "f2-ellipsoid-10": partial(bbob, 2, 10, 7),
+    "f12-bent-cigar-10": partial(bbob, 12, 10, 7),
+    "f14-different-powers-3-in-10": partial(padded, partial(bbob, 14, 3, 7, 50), 10, 50),
+    "torsion-15": partial(engineering, "TorsionVibration", 40),
+}
+LONG_TUNING = long_runs(
+    11,
+    (8, "rosenbrock", 4),
+    (13, "sharp-ridge", 4),
+    (10, "rotated-ellipsoid", 5),
+    (6, "sector", 5),
+    (12, "bent-cigar", 8),
+    (15, "rastrigin", 4),
+    (21, "gallagher", 5),
+    (17, "schaffer", 8),
+)
+LONG_REPORTED = long_runs(
+    21,
+    (9, "rotated-rosenbrock", 4),
+    (11, "discus", 5),
+    (12, "bent-cigar", 5),
+    (14, "different-powers", 8),
+    (3, "rastrigin", 4),
+    (22, "gallagher", 4),
+    (18, "schaffer", 5),
+    (15, "rastrigin", 8),
+)
+ALL = TUNING | REPORTED | LONG_TUNING | LONG_REPORTED
 
 
 @cache
 def load(name: str) -> Task:
-    return (TUNING | REPORTED)[name]()
+    return ALL[name]()

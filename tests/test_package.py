@@ -100,7 +100,7 @@ def test_the_wheel_is_whole_and_runs_the_readme_outside_the_checkout(tmp_path):
         return {path.relative_to(root) for path in root.glob("kgdet/**/*.py")}
 
     metadata = site / f"kgdet-{kgdet.__version__}.dist-info"
-    assert {*site.iterdir()} == {site / "kgdet", metadata}
+    assert {*site.iterdir()} == {site / "kgdet", site / "bin", metadata}
     assert modules(site) == modules(ROOT)
     assert (site / "kgdet/py.typed").exists() and (metadata / "licenses/LICENSE").exists()
 

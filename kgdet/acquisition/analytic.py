@@ -3,22 +3,25 @@
 import math
 from abc import abstractmethod
 from functools import partial
+from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from kgdet.acquisition import belief, policies
-from kgdet.acquisition.base import PendingAware
-from kgdet.acquisition.slopes import differentiable
-from kgdet.kriging.predictor import Predictor
+from kgdet.acquisition import policies, posteriors
+from kgdet.acquisition.base import ScoreFunction
+from kgdet.acquisition.outputs import ModelOutput, output_of
+from kgdet.acquisition.policies import Policy
+from kgdet.acquisition.score import Score
+from kgdet.support.storage import public
 
 # The default k of `SoftKGCP`, times the scale of the values.
 _SHARPNESS = 1e4
 
 
-class ImprovementPolicy(PendingAware):
+class ImprovementPolicy(ScoreFunction):
     """Maps `batch × 1 × d` points to `batch` scores, averaged over an ensemble's members.
 
     Args:
@@ -30,7 +33,6 @@ class ImprovementPolicy(PendingAware):
     """
 
     best_f: Tensor
-    _best_pending: Tensor | None
 
     def __init__(
         self,
@@ -43,80 +45,60 @@ class ImprovementPolicy(PendingAware):
     ) -> None:
         super().__init__(model, posterior_transform)
         self.maximize = maximize
+        output = self._objective()  # which refuses a direction that contradicts the model's
         if best_f is None:
-            best_f = self._best_mean(belief.training_inputs(model, "best_f"))
+            best_f = output.value(self._training_means("best_f").amax(-1, keepdim=True)).squeeze(-1)
         self._register_number("best_f", best_f)
         self.set_X_pending(X_pending)
 
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Treat these `m × d` points as observed at the model's own mean."""
-        super().set_X_pending(X_pending)
-        best = None if self.X_pending is None else self._best_mean(self.X_pending)
-        self.register_buffer("_best_pending", best, persistent=False)
-
-    def _scores(self, X: Tensor) -> Tensor:
-        mean, s = belief.moments(self.model, X, self.posterior_transform, self.X_pending)
-        return self._score(self._gap(mean), s)
-
-    def _gap(self, mean: Tensor) -> Tensor:
-        best = self.best_f
-        if self._best_pending is not None:
-            best = (torch.maximum if self.maximize else torch.minimum)(best, self._best_pending)
-        return mean - best if self.maximize else best - mean
-
     @abstractmethod
-    def _score(self, gap: Tensor, s: Tensor) -> Tensor: ...
+    def _policy(self) -> Policy: ...
 
-    def _best_mean(self, X: Tensor) -> Tensor:
-        means = belief.means(self.model, X, self.posterior_transform)
-        return means.amax(-1) if self.maximize else means.amin(-1)
+    def _objective(self) -> ModelOutput:
+        return output_of(self.model, self.posterior_transform, self.maximize)
 
+    def _build(self) -> Score:
+        output = self._objective()
+        return Score(self._policy(), output, output.latent(self.best_f.unsqueeze(-1)))
 
-class SlopedPolicy(ImprovementPolicy):
-    """A policy that knows its own slopes, and chains them to Kriging's analytic gradients."""
+    def _options(self) -> tuple[Any, ...]:
+        return (self.maximize, *map(vars(self).get, ("smoothing", "k", "a")))
 
-    @abstractmethod
-    def _with_slopes(self, gap: Tensor, s: Tensor) -> policies.WithSlopes: ...
-
-    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
-        return differentiable(self._with_slopes, gap, s)
-
-    def _scores(self, X: Tensor) -> Tensor:
-        plain = self.posterior_transform is None and self.X_pending is None
-        if plain and X.requires_grad and X.dim() == 3 and not self.best_f.requires_grad:
-            predictor = belief.with_gradients(self.model)
-            if predictor is not None and self.best_f.dim() < predictor.solver.factor.dim():
-                points = self.model.transform_inputs(X)
-                return differentiable(partial(self._with_gradient, predictor), points)
-        return super()._scores(X)
-
-    def _with_gradient(self, predictor: Predictor, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, s, d_mean, d_s = predictor.with_gradients(X.squeeze(-2))
-        value, by_gap, by_s = self._with_slopes(self._gap(mean), s)
-        sign = 1 if self.maximize else -1
-        gradient = torch.addcmul(by_s.unsqueeze(-1) * d_s, by_gap.unsqueeze(-1), d_mean, value=sign)
-        return value, gradient if gradient.dim() == 3 else gradient.unsqueeze(-2)
+    @torch.no_grad()
+    def _training_means(self, remedy: str) -> Tensor:
+        return self._objective().mean(posteriors.training_inputs(self.model, remedy))
 
 
-class KGCP(SlopedPolicy):
-    """The knowledge gradient of an exact observation: min(EI, ED).
+@public
+class KGCP(ImprovementPolicy):
+    """The knowledge gradient of an exact observation: min(EI, ED) = s h(−|z|).
 
-    It underflows to zero far from the best value, so prefer `LogKGCP` for a gradient search.
+    Here z = (μ − best_f) / s, and h(u) = φ(u) + u Φ(u). It underflows to zero far from the best
+    value, so prefer `LogKGCP` for a gradient search.
+
+        scores = KGCP(model)(X.unsqueeze(-2))  # one for each of the n × d points
     """
 
-    def _with_slopes(self, gap: Tensor, s: Tensor) -> policies.WithSlopes:
-        return policies.kgcp_with_slopes(gap, s)
+    def _policy(self) -> Policy:
+        return Policy.sloped(policies.kgcp_with_slopes)
 
 
+@public
 class ExpectedDecrement(ImprovementPolicy):
-    """ED, the expected amount by which a point falls short of `best_f`."""
+    """ED, the expected amount by which a point falls short of `best_f`: s h(−z)."""
 
-    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
-        return policies.expected_decrement(gap, s)
+    def _policy(self) -> Policy:
+        return Policy(policies.expected_decrement)
 
 
-class LogKGCP(SlopedPolicy):
-    """The logarithm of `KGCP`, which never underflows. This is the form to use.
+@public
+class LogKGCP(ImprovementPolicy):
+    """The logarithm of `KGCP`, which never underflows. This is the form to search.
+
+    It chooses points for the model's sake, and leaves a sure gain unevaluated. If the best value
+    evaluated is what counts, use `AlternatingKGCP`.
+
+        x, _ = optimize_acqf(LogKGCP(model), bounds, q=1, num_restarts=10, raw_samples=512)
 
     Args:
         smoothing: The kink at z = 0 is rounded where |z| is less than this. Elsewhere the value
@@ -140,10 +122,11 @@ class LogKGCP(SlopedPolicy):
         super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
         self.smoothing = smoothing
 
-    def _with_slopes(self, gap: Tensor, s: Tensor) -> policies.WithSlopes:
-        return policies.log_kgcp_with_slopes(gap, s, self.smoothing)
+    def _policy(self) -> Policy:
+        return policies.smoothed_log_kgcp(self.smoothing)
 
 
+@public
 class SoftKGCP(ImprovementPolicy):
     """The log-sum-exp soft minimum of EI and ED, at most ln 2 / k below `KGCP`.
 
@@ -165,16 +148,18 @@ class SoftKGCP(ImprovementPolicy):
         if k is not None and not 0 < k < math.inf:
             raise ValueError(f"k is {k!r}: use a positive, finite number, or None.")
         super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
-        if k is None and getattr(model, "train_inputs", None):
-            means = belief.means(model, belief.training_inputs(model, "k"), posterior_transform)
+        if k is None and getattr(model, "train_inputs", None) and not posteriors.has_tasks(model):
+            means = self._training_means("k")
             spread = float((means.amax(-1) - means.amin(-1)).mean())
             k = _SHARPNESS / spread if spread > 0 else None
         self.k = k
 
-    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
-        return policies.soft_kgcp(gap, s, _SHARPNESS / s if self.k is None else self.k)
+    def _policy(self) -> Policy:
+        k = self.k
+        return Policy(lambda gap, s: policies.soft_kgcp(gap, s, _SHARPNESS / s if k is None else k))
 
 
+@public
 class NormKGCP(ImprovementPolicy):
     """The smooth minimum (EIᵃ + EDᵃ)^(1/a), at least 2^(1/a) times `KGCP`.
 
@@ -197,5 +182,5 @@ class NormKGCP(ImprovementPolicy):
         super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
         self.a = a
 
-    def _score(self, gap: Tensor, s: Tensor) -> Tensor:
-        return policies.norm_kgcp(gap, s, self.a)
+    def _policy(self) -> Policy:
+        return Policy(partial(policies.norm_kgcp, a=self.a))

@@ -1,25 +1,31 @@
 """KGCP under outcome constraints."""
 
 import math
-from functools import reduce
+from typing import Any
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
-from botorch.models.model import Model, ModelList
-from botorch.utils.transforms import is_ensemble
+from botorch.models.model import Model
 from torch import Tensor
 
-from kgdet.acquisition import belief, policies
-from kgdet.acquisition.base import PendingAware
+from kgdet.acquisition import posteriors
+from kgdet.acquisition.base import ScoreFunction
+from kgdet.acquisition.outputs import ModelOutput, output_at
+from kgdet.acquisition.policies import POLICIES
+from kgdet.acquisition.score import Constraint, Score
+from kgdet.support.storage import public
 
 Limits = tuple[float | None, float | None]
 
 
-class LogConstrainedKGCP(PendingAware):
+@public
+class LogConstrainedKGCP(ScoreFunction):
     """log min(p EI, p ED + (1 − p) c), where p is the probability of meeting every constraint.
 
     It is log KGCP where p = 1, and tends to the log of constrained EI as c grows. The outputs are
-    taken as independent.
+    taken as independent. `best_f`, the limits and c are in the units of each output's values.
+
+        model = ModelListGP(Kriging(X, Y).fit(), Kriging(X, G).fit())
+        acquisition = LogConstrainedKGCP(model, None, objective_index=0, constraints={1: (None, 0)})
 
     Args:
         model: A model with several outputs, such as a `ModelListGP` of `Kriging` models.
@@ -35,7 +41,6 @@ class LogConstrainedKGCP(PendingAware):
 
     best_f: Tensor
     penalty: Tensor
-    _best_pending: Tensor | None
 
     _log = True
 
@@ -53,80 +58,47 @@ class LogConstrainedKGCP(PendingAware):
         super().__init__(model, allow_multi_output=True)
         _check(constraints, objective_index, model.num_outputs)
         self.objective_index, self.constraints = objective_index, constraints
-        self.maximize, self._sign = maximize, 1 if maximize else -1
-        if penalty is None:
-            values = self._means(objective_index, belief.training_inputs(model, "penalty"))
-            spread = values.amax(-1) - values.amin(-1)
-            penalty = spread.masked_fill(spread == 0, 1.0)
-        self._register_number("penalty", penalty)
+        self.maximize = maximize
+        self._register_number("penalty", 1.0 if penalty is None else penalty)
         if (self.penalty <= 0).any():
             raise ValueError(f"penalty is {penalty!r}: use a positive number, or None.")
-        if best_f is None:
-            best = self._best_feasible(belief.training_inputs(model, "best_f"))
-            self.register_buffer("best_f", self._sign * best)
-        else:
-            self._register_number("best_f", best_f)
+        self._register_number("best_f", 0.0 if best_f is None else best_f)
+        objective = self._objective()
+        with torch.no_grad():
+            if penalty is None:
+                values = objective.value(
+                    objective.mean(posteriors.training_inputs(model, "penalty"))
+                )
+                spread = values.amax(-1) - values.amin(-1)
+                self.penalty = spread.masked_fill(spread == 0, 1.0)
+            if best_f is None:
+                best = self._build().best_feasible(posteriors.training_inputs(model, "best_f"))
+                self.best_f = objective.value(best).squeeze(-1)
         self.set_X_pending(X_pending)
 
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Treat these `m × d` points as observed at the model's own mean."""
-        super().set_X_pending(X_pending)
-        best = None if self.X_pending is None else self._best_feasible(self.X_pending)
-        self.register_buffer("_best_pending", best, persistent=False)
+    def _objective(self) -> ModelOutput:
+        return output_at(self.model, self.objective_index, self.penalty, self.maximize)
 
-    def _scores(self, X: Tensor) -> Tensor:
-        each = (self._log_within(*self._moments(i, X), *c) for i, c in self.constraints.items())
-        log_p = reduce(torch.add, each)
-        mean, s = self._moments(self.objective_index, X)
-        best = self._sign * self.best_f
-        if self._best_pending is not None:
-            best = torch.maximum(best, self._best_pending)
-        gap = self._sign * mean - best.nan_to_num(neginf=0.0)
-        score = policies.log_constrained_kgcp(gap, s, log_p, self.penalty)
-        return torch.where(best.isfinite(), score, log_p)
+    def _build(self) -> Score:
+        objective, penalty = self._objective(), self.penalty.unsqueeze(-1)
+        if (warp := objective.warp) is not None:
+            penalty = (warp.best - warp.forward(warp.best - warp.width.sign() * penalty)).abs()
+        constraints = [
+            self._constraint(index, limits) for index, limits in self.constraints.items()
+        ]
+        incumbent = objective.latent(self.best_f.unsqueeze(-1))
+        return Score(POLICIES["kgcp"], objective, incumbent, constraints, penalty)
 
-    @staticmethod
-    def _log_within(mean: Tensor, s: Tensor, lower: float | None, upper: float | None) -> Tensor:
-        if upper is None or upper == math.inf:
-            if lower is None or lower == -math.inf:
-                return torch.zeros_like(s)
-            return policies.log_below((mean - lower) / s)
-        if lower is None or lower == -math.inf:
-            return policies.log_below((upper - mean) / s)
-        return policies.log_between((lower - mean) / s, (upper - mean) / s)
+    def _constraint(self, index: int, limits: Limits) -> Constraint:
+        output = output_at(self.model, index, self.penalty)
+        lower, upper = (
+            None if limit in (None, open_end) else output.latent(self.penalty.new_tensor([limit]))
+            for limit, open_end in zip(limits, (-math.inf, math.inf), strict=True)
+        )
+        return Constraint(output, lower, upper)
 
-    def _output(self, index: int, X: Tensor) -> tuple[Model, PosteriorTransform | None]:
-        """Return the smallest model that holds this output, and how to pick it out."""
-        model = self.model
-        if isinstance(self.model, ModelList):
-            for model in belief.members(self.model):
-                if index < model.num_outputs:
-                    break
-                index -= model.num_outputs
-        if model.num_outputs == 1:
-            return model, None
-        weights = X.new_tensor([i == index for i in range(model.num_outputs)])
-        return model, ScalarizedPosteriorTransform(weights)
-
-    def _moments(self, index: int, X: Tensor) -> tuple[Tensor, Tensor]:
-        model, transform = self._output(index, X)
-        mean, s = belief.moments(model, X, transform, self.X_pending)
-        if is_ensemble(self.model) and not is_ensemble(model):
-            return mean.unsqueeze(-1), s.unsqueeze(-1)
-        return mean, s
-
-    def _means(self, index: int, X: Tensor) -> Tensor:
-        model, transform = self._output(index, X)
-        return belief.means(model, X, transform)
-
-    def _best_feasible(self, X: Tensor) -> Tensor:
-        """Return the largest signed mean among the points believed feasible, or −inf."""
-        values = self._sign * self._means(self.objective_index, X)
-        for index, (lower, upper) in self.constraints.items():
-            means = self._means(index, X)
-            values = values if lower is None else torch.where(means >= lower, values, -math.inf)
-            values = values if upper is None else torch.where(means <= upper, values, -math.inf)
-        return values.amax(-1)
+    def _options(self) -> tuple[Any, ...]:
+        return self.maximize, self.objective_index, dict(self.constraints)
 
 
 def _check(constraints: dict[int, Limits], objective_index: int, outputs: int) -> None:

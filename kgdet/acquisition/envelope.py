@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from kgdet.acquisition.policies import log_tail
+from kgdet.acquisition.normal import log_tail
 
 
 def expected_gain(a: Tensor, b: Tensor) -> Tensor:

@@ -6,20 +6,27 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from kgdet.acquisition import belief
+from kgdet.acquisition import posteriors
 from kgdet.acquisition.base import PendingAware
 from kgdet.acquisition.envelope import expected_gain
+from kgdet.acquisition.outputs import output_of
+from kgdet.acquisition.score import average
 from kgdet.kriging.linalg import as_more_rows
+from kgdet.kriging.model import Kriging
+from kgdet.support.storage import public
 
 # Candidates share one joint posterior with the baseline, this many at a time.
 _BLOCK = 256
 
 
+@public
 class NoisyKGCP(PendingAware):
     """The expected rise of the best posterior mean, over `X_baseline` and x, from observing x.
 
     Without noise it equals `KGCP`. If x is one of a fixed `X_baseline`, it is the discrete
     knowledge gradient.
+
+        acquisition = NoisyKGCP(Kriging(X, Y, Yvar).fit())
 
     Args:
         model: A single-output BoTorch model with a Gaussian posterior.
@@ -42,53 +49,61 @@ class NoisyKGCP(PendingAware):
     ) -> None:
         super().__init__(model, posterior_transform)
         if X_baseline is None:
-            X_baseline = belief.training_inputs(model, "X_baseline")
+            X_baseline = posteriors.training_inputs(model, "X_baseline")
         if X_baseline.dim() < 2 or not X_baseline.numel():
             raise ValueError(
                 f"X_baseline has shape {tuple(X_baseline.shape)}: give n × d, with n of 1 or more."
             )
         self.register_buffer("X_baseline", X_baseline)
-        means = belief.means(model, X_baseline[..., :1, :], posterior_transform)
-        self._batch_dims = means.dim() - 1 - is_ensemble(model)
+        output = output_of(model, posterior_transform, maximize)
+        with torch.no_grad():
+            self._batch_dims = output.mean(X_baseline[..., :1, :]).dim() - 1 - output.ensemble
         self.maximize = maximize
         self.set_X_pending(X_pending)
 
     def _scores(self, X: Tensor) -> Tensor:
         dims = self._batch_dims + 2
-        gains = as_more_rows(self._gains, X, dims) if X.dim() > dims else self._gains(X)
-        # The last dimension runs over an ensemble's members.
-        return gains[..., 0, :] if is_ensemble(self.model) else gains[..., 0, 0]
+        return (as_more_rows(self._gains, X, dims) if X.dim() > dims else self._gains(X)).squeeze(
+            -1
+        )
 
     def _gains(self, X: Tensor) -> Tensor:
-        """Map `… × k × d` candidates to `… × k × h` gains, where h is 1 without an ensemble."""
+        """Map `… × k × d` candidates to `… × k × 1` gains."""
         gains = torch.cat([self._block_gains(block) for block in X.split(_BLOCK, -2)], dim=-1)
-        return gains.mT if is_ensemble(self.model) else gains.unsqueeze(-1)
+        return (average(gains, log=False) if is_ensemble(self._gaussian()[0]) else gains).unsqueeze(
+            -1
+        )
 
     def _block_gains(self, X: Tensor) -> Tensor:
-        measured = X if self.X_pending is None else belief.beside(X, self.X_pending)
+        measured = X if self.X_pending is None else posteriors.beside(X, self.X_pending)
         k, m = X.shape[-2], measured.shape[-2]
-        mean, covariance = self._joint(belief.beside(measured, self.X_baseline), noisy=False)
+        mean, covariance = self._joint(posteriors.beside(measured, self.X_baseline), noisy=False)
         noisy = self._joint(measured, noisy=True)[1]
         cross, variance = covariance[..., :k, :], noisy.diagonal(dim1=-2, dim2=-1)[..., :k]
         if m > k:
-            known = belief.explained(noisy[..., k:, k:], covariance[..., k:m])
+            known = posteriors.explained(noisy[..., k:, k:], covariance[..., k:m])
             cross = cross - known[..., :k, :] @ known.mT
             variance = torch.maximum(
                 variance - known[..., :k, :].square().sum(-1), variance * 1e-12
             )
         # Observing a candidate moves each mean along a line in one normal variable.
-        slopes = cross / belief.deviation(variance).unsqueeze(-1)
+        slopes = cross / posteriors.deviation(variance).unsqueeze(-1)
         heights = (mean if self.maximize else -mean).unsqueeze(-2).expand_as(slopes)
-        return expected_gain(_without_rivals(heights), _without_rivals(slopes))
+        return expected_gain(_own_and_baseline(heights), _own_and_baseline(slopes))
 
     def _joint(self, X: Tensor, *, noisy: bool) -> tuple[Tensor, Tensor]:
-        transform = self.posterior_transform
-        return belief.joint(
-            self.model.posterior(X, observation_noise=noisy, posterior_transform=transform)
-        )
+        model, transform = self._gaussian()
+        posterior = model.posterior(X, observation_noise=noisy, posterior_transform=transform)
+        return posteriors.joint(posterior)
+
+    def _gaussian(self) -> tuple[Model, PosteriorTransform | None]:
+        output = output_of(self.model, self.posterior_transform, self.maximize)
+        if isinstance(output.model, Kriging) and output.warp is not None:
+            return output.model.latent, None
+        return self.model, self.posterior_transform
 
 
-def _without_rivals(lines: Tensor) -> Tensor:
+def _own_and_baseline(lines: Tensor) -> Tensor:
     """In each of k candidates' rows, drop the columns of the other k − 1."""
     own = lines.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
     return torch.cat([own, lines[..., lines.shape[-2] :]], dim=-1)

@@ -1,14 +1,19 @@
 """The policies, as functions of `gap` = μ − y_max and the deviation `s` > 0, for maximisation.
 
 With z = gap / s and h(u) = φ(u) + u Φ(u):  EI = s h(z),  ED = s h(−z),  KGCP = s h(−|z|).
-Everything goes through log h(−t) for t ≥ 0, since h itself cancels from t = 8 and underflows at 39.
 Autograd works on all of them. The `_with_slopes` forms also return ∂/∂gap and ∂/∂s, for speed.
 """
 
-import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from kgdet.acquisition.normal import log_tail
+from kgdet.acquisition.slopes import Known, with_known_slopes
 
 SMOOTHING = 0.02
 UCB_WEIGHT = 2.0  # the paper gives none
@@ -16,15 +21,41 @@ UCB_WEIGHT = 2.0  # the paper gives none
 WithSlopes = tuple[Tensor, Tensor, Tensor]
 
 
-def log_tail(t: Tensor) -> tuple[Tensor, Tensor]:
-    """Return log h(−t) for t ≥ 0, and its rate of decay Φ(−t) / h(−t)."""
-    # h(−t) = φ(t) (1 − t M), with Mills' ratio M. Far out the bracket cancels, and falls as 1 / t².
-    far = torch.finfo(t.dtype).eps ** -0.2
-    near, beyond = t.clamp_max(far), t.clamp_min(far) / far
-    mills = torch.special.erfcx(near * math.sqrt(0.5)) * math.sqrt(math.pi / 2)
-    bracket = torch.addcmul(torch.ones_like(t), near, mills, value=-1) / beyond
-    value = torch.addcmul((bracket / beyond).log(), t, t, value=-0.5)
-    return value - 0.5 * math.log(2 * math.pi), mills / bracket
+@dataclass(frozen=True)
+class Policy:
+    """A score of (gap, s), of which larger is better.
+
+    Attributes:
+        score: The function. Autograd must work on it.
+        log: Whether it is a logarithm, so that an ensemble averages its exponential.
+        with_slopes: Returns it with ∂/∂gap and ∂/∂s, where that is worth the speed.
+        constrained: Its logarithm, given log p and the penalty too. By default the score is
+            multiplied by p, the probability of being feasible.
+    """
+
+    score: Callable[[Tensor, Tensor], Tensor]
+    log: bool = False
+    with_slopes: Callable[[Tensor, Tensor], WithSlopes] | None = None
+    constrained: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
+
+    @classmethod
+    def sloped(cls, with_slopes: Callable[[Tensor, Tensor], WithSlopes], **more: Any) -> "Policy":
+        return cls(lambda gap, s: with_slopes(gap, s)[0], with_slopes=with_slopes, **more)
+
+    def __call__(self, gap: Tensor, s: Tensor) -> Tensor:
+        if self.with_slopes is None or not (gap.requires_grad or s.requires_grad):
+            return self.score(gap, s)
+        return with_known_slopes(self._once, lambda *inputs: (self.score(*inputs),), gap, s)[0]
+
+    def under_constraints(self, gap: Tensor, s: Tensor, log_p: Tensor, penalty: Tensor) -> Tensor:
+        if self.constrained is not None:
+            return self.constrained(gap, s, log_p, penalty)
+        return log_p + (self(gap, s) if self.log else _log_of_gain(self(gap, s), s))
+
+    def _once(self, gap: Tensor, s: Tensor) -> Known:
+        assert self.with_slopes is not None
+        value, by_gap, by_s = self.with_slopes(gap, s)
+        return (value,), lambda weight: (weight * by_gap, weight * by_s)
 
 
 def log_kgcp_with_slopes(gap: Tensor, s: Tensor, smoothing: float = SMOOTHING) -> WithSlopes:
@@ -61,8 +92,8 @@ def _with_slopes(log_h: Tensor, slope: Tensor, z: Tensor, s: Tensor) -> WithSlop
     return log_h + s.log(), by_gap, torch.addcmul(s.reciprocal(), z, by_gap, value=-1)
 
 
-def ucb_with_slopes(gap: Tensor, s: Tensor, weight: float = UCB_WEIGHT) -> WithSlopes:
-    return gap.add(s, alpha=weight), torch.ones_like(gap), torch.full_like(s, weight)
+def ucb_with_slopes(gap: Tensor, s: Tensor) -> WithSlopes:
+    return gap.add(s, alpha=UCB_WEIGHT), torch.ones_like(gap), torch.full_like(s, UCB_WEIGHT)
 
 
 def log_kgcp(gap: Tensor, s: Tensor, smoothing: float = 0.0) -> Tensor:
@@ -95,24 +126,29 @@ def log_constrained_kgcp(gap: Tensor, s: Tensor, log_p: Tensor, penalty: Tensor)
     """Return log min(p EI, p ED + (1 − p) penalty), where p is the chance of being feasible."""
     # The clamp keeps the gradient finite at p = 1, and the mask keeps the value exact there.
     certain = log_p > -(torch.finfo(log_p.dtype).tiny ** 0.5)
-    log_doubt = (-log_p.masked_fill(certain, -1.0).expm1()).log() + penalty.log()
+    log_loss = (-log_p.masked_fill(certain, -1.0).expm1()).log() + penalty.log()
     decrement = log_p + log_ei(-gap, s)
-    decrement = torch.where(certain, decrement, torch.logaddexp(decrement, log_doubt))
+    decrement = torch.where(certain, decrement, torch.logaddexp(decrement, log_loss))
     return torch.minimum(log_p + log_ei(gap, s), decrement)
 
 
-def log_below(z: Tensor) -> Tensor:
-    """Return log Φ(z), with a gradient that holds however far out z is."""
-    tail, decay = log_tail(torch.where(z > 0, z, -z))
-    beyond = tail + decay.log()
-    return torch.where(z > 0, (-beyond.exp()).log1p(), beyond)
+def _log_of_gain(gain: Tensor, s: Tensor) -> Tensor:
+    # A little uncertainty keeps the gain positive, so that it has a logarithm everywhere.
+    return log_ei(gain, 0.1 * s)
 
 
-def log_between(low: Tensor, high: Tensor) -> Tensor:
-    """Return log(Φ(high) − Φ(low)), working in whichever tail keeps the digits."""
-    flip = low + high > 0
-    upper, lower = (
-        log_below(torch.where(flip, -low, high)),
-        log_below(torch.where(flip, -high, low)),
-    )
-    return upper + (-(lower - upper).expm1()).clamp_min(torch.finfo(low.dtype).tiny).log()
+def smoothed_log_kgcp(smoothing: float) -> Policy:
+    with_slopes = partial(log_kgcp_with_slopes, smoothing=smoothing)
+    return Policy.sloped(with_slopes, log=True, constrained=log_constrained_kgcp)
+
+
+# The policies that `Strategy` and `experiment` know by name.
+POLICIES = {
+    "kgcp": smoothed_log_kgcp(SMOOTHING),
+    "ei": Policy.sloped(log_ei_with_slopes, log=True),
+    "ucb": Policy.sloped(ucb_with_slopes),
+}
+# The model's optimum is a recommendation, so it must be very likely feasible: p counts 8 times.
+MEAN = Policy(
+    lambda gap, s: gap, constrained=lambda gap, s, log_p, _: 8 * log_p + _log_of_gain(gap, s)
+)

@@ -1,147 +1,166 @@
-"""A policy over solvers, as the loop searches it: arrays in and out, with analytic gradients."""
+"""A policy on a model's outputs: what every search maximises.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+Constraints, pending points and the average over an ensemble are here and nowhere else. An output
+maps `… × m × d` points to `… × m` moments, or to `… × h × m` for an ensemble.
+"""
 
-import numpy as np
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple, Protocol, Self
+
 import torch
 from torch import Tensor
 
-from kgdet.acquisition import policies
-from kgdet.kriging.solver import Solver
-from kgdet.support.arrays import Array
-from kgdet.support.hardware import to_numpy, to_tensor
+from kgdet.acquisition import normal
+from kgdet.acquisition.policies import MEAN, Policy
 
 
-@dataclass(frozen=True)
-class Policy:
-    """A score of (gap, s), and what becomes of it when feasibility is in doubt.
+class Output(Protocol):
+    """What a model believes of one quantity. `Process` is one."""
 
-    Attributes:
-        plain: Returns the score and its slopes.
-        constrained: Returns the log score, given log p and the penalty as well.
-        log: Whether `plain` is a logarithm, so that an ensemble averages its exponential.
-    """
+    @property
+    def ensemble(self) -> bool: ...
 
-    plain: Callable[[Tensor, Tensor], policies.WithSlopes]
-    constrained: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
-    log: bool = True
+    def mean(self, X: Tensor) -> Tensor: ...
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def fantasized(self, X: Tensor) -> Self: ...
 
 
-def _bound(weight: float, caution: float) -> Policy:
-    """Return μ + weight · s. Under constraints, its gain is multiplied by p to the `caution`."""
+class Constraint(NamedTuple):
+    """An output, and the limits that it must keep to, in its own units."""
 
-    def constrained(gap: Tensor, s: Tensor, log_p: Tensor, _: Tensor) -> Tensor:
-        # A little doubt keeps the gain positive, so that it has a logarithm everywhere.
-        return caution * log_p + policies.log_ei(gap + weight * s, 0.1 * s)
+    output: Output
+    lower: Tensor | None = None
+    upper: Tensor | None = None
 
-    return Policy(partial(policies.ucb_with_slopes, weight=weight), constrained, log=False)
+    def log_probability(self, mean: Tensor, s: Tensor) -> Tensor:
+        if self.lower is not None and self.upper is not None:
+            return normal.log_between((self.lower - mean) / s, (self.upper - mean) / s)
+        if self.lower is not None:
+            return normal.log_below((mean - self.lower) / s)
+        return (
+            torch.zeros_like(s) if self.upper is None else normal.log_below((self.upper - mean) / s)
+        )
 
-
-POLICIES = {
-    "kgcp": Policy(policies.log_kgcp_with_slopes, policies.log_constrained_kgcp),
-    "ei": Policy(policies.log_ei_with_slopes, lambda gap, s, p, _: p + policies.log_ei(gap, s)),
-    "ucb": _bound(policies.UCB_WEIGHT, caution=1),
-}
-HARD_KGCP = Policy(
-    partial(policies.log_kgcp_with_slopes, smoothing=0.0), policies.log_constrained_kgcp
-)
-# The model's optimum is a recommendation, so it must be very likely feasible.
-MEAN = _bound(0.0, caution=8)
-
-
-@dataclass(frozen=True)
-class Output:
-    """A solver, and the affine map from the unit cube to the coordinates that it works in."""
-
-    solver: Solver
-    origin: Array
-    shear: Array | None = None
-
-    def coordinates(self, points: Array) -> Tensor:
-        centred = points - self.origin
-        return to_tensor(centred if self.shear is None else centred @ self.shear, self.solver.X)
-
-    def moments(self, points: Array) -> tuple[Tensor, Tensor]:
-        mean, variance = self.solver.marginal(self.coordinates(points))
-        return mean, variance.sqrt_()
-
-    def believing(self, points: Array) -> "Output":
-        return Output(self.solver.believing(self.coordinates(points)), self.origin, self.shear)
-
-    def pull_back(self, gradient: Tensor) -> Array:
-        """Sum a gradient over an ensemble's members, and express it in the unit cube."""
-        total = to_numpy(gradient.sum(0) if gradient.dim() > 2 else gradient)
-        return total if self.shear is None else total @ self.shear.T
+    def is_met(self, mean: Tensor) -> Tensor:
+        met = torch.ones_like(mean, dtype=torch.bool) if self.lower is None else mean >= self.lower
+        return met if self.upper is None else met & (mean <= self.upper)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Score:
-    """What to maximise over the unit cube.
+    """Maps `… × m × d` points to `… × m` scores.
 
     Attributes:
-        policy: How to weigh gain against doubt.
-        objective: The model of the objective, which may be an ensemble.
-        best: The best feasible value. With none yet, the score is log p alone.
-        constraints: Models of outputs that must be at most zero.
+        policy: How to weigh gain against uncertainty.
+        objective: What to maximise.
+        incumbent: The best feasible value. Where it is −inf the score is log p alone.
+        constraints: They are taken as independent, and make the score a logarithm.
+        penalty: The loss from recommending an infeasible point.
     """
 
     policy: Policy
     objective: Output
-    best: Tensor | None
-    constraints: Sequence[Output] = ()
+    incumbent: Tensor
+    constraints: Sequence[Constraint] = ()
+    penalty: Tensor | None = None
 
-    def __call__(self, points: Array) -> Array:
-        moments = [m for o in (self.objective, *self.constraints) for m in o.moments(points)]
-        if self.constraints:
-            return to_numpy(self._average(self._constrained(*moments))[0])
-        return to_numpy(self._average(self.policy.plain(self._gap(moments[0]), moments[1])[0])[0])
+    @property
+    def is_log(self) -> bool:
+        return self.policy.log or bool(self.constraints)
 
-    def with_gradient(self, points: Array) -> tuple[Array, Array]:
-        if self.policy is MEAN and not self.constraints:
-            objective = self.objective
-            mean, d_mean = objective.solver.mean_with_gradient(objective.coordinates(points))
-            value, share = self._average(self._gap(mean))
-            return to_numpy(value), objective.pull_back(d_mean if share is None else d_mean * share)
-        outputs = (self.objective, *self.constraints)
-        parts = [o.solver.marginal_with_gradients(o.coordinates(points)) for o in outputs]
-        if self.constraints:
-            value, slopes = self._constrained_with_slopes([m for p in parts for m in p[:2]])
-        else:
-            value, *slopes = self.policy.plain(self._gap(parts[0][0]), parts[0][1])
-            value, share = self._average(value)
-            slopes = slopes if share is None else [slope * share for slope in slopes]
-        gradient = np.zeros_like(points)
+    def __call__(self, X: Tensor) -> Tensor:
+        if self._needs_only_the_mean:
+            return self._average(self.objective.mean(X) - self.incumbent)
+        return self._of_moments(*(part for o in self._outputs for part in o.moments(X)))
+
+    def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the scores and their gradients. Each output must be a `Process`."""
+        outputs: list[Any] = self._outputs
+        if self._needs_only_the_mean:
+            mean, gradient = outputs[0].mean_with_gradient(X)
+            gradient = gradient.mean(-3) if outputs[0].ensemble else gradient
+            return self._average(mean - self.incumbent), gradient
+        parts = [output.moments_with_gradients(X) for output in outputs]
+        value, slopes = self._with_slopes([moment for part in parts for moment in part[:2]])
+        gradients = []
         for i, (output, (_, _, d_mean, d_s)) in enumerate(zip(outputs, parts, strict=True)):
             by_mean, by_s = slopes[2 * i].unsqueeze(-1), slopes[2 * i + 1].unsqueeze(-1)
-            gradient += output.pull_back(torch.addcmul(by_mean * d_mean, by_s, d_s))
-        return to_numpy(value), gradient
+            gradient = torch.addcmul(by_mean * d_mean, by_s, d_s)
+            gradients.append(gradient.sum(-3) if output.ensemble else gradient)
+        return value, reduce(torch.add, gradients)
 
-    def _gap(self, mean: Tensor) -> Tensor:
-        assert self.best is not None  # only constraints can leave a run without one
-        return mean - self.best
+    def best_feasible(self, X: Tensor) -> Tensor:
+        """Return the best mean among the points whose means are feasible, or −inf."""
+        values = self.objective.mean(X)
+        for constraint in self.constraints:
+            values = values.where(constraint.is_met(constraint.output.mean(X)), -math.inf)
+        return values.amax(-1, keepdim=True)
 
-    def _constrained(self, mean: Tensor, s: Tensor, *limits: Tensor) -> Tensor:
-        z = -torch.stack(limits[::2]) / torch.stack(limits[1::2])
-        log_p = policies.log_below(z).sum(0)
-        if self.best is None:
-            return log_p
-        y = self.objective.solver.y
-        penalty = (y.max() - y.min()).clamp_min(1e-6)
-        return self.policy.constrained(self._gap(mean), s, log_p, penalty)
+    def with_pending(self, X: Tensor) -> "Score":
+        """Return the score once these points have been observed at the model's own mean."""
+        return replace(
+            self,
+            objective=self.objective.fantasized(X),
+            incumbent=self.incumbent.maximum(self.best_feasible(X)),
+            constraints=[c._replace(output=c.output.fantasized(X)) for c in self.constraints],
+        )
 
-    def _constrained_with_slopes(self, moments: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        with torch.inference_mode(False), torch.enable_grad():
-            leaves = [moment.clone().requires_grad_() for moment in moments]
-            value = self._average(self._constrained(*leaves))[0]
-            slopes = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
-        return value.detach(), list(slopes)
+    @property
+    def _outputs(self) -> list[Output]:
+        return [self.objective, *(constraint.output for constraint in self.constraints)]
 
-    def _average(self, value: Tensor) -> tuple[Tensor, Tensor | float | None]:
-        """Average an ensemble's scores, and return each member's share of the gradient too."""
-        if value.dim() == 1:
-            return value, None
-        if self.policy.log or self.constraints:
-            return value.logsumexp(0) - np.log(len(value)), value.softmax(0)
-        return value.mean(0), 1 / len(value)
+    @property
+    def _needs_only_the_mean(self) -> bool:
+        return self.policy is MEAN and not self.constraints
+
+    def _of_moments(self, mean: Tensor, s: Tensor, *limits: Tensor) -> Tensor:
+        if not self.constraints:
+            return self._average(self.policy(mean - self.incumbent, s))
+        ensemble = any(output.ensemble for output in self._outputs)
+
+        def aligned(output: Output, tensor: Tensor) -> Tensor:
+            return tensor.unsqueeze(-2) if ensemble and not output.ensemble else tensor
+
+        each = zip(self.constraints, limits[::2], limits[1::2], strict=True)
+        log_p = reduce(torch.add, (aligned(c.output, c.log_probability(*m)) for c, *m in each))
+        gap = aligned(self.objective, mean) - self.incumbent.nan_to_num(neginf=0.0)
+        assert self.penalty is not None
+        score = self.policy.under_constraints(gap, aligned(self.objective, s), log_p, self.penalty)
+        score = score.where(self.incumbent.isfinite(), log_p)
+        return average(score, log=True) if ensemble else score
+
+    def _with_slopes(self, moments: list[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
+        """Return the score, and its derivative with respect to each of the moments."""
+        if self.constraints or self.policy.with_slopes is None:
+            with torch.inference_mode(False), torch.enable_grad():
+                leaves = [moment.clone().requires_grad_() for moment in moments]
+                value = self._recordable()._of_moments(*leaves)
+                if not value.requires_grad:
+                    return value, [torch.zeros_like(leaf) for leaf in leaves]
+                return value.detach(), torch.autograd.grad(
+                    value.sum(), leaves, materialize_grads=True
+                )
+        value, *slopes = self.policy.with_slopes(moments[0] - self.incumbent, moments[1])
+        if self.objective.ensemble and value.shape[-2] > 1:
+            share = value.softmax(-2) if self.is_log else 1 / value.shape[-2]
+            slopes = [slope * share for slope in slopes]
+        return self._average(value), slopes
+
+    def _recordable(self) -> "Score":
+        """Autograd cannot save a tensor that was made in inference mode."""
+        return self if self.penalty is None else replace(self, penalty=self.penalty.clone())
+
+    def _average(self, value: Tensor) -> Tensor:
+        return average(value, log=self.is_log) if self.objective.ensemble else value
+
+
+def average(scores: Tensor, *, log: bool) -> Tensor:
+    """Average the `… × h × m` scores of an ensemble, or the exponentials of logarithms."""
+    if scores.shape[-2] == 1:
+        return scores.squeeze(-2)
+    return scores.logsumexp(-2) - math.log(scores.shape[-2]) if log else scores.mean(-2)

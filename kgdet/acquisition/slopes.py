@@ -6,29 +6,38 @@ from typing import Any
 import torch
 from torch import Tensor
 
-Sloped = Callable[..., tuple[Tensor, ...]]
+Tensors = tuple[Tensor, ...]
+# Some values, and the function that maps a weight on each to the gradient of each input.
+Known = tuple[Tensors, Callable[..., Tensors]]
 
 
-def differentiable(f: Sloped, *inputs: Tensor) -> Tensor:
-    """Return the value of f, which gives a value and then its slope along each input.
-
-    Each slope's shape starts with the value's, and its input must broadcast to it.
-    """
-    return _KnownSlopes.apply(f, *inputs)
+def with_known_slopes(
+    known: Callable[..., Known], reference: Callable[..., Tensors], *inputs: Tensor
+) -> Tensors:
+    """Return the values of `known`. All but plain first derivatives come from `reference`."""
+    try:
+        return _KnownSlopes.apply(known, reference, *inputs)
+    except RuntimeError:  # `torch.func` refuses the function; any other error comes again
+        return reference(*inputs)
 
 
 class _KnownSlopes(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, f: Sloped, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, known: Any, reference: Any, *inputs: Tensor) -> Tensors:
         with torch.inference_mode():
-            value, *ctx.slopes = f(*inputs)
-        ctx.f = f
+            values, ctx.pull_back = known(*inputs)
+        ctx.reference = reference
         ctx.save_for_backward(*inputs)
-        return value.clone()
+        return tuple(value.clone() for value in values)
 
     @staticmethod
-    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor | None, ...]:
-        # Second derivatives need slopes that have a graph of their own.
-        slopes = ctx.f(*ctx.saved_tensors)[1:] if torch.is_grad_enabled() else ctx.slopes
-        weight = weight.reshape(weight.shape + (1,) * (slopes[0].dim() - weight.dim()))
-        return None, *(weight * slope for slope in slopes)
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
+        if not torch.is_grad_enabled():
+            return None, None, *ctx.pull_back(*weights)
+        # One input may have come from another, and a view of each keeps their shares apart.
+        inputs = [
+            x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+            for x in ctx.saved_tensors
+        ]
+        values = ctx.reference(*inputs)
+        return None, None, *torch.autograd.grad(values, inputs, weights, create_graph=True)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:  # importing BoTorch takes seconds, and the loop never needs i
     from botorch.acquisition import AcquisitionFunction
 
 # The constriction coefficients of Clerc and Kennedy (2002).
-_INERTIA, _PULL = 0.7298, 1.49618
+_INERTIA, _ATTRACTION = 0.7298, 1.49618
 
 
 def fly(
@@ -33,7 +33,7 @@ def fly(
     ring = np.column_stack([np.roll(particles, shift) for shift in (1, 0, -1)])
     for _ in range(iterations):
         leaders = best[ring[particles, height[ring].argmax(axis=1)]]
-        own, social = _PULL * rng.random((2, *x.shape))
+        own, social = _ATTRACTION * rng.random((2, *x.shape))
         velocity = _INERTIA * velocity + own * (best - x) + social * (leaders - x)
         moved = np.clip(x + velocity, lower, upper)
         x, velocity = moved, moved - x

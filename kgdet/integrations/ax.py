@@ -1,4 +1,4 @@
-"""Importing this registers `Kriging` and the acquisition classes with Ax, and with its storage."""
+"""Importing this registers the models and the acquisition classes with Ax, and with its storage."""
 
 import math
 from dataclasses import replace
@@ -10,10 +10,12 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from kgdet.acquisition import belief
+from kgdet.acquisition.alternating import AlternatingKGCP
 from kgdet.acquisition.analytic import KGCP, ExpectedDecrement, LogKGCP, NormKGCP, SoftKGCP
 from kgdet.acquisition.constrained import Limits, LogConstrainedKGCP
 from kgdet.acquisition.noisy import NoisyKGCP
+from kgdet.acquisition.outputs import output_of
+from kgdet.kriging.adaptive import AdaptiveKriging
 from kgdet.kriging.model import Kriging
 from kgdet.support.extras import needs_extra
 
@@ -22,9 +24,10 @@ with needs_extra("ax"):
     from ax.generators.torch.botorch_modular.utils import ModelConfig
     from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
 
-_POLICIES = (KGCP, LogKGCP, SoftKGCP, NormKGCP, ExpectedDecrement)
+_POLICIES = (KGCP, LogKGCP, AlternatingKGCP, SoftKGCP, NormKGCP, ExpectedDecrement)
 
 register_model(Kriging)
+register_model(AdaptiveKriging)
 for _acquisition in (*_POLICIES, NoisyKGCP, LogConstrainedKGCP):
     register_acquisition_function(_acquisition)
 
@@ -36,7 +39,14 @@ def _kriging_inputs(
     """Hand `model_options`, such as `nugget` or `num_samples`, to Kriging's constructor."""
     usual_inputs = submodel_input_constructor.dispatch(Model)
     plain = replace(model_config, model_options={})
-    return usual_inputs(model_class, model_config=plain, **context) | model_config.model_options
+    options = model_config.model_options
+    if issubclass(model_class, AdaptiveKriging):
+        if options.get("warp"):
+            raise UnsupportedError(
+                "Ax tells a model no direction, which the warp needs: leave it out."
+            )
+        options = options | {"warp": False}
+    return usual_inputs(model_class, model_config=plain, **context) | options
 
 
 # Ax silently drops an argument that a constructor does not name, so these name what they refuse.
@@ -56,14 +66,17 @@ def _policy_inputs(
     smoothing: float | None = None,
     k: float | None = None,
     a: float | None = None,
+    every: int | str | None = "default",
+    remaining: int | None = None,
 ) -> dict[str, Any]:
     _refuse_several_objectives(ref_point)
     _refuse_constraints(constraints or constraints_tuple)
     if best_f is None and X_baseline is not None:
         # The baseline leaves out old data beyond today's bounds, which cannot be the answer.
-        best_f = belief.means(model, X_baseline, posterior_transform).amax(-1)
-    options = {"best_f": best_f, "smoothing": smoothing, "k": k, "a": a}
-    given = {name: value for name, value in options.items() if value is not None}
+        best_f = output_of(model, posterior_transform).mean(X_baseline).detach().amax(-1)
+    options = {"best_f": best_f, "smoothing": smoothing, "k": k, "a": a, "remaining": remaining}
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    given |= {} if every == "default" else {"every": every}
     return {
         "model": model,
         "posterior_transform": posterior_transform,

@@ -8,12 +8,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from kgdet.acquisition import belief
+from kgdet.acquisition import posteriors
 from kgdet.kriging.model import Kriging
 from kgdet.kriging.trend import Basis
 from kgdet.support.arrays import mixture
 from kgdet.support.extras import needs_extra
 from kgdet.support.hardware import to_numpy
+from kgdet.support.storage import public, version_of
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -21,6 +22,7 @@ with needs_extra("sklearn"):
     from sklearn.utils.validation import check_is_fitted, validate_data
 
 
+@public
 class KrigingRegressor(RegressorMixin, BaseEstimator):
     """Exact Kriging. It scales its own data, and without a nugget it interpolates them.
 
@@ -83,7 +85,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         if not return_cov:
             mean, variance = mixture(*map(to_numpy, self.model_.marginals(points)))
             return (mean, np.sqrt(variance)) if return_std else mean
-        means, covariances = map(to_numpy, belief.joint(self.model_.posterior(points)))
+        means, covariances = map(to_numpy, posteriors.joint(self.model_.posterior(points)))
         means, within = np.atleast_2d(means), covariances.reshape(-1, len(points), len(points))
         offsets = means - means.mean(axis=0)
         return means.mean(axis=0), within.mean(axis=0) + offsets.T @ offsets / len(means)
@@ -98,6 +100,13 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         means, variances, residuals = map(to_numpy, self.model_.leave_one_out())
         mean, variance = mixture(means, variances)
         return Bunch(mean=mean, variance=variance, residuals=mixture(residuals, variances)[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"version": 1}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version_of(state, self, newest=1)
+        super().__setstate__({name: value for name, value in state.items() if name != "version"})
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")

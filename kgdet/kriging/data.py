@@ -2,12 +2,14 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from kgdet.kriging.correlation import distance
 from kgdet.kriging.trend import POLYNOMIALS, Basis
 from kgdet.support.hardware import precise
 from kgdet.support.limits import check_size
@@ -25,13 +27,18 @@ class Observations(NamedTuple):
 
     X: Tensor
     y: Tensor
-    noise: Tensor | None
+    noise: Tensor | None = None
 
-    def member(self, batch: torch.Size, index: tuple[int, ...]) -> "Observations":
-        """Return one data set of the batch."""
-        noise = None if self.noise is None else self.noise.expand(*batch, -1)[index]
-        X, y = self.X.expand(*batch, -1, -1), self.y.expand(*batch, -1)
-        return Observations(X[index], y[index], noise)
+    def as_rows(self, batch: torch.Size) -> "Observations":
+        """Flatten the batch, and leave after it a dimension for rows of parameters."""
+        n, d = self.X.shape[-2:]
+        noise = None if self.noise is None else self.noise.expand(*batch, n).reshape(-1, 1, n)
+        X, y = self.X.expand(*batch, n, d), self.y.expand(*batch, n)
+        return Observations(X.reshape(-1, 1, n, d), y.reshape(-1, 1, n), noise)
+
+    def take(self, block: slice) -> "Observations":
+        noise = None if self.noise is None else self.noise[block]
+        return Observations(self.X[block], self.y[block], noise)
 
     def check(self) -> None:
         """Refuse data that have been spoilt since the model was built."""
@@ -49,7 +56,10 @@ class Observations(NamedTuple):
 
 @dataclass(frozen=True)
 class Data:
-    """Scaled observations. The centres and scales keep a dimension for the rows."""
+    """Scaled observations. The centres and scales keep a dimension for the rows.
+
+    `y_scale` is negative where a warp is to compress the large values.
+    """
 
     X: Tensor
     y: Tensor
@@ -58,53 +68,78 @@ class Data:
     x_scale: Tensor
     y_centre: Tensor
     y_scale: Tensor
-    twin: Tensor | None  # for each row, the first row at its point; None if no row repeats
-    conflicts: Tensor | None  # the repeats whose value differs from their twin's
-    noise_free: bool
+    twin: Tensor | None = None  # for each row, the first row at its point; None if no row repeats
+    conflicts: Tensor | None = None  # the repeats whose value differs from their twin's
 
     @classmethod
     def scaled(
-        cls, observations: Observations, *, isotropic: bool, exact: bool, centred: bool
+        cls,
+        observations: Observations,
+        *,
+        isotropic: bool = False,
+        origin: Tensor | None = None,
+        centred: bool = True,
+        best: Tensor | None = None,
+        sign: int = 1,
     ) -> "Data":
-        """Scale the points and the values.
+        """Scale the points and the values by their ranges.
 
-        `exact` merges noise-free repeats. `centred` shifts y, which only a trend with a constant
-        term can undo.
+        Args:
+            observations: The data.
+            isotropic: Whether all inputs share one scale.
+            origin: Says that the points are in the unit cube already, and moves this one to zero.
+                Points crowd round the best, and differences lose fewest digits near zero.
+            centred: Whether to shift y, which only a trend with a constant term can undo.
+            best: For a warp: this value becomes zero, and the typical gap below it becomes one.
+            sign: −1 if the values below `best` are the large ones.
         """
-        observations.check()
         X, y, y_variance = precise(observations.X), precise(observations.y), observations.noise
-        low, high = X.detach().aminmax(dim=-2, keepdim=True)
-        x_centre, span = (low + high) / 2, high - low
-        if isotropic:
-            span = span.amax(-1, keepdim=True).expand_as(span)
-        x_scale = _positive(span, x_centre)
-        low, high = y.detach().aminmax(dim=-1, keepdim=True)
-        y_centre = (low + high) / 2
-        y_scale = _positive(high - low, y_centre)
-        y_centre = y_centre if centred else torch.zeros_like(y_centre)
-        X, y = (X - x_centre) / x_scale, (y - y_centre) / y_scale
-        twin = _twins(X.detach(), y_variance) if exact else None
-        conflicts = None
-        if twin is not None:
-            y, index = torch.broadcast_tensors(y, twin)
-            conflicts = (y - y.gather(-1, index)).abs() > SAME_VALUE
-            merged = y.scatter_reduce(-1, index, y, "mean", include_self=False).gather(-1, index)
-            y = torch.where(conflicts.any(-1, keepdim=True), merged, y)
+        if origin is None:
+            low, high = X.detach().aminmax(dim=-2, keepdim=True)
+            x_centre, span = (low + high) / 2, high - low
+            if isotropic:
+                span = span.amax(-1, keepdim=True).expand_as(span)
+            x_scale = _positive(span, x_centre)
+        else:
+            x_centre, x_scale = origin, torch.ones_like(origin)
+        if best is None:
+            low, high = y.detach().aminmax(dim=-1, keepdim=True)
+            y_centre = (low + high) / 2
+            y_scale = _positive(high - low, y_centre)
+            y_centre = y_centre if centred else torch.zeros_like(y_centre)
+        else:
+            y_centre, y_scale = best, sign * typical_gap(y.detach(), best)
         if y_variance is not None:
             y_variance = precise(y_variance) / y_scale**2
-        scales, noise_free = (x_centre, x_scale, y_centre, y_scale), exact and y_variance is None
-        return cls(X, y, y_variance, *scales, twin, conflicts, noise_free)
+        X, y = (X - x_centre) / x_scale, (y - y_centre) / y_scale
+        return cls(X, y, y_variance, x_centre, x_scale, y_centre, y_scale)
+
+    def merged(self) -> "Data":
+        """Give the noise-free repeats of a point their mean value, and ignore all but the first."""
+        if (twin := _twins(self.X.detach(), self.y_variance)) is None:
+            return self
+        y, index = torch.broadcast_tensors(self.y, twin)
+        extent = y.amax(-1, keepdim=True) - y.amin(-1, keepdim=True)
+        conflicts = (y - y.gather(-1, index)).abs() > SAME_VALUE * extent
+        means = y.scatter_reduce(-1, index, y, "mean", include_self=False).gather(-1, index)
+        y = torch.where(conflicts.any(-1, keepdim=True), means, y)
+        return replace(self, y=y, twin=twin, conflicts=conflicts)
+
+    def sample(self, size: int, rng: np.random.Generator) -> "Data":
+        """Return up to this many distinct rows, chosen whatever the order of the rows."""
+        y, ignored = self.y, self.ignored
+        count = y.shape[-1] if ignored is None else int((~ignored).sum(-1).min())
+        order = (y if ignored is None else y.masked_fill(ignored, math.inf)).argsort(stable=True)
+        rows = order[..., torch.as_tensor(rng.permutation(count)[:size], device=y.device)]
+        X, noise = self.X.take_along_dim(rows.unsqueeze(-1), -2), self.y_variance
+        noise = None if noise is None else noise.gather(-1, rows)
+        return replace(self, X=X, y=y.gather(-1, rows), y_variance=noise, twin=None, conflicts=None)
 
     @property
     def ignored(self) -> Tensor | None:
         if self.twin is None:
             return None
         return self.twin != torch.arange(self.twin.shape[-1], device=self.twin.device)
-
-    @property
-    def log_theta_shift(self) -> Tensor:
-        """What ln θ gains on the way from the caller's units to these."""
-        return 2 * self.x_scale.squeeze(-2).log()
 
     def scale(self, X: Tensor) -> Tensor:
         return (X.to(self.X.dtype) - self.x_centre) / self.x_scale
@@ -120,15 +155,16 @@ class Data:
         count = self.X.shape[-2] if self.ignored is None else (~self.ignored).sum(-1)
         return (self.y == self.y[..., :1]).all(-1) | (count <= terms)
 
-    def warn_of_conflicts(self, stacklevel: int) -> None:
+    def warn_of_conflicts(self, noise_free: bool, stacklevel: int) -> None:
         """Warn of rows that cannot both be exact. `stacklevel` counts from the caller."""
         if self.conflicts is not None and self.twin is not None:
             fault = "have the same x and different y, so the model takes their mean"
             _warn(self.conflicts, self.twin, fault, stacklevel + 2)
-        if self.noise_free:
-            gaps = torch.cdist(self.X.detach(), self.X.detach(), p=math.inf)
+        if noise_free:
+            gaps = distance(self.X.detach(), self.X.detach())
             gap, neighbour = gaps.masked_fill_(gaps <= SAME_POINT, math.inf).min(-1)
-            steep = (self.y - self.y.gather(-1, neighbour)).abs() > STEEPEST * gap
+            extent = self.y.amax(-1, keepdim=True) - self.y.amin(-1, keepdim=True)
+            steep = (self.y - self.y.gather(-1, neighbour)).abs() > STEEPEST * extent * gap
             later = neighbour < torch.arange(gap.shape[-1], device=gap.device)
             fault = "have nearly the same x and different y, so the model will swing wildly"
             _warn(steep & later, neighbour, fault, stacklevel + 2)
@@ -153,6 +189,12 @@ class Data:
                 f"These {n} points determine only {rank} of the trend's {p} terms. "
                 "Vary every input, or choose a simpler trend."
             )
+
+
+def typical_gap(y: Tensor, best: Tensor) -> Tensor:
+    """Return the median distance of `… × n` values from the best, among those that differ."""
+    gaps = (y - best).abs()
+    return _positive(gaps.masked_fill(gaps == 0, math.nan).nanmedian(-1, keepdim=True)[0], best)
 
 
 def check_tensors(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -> None:
@@ -217,7 +259,7 @@ def _positive(span: Tensor, centre: Tensor) -> Tensor:
 
 
 def _twins(X: Tensor, y_variance: Tensor | None) -> Tensor | None:
-    same = torch.cdist(X, X, p=math.inf) <= SAME_POINT
+    same = distance(X, X) <= SAME_POINT
     if y_variance is not None:
         exact = y_variance == 0
         identity = torch.eye(X.shape[-2], dtype=torch.bool, device=X.device)
@@ -225,6 +267,6 @@ def _twins(X: Tensor, y_variance: Tensor | None) -> Tensor | None:
     if same.count_nonzero() == same[..., 0].numel():
         return None
     twin = same.to(torch.uint8).argmax(-1)
-    while not torch.equal(earlier := twin.gather(-1, twin), twin):
-        twin = earlier
+    for _ in range(X.shape[-2].bit_length()):  # follows each chain of repeats to its first row
+        twin = twin.gather(-1, twin)
     return twin

@@ -1,19 +1,24 @@
 """GPyTorch's and BoTorch's distribution objects, freed of their absolute floors and jitters."""
 
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
+from botorch.models import ModelListGP
 from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.settings import min_variance
 from linear_operator import to_linear_operator
 from torch import Tensor
 
 from kgdet.kriging.linalg import add_diagonal, cholesky
+from kgdet.kriging.warp import Warp
 from kgdet.support.hardware import precise
 
 # BoTorch's posteriors have a mean and a variance, which their base class does not declare.
@@ -74,7 +79,74 @@ class MixturePosterior(GaussianMixturePosterior):
 
     @property
     def mixture_variance(self) -> Tensor:
-        return self.variance.mean(MCMC_DIM) + self.mean.var(MCMC_DIM, correction=0)
+        return _mixture_variance(self.mean, self.variance)
+
+
+class WarpedPosterior(TransformedPosterior):
+    """The posterior of values whose warp is Gaussian. Its mean and variance are exact.
+
+    The warp's long tail can make them huge, so take the median and intervals from `quantile`.
+    """
+
+    def __init__(self, latent: GPyTorchPosterior, warp: Warp) -> None:
+        super().__init__(latent, lambda samples: warp.inverse(samples).to(samples.dtype))
+        self._latent, self._warp = latent, warp
+
+    @property
+    def mean(self) -> Tensor:
+        return self._moments()[0]
+
+    @property
+    def variance(self) -> Tensor:
+        return self._moments()[1]
+
+    @property
+    def mixture_mean(self) -> Tensor:
+        """The mean over an ensemble's members too."""
+        return self.mean.mean(MCMC_DIM)
+
+    @property
+    def mixture_variance(self) -> Tensor:
+        return _mixture_variance(*self._moments())
+
+    def quantile(self, value: Tensor) -> Tensor:
+        return self._warp.inverse(self._latent.quantile(value)).to(self.dtype)
+
+    def density(self, value: Tensor) -> Tensor:
+        if value.numel() > 1:
+            return torch.stack([self.density(each) for each in value])
+        normal = torch.distributions.Normal(self._latent.mean, self._latent.variance.sqrt())
+        density = normal.log_prob(self._warp.forward(value)).exp() * self._warp.slope(value)
+        return density.to(self.dtype)
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        mean, variance = self._warp.moments(
+            precise(self._latent.mean), precise(self._latent.variance)
+        )
+        return mean.to(self.dtype), variance.to(self.dtype)
+
+
+def _mixture_variance(means: Tensor, variances: Tensor) -> Tensor:
+    return variances.mean(MCMC_DIM) + means.var(MCMC_DIM, correction=0)
+
+
+def warn_if_a_list_will_floor(variance: Callable[[], Tensor], dtype: torch.dtype) -> None:
+    """Call this from `posterior`, with a function that returns σ².
+
+    `ModelListGP` joins its members' normals in one of GPyTorch's. It tells a member nothing of
+    that, so the only sign is who has called.
+    """
+    floor = min_variance.value(dtype)
+    frame = inspect.currentframe()
+    caller = frame.f_back.f_back if frame and frame.f_back else None
+    owner = caller.f_locals.get("self") if caller else None
+    if isinstance(owner, ModelListGP) and len(owner.models) > 1 and variance().min() < 1e4 * floor:
+        warnings.warn(
+            f"ModelListGP raises every variance to GPyTorch's floor of {floor:g}, which hides much "
+            "of this output's. Rescale train_Y, or call the member's own posterior. kgdet's "
+            "acquisition functions are not affected.",
+            stacklevel=5,
+        )
 
 
 class _NoiseFromModel:

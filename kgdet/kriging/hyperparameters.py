@@ -1,7 +1,7 @@
-"""θ, σ² and the nugget as the parameters of a GPyTorch module."""
+"""The parts' values as the parameters of a GPyTorch module."""
 
-import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,50 +11,115 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from kgdet.kriging.data import Data, Observations
-from kgdet.kriging.likelihood import PRIOR_DEVIATION, prior_log_theta
+from kgdet.kriging.estimates import Estimates, estimate
+from kgdet.kriging.likelihood import Family, Likelihood
+from kgdet.kriging.metric import PRIOR_DEVIATION
 from kgdet.kriging.predictor import Predictor
+from kgdet.kriging.process import Process
 from kgdet.kriging.settings import Settings
-from kgdet.support.hardware import precise, to_tensor
+from kgdet.support.hardware import precise
 
 
 class Hyperparameters(Module):
-    """Keeps ln θ, ln σ² and ln nugget in the data's own units, so that they outlast a rescaling.
+    """Keeps each value in the data's own units, so that it outlasts a rescaling.
 
-    ln σ² counts only while `variance_is_held`. Otherwise σ² takes its closed form.
-
-    Args:
-        settings: The model's options.
-        data: The scaled data, from which the starting values come.
-        theta: A θ to hold fixed, or None.
-        like: Gives the dtype and the device.
+    ln σ² counts only while `variance_is_held`. Otherwise σ² takes its closed form. The names of
+    the parameters and the buffers are the keys of users' state dicts.
     """
 
-    def __init__(self, settings: Settings, data: Data, theta: Any, like: Tensor) -> None:
+    # The least jitter to try. A model that takes over a run's estimates needs the run's.
+    jitter = 0.0
+    schedule: Tensor
+
+    def __init__(
+        self,
+        settings: Settings,
+        parameters: dict[str, Parameter],
+        buffers: dict[str, Tensor],
+        *,
+        theta_is_fixed: bool,
+        is_ensemble: bool,
+    ) -> None:
         super().__init__()
-        self.settings, self.theta_is_fixed = settings, theta is not None
-        median = prior_log_theta(data.X.shape[-1]) - data.log_theta_shift
-        median = median[..., :1] if settings.isotropic else median
-        log_theta = median if theta is None else settings.checked_theta(theta, data.X).log()
-        self.is_ensemble = settings.num_samples is not None or (
-            self.theta_is_fixed and log_theta.dim() == 2
-        )
-        if self.is_ensemble:
-            _check_unbatched(data.y)
-        if settings.num_samples is not None:
-            log_theta = log_theta.expand(settings.num_samples, -1)
-        batch = torch.broadcast_shapes(log_theta.shape[:-1], data.X.shape[:-2])
-        log_theta = log_theta.expand(*batch, -1).to(like).clone()
-        self.log_theta = Parameter(log_theta, requires_grad=not self.theta_is_fixed)
-        known_noise = data.y_variance is not None
-        log_variance = (2 * data.y_scale.squeeze(-1).log() + math.log(0.1)).expand(batch)
-        self.log_variance = Parameter(log_variance.to(like).clone(), requires_grad=known_noise)
-        self.register_buffer("variance_is_held", like.new_tensor(known_noise, dtype=torch.bool))
-        if settings.fixed_nugget is None:
-            self.log_nugget = Parameter(like.new_full(batch, math.log(1e-2)))
-        if settings.prior and not self.theta_is_fixed:
-            self.register_buffer("prior_median", median.to(like), persistent=False)
-            normal = NormalPrior(like.new_zeros(()), like.new_tensor(PRIOR_DEVIATION))
+        self.settings, self.theta_is_fixed, self.is_ensemble = settings, theta_is_fixed, is_ensemble
+        for name, parameter in parameters.items():
+            self.register_parameter(name, parameter)
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer, persistent=name != "prior_median")
+        if (median := buffers.get("prior_median")) is not None:
+            normal = NormalPrior(median.new_zeros(()), median.new_tensor(PRIOR_DEVIATION))
             self.register_prior("theta_prior", normal, _log_theta_from_median)
+
+    @classmethod
+    def initial(cls, settings: Settings, data: Data, theta: Any, like: Tensor) -> Self:
+        """Start each part at its centre, or hold this θ. `like` gives the dtype and the device."""
+        parts = Likelihood(settings, data, held_variance=True).parts
+        shape, d = data.X.shape[:-2], data.X.shape[-1]
+        values = {
+            p.name: p.to_data_units(data.X.new_zeros(*shape, p.size) + p.centre) for p in parts
+        }
+        buffers = {
+            "variance_is_held": like.new_tensor(data.y_variance is not None, dtype=torch.bool)
+        }
+        if theta is not None:
+            values["log_theta"] = settings.checked_theta(theta, data.X).log()
+        elif settings.prior:
+            buffers["prior_median"] = values["log_theta"].to(like)
+        members: tuple[int, ...] = values["log_theta"].shape[:-1] if theta is not None else ()
+        if members and shape:
+            raise ValueError(
+                f"An ensemble needs unbatched data, but these have batch shape {tuple(shape)}. "
+                "Build one model for each data set, or give a single θ."
+            )
+        members = members if settings.num_samples is None else (settings.num_samples,)
+        batch = torch.broadcast_shapes(shape, members)
+        for part in (part for part in parts if part.sampled):
+            value = values[part.name]
+            values[part.name] = (
+                value.expand(*batch, -1) if part is parts[0] else value.expand(batch)
+            )
+        if settings.selects:
+            values["shear"] = like.new_zeros(*shape, d, d)
+            buffers["nu"] = like.new_full(shape, settings.nu)
+            buffers["schedule"] = like.new_zeros(3, dtype=torch.long)
+        if settings.warp:
+            buffers["warp_best"] = data.y_centre.to(like)
+        fixed = {"log_theta": theta is not None, "log_variance": data.y_variance is None}
+        parameters = {
+            name: Parameter(value.to(like).clone(), requires_grad=not fixed.get(name))
+            for name, value in values.items()
+        }
+        return cls(
+            settings,
+            parameters,
+            buffers,
+            theta_is_fixed=theta is not None,
+            is_ensemble=bool(members),
+        )
+
+    def plain(self) -> dict[str, Any]:
+        """Return the module as plain data, for a pickle."""
+        return {
+            "settings": dict(vars(self.settings)),
+            "parameters": dict(self.named_parameters(recurse=False)),
+            "buffers": dict(self.named_buffers(recurse=False)),
+            "theta_is_fixed": self.theta_is_fixed,
+            "is_ensemble": self.is_ensemble,
+            "jitter": self.jitter,
+        }
+
+    @classmethod
+    def restored(cls, plain: dict[str, Any]) -> Self:
+        plain = plain | {"settings": Settings(**plain["settings"])}
+        jitter, module = plain.pop("jitter"), cls(**plain)
+        module.jitter = jitter
+        return module
+
+    def unwarped(self) -> Self:
+        """Return the same values, for a model of the latent ones."""
+        plain = self.plain()
+        del plain["parameters"]["log_warp"], plain["buffers"]["warp_best"]
+        return self.restored(plain | {"settings": vars(replace(self.settings, warp=False))})
 
     @property
     def nugget(self) -> Tensor:
@@ -64,67 +129,63 @@ class Hyperparameters(Module):
 
     def tensors(self) -> list[Tensor]:
         """Return all that a factorisation depends on."""
-        return [*self._parameters.values(), self.variance_is_held]
+        return [*self._parameters.values(), *self._buffers.values()]
+
+    def estimates(self, *, detach: bool = True) -> Estimates:
+        values = {
+            name: precise(p.detach() if detach else p) for name, p in self._parameters.items()
+        }
+        if not self.settings.selects:
+            return Estimates(values, Family(self.settings.nu))
+        nu = self.nu if len(kinds := self.nu.unique()) > 1 else float(kinds)
+        sheared = self.shear.detach().flatten(-2).any(-1)
+        family = Family(nu, sheared if sheared.dim() and sheared.any() else bool(sheared.any()))
+        return Estimates(values, family, tuple(self.schedule.tolist()))
 
     def factorise(self, observations: Observations, *, detach: bool = True) -> Predictor:
-        def value(logarithm: Tensor) -> Tensor:
-            return precise(logarithm.detach() if detach else logarithm).exp()
-
-        data, fixed = self.settings.scale(observations), self.settings.fixed_nugget
-        return Predictor(
-            self.settings,
-            data,
-            theta=value(self.log_theta),
-            nugget=value(self.log_nugget) if fixed is None else data.X.new_tensor(fixed),
-            variance=value(self.log_variance) if self.variance_is_held else None,
-        )
+        observations.check()
+        settings, estimates = self.settings, self.estimates(detach=detach)
+        data = settings.scale(observations, best=precise(self.warp_best) if settings.warp else None)
+        held = bool(self.variance_is_held)
+        likelihood = Likelihood(settings, data, estimates.family, held_variance=held)
+        values = {p.name: p.from_data_units(estimates.values[p.name]) for p in likelihood.parts}
+        return Predictor(Process(likelihood, values, ensemble=self.is_ensemble, jitter=self.jitter))
 
     def hold_variance(self, variance: Tensor) -> None:
         """Keep σ² at this value until the next `fit`."""
-        self.log_variance.data = variance.detach().log().to(self.log_variance)
-        self.variance_is_held.fill_(True)
+        with torch.inference_mode(False):
+            self.log_variance.data = variance.detach().log().to(self.log_variance)
+            self.variance_is_held.fill_(True)
 
-    def fit(self, observations: Observations, rng: np.random.Generator) -> None:
-        """Estimate or sample all that is not fixed, for each data set in turn."""
-        batch = torch.broadcast_shapes(observations.y.shape[:-1], self.log_theta.shape[:-1])
-        log_theta = self.log_theta.expand(*batch, -1)
-        if self.settings.num_samples is None:
-            members = [(observations.member(batch, i), log_theta[i]) for i in np.ndindex(batch)]
-        else:
-            _check_unbatched(observations.y)
-            members = [(observations, log_theta[0])]
-        rows = torch.cat([self._fitted(*member, rng) for member in members])
-        rows = rows.reshape(*batch, -1).to(self.log_theta)
-        thetas = log_theta.shape[-1]
-        # Conditioning can enlarge the batch, so the values are replaced rather than overwritten.
-        if not self.theta_is_fixed:
-            self.log_theta.data = rows[..., :thetas].clone()
-        if self.settings.fixed_nugget is None:
-            self.log_nugget.data = rows[..., thetas].clone()
-        if observations.noise is not None:
-            self.log_variance.data = rows[..., -1].clone()
-        self.variance_is_held.fill_(observations.noise is not None)
-
-    def _fitted(self, member: Observations, log_theta: Tensor, rng: np.random.Generator) -> Tensor:
-        data = self.settings.scale(member)
-        shift = data.log_theta_shift[: len(log_theta)]
-        fixed = log_theta + shift if self.theta_is_fixed else None
+    def fit(self, observations: Observations, rng: np.random.Generator, start: Self | None) -> None:
+        """Estimate or sample all that is not fixed."""
+        observations.check()
+        earlier = None if start is None else start.estimates()
+        if earlier is not None and start is not None and start.is_ensemble:
+            earlier = earlier.of_first_member()
+        log_theta = precise(self.log_theta) if self.theta_is_fixed else None
         with torch.inference_mode():
-            parameters = self.settings.fit(data, fixed, rng)
-        rows = to_tensor(parameters, data.X)
-        rows[:, : len(shift)] -= shift
-        if member.noise is not None:
-            rows[:, -1] += 2 * data.y_scale.log()
-        return rows
+            found = estimate(self.settings, observations, rng, start=earlier, log_theta=log_theta)
+        self.store(found, observations)
+
+    def store(self, estimates: Estimates, observations: Observations, jitter: float = 0.0) -> None:
+        """Take over estimates that were made on these observations."""
+        # Conditioning can enlarge the batch, so the values are replaced rather than overwritten.
+        values, like = estimates.values, self.log_theta
+        for name, parameter in self._parameters.items():
+            if name in values and not (name == "log_theta" and self.theta_is_fixed):
+                parameter.data = values[name].to(like).clone()
+        if self.settings.selects:
+            batch, d = observations.y.shape[:-1], observations.X.shape[-1]
+            if "shear" not in values:
+                self.shear.data = like.new_zeros(*batch, d, d)
+            self.nu = like.new_zeros(batch).add_(estimates.family.nu)
+            self.schedule = self.schedule.new_tensor(estimates.schedule)
+        if self.settings.warp:
+            self.warp_best = self.settings.best_of(observations.y).to(like)
+        self.variance_is_held.fill_(observations.noise is not None)
+        self.jitter = jitter
 
 
 def _log_theta_from_median(module: Hyperparameters) -> Tensor:
     return module.log_theta - module.prior_median
-
-
-def _check_unbatched(y: Tensor) -> None:
-    if y.dim() > 1:
-        raise ValueError(
-            f"An ensemble needs unbatched data, but these have batch shape {tuple(y.shape[:-1])}. "
-            "Build one model for each data set, or give a single θ and no num_samples."
-        )

@@ -1,156 +1,198 @@
-"""The log density of the hyperparameters, as a function of one plain vector."""
+"""A model's parts on its data, and the log density of their parameters.
 
-import copy
+The parameters of all parts make one row, and a climb or a sampler works on `… × s × P` rows. One
+data set has no batch dimension. A batch is `… × 1 × n × d`, so that it broadcasts against the rows.
+"""
+
 import math
-from typing import Self
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.kriging.solver import Slopes, Solver
-from kgdet.kriging.trend import Basis, constant
-from kgdet.support.arrays import Array
-from kgdet.support.hardware import to_numpy, to_tensor
+from kgdet.kriging.correlation import correlation_of
+from kgdet.kriging.data import Data
+from kgdet.kriging.metric import Lengthscales, Shear
+from kgdet.kriging.noise import Nugget, ProcessVariance
+from kgdet.kriging.part import Inputs, Part
+from kgdet.kriging.settings import Settings
+from kgdet.kriging.solver import Solver
+from kgdet.kriging.warp import WarpWidth
+from kgdet.support.hardware import block_factor
 
-# Lengthscales from 1/1,000 to 1,000 times the data's range: a tighter cap hurts smooth functions.
-LOG_THETA_LIMIT = 2 * math.log(1e3)
-PRIOR_DEVIATION = 3.0
-LOG_NUGGET_RANGE = (math.log(1e-12), math.log(1e3))
-LOG_VARIANCE_RANGE = (math.log(1e-10), math.log(1e10))
+# The most elements of Ψ to hold at once: over the rows of one data set, and over a block of sets.
+_BLOCK, _BATCH_BLOCK = 2**18, 2**21
+_MOST_DATA_SETS = 256
 
-# The most elements of Ψ, over all rows of parameters, to hold at once.
-_BLOCK = 2**18
+Values = dict[str, Tensor]
 
 
-def prior_log_theta(d: int) -> float:
-    """Return the prior's median of ln θ in the unit cube: a lengthscale of √d / 2."""
-    return math.log(4 / d)
+class Family(NamedTuple):
+    """The choices that no gradient can make. A batch may have a tensor of each."""
+
+    nu: float | Tensor
+    sheared: bool | Tensor = False
 
 
 class Likelihood:
-    """Scores rows of parameters on one unbatched data set in the unit cube.
-
-    A row holds ln θ for each group of inputs, then ln nugget if that is estimated, then ln σ² if
-    there are known noise variances. Otherwise σ² takes its closed form.
+    """Composes the parts that the settings ask for.
 
     Args:
-        X: The `n × d` points.
-        y: Their `n` values.
-        nu: The Matérn smoothness.
-        basis: The trend's terms.
-        groups: For each input, which θ it takes. By default each has its own.
-        prior: Whether to add the log-normal prior on θ.
-        nugget: A constant on Ψ's diagonal, or None to estimate it.
-        y_variance: Known noise variances.
-        ignored: Marks rows to leave out.
+        settings: The parts.
+        data: The scaled data.
+        family: The smoothness, and whether there is a shear. By default, as in the settings.
+        log_theta: ln θ in the data's own units, to hold fixed.
+        held_variance: Whether σ² is a parameter even though it has a closed form.
     """
 
     def __init__(
         self,
-        X: Tensor,
-        y: Tensor,
-        nu: float = 2.5,
-        basis: Basis = constant,
+        settings: Settings,
+        data: Data,
+        family: Family | None = None,
         *,
-        groups: np.ndarray | None = None,
-        prior: bool = True,
-        nugget: float | None = 0.0,
-        y_variance: Tensor | None = None,
-        ignored: Tensor | None = None,
+        log_theta: Tensor | None = None,
+        held_variance: bool = False,
     ) -> None:
-        self.X, self.y, self.nu, self.basis = X, y, nu, basis
-        self.nugget, self.y_variance, self.ignored = nugget, y_variance, ignored
-        self.groups = np.arange(X.shape[-1]) if groups is None else groups
-        self.thetas = int(self.groups.max()) + 1
-        self._membership = np.eye(self.thetas)[self.groups]
+        self.settings, self.data, self._log_theta = settings, data, log_theta
+        self.family = nu, sheared = family or Family(settings.nu)
+        self.n, d = data.X.shape[-2:]
+        self.shearable = range(d) if settings.shearable is None else settings.shearable
+        self.lengthscales = Lengthscales(
+            data,
+            (0,) * d if settings.isotropic else settings.groups,
+            prior=settings.prior,
+            pool=settings.pool,
+            shortest=settings.shortest_lengthscale,
+        )
+        if log_theta is not None:
+            self.lengthscales.hold(self.lengthscales.from_data_units(log_theta))
+        self.parts: list[Part] = [self.lengthscales]
+        if settings.fixed_nugget is None:
+            self.parts.append(Nugget())
+        if held_variance or data.y_variance is not None:
+            self.parts.append(ProcessVariance(data))
+        if settings.warp:
+            self.parts.append(WarpWidth(data))
+        if sheared is not False:  # it comes last, so that the other parts keep their places
+            self.parts.append(Shear(data, self.shearable, None if sheared is True else sheared))
+        self._sizes = [part.size for part in self.parts]
+        self.size = sum(self._sizes)
+        self._correlation, self.basis = correlation_of(nu), data.basis(settings.trend)
+        self._nugget = data.X.new_full((1,), settings.nugget) if settings.fixed_nugget else None  # type: ignore[arg-type]
+        self._ignored = data.ignored
         # Without a little jitter, rounding makes the likelihood too rough to climb.
-        self.jitter = 500 * torch.finfo(X.dtype).eps
+        self.jitter = max(500, 2 * self.n) * torch.finfo(data.X.dtype).eps
 
-        median = prior_log_theta(self.thetas if self.thetas > 1 else X.shape[-1])
-        self.lower, self.centre, self.upper, self.precision = np.empty((4, 0))
-        deviation = PRIOR_DEVIATION if prior else math.inf
-        self.add_parameters(self.thetas, (-LOG_THETA_LIMIT, LOG_THETA_LIMIT), median, deviation)
-        self.add_parameters(nugget is None, LOG_NUGGET_RANGE, math.log(1e-2))
-        self.add_parameters(y_variance is not None, LOG_VARIANCE_RANGE, math.log(0.1))
+    def like(self, *, data: Data | None = None, family: Family | None = None) -> "Likelihood":
+        data, family = data or self.data, family or self.family
+        return Likelihood(self.settings, data, family, log_theta=self._log_theta)
 
-    def add_parameters(
-        self, count: int, bounds: tuple[float, float], centre: float, deviation: float = math.inf
-    ) -> slice:
-        """Lengthen the row by parameters with a normal prior, and return their place in it."""
-        added = np.array([*bounds, centre, deviation**-2])[:, None].repeat(count, axis=1)
-        table = np.hstack([[self.lower, self.upper, self.centre, self.precision], added])
-        self.lower, self.upper, self.centre, self.precision = table
-        return slice(len(self.centre) - count, len(self.centre))
+    @cached_property
+    def lower(self) -> Tensor:
+        return self.row(lambda part: part.lower)
 
-    def subset(self, rows: np.ndarray) -> Self:
-        """Return the likelihood of some of the data, none of them ignored."""
-        subset, index = copy.copy(self), torch.as_tensor(rows, device=self.X.device)
-        subset.X, subset.y, subset.ignored = self.X[index], self.y[index], None
-        subset.y_variance = None if self.y_variance is None else self.y_variance[index]
-        return subset
+    @cached_property
+    def upper(self) -> Tensor:
+        return self.row(lambda part: part.upper)
 
-    def solver(self, parameters: Array) -> Solver:
-        """Factorise for one row of parameters, or for a batch of rows."""
-        X, y = self._observations(parameters)
-        theta = to_tensor(np.exp(parameters[..., self.groups]), X)
-        noise = X.new_full((1,), self.nugget) if self.nugget else None
-        if self.nugget is None:
-            noise = to_tensor(np.exp(parameters[..., self.thetas, None]), X)
-        variance = None
-        if self.y_variance is not None:
-            variance = to_tensor(np.exp(parameters[..., -1]), X)
-            noise = self.y_variance / variance.unsqueeze(-1) + (0 if noise is None else noise)
+    @cached_property
+    def centre(self) -> Tensor:
+        return self.row(lambda part: part.centre)
+
+    @cached_property
+    def says_nothing(self) -> Tensor:
+        """Mark the data sets that leave no residual from which to estimate θ and σ²."""
+        return self.data.says_nothing(self.basis(self.data.X[..., :1, :]).shape[-1])
+
+    def row(self, of: Callable[[Part], float | Tensor]) -> Tensor:
+        """Return a `… × 1 × P` row that holds something of each part."""
+        X, entries = self.data.X, [of(part) for part in self.parts]
+        batch = X.shape[:-2] or (1,)
+        if not any(isinstance(entry, Tensor) for entry in entries):
+            pairs = zip(entries, self._sizes, strict=True)
+            return X.new_tensor([entry for entry, size in pairs for _ in range(size)]).expand(
+                *batch, -1
+            )
+        pairs = zip(entries, self._sizes, strict=True)
+        return torch.cat([X.new_zeros(*batch, size) + entry for entry, size in pairs], -1)
+
+    def values(self, rows: Tensor) -> Values:
+        parts = zip(self.parts, rows.split(self._sizes, -1), strict=True)
+        return {part.name: value for part, value in parts}
+
+    def values_of_members(self, rows: Tensor, ensemble: bool) -> Values:
+        """Split the rows of a fit or of a sample, keeping once what its members share."""
+        values = self.values(rows)
+        for part in self.parts:
+            if not (ensemble and part.sampled):
+                value = values[part.name]
+                values[part.name] = value[0] if rows.dim() == 2 else value[..., :1, :]
+        return values
+
+    def inputs(self, values: Values) -> Inputs:
+        inputs = Inputs(self.data.X, self.data.y, noise=self._nugget)
+        for part in self.parts:
+            part.apply(values[part.name], inputs)
+        return inputs
+
+    def solver(self, inputs: Inputs, jitter: float, escalate: bool) -> Solver:
         return Solver(
-            X,
-            y,
-            theta,
-            self.nu,
+            inputs.X,
+            inputs.y,
+            inputs.theta,
+            self._correlation,
             self.basis,
-            noise=noise,
-            variance=variance,
-            ignored=self.ignored,
-            jitter=self.jitter,
+            noise=inputs.noise,
+            variance=inputs.variance,
+            ignored=self._ignored,
+            jitter=jitter,
+            escalate=escalate,
         )
 
-    def value(self, parameters: Array) -> Array:
-        """Return the log density of each row, up to a constant."""
-        return np.concatenate([self._value(p, self._solve(p)) for p in self._blocks(parameters)])
+    def log_prior(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log density of the normal priors, up to a constant, and its gradient."""
+        offset = self.centre - rows
+        gradient = offset * self._precision
+        return torch.linalg.vecdot(offset, gradient) / -2, gradient
 
-    def value_and_gradient(self, parameters: Array) -> tuple[Array, Array]:
-        values, gradients = [], []
-        for block in self._blocks(parameters):
-            solver = self._solve(block)
-            values.append(self._value(block, solver))
-            gradients.append(self._gradient(block, solver, solver.slopes()))
-        return np.concatenate(values), np.concatenate(gradients)
+    def value(self, rows: Tensor) -> Tensor:
+        """Return the log density of each row, up to a constant. A row that fails scores −inf."""
+        return self._in_blocks(rows, differentiate=False)[0].nan_to_num(-math.inf, neginf=-math.inf)
 
-    def _observations(self, parameters: Array) -> tuple[Tensor, Tensor]:
-        return self.X, self.y
+    def value_and_gradient(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return self._in_blocks(rows, differentiate=True)
 
-    def _blocks(self, parameters: Array) -> list[Array]:
-        rows = max(_BLOCK // len(self.X) ** 2, 1)
-        return [parameters[i : i + rows] for i in range(0, len(parameters), rows)]
+    @cached_property
+    def _precision(self) -> Tensor:
+        return self.row(lambda part: part.deviation**-2)
 
-    def _solve(self, block: Array) -> Solver:
+    def _in_blocks(self, rows: Tensor, differentiate: bool) -> tuple[Tensor, Tensor]:
+        size = max(_BLOCK * block_factor(rows.device) // self.n**2, 1)
+        if rows.shape[-2] <= size:
+            return self._evaluate(rows, differentiate)
+        blocks = (self._evaluate(block, differentiate) for block in rows.split(size, -2))
+        values, gradients = zip(*blocks, strict=True)
+        return torch.cat(values, -1), torch.cat(gradients, -2)
+
+    def _evaluate(self, rows: Tensor, differentiate: bool) -> tuple[Tensor, Tensor]:
         # Torch's unbatched routines are markedly quicker than a batch of one.
-        return self.solver(block[0] if len(block) == 1 else block)
+        values = self.values(rows[0] if rows.shape[:-1] == (1,) else rows)
+        inputs = self.inputs(values)
+        solver = self.solver(inputs, self.jitter, escalate=False)
+        value, gradient = self.log_prior(rows)
+        value = sum(inputs.log_weights, value + solver.log_likelihood())
+        if differentiate:
+            gradients = solver.gradients()
+            shares = [part.gradient(values[part.name], solver, gradients) for part in self.parts]
+            gradient += torch.cat(shares, -1)
+        return value, gradient
 
-    def _value(self, parameters: Array, solver: Solver) -> Array:
-        prior = -0.5 * (parameters - self.centre) ** 2 @ self.precision
-        return to_numpy(solver.log_likelihood()) + prior
 
-    def _gradient(self, parameters: Array, solver: Solver, slopes: Slopes) -> Array:
-        gradient = (self.centre - parameters) * self.precision
-        # Raising ln θ by ε stretches that coordinate by ε / 2.
-        stretch = to_numpy((slopes.X * solver.X).sum(-2) * solver.theta)
-        gradient[:, : self.thetas] += 0.5 * stretch @ self._membership
-        if self.nugget is None:
-            gradient[:, self.thetas] += to_numpy(slopes.noise.sum(-1)) * np.exp(
-                parameters[:, self.thetas]
-            )
-        if self.y_variance is not None:
-            misfit = (slopes.y * (solver.trend(solver.X) - solver.y)).sum(-1)
-            dilution = (slopes.noise * self.y_variance).sum(-1) / solver.variance
-            gradient[:, -1] += to_numpy((misfit - solver.count) / 2 - dilution)
-        return gradient
+def blocks_of(count: int, n: int, members: int | None, device: torch.device) -> list[slice]:
+    """Split a batch of data sets of n points into blocks that are fitted together."""
+    size = min(_BATCH_BLOCK // (max(members or 0, 3) * n**2), _MOST_DATA_SETS)
+    blocks = math.ceil(count / max(size * block_factor(device), 1))
+    return [slice(count * i // blocks, count * (i + 1) // blocks) for i in range(blocks)]

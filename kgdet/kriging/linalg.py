@@ -1,11 +1,12 @@
 """Cholesky factors with the least jitter, and triangular solves that never copy the factor."""
 
+import math
 from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
-from kgdet.support.hardware import one_thread
+from kgdet.support.hardware import thread_count
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
@@ -63,11 +64,27 @@ def cholesky(matrix: Tensor, jitter: float = 0.0) -> tuple[Tensor, Tensor | floa
     )
 
 
+def cholesky_or_nan(matrix: Tensor, jitter: float) -> Tensor:
+    """Factorise in place with this jitter and no other, so that the host need read nothing.
+
+    A member of the batch that fails gets NaN pivots, which reach only its own results.
+    """
+    matrix.diagonal(dim1=-2, dim2=-1).add_(jitter)
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.unsqueeze(-1) > 0, math.nan)
+    return factor
+
+
 def inverse(factor: Tensor) -> Tensor:
     """Return the inverse of L Lᵀ."""
-    # MKL's threads meet so often in this routine that one busy core slows it a hundredfold.
-    with one_thread():
-        return torch.cholesky_inverse(factor)
+    if factor.is_cpu and factor.dim() <= 3:
+        # MKL's threads meet so often in this routine that one busy core slows it a hundredfold.
+        with thread_count(1):
+            return torch.cholesky_inverse(factor).mT
+    # That routine checks its pivots on the host, which would make a GPU wait.
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    columns = whiten(factor, identity.expand_as(factor))
+    return columns @ columns.mT
 
 
 def whiten(factor: Tensor, rows: Tensor) -> Tensor:

@@ -12,11 +12,11 @@ T = TypeVar("T")
 class Memo(Generic[T]):
     """Holds one result, free of any graph. A copy or a pickle of it starts empty."""
 
-    _stamp: list[tuple[int, int, int]] | None = None
+    _stamp: object = None
 
-    def get(self, sources: Sequence[Tensor], compute: Callable[[], T]) -> T:
-        """Return the result, computing it if a source has been replaced or written to."""
-        stamp = [(id(t), t.data_ptr(), 0 if t.is_inference() else t._version) for t in sources]
+    def get(self, sources: Sequence[Tensor], compute: Callable[[], T], key: object = None) -> T:
+        """Return the result, computing it if the key differs or a source has been changed."""
+        stamp = key, [(id(t), t.data_ptr(), 0 if t.is_inference() else t._version) for t in sources]
         if stamp != self._stamp:
             with torch.inference_mode(False), torch.no_grad():
                 self._result = compute()

@@ -1,90 +1,74 @@
-"""The mode of the hyperparameters' density, from several starts or from a warm one."""
+"""The mode of the parameters' density, from several starts or from a warm one.
 
-import copy
+Each function serves one data set or a batch, and returns `… × 1 × P` parameters.
+"""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from kgdet.kriging.likelihood import Likelihood
-from kgdet.support.arrays import Array
-from kgdet.support.ascent import ascend
+from kgdet.support.ascent import Effort, ascend, best_rows
+from kgdet.support.hardware import to_tensor
 
 # With few points the likelihood often has several peaks, so several starts climb. With more, the
 # starts are compared and only the best climbs. With many, a fit to a sample gives the start.
 _FEW, _MANY = 64, 400
 _TOLERANCE_PER_POINT = 2e-4
 # The equal lengthscales that are compared, as shifts of ln θ from the prior's median.
-_SHIFTS = np.array([-3.0, -1.0, 1.0, 2.5, 4.0, 6.0])
-# Largest miss at a training point, as a share of the values' range, that counts as interpolating.
-_INTERPOLATION = 1e-7
+_SHIFTS = (-3.0, -1.0, 1.0, 2.5, 4.0, 6.0)
 
 
 def climb(
-    likelihood: Likelihood, starts: Array, calls: int, tolerance: float, first_step: float = 1.0
-) -> tuple[Array, float]:
+    likelihood: Likelihood, starts: Tensor, effort: Effort, first_step: float = 1.0
+) -> tuple[Tensor, Tensor]:
     """Climb from each start, and return the best parameters reached and their log density."""
-    ends, values = ascend(
-        likelihood.value_and_gradient,
-        starts,
-        likelihood.lower,
-        likelihood.upper,
-        first_step=first_step,
-        longest_step=3.0,
-        calls=calls,
-        tolerance=tolerance,
-    )
-    return ends[values.argmax()], float(values.max())
+    f, box = likelihood.value_and_gradient, (likelihood.lower, likelihood.upper)
+    ends, values = ascend(f, starts, *box, effort, first_step=first_step, longest_step=3.0)
+    return best_rows(ends, values), values.amax(-1, keepdim=True)
 
 
-def screened_starts(likelihood: Likelihood, rng: np.random.Generator, count: int) -> Array:
+def shifted(likelihood: Likelihood, row: Tensor, shifts: tuple[float, ...]) -> Tensor:
+    """Return the row with each of these added to every ln θ, within the bounds."""
+    along = likelihood.row(lambda part: float(part is likelihood.lengthscales))
+    rows = torch.addcmul(row, row.new_tensor(shifts).unsqueeze(-1), along)
+    return rows.clamp(likelihood.lower, likelihood.upper)
+
+
+def screened_starts(likelihood: Likelihood, rng: np.random.Generator, count: int) -> Tensor:
     """Return the best equal lengthscales, then the best `count − 1` of some random ones."""
-    along = np.arange(len(likelihood.centre)) < likelihood.thetas
-    scattered = rng.normal(1.0, 2.0, size=(4 * (count - 1), len(along)))
-    starts = likelihood.centre + np.vstack([_SHIFTS[:, None] * along, scattered])
-    starts = np.clip(starts, likelihood.lower, likelihood.upper)
-    equal, random = np.split(likelihood.value(starts), [len(_SHIFTS)])
-    return starts[[equal.argmax(), *(len(_SHIFTS) + np.argsort(-random)[: count - 1])]]
+    centre = likelihood.centre
+    scattered = centre + to_tensor(rng.normal(1.0, 2.0, (4 * (count - 1), likelihood.size)), centre)
+    groups = (
+        shifted(likelihood, centre, _SHIFTS),
+        scattered.clamp(likelihood.lower, likelihood.upper),
+    )
+    equal, random = likelihood.value(torch.cat(groups, -2)).tensor_split([len(_SHIFTS)], -1)
+    return torch.cat([best_rows(groups[0], equal), best_rows(groups[1], random, count - 1)], -2)
 
 
-def estimate(likelihood: Likelihood, rng: np.random.Generator, tolerance: float = 5e-4) -> Array:
+def estimate(likelihood: Likelihood, rng: np.random.Generator, tolerance: float) -> Tensor:
     """Return the most likely parameters, with no earlier fit to start from."""
-    n, calls = len(likelihood.X), 40 + 2 * len(likelihood.centre)
+    n, calls = likelihood.n, 40 + 2 * likelihood.size
     if n <= _FEW:
-        return climb(likelihood, screened_starts(likelihood, rng, 3), calls, tolerance)[0]
+        return climb(likelihood, screened_starts(likelihood, rng, 3), Effort(calls, tolerance))[0]
     if n <= _MANY:
-        starts = screened_starts(likelihood, rng, 1)
+        start = screened_starts(likelihood, rng, 1)
     else:
         # A sample can miss fine structure, so shorter lengthscales get a hearing on all the data.
-        starts = np.tile(estimate(_sampled(likelihood, rng, n // 3), rng), (2, 1))
-        thetas = slice(likelihood.thetas)
-        starts[1, thetas] = np.clip(starts[1] + 2, likelihood.centre, likelihood.upper)[thetas]
-        starts = starts[[likelihood.value(starts).argmax()]]
-    return climb(likelihood, starts, calls, _TOLERANCE_PER_POINT * n, first_step=0.5)[0]
+        found = estimate(likelihood.like(data=likelihood.data.sample(n // 3, rng)), rng, tolerance)
+        floor = likelihood.row(lambda p: p.centre if p is likelihood.lengthscales else p.lower)
+        starts = torch.cat([found, shifted(likelihood, found, (2.0,)).maximum(floor)], -2)
+        start = best_rows(starts, likelihood.value(starts))
+    return climb(likelihood, start, Effort(calls, _TOLERANCE_PER_POINT * n), first_step=0.5)[0]
 
 
-def interpolating(likelihood: Likelihood, parameters: Array) -> Array:
-    """Shorten each row's lengthscales until rounding no longer moves the model off its data.
-
-    Very smooth data favour lengthscales so long that Ψ is singular to working precision.
-    """
-    exact = copy.copy(likelihood)
-    exact.jitter = 0.0
-    parameters = parameters.copy()
-    rows = np.arange(len(parameters))
-    for _ in range(30):
-        solver = exact.solver(parameters[rows])
-        misses = (solver.mean(exact.X) - exact.y).abs()
-        if exact.ignored is not None:
-            misses = misses.masked_fill(exact.ignored, 0.0)
-        rows = rows[(misses.amax(-1) > _INTERPOLATION).numpy(force=True)]
-        if not len(rows):
-            break
-        parameters[rows] = np.minimum(parameters[rows] + 0.7, exact.upper)
-    return parameters
-
-
-def _sampled(likelihood: Likelihood, rng: np.random.Generator, size: int) -> Likelihood:
-    # Ranking by value, with repeats last, makes the sample independent of the rows' order.
-    order = likelihood.y.argsort(stable=True)
-    if likelihood.ignored is not None:
-        order = order[~likelihood.ignored[order]]
-    return likelihood.subset(rng.permutation(order.numpy(force=True))[:size])
+def reestimate(
+    likelihood: Likelihood, last: Tensor, rng: np.random.Generator, tolerance: float
+) -> Tensor:
+    """Return the most likely parameters, after a short race of the last ones against fresh ones."""
+    starts, n = last, likelihood.n
+    if n <= _MANY:
+        starts = torch.cat([last, screened_starts(likelihood, rng, 2 if n <= _FEW else 1)], -2)
+    heat = 4 + likelihood.size // 2
+    return climb(likelihood, starts, Effort(heat + 6 + likelihood.size, tolerance, heat))[0]

@@ -1,4 +1,4 @@
-"""The GPyTorch and BoTorch face of the solver."""
+"""The GPyTorch and BoTorch face of the core."""
 
 import copy
 from collections.abc import Callable
@@ -10,8 +10,9 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
-from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
@@ -23,21 +24,32 @@ from kgdet.kriging.distributions import (
     MixturePosterior,
     NuggetLikelihood,
     WithMoments,
+    warn_if_a_list_will_floor,
 )
+from kgdet.kriging.estimates import Estimates
 from kgdet.kriging.hyperparameters import Hyperparameters
+from kgdet.kriging.kernel import KrigingKernel
 from kgdet.kriging.linalg import append_rows
 from kgdet.kriging.memo import Memo
+from kgdet.kriging.paths import draw_paths
 from kgdet.kriging.predictor import LeaveOneOut, Predictor
 from kgdet.kriging.settings import Settings
 from kgdet.kriging.trend import Basis
+from kgdet.kriging.warp import Warp
 from kgdet.support.hardware import precise, threads_for
+from kgdet.support.storage import public, public_within, version_of
 
 
+@public
 class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     """Exact Kriging with a Matérn correlation, a GLS trend and a closed-form process variance.
 
     Without noise it interpolates. It scales its own data, and follows their device and dtype
-    while it factorises in float64.
+    while it factorises in float64. With basis row m and correlation row r, its mean is
+    m α + r Ψ⁻¹ (y − F α), and its variance includes the uncertainty of α.
+
+        model = Kriging(X, Y).fit()
+        posterior = model.posterior(new_X)
 
     Args:
         train_X: The `batch × n × d` points, in any units.
@@ -80,6 +92,20 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     ) -> None:
         settings = Settings(trend, nu, isotropic, nugget, prior, num_samples)
         check_tensors(train_X, train_Y, train_Yvar)
+        self._assemble(
+            settings, train_X, train_Y, train_Yvar, input_transform, outcome_transform, theta
+        )
+
+    def _assemble(
+        self,
+        settings: Settings,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None,
+        input_transform: InputTransform | None,
+        outcome_transform: OutcomeTransform | None,
+        theta: Any = None,
+    ) -> None:
         # What is made in inference mode could never be trained, fitted again or loaded into.
         with torch.inference_mode(False):
             with torch.no_grad():
@@ -87,6 +113,11 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             if outcome_transform is not None:
                 train_Y, train_Yvar = outcome_transform.train()(train_Y, train_Yvar, X=X)
                 check_tensors(X, train_Y, train_Yvar)
+        if settings.num_samples is not None and train_X.dim() > 2:
+            _check_shared(input_transform, outcome_transform)
+            # The members of each data set lie along dimension −3.
+            train_X, X, train_Y = (tensor.unsqueeze(-3) for tensor in (train_X, X, train_Y))
+            train_Yvar = None if train_Yvar is None else train_Yvar.unsqueeze(-3)
         noise = None if train_Yvar is None else train_Yvar.squeeze(-1)
         likelihood = NuggetLikelihood() if noise is None else KnownNoiseLikelihood(noise)
         ExactGP.__init__(self, train_X, train_Y.squeeze(-1), likelihood)
@@ -97,9 +128,9 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
         with torch.inference_mode(False), torch.no_grad(), threads_for(X.shape[-2]):
             data = settings.scale(Observations(X, self.train_targets, noise))
-            data.check_trend(trend)
-            data.warn_of_conflicts(stacklevel=2)
-            self._hyperparameters = Hyperparameters(settings, data, theta, like=train_X)
+            data.check_trend(settings.trend)
+            data.warn_of_conflicts(settings.is_exact(data), stacklevel=3)
+            self._hyperparameters = Hyperparameters.initial(settings, data, theta, like=train_X)
         self._is_ensemble = self._hyperparameters.is_ensemble
         self._clear_cache()
 
@@ -117,28 +148,57 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
     @property
     def process_variance(self) -> Tensor:
         """σ², in the squared units of `train_Y` after `outcome_transform`."""
-        return self._predictor().variance.to(self.train_targets)
+        return self.predictor().variance.to(self.train_targets)
 
     @property
     def trend_coefficients(self) -> Tensor:
         """The `batch × p` weights of 1, of each xᵢ, and of each xᵢxⱼ with i ≤ j, in that order."""
-        return self._predictor().coefficients().to(self.train_targets)
+        return self.predictor().coefficients().to(self.train_targets)
 
     @property
     def nugget(self) -> Tensor:
         """The constant on the correlation matrix's diagonal, given or estimated."""
         return self._hyperparameters.nugget
 
-    def fit(self, seed: int | None = None) -> Self:
+    @property
+    def covar_module(self) -> KrigingKernel:
+        """The covariance σ² ψ as a GPyTorch kernel, whose `lengthscale` is along each input."""
+        return KrigingKernel(self.predictor(), like=self.train_targets)
+
+    @property
+    def warp(self) -> Warp | None:
+        """The warp of the values in the units of `train_Y`, if the model has one."""
+        return None
+
+    @property
+    def latent(self) -> Self:
+        """The Gaussian model of the warped values. With no warp, that is the model itself."""
+        return self
+
+    def fit(self, seed: int | None = None, *, start: "Kriging | None" = None) -> Self:
         """Estimate or sample the hyperparameters, and return the model in eval mode.
+
+        A batch of data sets is fitted all at once.
 
         Args:
             seed: Seeds the starts and the sampler. Without one, a fit is still repeatable.
+            start: An earlier model of fewer points, whose estimates are the warm start.
         """
+        if not isinstance(start, Kriging | None):
+            raise TypeError(f"start is a {type(start).__name__}: give an earlier Kriging, or None.")
         with torch.inference_mode(False), torch.no_grad(), threads_for(self.train_targets.size(-1)):
             self.eval()
-            self._hyperparameters.fit(self._observations(), np.random.default_rng(seed or 0))
-            self._predictor()
+            earlier = None if start is None else start._hyperparameters
+            self._hyperparameters.fit(
+                self._observations(), np.random.default_rng(seed or 0), earlier
+            )
+            self.predictor()
+        return self
+
+    def adopt(self, estimates: Estimates, jitter: float) -> Self:
+        """Take over the estimates of a run on the same data, in place of a fit. Not public."""
+        with torch.inference_mode(False):
+            self._hyperparameters.store(estimates, self.eval()._observations(), jitter)
         return self
 
     def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
@@ -170,13 +230,36 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         posterior: Posterior = GPyTorchPosterior(normal)
         if hasattr(self, "outcome_transform"):
             posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
-        if type(posterior) is GPyTorchPosterior:
-            normal = posterior.distribution
-            kind = MixturePosterior if self._is_ensemble else GPyTorchPosterior
-            posterior = kind(KrigingNormal(normal.loc, normal.lazy_covariance_matrix))
+        posterior = self._from_latent(self._unfloored(posterior))
+        if isinstance(posterior, GPyTorchPosterior):
+            warn_if_a_list_will_floor(self._outer_variance, X.dtype)
         if posterior_transform is None:
             return posterior
-        return posterior_transform(posterior=posterior, X=X)
+        return self._unfloored(posterior_transform(posterior=posterior, X=X))
+
+    def _unfloored(self, posterior: Posterior) -> Posterior:
+        """Take back a normal that a transform has put in GPyTorch's class, which has a floor."""
+        if type(posterior) is not GPyTorchPosterior or posterior.mean.shape[-1] > 1:
+            return posterior
+        normal = posterior.distribution
+        kind = MixturePosterior if self._is_ensemble else GPyTorchPosterior
+        return kind(KrigingNormal(normal.loc, normal.lazy_covariance_matrix))
+
+    def _outer_variance(self) -> Tensor:
+        variance, scaling = self.predictor().variance, self.standardization()
+        return variance if scaling is None else variance * scaling[1].squeeze(-1) ** 2
+
+    def standardization(self) -> tuple[Tensor, Tensor] | None:
+        """Return the `batch × 1` mean and deviation, if the outcome transform is `Standardize`."""
+        transform = getattr(self, "outcome_transform", None)
+        if isinstance(transform, ChainedOutcomeTransform) and len(transform) == 1:
+            (transform,) = transform.values()
+        if type(transform) is not Standardize:
+            return None
+        return precise(transform.means).squeeze(-1), precise(transform.stdvs).squeeze(-1)
+
+    def _from_latent(self, posterior: Posterior) -> Posterior:
+        return posterior
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the posterior mean and variance at each of `batch × m × d` points.
@@ -184,17 +267,12 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         This builds no covariance and works in blocks, so it suits many points. Both results are
         `batch × m`, or `batch × h × m` for an ensemble.
         """
-        mean, variance = self._precise_marginals(X)
-        return mean.to(X.dtype), variance.to(X.dtype)
-
-    def _precise_marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `marginals` in the precision of the factorisation."""
         if self.training:
             self.eval()
         if hasattr(self, "outcome_transform"):
             return self._transformed_marginals(X)
-        X = self.transform_inputs(X)
-        return self._predictor().marginals(X, self._is_ensemble)
+        mean, variance = self.predictor().marginals(self.transform_inputs(X))
+        return mean.to(X.dtype), variance.to(X.dtype)
 
     def _transformed_marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
         # Each point becomes a batch of its own, in front of the model's batch dimensions.
@@ -202,7 +280,7 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         points = X[(None,) * padding].movedim(-2, 0).unsqueeze(-2)
         posterior = cast(WithMoments, self.posterior(points))
         mean, variance = posterior.mean[..., 0, 0], posterior.variance[..., 0, 0]
-        return precise(mean.movedim(0, -1)), precise(variance.movedim(0, -1))
+        return mean.movedim(0, -1), variance.movedim(0, -1)
 
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each training value from all the others, in closed form.
@@ -210,19 +288,19 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         The trend is estimated again for each, and θ and σ² are held. The results are `batch × n`,
         in the units of `train_Y` after `outcome_transform`, and the variance includes the noise.
         """
-        parts = self._predictor().leave_one_out()
+        parts = self.predictor().leave_one_out()
         return LeaveOneOut(*(part.to(self.train_targets) for part in parts))
 
     def forward(self, X: Tensor) -> KrigingNormal:
         """Return the prior at X, given the estimates of the trend and of σ²."""
         if self.training:
             X = self.transform_inputs(X)
-        return self._predictor().prior(X)
+        return self.predictor().prior(X)
 
     def __call__(self, X: Tensor) -> KrigingNormal:
         X = X.unsqueeze(-1) if X.dim() == 1 else X
         if not self.training:
-            return self._predictor().posterior(X.unsqueeze(-3) if self._is_ensemble else X)
+            return self.predictor().posterior(X)
         if not torch.equal(X, self.train_inputs[0]):
             raise RuntimeError("In training mode X must be train_X. To predict, call model.eval().")
         X = self.transform_inputs(X)
@@ -238,7 +316,10 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         `noise` holds variances, in the units after `outcome_transform`.
         """
         self.eval()
-        if self._is_ensemble and Y.dim() >= X.dim() + 2:
+        batched = self._is_ensemble and self._hyperparameters.log_theta.dim() > 2
+        if batched and Y.dim() == X.dim():
+            Y = Y.unsqueeze(-3)
+        if self._is_ensemble and Y.dim() >= X.dim() + 2 - batched:
             noise = None if noise is None else self._for_members(noise, X)
             X = X.unsqueeze(-3)
         transformed = self.transform_inputs(X)
@@ -255,19 +336,16 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         return self._extended(self.transform_inputs(inputs), inputs, targets, noise)
 
     def _extended(self, X: Tensor, original_X: Tensor, y: Tensor, noise: Tensor | None) -> Self:
-        predictor = self._predictor()
-        predictor.check(X)
+        predictor = self.predictor()
+        predictor.process.check(X)
         if y.shape[-1] != X.shape[-2] or not (y.isfinite().all() and X.isfinite().all()):
             raise ValueError(
                 f"Cannot condition on {X.shape[-2]} points and {y.shape[-1]} values: "
                 "give one value for each point, with no NaN or inf."
             )
         known = self._known_noise
-        # The data may be part of a graph, which cannot be copied, and is about to be replaced.
-        shared = (*self.train_inputs, self.train_targets, self._original_train_inputs, known)
-        with torch.inference_mode(False):
-            model = copy.deepcopy(self, {id(tensor): tensor for tensor in shared})
-            model._hyperparameters.hold_variance(predictor.variance)
+        model = self._copy()
+        model._hyperparameters.hold_variance(predictor.variance)
         model.train_inputs = (append_rows(self.train_inputs[0], X),)
         y = y.expand(torch.broadcast_shapes(y.shape, X.shape[:-1]))
         model.train_targets = append_rows(self.train_targets[..., None], y[..., None])[..., 0]
@@ -280,9 +358,21 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             all_noise = append_rows(known[..., None], noise[..., None])[..., 0]
             model.likelihood = KnownNoiseLikelihood(all_noise).eval()
         if model.train_targets.dim() == 1:
-            data = self._hyperparameters.settings.scale(model._observations())
-            data.warn_of_conflicts(stacklevel=3)
+            settings = self._hyperparameters.settings
+            data = settings.scale(model._observations())
+            data.warn_of_conflicts(settings.is_exact(data), stacklevel=3)
         return model
+
+    def _copy(self) -> Self:
+        """Copy all but the data, which may be part of a graph and so cannot be copied."""
+        data = (
+            *self.train_inputs,
+            self.train_targets,
+            self._original_train_inputs,
+            self._known_noise,
+        )
+        with torch.inference_mode(False):
+            return copy.deepcopy(self, {id(tensor): tensor for tensor in data})
 
     def _for_members(self, noise: Tensor, X: Tensor) -> Tensor:
         """Let the members of an ensemble share `batch × q × 1` noise variances."""
@@ -299,14 +389,14 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         return Observations(X, self.train_targets, self._known_noise)
 
     @property
-    def _data_need_gradients(self) -> bool:
+    def data_need_gradients(self) -> bool:
         data = self.train_inputs[0].requires_grad or self.train_targets.requires_grad
         return data and torch.is_grad_enabled()
 
-    def _predictor(self) -> Predictor:
+    def predictor(self) -> Predictor:
         """Return the factorised model, which lasts until a tensor that it came from changes."""
         # Fantasies carry gradients in their data, and each backward pass needs a graph of its own.
-        if self._data_need_gradients:
+        if self.data_need_gradients:
             return self._hyperparameters.factorise(self._observations())
         sources = [self.train_inputs[0], self.train_targets, *self._hyperparameters.tensors()]
         if (noise := self._known_noise) is not None:
@@ -320,6 +410,21 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
             self.likelihood.noise = predictor.noise.to(self.train_targets)
         return predictor
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep GPyTorch's own attributes as they are, and ours as plain data."""
+        state = {name: value for name, value in vars(self).items() if not isinstance(value, Memo)}
+        modules = dict(self._modules) | {"_hyperparameters": self._hyperparameters.plain()}
+        return state | {"version": 1, "_modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version, modules = version_of(state, self, newest=1), dict(state["_modules"])
+        if version:
+            modules["_hyperparameters"] = Hyperparameters.restored(modules["_hyperparameters"])
+        state = {name: value for name, value in state.items() if name != "version"}
+        super().__setstate__(state | {"_modules": modules})
+        self._hyperparameters.train(self.training)
+        self._clear_cache()
+
     def _clear_cache(self) -> None:
         # GPyTorch calls this on a change of mode, which also catches writes through `.data`.
         self._memo: Memo[Predictor] = Memo()
@@ -329,3 +434,16 @@ class Kriging(ExactGP, GPyTorchModel, FantasizeMixin):
         if self._original_train_inputs is not None:
             self._original_train_inputs = fn(self._original_train_inputs)
         return super()._apply(fn)
+
+
+def _check_shared(*transforms: InputTransform | OutcomeTransform | None) -> None:
+    modules = [each for each in transforms if isinstance(each, torch.nn.Module)]
+    if any(buffer.dim() > 2 for module in modules for buffer in module.buffers()):
+        raise ValueError(
+            "A batch of ensembles cannot have a transform for each data set. Kriging scales its "
+            "own data, so leave the transform out."
+        )
+
+
+public_within(Kriging, LeaveOneOut, NuggetLikelihood, KnownNoiseLikelihood)
+DrawMatheronPaths.register(Kriging)(draw_paths)

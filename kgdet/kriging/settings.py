@@ -1,39 +1,57 @@
-"""The options of a Kriging model, checked, and what they mean for a fit."""
+"""Which parts a model has, checked."""
 
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.kriging import mle, slice_sampling
-from kgdet.kriging.correlation import SMOOTHNESSES
+from kgdet.kriging.correlation import CORRELATIONS
 from kgdet.kriging.data import Data, Observations
-from kgdet.kriging.likelihood import Likelihood
+from kgdet.kriging.metric import SHORTEST_LENGTHSCALE
 from kgdet.kriging.trend import POLYNOMIALS, Basis
-from kgdet.support.arrays import Array
-from kgdet.support.hardware import precise_dtype, to_numpy
+from kgdet.support.hardware import precise, precise_dtype
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The keyword arguments of `Kriging`."""
+    """The keyword arguments of `Kriging`, and then the parts that it does not offer.
 
-    trend: str | Basis
-    nu: float
-    isotropic: bool
-    nugget: float | str
-    prior: bool
-    num_samples: int | None
+    Attributes:
+        choose_smoothness: Whether the likelihood chooses `nu`.
+        shear: Whether the likelihood may turn the metric away from the axes.
+        pool: Whether to draw the θ of the variables towards each other.
+        warp: Whether the likelihood may compress the poor values.
+        maximize: Whether the poor values are the small ones.
+        groups: For each input, which θ it takes. By default each has its own.
+        shearable: The inputs that a shear acts on. By default, all.
+        shortest_lengthscale: As a share of the range.
+    """
+
+    trend: str | Basis = "constant"
+    nu: float = 2.5
+    isotropic: bool = False
+    nugget: float | str = 0.0
+    prior: bool = True
+    num_samples: int | None = None
+
+    choose_smoothness: bool = False
+    shear: bool = False
+    pool: bool = False
+    warp: bool = False
+    maximize: bool = True
+    groups: tuple[int, ...] | None = None
+    shearable: tuple[int, ...] | None = None
+    shortest_lengthscale: float = SHORTEST_LENGTHSCALE
 
     def __post_init__(self) -> None:
         if not callable(self.trend) and self.trend not in list(POLYNOMIALS):
             raise ValueError(f"trend is {self.trend!r}: use one of {[*POLYNOMIALS]} or a callable.")
-        if self.nu not in SMOOTHNESSES:
-            raise ValueError(f"nu is {self.nu!r}: use 1.5, 2.5 or math.inf.")
+        if self.nu not in list(CORRELATIONS):
+            known = ", ".join(map(str, sorted(CORRELATIONS))).replace(", inf", " or math.inf")
+            raise ValueError(f"nu is {self.nu!r}: use {known}.")
         if self.nugget != "mle" and not (
             isinstance(self.nugget, Real) and 0 <= float(self.nugget) < math.inf
         ):
@@ -47,9 +65,37 @@ class Settings:
     def fixed_nugget(self) -> float | None:
         return None if self.nugget == "mle" else float(self.nugget)
 
-    def scale(self, observations: Observations) -> Data:
-        exact, centred = self.nugget == 0, isinstance(self.trend, str)
-        return Data.scaled(observations, isotropic=self.isotropic, exact=exact, centred=centred)
+    @property
+    def selects(self) -> bool:
+        """Whether a fit chooses among families of models."""
+        return self.choose_smoothness or self.shear
+
+    def is_exact(self, data: Data) -> bool:
+        return self.nugget == 0 and data.y_variance is None
+
+    def best_of(self, y: Tensor) -> Tensor:
+        return precise(y.detach().amax(-1, True) if self.maximize else y.detach().amin(-1, True))
+
+    def scale(
+        self,
+        observations: Observations,
+        *,
+        origin: Tensor | None = None,
+        best: Tensor | None = None,
+        distinct: bool = False,
+    ) -> Data:
+        """Scale data as these parts need, and merge repeats unless the points are `distinct`."""
+        if self.warp and best is None:
+            best = self.best_of(observations.y)
+        data = Data.scaled(
+            observations,
+            isotropic=self.isotropic,
+            origin=origin,
+            centred=isinstance(self.trend, str),
+            best=best,
+            sign=1 if self.maximize else -1,
+        )
+        return data if distinct or self.nugget != 0 else data.merged()
 
     def checked_theta(self, theta: Any, X: Tensor) -> Tensor:
         """Return a given θ as a `d` or `h × d` tensor, with one column if it is isotropic."""
@@ -69,30 +115,6 @@ class Settings:
             raise ValueError(f"theta is {theta.tolist()}, but isotropic=True: give one number.")
         return theta[..., :1] if self.isotropic else theta.expand(*theta.shape[:-1], d)
 
-    def fit(self, data: Data, log_theta: Tensor | None, rng: np.random.Generator) -> Array:
-        """Return rows of `Likelihood` parameters for one data set: the mode, or the samples."""
-        basis = data.basis(self.trend)
-        likelihood = Likelihood(
-            data.X,
-            data.y,
-            self.nu,
-            basis,
-            groups=np.zeros(data.X.shape[-1], dtype=int) if self.isotropic else None,
-            prior=self.prior,
-            nugget=self.fixed_nugget,
-            y_variance=data.y_variance,
-            ignored=data.ignored,
-        )
-        if log_theta is not None:
-            for vector in (likelihood.lower, likelihood.centre, likelihood.upper):
-                vector[: likelihood.thetas] = to_numpy(log_theta)
-        size = len(likelihood.centre)
-        fixed = (likelihood.lower == likelihood.upper).all()
-        if fixed or data.says_nothing(basis(data.X).shape[-1]):
-            return np.tile(likelihood.centre, (self.num_samples or 1, 1))
-        rows = mle.estimate(likelihood, rng)[None]
-        if self.num_samples is not None:
-            rows = slice_sampling.sample(
-                likelihood, rows[0], self.num_samples, rng, burn_in=10 + 3 * size, thinning=1 + size
-            )
-        return mle.interpolating(likelihood, rows) if data.noise_free else rows
+
+PAPER = Settings(prior=False)
+ADAPTIVE = Settings(choose_smoothness=True, shear=True, pool=True, warp=True)

@@ -18,17 +18,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kgdet.kriging.correlation import SLOPE, correlate
-from kgdet.kriging.linalg import add_diagonal, cholesky, inverse, join, unwhiten, whiten
+from kgdet.kriging.correlation import MATERN_5_2, Correlation, correlate
+from kgdet.kriging.linalg import (
+    add_diagonal,
+    append_rows,
+    cholesky,
+    cholesky_or_nan,
+    inverse,
+    join,
+    unwhiten,
+    whiten,
+)
 from kgdet.kriging.trend import Basis, constant
+from kgdet.support.hardware import block_factor
 
 # Noise this large removes a row from the model, with no ragged batch.
 _IGNORING_NOISE = 1e20
 # The most elements in one block of correlations: small enough to stay in the cache.
 _BLOCK = 2**17
+# The points in one block for each data set of a batch, so that the calls do not grow with it.
+_BATCH_BLOCK = 64
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     """The derivatives of the log-likelihood."""
 
     X: Tensor  # with respect to the points, divided by θ
@@ -43,12 +55,13 @@ class Solver:
         X: The points.
         y: Their values.
         theta: `… × d` inverse squared lengthscales.
-        nu: The Matérn smoothness.
+        correlation: ψ.
         basis: The trend's terms.
         noise: What to add to Ψ's diagonal.
         variance: σ², if it is not to take its closed form.
         ignored: Marks rows to leave out.
         jitter: The least jitter to try.
+        escalate: Whether to try more jitter if that fails. Otherwise the results are NaN.
     """
 
     def __init__(
@@ -56,24 +69,27 @@ class Solver:
         X: Tensor,
         y: Tensor,
         theta: Tensor,
-        nu: float = 2.5,
+        correlation: Correlation = MATERN_5_2,
         basis: Basis = constant,
         *,
         noise: Tensor | None = None,
         variance: Tensor | None = None,
         ignored: Tensor | None = None,
         jitter: float = 0.0,
+        escalate: bool = True,
     ) -> None:
-        self.X, self.y, self.theta, self.nu, self.basis = X, y, theta, nu, basis
+        self.X, self.theta, self.correlation, self.basis = X, theta, correlation, basis
         self.noise, self.ignored = noise, ignored
         self._floor = torch.finfo(X.dtype).eps
-        self.count: Tensor | int = X.shape[-2]
+        n, d = X.shape[-2:]
+        self.count: Tensor | int = n
         if ignored is not None:
             self.count = (~ignored).sum(-1).to(X.dtype)
             noise = ignored.to(X.dtype) * _IGNORING_NOISE + (0 if noise is None else noise)
-        psi, self._falloff = correlate(X, X, theta, nu)
-        self.factor, self.jitter = cholesky(
-            psi if noise is None else add_diagonal(psi, noise), jitter
+        psi, self._falloff = correlate(X, X, theta, correlation)
+        psi = psi if noise is None else add_diagonal(psi, noise)
+        self.factor, self.jitter = (
+            cholesky(psi, jitter) if escalate else (cholesky_or_nan(psi, jitter), jitter)
         )
 
         terms = whiten(self.factor, basis(X).mT)
@@ -84,17 +100,20 @@ class Solver:
             self._Q, R = torch.linalg.qr(terms.mT)
             identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
             self._R_inverse = torch.linalg.solve_triangular(R, identity, upper=True)
-        values = whiten(self.factor, y.unsqueeze(-2))
-        explained = values @ self._Q
-        self._residual = values - explained @ self._Q.mT
-        self._misfit = self._residual.square().sum((-2, -1))
+        self._regress(y)
         if variance is None:
             variance = (self._misfit / self.count).clamp_min(self._floor**2)
         self.variance = variance
+        rows = _BLOCK * n // self.factor.numel() if X.dim() == 2 else _BATCH_BLOCK
+        self._block = max(rows * block_factor(X.device), d, n // 4, 32)
+
+    def _regress(self, y: Tensor) -> None:
+        values = whiten(self.factor, y.unsqueeze(-2))
+        explained = values @ self._Q
+        self.y, self._residual = y, values - explained @ self._Q.mT
+        self._misfit = self._residual.square().sum((-2, -1))
         self.coefficients = explained @ self._R_inverse.mT
         self.weights = unwhiten(self.factor, self._residual)
-        n, d = X.shape[-2:]
-        self._block = max(_BLOCK * n // self.factor.numel(), d, n // 4, 32)
 
     def log_likelihood(self, y: Tensor | None = None) -> Tensor:
         """Return the log density of the values (or of others) under N(F α, σ² Ψ)."""
@@ -108,16 +127,16 @@ class Solver:
         spread = self.count * (2 * math.pi * self.variance).log()
         return -0.5 * (misfit / self.variance + spread) - pivots.sum(-1)
 
-    def slopes(self) -> Slopes:
+    def gradients(self) -> Gradients:
         """Differentiate the log-likelihood without autograd, and with no n × n × d tensor."""
-        pull = self.weights / self.variance[..., None, None]
+        scaled = self.weights / self.variance[..., None, None]
         # Twice the derivative with respect to Ψ.
-        doubled = inverse(self.factor).mT.neg_().addcmul_(self.weights.mT, pull)
+        doubled = inverse(self.factor).neg_().addcmul_(self.weights.mT, scaled)
         diagonal = doubled.diagonal(dim1=-2, dim2=-1)
         noise = diagonal / 2
         diagonal.zero_()
         X = self._offsets(doubled.mul_(self._falloff), self.X)
-        return Slopes(X, -pull.squeeze(-2), noise)
+        return Gradients(X, -scaled.squeeze(-2), noise)
 
     def trend(self, X: Tensor) -> Tensor:
         """Return m α at `… × m × d` points."""
@@ -125,11 +144,13 @@ class Solver:
 
     def mean(self, X: Tensor) -> Tensor:
         """Return μ at `… × m × d` points."""
-        return self._mean(correlate(X, self.X, self.theta, self.nu)[0], self.basis(X))
+        if self._too_many(X):
+            return self._in_blocks(lambda block: (self.mean(block),), X)[0]
+        return self._mean(correlate(X, self.X, self.theta, self.correlation)[0], self.basis(X))
 
     def mean_with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return μ and its gradient, which need no solve. The trend must be constant."""
-        r, falloff = correlate(X, self.X, self.theta, self.nu)
+        r, falloff = correlate(X, self.X, self.theta, self.correlation)
         gradient = self._offsets(self.weights * falloff, X) * self.theta.unsqueeze(-2)
         return self._mean(r, self.basis(X)), gradient
 
@@ -145,7 +166,7 @@ class Solver:
         if self._too_many(X, rows_split=False):
             return self._in_blocks(self.joint, X)
         mean, v, t, _ = self._project(X)
-        shared = correlate(X, X, self.theta, self.nu)[0] - v @ v.mT + t @ t.mT
+        shared = correlate(X, X, self.theta, self.correlation)[0] - v @ v.mT + t @ t.mT
         shared = shared.diagonal_scatter(self._unexplained(v, t), dim1=-2, dim2=-1)
         return mean, shared * self.variance[..., None, None]
 
@@ -158,8 +179,8 @@ class Solver:
         variance = self.variance.unsqueeze(-1)
         deviation = (unexplained * variance).sqrt_()
         kriging_weights = unwhiten(self.factor, torch.addcmul(v, t, self._Q.mT, value=-1))
-        pulls = torch.stack([self.weights * falloff, kriging_weights * falloff])
-        d_mean, d_half = (self._offsets(pulls, X) * self.theta.unsqueeze(-2)).unbind()
+        weights = torch.stack([self.weights * falloff, kriging_weights * falloff])
+        d_mean, d_half = (self._offsets(weights, X) * self.theta.unsqueeze(-2)).unbind()
         rate = (-variance / deviation).masked_fill_(unexplained <= self._floor, 0.0)
         return mean, deviation, d_mean, d_half * rate.unsqueeze(-1)
 
@@ -178,20 +199,33 @@ class Solver:
         solver.weights = unwhiten(self.factor, whiten(self.factor, residual))
         return solver
 
-    def believing(self, X: Tensor) -> "Solver":
-        """Return the solver that has seen its own mean at `m × d` more points, with α and σ² held.
+    def with_values(self, y: Tensor) -> "Solver":
+        """Return a solver of other values at the same points, with the same factor and σ²."""
+        solver = copy.copy(self)
+        solver._regress(y)
+        return solver
 
-        Any noise must be the same for all rows, and no row may be ignored.
+    def fantasized(self, X: Tensor) -> "Solver":
+        """Return the solver that has seen its own mean, exactly, at `… × m × d` more points.
+
+        α and σ² are held, so the mean stays as it is.
         """
-        mean = self.mean(X)
+
+        def longer(column: Tensor | None) -> Tensor | None:
+            if column is None:
+                return None
+            column = column.expand(*column.shape[:-1], self.X.shape[-2])
+            return torch.nn.functional.pad(column, (0, X.shape[-2]))
+
         return Solver(
-            torch.cat([self.X, X]),
-            torch.cat([self.y.expand(*mean.shape[:-1], -1), mean], dim=-1),
+            append_rows(self.X, X),
+            append_rows(self.y.unsqueeze(-1), self.mean(X).unsqueeze(-1)).squeeze(-1),
             self.theta,
-            self.nu,
+            self.correlation,
             self.basis,
-            noise=self.noise,
+            noise=longer(self.noise),
             variance=self.variance,
+            ignored=longer(self.ignored),
             jitter=float(torch.as_tensor(self.jitter, device=X.device).min()),
         ).with_trend(self.coefficients)
 
@@ -220,15 +254,17 @@ class Solver:
         return (r @ self.weights.mT + m @ self.coefficients.mT).squeeze(-1)
 
     def _project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        r, falloff = correlate(X, self.X, self.theta, self.nu)
+        r, falloff = correlate(X, self.X, self.theta, self.correlation)
         m, v = self.basis(X), whiten(self.factor, r)
         return self._mean(r, m), v, v @ self._Q - m @ self._R_inverse, falloff
 
     def _unexplained(self, v: Tensor, t: Tensor) -> Tensor:
-        """Return s² / σ². Jitter is no real doubt, and less than the rounding error is no news."""
+        """Return s² / σ². The jitter is taken off, and rounding sets a floor."""
         change = (t * t).sum(-1) - (v * v).sum(-1)
-        return change.add_(1 - self.jitter).clamp_min(self._floor)
+        return (change + (1 - self.jitter)).clamp_min(self._floor)
 
-    def _offsets(self, pulls: Tensor, X: Tensor) -> Tensor:
-        """Return Σⱼ pullsᵢⱼ · 2 SLOPE · (xᵢ − xⱼ), where j runs over the data."""
-        return (pulls.sum(-1, keepdim=True) * X - pulls @ self.X).mul_(2 * SLOPE[self.nu])
+    def _offsets(self, weights: Tensor, X: Tensor) -> Tensor:
+        """Return Σⱼ weightsᵢⱼ · 2 slope · (xᵢ − xⱼ), where j runs over the data."""
+        return (weights.sum(-1, keepdim=True) * X - weights @ self.X).mul_(
+            2 * self.correlation.slope
+        )

@@ -1,16 +1,24 @@
 """What a run's models say, in the units and the sign of `f`."""
 
+import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.spatial.distance import cdist
+from torch import Tensor
 
-from kgdet.acquisition.score import POLICIES
+from kgdet.acquisition.policies import MEAN, POLICIES
+from kgdet.acquisition.search import OPTIMUM, thorough
 from kgdet.planning.planner import Planner
+from kgdet.planning.search import Search
+from kgdet.planning.step import Purpose
 from kgdet.planning.surrogate import Surrogate
 from kgdet.space.space import Point
-from kgdet.support.arrays import Array
+from kgdet.support.arrays import Array, mixture
+from kgdet.support.hardware import to_numpy
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # importing BoTorch takes seconds, and the loop itself never needs it
     from kgdet.kriging.model import Kriging
 
 
@@ -18,7 +26,7 @@ class FinalModel:
     """The models of a history that no longer changes. Points are rows of the unit cube."""
 
     def __init__(self, planner: Planner, surrogate: Surrogate) -> None:
-        self._planner, self._surrogate = planner, surrogate
+        self._planner, self._surrogate, self._process = planner, surrogate, surrogate.objective
         self.policy = planner.strategy.policy
 
     @classmethod
@@ -30,21 +38,98 @@ class FinalModel:
     def predict(self, cube: Array) -> tuple[Array, Array]:
         """Return the mean and the deviation at each point."""
         with self._planner.computing():
-            mean, deviation = self._surrogate.predict(cube)
-        return (mean if self._planner.history.maximize else -mean), deviation
+            return self._in_units(*self._process.moments(self._surrogate.tensor(cube)))
+
+    def leave_one_out(self, cube: Array) -> tuple[Array, Array]:
+        """Predict each point, without its own value if the model holds that."""
+        mean, deviation = self.predict(cube)
+        solver, distances = self._process.solver, cdist(cube, self._surrogate.data.points)
+        held, rows = distances.min(axis=1) < 1e-8, distances.argmin(axis=1)
+        if solver.y.shape[-1] < 2:
+            return np.where(held, np.nan, mean), np.where(held, np.inf, deviation)
+        with self._planner.computing():
+            residuals, variance = solver.leave_one_out()
+            left_mean, left_deviation = self._in_units(solver.y - residuals, variance.sqrt())
+        return np.where(held, left_mean[rows], mean), np.where(
+            held, left_deviation[rows], deviation
+        )
 
     def optimum(self) -> Point:
-        return self._planner.recommend(self._surrogate)
+        """Return the optimum of the mean, among the points that are very likely feasible."""
+        surrogate = self._surrogate
+        with self._planner.computing():
+            search, score = self._search(), surrogate.score(MEAN)
+            starts = search.screen(surrogate.score(MEAN, rough=True), near_best=True)[0]
+            starts = np.vstack([search.best_points(2), starts])
+            ends = np.vstack([search.climb(score, starts, OPTIMUM), starts])
+            return surrogate.space.decode(ends[[search.values(score, ends).argmax()]])[0]
+
+    def expected_gain(self) -> float:
+        """Return the largest expected improvement; infinite while no point is feasible."""
+        policy = POLICIES["ei"]
+        with self._planner.computing():
+            search = self._search()
+            score = self._surrogate.score(policy, pessimistic=False, rough=True)
+            if not self._surrogate.data.feasible:
+                return math.inf
+            ends = search.climb(score, search.screen(score, near_best=True)[0], thorough(policy))
+            gain = math.exp(search.values(score, ends).max())
+            levels = score.incumbent + score.incumbent.new_tensor([0.0, gain])
+            before, after = self._process.unscaled(levels, 0 * levels)[0].tolist()
+        # The warp only ever stretches a gain, but rounding may swallow a small one.
+        return max(after - before, gain * float(self._process.data.y_scale))
 
     def policy_scores(self, cube: Array) -> Array:
         """Return the policy's score at each point, scaled to run from 0 to 1."""
         with self._planner.computing():
-            score = self._surrogate.score(POLICIES[self.policy], self._surrogate.ranked[:0])
-            values = score(cube)
-        if score.policy.log or score.constraints:
+            score = self._surrogate.score(POLICIES[self.policy])
+            values = self._search().values(score, cube)
+        if score.is_log:
             values = np.exp(values - values.max())
         # The loop scores a transformed output, whose units would mean nothing to the user.
         return (values - values.min()) / (np.ptp(values) or 1)
 
     def internal(self) -> "Kriging":
-        return self._surrogate.kriging()
+        """Return a Gaussian model of the latent values, in the solver's own coordinates."""
+        from kgdet.kriging.model import Kriging
+
+        solver, nu = self._process.solver, float(self._surrogate.fit.family.nu)
+        X, Y, theta = solver.X.clone(), solver.y.clone().unsqueeze(-1), solver.theta.clone()
+        return Kriging(X, Y, nu=nu, theta=theta).eval()
+
+    def to_botorch(self) -> "Kriging":
+        """Return the objective's model, with an input transform from the user's values."""
+        from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize
+
+        from kgdet.kriging.adaptive import AdaptiveKriging
+        from kgdet.kriging.estimates import Estimates
+        from kgdet.kriging.model import Kriging
+
+        history, surrogate, process = self._planner.history, self._surrogate, self._process
+        rows = cdist(surrogate.data.points, history.cube()).argmin(axis=1)
+        X = surrogate.tensor(history.space.features([history.records[row].point for row in rows]))
+        Y = surrogate.tensor(-surrogate.data.cost if history.maximize else surrogate.data.cost)
+        log, start, span = history.space.scales()
+        ends = np.array([start, start + span]) / np.where(log, math.log(10), 1)
+        normalize = Normalize(len(log), bounds=surrogate.tensor(ends), min_range=0.0)
+        logs = Log10(np.flatnonzero(log).tolist()) if log.any() else None
+        transform = normalize if logs is None else ChainedInputTransform(log=logs, cube=normalize)
+        data = X, Y.clone().unsqueeze(-1), None, transform.to(X.device)
+        members = len(process.solver.theta) if process.ensemble else None
+        if process.warp is None:
+            model = Kriging(*data, prior=False, num_samples=members)
+        else:
+            model = AdaptiveKriging(*data, maximize=history.maximize, num_samples=members)
+        estimates = Estimates.of(process, surrogate.fit)
+        log_theta = estimates.values["log_theta"].expand_as(process.solver.theta)
+        estimates = replace(estimates, values=estimates.values | {"log_theta": log_theta})
+        return model.adopt(estimates, process.likelihood.jitter)
+
+    def _search(self) -> Search:
+        return self._surrogate.search(Purpose.SEARCH.rng(self._planner.seed))
+
+    def _in_units(self, mean: Tensor, s: Tensor) -> tuple[Array, Array]:
+        pooled, variance = mixture(to_numpy(mean), to_numpy(s.expand_as(mean)) ** 2)
+        moments = map(self._surrogate.tensor, (pooled, np.sqrt(variance)))
+        median, spread = map(to_numpy, self._process.unscaled(*moments))
+        return (median if self._planner.history.maximize else -median), spread

@@ -1,17 +1,22 @@
-"""Maximising a score over the space: screen many candidates at once, then refine the best."""
+"""Maximising a score over the space: screen many candidates at once, then refine the best.
+
+The planner's points are arrays, and this is where they cross to the core's tensors.
+"""
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from torch import Tensor
 
+from kgdet.acquisition import search
 from kgdet.acquisition.score import Score
 from kgdet.acquisition.swarm import fly
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
-from kgdet.support.ascent import ascend
+from kgdet.support.ascent import Effort
+from kgdet.support.hardware import to_numpy, to_tensor
 
 _FAMILY = 96
-_UNIFORM, _UNIFORM_STARTS = 1000, 10
-_PARTICLES, _FLIGHTS = 40, 40
+_PARTICLES, _SWARM_ITERATIONS = 40, 40
 # Uniform candidates miss the narrow peaks beside good points. Each family here steps away from one
 # of the best few points (or of a share of them), by radii within a range, in lengthscales.
 _NEAR = ((1, 1e-3, 0.1), (1, 0.05, 1.0), (5, 0.02, 1.0), (0.3, 0.1, 1.0), (3, 1.0, 10.0))
@@ -23,52 +28,66 @@ class Search:
     Args:
         space: The variables.
         ranked: The evaluated points, best first.
-        reach: A lengthscale for each column.
+        lengths: A `1 × d` lengthscale for each column, on the model's device.
         rng: Draws the candidates.
     """
 
-    def __init__(self, space: Space, ranked: Array, reach: Array, rng: np.random.Generator) -> None:
-        self._space, self._ranked, self._reach, self._rng = space, ranked, reach, rng
-        self._lower = np.zeros_like(space.upper)
+    def __init__(
+        self, space: Space, ranked: Array, lengths: Tensor, rng: np.random.Generator
+    ) -> None:
+        self._space, self._ranked, self._lengths, self._rng = space, ranked, lengths, rng
+        self._known, self._upper = self._tensor(ranked), self._tensor(space.upper)
 
     def best_points(self, count: int) -> Array:
         """Return the best points evaluated, moved within today's bounds."""
         return self._space.snap(self._ranked[:count])
 
+    def values(self, score: Score, points: Array) -> Array:
+        return np.nan_to_num(to_numpy(score(self._tensor(points))), nan=-np.inf)
+
     def screen(self, score: Score, *, near_best: bool) -> tuple[Array, Array]:
         """Return the starts for a refinement, and all the candidates from best to worst."""
         if not near_best:
-            ordered = _by_value(*self._scored(score, uniform(self._space, _UNIFORM, self._rng)))
-            return ordered[:_UNIFORM_STARTS], ordered
-        families = [uniform(self._space, 3 * _FAMILY, self._rng), self._near()]
-        points, values = self._scored(score, np.vstack(families))
+            points = self._space.sample(search.UNIFORM_CANDIDATES, self._rng)
+            ordered = _by_value(points, self._values_of_new(score, points))
+            return ordered[: search.UNIFORM_STARTS], ordered
+        points = np.vstack([self._space.sample(3 * _FAMILY, self._rng), self._near()])
+        values = self._values_of_new(score, points)
         # The best of each family goes on, since the best overall tend to share one peak.
         winners = values.reshape(-1, _FAMILY).argmax(axis=1) + np.arange(0, len(points), _FAMILY)
         return points[winners], _by_value(points, values)
 
-    def climb(self, score: Score, starts: Array, calls: int, tolerance: float) -> Array:
+    def climb(self, score: Score, starts: Array, effort: Effort) -> Array:
         """Follow the gradient from each start; return the allowed points reached, best first."""
         space = self._space
-        ends, values = self._ascend(score, starts, space.ordered, calls, tolerance)
+        ends, values = self._ascend(score, starts, space.ordered, effort)
         if space.discrete:
             ends = self._hop(score, space.snap(ends))
-            ends, values = self._ascend(score, ends, space.real, calls, tolerance)
+            ends, values = self._ascend(score, ends, space.real, effort)
         return _by_value(ends, values)
 
     def swarm(self, score: Score, starts: Array, candidates: Array) -> Array:
         """Fly a swarm from the starts and the best candidates; return its finds, best first."""
         space = self._space
         particles = np.vstack([starts, candidates[: _PARTICLES - len(starts)]])
+        box = np.zeros_like(space.upper), space.upper
         ends, values = fly(
-            lambda x: score(space.snap(x)), particles, self._lower, space.upper, self._rng, _FLIGHTS
+            lambda x: self.values(score, space.snap(x)),
+            particles,
+            *box,
+            self._rng,
+            _SWARM_ITERATIONS,
         )
         return _by_value(space.snap(ends), values)
 
-    def _scored(self, score: Score, points: Array) -> tuple[Array, Array]:
-        values = np.nan_to_num(score(points), nan=-np.inf)
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return to_tensor(array, self._lengths)
+
+    def _values_of_new(self, score: Score, points: Array) -> Array:
+        values = self.values(score, points)
         if not self._space.real.any():
             values[cdist(points, self._ranked).min(axis=1) == 0] = -np.inf
-        return points, values
+        return values
 
     def _near(self) -> Array:
         rng, (n, d) = self._rng, self._ranked.shape
@@ -80,34 +99,27 @@ class Search:
         moved = rng.random(centres.shape) < 1 / d
         moved[np.arange(len(tops)), rng.integers(d, size=len(tops))] = True
         moved[::2] = True
-        lengths = np.minimum(radii[:, None] * self._reach, 0.5)
+        lengths = np.minimum(radii[:, None] * to_numpy(self._lengths), 0.5)
         return self._space.snap(centres + rng.standard_normal(centres.shape) * lengths * moved)
 
     def _ascend(
-        self, score: Score, starts: Array, movable: np.ndarray, calls: int, tolerance: float
+        self, score: Score, starts: Array, movable: np.ndarray, effort: Effort
     ) -> tuple[Array, Array]:
-        def masked(x: Array) -> tuple[Array, Array]:
-            value, gradient = score.with_gradient(x)
-            return value, gradient * movable
+        mask = None if movable.all() else self._tensor(movable)
 
-        # A peak is no wider than its distance from the nearest data.
-        room = cdist(starts / self._reach, self._ranked / self._reach).min(axis=1, keepdims=True)
-        return ascend(
-            masked,
-            starts,
-            self._lower,
-            self._space.upper,
-            first_step=np.clip(0.3 * room, 1e-3, 0.3) * self._reach,
-            longest_step=0.5,
-            calls=calls,
-            tolerance=tolerance,
-        )
+        def masked(x: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = score.with_gradient(x)
+            return value, gradient if mask is None else gradient * mask
+
+        frame = self._known, self._lengths, self._upper
+        ends, values = search.climb(masked, self._tensor(starts), *frame, effort)
+        return to_numpy(ends), to_numpy(values)
 
     def _hop(self, score: Score, rows: Array) -> Array:
         """Change one integer or choice at a time, for as long as that helps."""
         for _ in range(10):
             groups = [self._space.neighbours(row) for row in rows]
-            values = self._scored(score, np.vstack(groups))[1]
+            values = self._values_of_new(score, np.vstack(groups))
             parts = np.split(values, np.cumsum([len(group) for group in groups])[:-1])
             picks = [int(part.argmax()) for part in parts]
             rows = np.array([group[pick] for group, pick in zip(groups, picks, strict=True)])
@@ -116,13 +128,9 @@ class Search:
         return rows
 
 
-def uniform(space: Space, count: int, rng: np.random.Generator) -> Array:
-    return space.spread(rng.random((count, len(space.variables))))
-
-
 def farthest_first(space: Space, known: Array, rng: np.random.Generator) -> Array:
     """Return random points, beginning with the one furthest from all that are known."""
-    points = uniform(space, _UNIFORM, rng)
+    points = space.sample(search.UNIFORM_CANDIDATES, rng)
     return _by_value(points, cdist(points, known).min(axis=1, initial=np.inf))
 
 

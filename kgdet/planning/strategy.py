@@ -1,43 +1,40 @@
 """The choices that shape a run."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 from kgdet.support.arguments import check_count
+from kgdet.support.storage import public, public_within, version_of
 
 
 @dataclass(frozen=True)
-class Levers:
-    """Where the default loop departs from the paper. These are private, so that they can change.
+class Heuristics:
+    """Where the default loop departs from the paper. These are not public, so that they can change.
 
     Attributes:
-        prior: Put the weak prior on θ.
-        pool: Draw the θ of the variables towards each other.
-        warp: Let the likelihood compress the poor values.
-        shear: Let the likelihood turn the metric away from the axes.
-        smoothnesses: The values of nu among which the likelihood chooses.
+        model: Changes to the parts of `AdaptiveKriging`; None for the paper's model.
         pessimism: Expect no better than the worst value far from the data.
         exploit: Spend some evaluations on the model's optimum.
         restart: Look elsewhere once the best point's basin is used up.
         near_best: Screen candidates near the best points, as well as uniform ones.
-        warm: Refit from the last step's parameters, and from fresh starts only now and then.
+        quick: Climb the policy less precisely, and continue the last step's chains of θ.
     """
 
-    prior: bool = True
-    pool: bool = True
-    warp: bool = True
-    shear: bool = True
-    smoothnesses: tuple[float, ...] = (2.5, 1.5, float("inf"))
+    model: Mapping[str, Any] | None = field(default_factory=dict)
     pessimism: bool = True
     exploit: bool = True
     restart: bool = True
     near_best: bool = True
-    warm: bool = True
+    quick: bool = True
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class Strategy:
     """How the loop chooses its points. The default needs no tuning.
+
+        kgdet.minimize(f, bounds, 60, strategy=kgdet.Strategy(policy="ei", n_initial=20))
 
     Attributes:
         policy: `"kgcp"`, `"ei"`, or `"ucb"` (the mean plus two deviations).
@@ -55,15 +52,22 @@ class Strategy:
     n_initial: int | None = None
     search: str = "gradient"
 
-    _levers: ClassVar[Levers] = Levers()
+    heuristics: ClassVar[Heuristics] = Heuristics()
 
     def __post_init__(self) -> None:
-        for name, options in _OPTIONS.items():
+        for name, options in (_OPTIONS | {"policy": _policies(self.policy)}).items():
             if getattr(self, name) not in options:
                 raise ValueError(f"{name} is {getattr(self, name)!r}: use one of {options}.")
         check_count("num_samples", self.num_samples, least=1)
         if self.n_initial is not None:
             check_count("n_initial", self.n_initial, least=1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"version": 1}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version_of(state, self, newest=1)
+        vars(self).update({name: value for name, value in state.items() if name != "version"})
 
     @staticmethod
     def paper(policy: str = "kgcp", hyperparameters: str = "mle") -> "Strategy":
@@ -78,22 +82,23 @@ class Strategy:
 
 
 class PaperStrategy(Strategy):
-    _levers = Levers(
-        prior=False,
-        pool=False,
-        warp=False,
-        shear=False,
-        smoothnesses=(2.5,),
-        pessimism=False,
-        exploit=False,
-        restart=False,
-        near_best=False,
-        warm=False,
+    heuristics = Heuristics(
+        model=None, pessimism=False, exploit=False, restart=False, near_best=False, quick=False
     )
 
 
+public_within(Strategy, PaperStrategy)
+
+
+def _policies(wanted: Any) -> tuple[str, ...]:
+    if wanted == Strategy.policy:  # reading a journal needs the default strategy, and no torch
+        return (wanted,)
+    from kgdet.acquisition.policies import POLICIES
+
+    return tuple(POLICIES)
+
+
 _OPTIONS = {
-    "policy": ("kgcp", "ei", "ucb"),
     "hyperparameters": ("mle", "slice"),
     "design": ("lhs", "tplhd"),
     "search": ("gradient", "swarm"),

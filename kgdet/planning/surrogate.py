@@ -1,207 +1,183 @@
 """The loop's models of the objective, the constraints and the failures, fitted to its history."""
 
+import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.acquisition.score import Output, Policy, Score
+from kgdet.acquisition.policies import Policy
+from kgdet.acquisition.score import Constraint, Score
+from kgdet.acquisition.search import step_lengths
+from kgdet.kriging import slice_sampling
+from kgdet.kriging.data import Observations
 from kgdet.kriging.likelihood import Likelihood
-from kgdet.kriging.slice_sampling import CHAINS, sample
-from kgdet.planning.selection import Family, Fit, select
-from kgdet.planning.shaping import ShapedLikelihood
-from kgdet.planning.strategy import Levers, Strategy
-from kgdet.records.history import History
+from kgdet.kriging.process import Process
+from kgdet.kriging.selection import Fit
+from kgdet.kriging.settings import ADAPTIVE, PAPER, Settings
+from kgdet.planning import warm_starts
+from kgdet.planning.search import Search
+from kgdet.planning.strategy import Strategy
 from kgdet.records.training_set import TrainingSet
-from kgdet.support.arrays import Array, mixture
-from kgdet.support.hardware import to_numpy
-
-if TYPE_CHECKING:
-    from kgdet.kriging.model import Kriging
+from kgdet.space.space import Space
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import to_numpy, to_tensor
 
 # Success and failure meet at a cliff. With a nugget and a least lengthscale, its model still
 # reaches far enough to tell where else the simulator would fail.
 _FAILURE_NUGGET, _FAILURE_LENGTHSCALE = 0.01, 0.3
 # The objective stays unknown where the simulator fails, which draws the policy there. A label
-# above 1 moves the border towards the successes, and less doubt makes the border a wall.
-_FAILURE_LABEL, _FAILURE_DOUBT = 2.0, 0.1
+# above 1 moves the border towards the successes, and a smaller deviation makes the border a wall.
+_FAILURE_LABEL, _FAILURE_DEVIATION = 2.0, 0.1
 
 
 class Surrogate:
-    """Fits every model at once. Inside, the objective is maximised, and has no units.
+    """Fits every model at once, on the unit cube. The objective is maximised.
 
     Args:
-        history: The results, of which at least one is a success.
+        space: The variables.
+        data: The results.
         strategy: How to fit.
         memory: The warm starts from the last step.
         like: A tensor with the device and dtype to work in.
         rng: The source of fresh starts and samples.
 
     Attributes:
-        ranked: The successful points in the unit cube, best first.
-        reach: For each column, how far a step can go and stay correlated with where it began.
+        objective: The model of the objective.
+        fit: Its estimate.
         memory: The warm starts for the next step, in a form that JSON holds.
     """
 
     def __init__(
         self,
-        history: History,
+        space: Space,
+        data: TrainingSet,
         strategy: Strategy,
         memory: dict[str, Any],
         like: Tensor,
         rng: np.random.Generator,
     ) -> None:
-        self._space, self._like, self._rng, self._last = history.space, like, rng, memory
+        self.space, self.data, self._strategy = space, data, strategy
+        self._like, self._rng, self._last = like, rng, memory
         self.memory: dict[str, Any] = {}
-        evidence = TrainingSet.of(history)
-        self.ranked, self._failed = evidence.points, evidence.failed
-        self._has_best, self._pessimism = evidence.feasible, strategy._levers.pessimism
-        self._fit_objective(evidence.cost, strategy)
-        levers = replace(strategy._levers, warp=False)
+        changes = strategy.heuristics.model
+        settings = replace(
+            PAPER if changes is None else replace(ADAPTIVE, **changes),
+            groups=tuple(space.groups.tolist()),
+            shearable=tuple(np.flatnonzero(space.ordered).tolist()),
+        )
+        self.objective, self.fit = self._fit("y", data.points, -data.cost, settings)
+        self._rough, self._lengths = self.objective, step_lengths(self.objective)
+        if strategy.hyperparameters == "slice" and self.fit.fitted:
+            self._sample(self.objective.likelihood)
+        settings = replace(settings, warp=False)
         self._constraints = [
-            self._fit(f"g{i}", self.ranked, -_compressed(g), levers)[0]
-            for i, g in enumerate(evidence.limits.T, 1)
+            _at_most_zero(self._fit(f"g{i}", data.points, _compressed(g), settings)[0])
+            for i, g in enumerate(data.limits.T, 1)
         ]
-        if len(self._failed):
-            self._constraints.append(self._fit_failures(levers))
+        if len(data.failed):
+            self._constraints.append(_at_most_zero(self._fit_failures(settings)))
+
+    def search(self, rng: np.random.Generator) -> Search:
+        return Search(self.space, self.data.points, self._lengths, rng)
+
+    def tensor(self, array: Array) -> Tensor:
+        return to_tensor(array, self._like)
 
     def score(
-        self, policy: Policy, pending: Array, *, margin: float = 0.0, rough: bool = False
+        self,
+        policy: Policy,
+        pending: Array | None = None,
+        *,
+        margin: float = 0.0,
+        pessimistic: bool = True,
+        rough: bool = False,
     ) -> Score:
         """Score points as if the pending ones had returned the model's mean.
 
-        The value to beat is raised by `margin` standard deviations of the data. That is a search
-        for other basins, so it is spared the pessimism about places far from the data.
-        A `rough` score uses only a few members of an ensemble, which is enough for screening.
+        Args:
+            policy: What to score.
+            pending: Points in the unit cube.
+            margin: Raises the incumbent by this many standard deviations of the data.
+            pessimistic: Whether to expect the worst value far from the data, if the strategy does.
+            rough: Use only a few members of an ensemble, which is enough for a search.
         """
-        objective, constraints = self._rough if rough else self._objective, self._constraints
-        if self._pessimism and not margin:
-            objective = _pessimistic(objective)
-        known = self._has_best or not constraints
+        objective = self._rough if rough else self.objective
         y = objective.solver.y
-        best = y[0] + margin * y.std(correction=0) if known else None
-        if len(pending):
-            hopes = objective.moments(pending)[0]
-            for constraint in constraints:
-                hopes = hopes.masked_fill(constraint.moments(pending)[0] > 0, -torch.inf)
-            hope = hopes.amax(-1, keepdim=True)
-            best = None if best is None else torch.maximum(best, hope)
-            constraints = [constraint.believing(pending) for constraint in constraints]
-        # A failure gives no value, but the doubt that it leaves is not worth a second try.
-        if len(settled := np.vstack([pending, self._failed])):
-            objective = objective.believing(settled)
-        return Score(policy, objective, best, constraints)
+        if pessimistic and self._strategy.heuristics.pessimism:
+            # Good points crowd the data, so the fitted trend flatters what nothing has visited.
+            worst = objective.solver.coefficients.minimum(y.min())
+            objective = objective.with_solver(objective.solver.with_trend(worst))
+        incumbent = y[:1] + margin * y.std(correction=0) if margin else y[:1]
+        if self._constraints and not self.data.feasible:
+            incumbent = torch.full_like(incumbent, -math.inf)
+        # A failure gives no value, but the uncertainty that it leaves is not worth a second try.
+        if len(self.data.failed):
+            objective = objective.fantasized(self.tensor(self.data.failed))
+        penalty = (y.max() - y.min()).clamp_min(1e-6) if self._constraints else None
+        score = Score(policy, objective, incumbent, self._constraints, penalty)
+        return (
+            score
+            if pending is None or not len(pending)
+            else score.with_pending(self.tensor(pending))
+        )
 
     def safe_first(self, points: Array) -> Array:
         """Move the points that are expected to fail to the end, however well they scored."""
-        if not len(self._failed):
+        if not len(self.data.failed):
             return points
-        failing = to_numpy(self._constraints[-1].moments(points)[0]) > 0
-        return points[np.argsort(failing, kind="stable")]
+        failure = self._constraints[-1]
+        safe = failure.is_met(failure.output.mean(self.tensor(points)))
+        return points[np.argsort(-to_numpy(safe), kind="stable")]
 
-    def predict(self, points: Array) -> tuple[Array, Array]:
-        """Return the mean and deviation of the maximised objective, in its own units."""
-        mean, s = (np.atleast_2d(to_numpy(part)) for part in self._objective.moments(points))
-        mean, variance = mixture(mean, s**2)
-        s = np.sqrt(variance)
-        if self._offset is not None:
-            c = self._offset
-            mean, s = -c * np.expm1(-mean / c), c * np.exp(-mean / c) * np.sinh(s / c)
-        return self._top + self._unit * mean, self._unit * s
-
-    def kriging(self) -> "Kriging":
-        # Importing BoTorch takes seconds, and the loop itself never needs it.
-        from kgdet.kriging.model import Kriging
-
-        solver = self._objective.solver
-        X, Y, theta = solver.X.clone(), solver.y.clone().unsqueeze(-1), solver.theta.clone()
-        return Kriging(X, Y, nu=solver.nu, theta=theta).eval()
-
-    def _fit_objective(self, cost: Array, strategy: Strategy) -> None:
-        gaps = cost - cost.min()
-        self._top = -cost.min()
-        self._unit = np.median(gaps[gaps > 0]) if gaps.any() else abs(self._top) or 1.0
-        mode, likelihood, parameters = self._fit(
-            "y", self.ranked, gaps / self._unit, strategy._levers
+    def _sample(self, likelihood: Likelihood) -> None:
+        """Draw θ, continuing the last step's chains if the strategy allows."""
+        count, mode = self._strategy.num_samples, self.fit.parameters
+        size, chains = (
+            likelihood.lengthscales.size,
+            np.array(self._last.get("chains", []), dtype=float),
         )
-        self._offset = likelihood.offset(parameters)
-        self._objective = self._rough = mode
-        self.reach = np.minimum(to_numpy(mode.solver.theta) ** -0.5, 0.5)
-        if strategy.hyperparameters == "slice" and gaps.any():
-            frozen = likelihood.frozen(parameters)
-            draws = self._sample(frozen, parameters[: frozen.thetas], strategy)
-            self._objective = replace(mode, solver=frozen.solver(draws))
-            self._rough = replace(mode, solver=frozen.solver(draws[-CHAINS:]))
-
-    def _sample(self, likelihood: Likelihood, mode: Array, strategy: Strategy) -> Array:
-        """Draw θ, continuing the last step's chains if there are any."""
-        count, chains = strategy.num_samples, np.array(self._last.get("chains", []), dtype=float)
-        warm = strategy._levers.warm and chains.shape == (min(CHAINS, count), len(mode))
-        draws = sample(
-            likelihood,
-            mode,
-            count,
-            self._rng,
-            burn_in=0 if warm else len(mode),
-            thinning=1,
-            chains=chains if warm else None,
+        warm = self._strategy.heuristics.quick and chains.shape == (
+            min(slice_sampling.CHAINS, count),
+            size,
         )
-        self.memory["chains"] = draws[-CHAINS:].round(2).tolist()
-        return draws
+        starts = (
+            self.tensor(np.pad(chains, [(0, 0), (0, likelihood.size - size)])) if warm else None
+        )
+        draws = slice_sampling.sample(
+            likelihood, mode, count, self._rng, burn_in=0 if warm else size, chains=starts
+        )
+        last = draws[-slice_sampling.CHAINS :]
+        self.memory["chains"] = last[:, :size].round(decimals=2).tolist()
+        self.objective, self._rough = (Process.of_rows(likelihood, rows) for rows in (draws, last))
 
-    def _fit_failures(self, levers: Levers) -> Output:
+    def _fit_failures(self, settings: Settings) -> Process:
         """Model an output that is −1 where the simulator works, and positive where it fails."""
-        labels = np.repeat([-1.0, _FAILURE_LABEL], [len(self.ranked), len(self._failed)])
-        points, levers = (
-            np.vstack([self.ranked, self._failed]),
-            replace(levers, smoothnesses=(2.5,)),
-        )
-        output = self._fit("failure", points, -labels, levers, cliff=True)[0]
-        output.solver.variance = output.solver.variance * _FAILURE_DOUBT**2
-        return output
+        points = [self.data.points, self.data.failed]
+        labels = np.repeat([-1.0, _FAILURE_LABEL], list(map(len, points)))
+        cliff = {"nugget": _FAILURE_NUGGET, "shortest_lengthscale": _FAILURE_LENGTHSCALE}
+        settings = replace(settings, choose_smoothness=False, **cliff)  # type: ignore[arg-type]
+        process = self._fit("failure", np.vstack(points), labels, settings)[0]
+        process.solver.variance = process.solver.variance * _FAILURE_DEVIATION**2
+        return process
 
-    def _fit(
-        self, name: str, points: Array, cost: Array, levers: Levers, *, cliff: bool = False
-    ) -> tuple[Output, ShapedLikelihood, Array]:
-        """Model minus the cost."""
-        # Points crowd round the best one, and differences lose fewest digits near the origin.
-        origin, ordered = self.ranked[0], self._space.ordered
-
-        def build(family: Family) -> ShapedLikelihood:
-            likelihood = ShapedLikelihood(
-                points - origin,
-                cost,
-                self._like,
-                family.nu,
-                groups=self._space.groups,
-                prior=levers.prior,
-                pool=levers.pool,
-                warp=levers.warp,
-                sheared=ordered & family.sheared,
-                nugget=_FAILURE_NUGGET if cliff else 0.0,
-            )
-            if cliff:
-                likelihood.upper[: likelihood.thetas] = -2 * np.log(_FAILURE_LENGTHSCALE)
-            return likelihood
-
-        last = Fit.from_json(self._last.get(name))
-        likelihood, fit = select(build, last, levers, int(ordered.sum()), self._rng)
-        solver = likelihood.solver(fit.parameters)
-        if not solver.variance.isfinite():
+    def _fit(self, name: str, points: Array, y: Array, settings: Settings) -> tuple[Process, Fit]:
+        X = self.tensor(points)
+        data = settings.scale(Observations(X, self.tensor(y)), origin=X[:1], distinct=True)
+        if not (data.y.isfinite() & data.y_scale.isfinite()).all():
             raise FloatingPointError(f"the values of {name} overflow")
-        self.memory[name] = fit.to_json()
-        return Output(solver, origin, likelihood.shear(fit.parameters)), likelihood, fit.parameters
+        likelihood, fit = warm_starts.refit(settings, data, self._last.get(name), self._rng)
+        process = Process.of_rows(likelihood, fit.parameters)
+        if not process.solver.variance.isfinite():
+            raise FloatingPointError(f"the values of {name} overflow")
+        self.memory[name] = warm_starts.to_json(fit)
+        return process, fit
 
 
-def _pessimistic(output: Output) -> Output:
-    """Let the mean fall to the worst value far from the data.
-
-    Good points crowd the data, so the fitted trend flatters the corners that nothing has visited.
-    """
-    solver = output.solver
-    return replace(output, solver=solver.with_trend(solver.coefficients.minimum(solver.y.min())))
+def _at_most_zero(process: Process) -> Constraint:
+    return Constraint(process, upper=process.latent(process.data.y.new_zeros(1)))
 
 
 def _compressed(g: Array) -> Array:

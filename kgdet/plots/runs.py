@@ -1,6 +1,5 @@
 """The progress of a run."""
 
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure

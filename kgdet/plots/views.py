@@ -57,8 +57,9 @@ def of_model(model: Any, bounds: Any, policies: Any) -> View:
     from botorch.models.model import Model
     from botorch.utils.transforms import is_ensemble
 
-    from kgdet.acquisition import belief
+    from kgdet.acquisition import posteriors
     from kgdet.acquisition.analytic import KGCP
+    from kgdet.acquisition.outputs import output_of
 
     if not isinstance(model, Model):
         raise TypeError(f"source is a {type(model).__name__}: give a Result or a BoTorch model.")
@@ -66,7 +67,7 @@ def of_model(model: Any, bounds: Any, policies: Any) -> View:
         raise ValueError("The model has several outputs or batches: give one at a time.")
     if bounds is None:
         raise ValueError("A model needs bounds: give a 2 × d tensor, or a list of (low, high).")
-    X = belief.training_inputs(model, "an exact Gaussian process")
+    X = posteriors.training_inputs(model, "an exact Gaussian process")
     space = Space(torch.atleast_2d(bounds.T).tolist() if torch.is_tensor(bounds) else bounds)
     if len(space.names) != X.shape[-1]:
         raise ValueError(
@@ -77,8 +78,8 @@ def of_model(model: Any, bounds: Any, policies: Any) -> View:
     blocks = to_tensor(grid, X).unsqueeze(-2).split(_BLOCK)
 
     with torch.no_grad():
-        moments = zip(*(belief.moments(model, block, None) for block in blocks), strict=True)
-        means, deviations = (to_numpy(torch.cat(parts)).T for parts in moments)
+        moments = zip(*map(output_of(model).moments, blocks), strict=True)
+        means, deviations = (to_numpy(torch.cat(parts).squeeze(-1)).T for parts in moments)
         scores = {}
         for name, policy in _named(KGCP(model) if policies is None else policies).items():
             values = to_numpy(torch.cat([policy(block) for block in blocks]))

@@ -23,6 +23,18 @@ def precise(tensor: Tensor) -> Tensor:
     return tensor.to(precise_dtype(tensor.device))
 
 
+def checked_device(device: str | torch.device | None) -> torch.device:
+    try:
+        return torch.zeros((), device="cpu" if device is None else device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(f'device is {device!r}, which fails ({error}): try "cpu".') from None
+
+
+def block_factor(device: torch.device) -> int:
+    """Return how many times larger a block of work may be than one that suits a CPU's cache."""
+    return 1 if device.type == "cpu" else 16
+
+
 def to_numpy(tensor: Tensor) -> Array:
     return tensor.numpy(force=True).astype(np.float64, copy=False)
 
@@ -32,12 +44,12 @@ def to_tensor(array: NDArray[np.generic], like: Tensor) -> Tensor:
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
+def thread_count(count: int) -> Iterator[None]:
     threads = torch.get_num_threads()
-    if threads == 1:
+    if threads == count:
         yield
         return
-    torch.set_num_threads(1)
+    torch.set_num_threads(count)
     try:
         yield
     finally:
@@ -46,4 +58,4 @@ def one_thread() -> Iterator[None]:
 
 def threads_for(points: int) -> AbstractContextManager[None]:
     """Hold torch to one thread while it works on a small model."""
-    return one_thread() if points < THREADED_POINTS else nullcontext()
+    return thread_count(1) if points < THREADED_POINTS else nullcontext()

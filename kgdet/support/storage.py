@@ -11,6 +11,13 @@ def public(cls: Class) -> Class:
     return cls
 
 
+def public_within(owner: type, *classes: type) -> None:
+    """Have pickles name these helpers as `kgdet.Owner.Name`."""
+    for cls in classes:
+        setattr(owner, cls.__name__, public(cls))
+        cls.__qualname__ = f"{owner.__name__}.{cls.__name__}"
+
+
 def version_of(state: dict[str, Any], owner: object, newest: int) -> int:
     """Return the version of a pickled state, which is 0 if it is from before there were any."""
     version = state.get("version", 0)

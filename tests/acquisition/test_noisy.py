@@ -49,6 +49,7 @@ def sampled_gain(model, x, choices, **noise):
 
 @pytest.mark.parametrize("kind", ["nugget", "known noise", "botorch"])
 @torch.no_grad()
+@pytest.mark.filterwarnings("ignore:Non-strict enforcement of botorch tensor conventions")
 def test_with_noise_it_matches_sampling(kind):
     X, Y = noisy_data(8)
     model = {

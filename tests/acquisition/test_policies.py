@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from kgdet.acquisition import policies
+from kgdet.acquisition import normal, policies
 from tests.kriging.oracle import mp
 from tests.kriging.samples import assert_near
 
@@ -70,13 +70,11 @@ def test_probabilities_hold_far_into_the_tails():
     def log_below(z):
         return mp.log(mp.ncdf(z)) if z < 0 else mp.log1p(-mp.ncdf(-z))
 
-    torch.testing.assert_close(
-        policies.log_below(Z), exactly(log_below, Z), rtol=1e-11, atol=1e-300
-    )
+    torch.testing.assert_close(normal.log_below(Z), exactly(log_below, Z), rtol=1e-11, atol=1e-300)
     expected = exactly(lambda z: mp.npdf(z) / mp.ncdf(z), Z)
-    torch.testing.assert_close(slopes(policies.log_below, Z)[0], expected, rtol=2e-6, atol=1e-300)
+    torch.testing.assert_close(slopes(normal.log_below, Z)[0], expected, rtol=2e-6, atol=1e-300)
     expected = exactly(lambda z: mp.log(mp.ncdf(0.25 - abs(z)) - mp.ncdf(-0.25 - abs(z))), Z)
-    actual = policies.log_between(Z - 0.25, Z + 0.25)
+    actual = normal.log_between(Z - 0.25, Z + 0.25)
     torch.testing.assert_close(actual, expected, rtol=1e-11, atol=0)
 
 

@@ -11,41 +11,61 @@ from scipy.optimize import minimize, rosen, rosen_der
 
 from kgdet import KGCP, optimize_acqf_swarm
 from kgdet.acquisition.swarm import fly
-from kgdet.support.ascent import ascend
+from kgdet.support.ascent import Effort, ascend
 from tests.devices import only_cpu_tensors
 from tests.kriging.samples import assert_near, fixed_model, points
 
 SQUARE = torch.tensor([[0, 0], [1, 1]], dtype=torch.float64)
 
 
+# One problem climbs in NumPy, and a batch in torch.
+batches = pytest.mark.parametrize("batch", [(), (2,)], ids=["one", "batch"])
+
+
 def valley(x):
-    return -rosen(x.T), -rosen_der(x.T).T
+    rows = x.reshape(-1, x.shape[-1]).numpy().T
+    return -torch.tensor(rosen(rows)).view(x.shape[:-1]), -torch.tensor(rosen_der(rows).T).view_as(
+        x
+    )
 
 
+@batches
 @pytest.mark.parametrize(
     ("lower", "upper"),
     [([-2, -2, -2], [2, 2, 2]), ([0, 0, 0], [2, 0.5, 2]), ([0, 0.7, 0.6], [2, 0.7, 2])],
 )
-def test_ascent_ends_where_scipy_does(lower, upper):
-    lower, upper, starts = np.array(lower), np.array(upper), points(5, 3).numpy()
-    ends, values = ascend(valley, starts, lower, upper, first_step=0.1, calls=300, tolerance=1e-14)
-    bounds = list(zip(lower, upper, strict=True))
-    for start, end, value in zip(starts, ends, values, strict=True):
-        expected = minimize(rosen, start, jac=rosen_der, bounds=bounds, tol=1e-14)
+def test_ascent_ends_where_scipy_does(lower, upper, batch):
+    starts, box = points(*batch, 5, 3), SQUARE.new_tensor([lower, upper])
+    ends, values = ascend(valley, starts, *box, Effort(150, 1e-14), first_step=0.1)
+    for start, end, value in zip(starts.view(-1, 3), ends.view(-1, 3), values.ravel(), strict=True):
+        expected = minimize(rosen, start.numpy(), jac=rosen_der, bounds=box.T.tolist(), tol=1e-14)
         assert_near(end, expected.x, 1e-5)
         assert abs(value + expected.fun) < 1e-9
 
 
-def test_ascent_keeps_to_its_calls_and_backs_away_from_nan():
+@batches
+def test_ascent_keeps_to_its_calls_and_backs_away_from_nan(batch):
     calls = []
 
     def cliff(x):
         calls.append(x)
-        return np.where(x[:, 0] < 0.5, x[:, 0], np.nan), np.ones_like(x)
+        return x[..., 0].masked_fill(x[..., 0] >= 0.5, math.nan), torch.ones_like(x)
 
-    starts, limits = np.array([[0.0], [0.9]]), (np.zeros(1), np.ones(1))
-    _, values = ascend(cliff, starts, *limits, first_step=1.0, calls=30, tolerance=0.0)
-    assert len(calls) == 30 and 0.45 < values[0] < 0.5 and values[1] == -np.inf
+    starts = SQUARE.new_tensor([[0.0], [0.9]]).expand(*batch, 2, 1)
+    _, values = ascend(cliff, starts, *SQUARE[:, :1], Effort(30, 0.0), first_step=1.0)
+    first, second = values.view(-1, 2)[0]
+    assert len(calls) == 30 and 0.45 < first < 0.5 and second == -math.inf
+
+
+def test_a_batch_climbs_as_each_of_its_problems_would_alone():
+    starts, effort = points(3, 4, 3), Effort(25, 1e-6, heat=6)
+    box = SQUARE.new_tensor([[-2] * 3, [2] * 3])
+    ends, values = ascend(valley, starts, *box, effort, first_step=0.1)
+    assert ends.shape == (3, 1, 3)
+    for i in range(3):
+        alone, heights = ascend(valley, starts[i], *box, effort, first_step=0.1)
+        assert_near(ends[i, 0], alone[heights.argmax()], 1e-7)
+        assert_near(values[i, 0], heights.max(), 1e-5)
 
 
 def test_the_swarm_beats_a_grid_on_the_hard_kgcp():

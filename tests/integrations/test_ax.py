@@ -28,6 +28,9 @@ from kgdet import (
 )
 from tests.integrations.models import points
 
+# Ax predicts at the training points, where a list of exact models has no variance to show.
+pytestmark = pytest.mark.filterwarnings("ignore:Negative variance values detected")
+
 START = (4 * points(8, seed=3) - 2).tolist()
 PLANE = [RangeParameterConfig(name=name, bounds=(-2, 2), parameter_type="float") for name in "xy"]
 QUICK = {"num_restarts": 3, "raw_samples": 128, "options": {"maxiter": 25}}
@@ -38,7 +41,10 @@ def metrics(x, y):
     return {"bowl": bowl, "dome": -bowl, "total": x + y}
 
 
-BEST_OF_START = min(metrics(x, y)["bowl"] for x, y in START)
+BEST_OF_  # Ax predicts at the training points, where a list of exact models has no variance to show.
+pytestmark = pytest.mark.filterwarnings("ignore:Negative variance values detected")
+
+START = min(metrics(x, y)["bowl"] for x, y in START)
 
 
 def start(
@@ -214,6 +220,7 @@ def test_constraints_are_honoured(objective, constraints, lower, upper):
         (LogKGCP, "-bowl, total", None, "one objective"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Encountered a `MultiObjective` without")
 def test_what_would_be_ignored_is_refused(policy, objective, constraints, remedy):
     with pytest.raises(UnsupportedError, match=remedy):
         start(policy, objective, constraints).get_next_trials(1)

@@ -121,6 +121,7 @@ def test_one_shot_knowledge_gradient_is_kgcp_when_it_chooses_among_evaluated_poi
 
 
 @single
+@pytest.mark.filterwarnings("ignore:Unknown solver options")
 def test_optimising_the_one_shot_knowledge_gradient_beats_the_best_mean(kind):
     model = build(kind)
     options = {"maxiter": 20, "num_inner_restarts": 2, "raw_inner_samples": 32}
@@ -138,6 +139,7 @@ def test_fit_gpytorch_mll_is_fit(options):
     assert_same_belief(model, other.fit())
 
 
+@pytest.mark.filterwarnings("ignore:A not p.d., added jitter")
 def test_a_model_list_fits_and_predicts_as_its_members_do():
     outputs = [models.hill(TRAIN_X), models.load(TRAIN_X)]
     model = ModelListGP(*(Kriging(TRAIN_X, Y) for Y in outputs))
@@ -190,6 +192,7 @@ def test_fantasies_keep_the_total_mean_and_variance(kind):
     assert_allclose(variances[0], moments(model, X, pending=NEW_X)[1] ** 2, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:Component models of ModelListGP have different batch")
 def test_a_model_list_conditions_and_fantasizes():
     model = ModelListGP(build("plain"), build("transformed", train_Y=models.load(TRAIN_X))).eval()
     Y = tensor([[5.0, 0.0], [1.0, 2.0]])

@@ -3,6 +3,9 @@
 import torch
 
 from kgdet import Kriging
+from kgdet.kriging.data import Observations
+from kgdet.kriging.likelihood import Likelihood
+from kgdet.kriging.settings import Settings
 
 THETA = [9.0, 4.0]
 
@@ -27,6 +30,12 @@ def noisy_data(n=30, deviation=0.2):
 
 def fixed_model(**options):
     return Kriging(*data(), **{"theta": THETA} | options).eval()
+
+
+def likelihood_of(X, Y, family=None, Yvar=None, **options):
+    """Return the core's likelihood of points in the unit cube."""
+    settings, observations = Settings(**options), Observations(X, Y[..., 0], Yvar)
+    return Likelihood(settings, settings.scale(observations, origin=0 * X[..., :1, :]), family)
 
 
 def moments(model, X):

@@ -195,7 +195,7 @@ def test_a_batch_is_its_members(options):
     X = points(2, 15, 2)
     X[1, 3] = X[1, 0]
     Y = wave(X) * X.new_tensor([1, 1e3])[:, None, None]
-    batch, new = Kriging(X, Y, **options).fit(), points(3, 1, 4, 2)
+    batch, new = Kriging(X, Y, **options).fit(), points(3, 1, 4, 2, seed=2)
     for i in range(2):
         member = Kriging(X[i], Y[i], **options).fit()
         for actual, expected in zip(moments(batch, new), moments(member, new[:, 0]), strict=True):

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from botorch.models.transforms import Standardize
 
 from kgdet import Kriging
 from tests.kriging.samples import data, fixed_model, points
@@ -59,9 +60,11 @@ def test_bad_options(options, message):
         Kriging(X, Y, **options)
 
 
-def test_an_ensemble_of_batched_data():
+def test_the_ensembles_that_batched_data_cannot_have():
     with pytest.raises(ValueError, match="unbatched"):
-        Kriging(X[None], Y[None], num_samples=3)
+        Kriging(X[None], Y[None], theta=[[1, 2], [3, 4]])
+    with pytest.raises(ValueError, match="transform for each data set"):
+        Kriging(X[None], Y[None], None, None, Standardize(1, batch_shape=(1,)), num_samples=3)
 
 
 @pytest.mark.parametrize("new", [points(4, 3), points(4, 1), torch.ones(4, 2, dtype=torch.long)])

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 
 from kgdet import Kriging
 from kgdet.kriging import mle, slice_sampling
-from kgdet.kriging.likelihood import Likelihood
-from tests.kriging.samples import data
+from tests.kriging.samples import data, likelihood_of
 
 
 def grid_density(X, y, prior, cells):
@@ -46,12 +46,13 @@ def test_draws_match_quadrature(n, d, prior):
 
 def test_chains_continue_from_where_they_stand():
     X, Y = data(10)
-    likelihood, rng = Likelihood(X, Y[:, 0]), np.random.default_rng(0)
-    mode = mle.estimate(likelihood, rng)
+    likelihood, rng = likelihood_of(X, Y), np.random.default_rng(0)
+    mode = mle.estimate(likelihood, rng, 5e-4)
     grid, weights = grid_density(X.numpy(), Y.numpy()[:, 0], True, 80)
     # A valid update keeps exact draws exact, however short the run.
     chains = rng.choice(grid, 2000, p=weights) + rng.uniform(-0.17, 0.17, (2000, 2))
-    draws = slice_sampling.sample(likelihood, mode, 2000, rng, burn_in=0, thinning=1, chains=chains)
+    options = {"burn_in": 0, "chains": torch.tensor(chains)}
+    draws = slice_sampling.sample(likelihood, mode, 2000, rng, **options).numpy()
     assert (draws != chains).all()
     assert np.corrcoef(draws[:, 0], chains[:, 0])[0, 1] > 0.2
     assert largest_gap_between_distributions(draws[:, 0], grid[:, 0], weights) < 0.04
@@ -64,8 +65,19 @@ def test_the_nugget_is_sampled_too():
 
 def test_chains_that_start_just_past_a_corner_stay_within_the_bounds():
     X, Y = data(20, 3)
-    likelihood, rng = Likelihood(X, Y[:, 0], prior=False), np.random.default_rng(0)
+    likelihood, rng = likelihood_of(X, Y, prior=False), np.random.default_rng(0)
     corner = likelihood.upper + 1e-7
     draws = slice_sampling.sample(likelihood, corner, 100, rng, burn_in=5, thinning=1)
     assert ((likelihood.lower <= draws) & (draws <= likelihood.upper)).all()
     assert len(np.unique(draws, axis=0)) > 50
+
+
+def test_each_data_set_of_a_batch_is_sampled_from_its_own_density():
+    X, Y = data(7, 1)
+    X = (X - X.amin(0)) / (X.amax(0) - X.amin(0))
+    Ys = torch.stack([Y, (40 * X).sin(), 0 * Y])
+    draws = Kriging(X.expand(3, -1, -1), Ys, num_samples=2000).fit().theta.log().numpy()
+    for i in range(2):
+        grid, weights = grid_density(X.numpy(), Ys[i, :, 0].numpy(), True, 400)
+        assert largest_gap_between_distributions(draws[i, :, 0], grid[:, 0], weights) < 0.05
+    np.testing.assert_allclose(draws[2], np.log(4))  # constant values leave θ at the prior's median

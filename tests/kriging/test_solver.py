@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from kgdet.kriging.likelihood import Likelihood
-from kgdet.kriging.linalg import cholesky, inverse
+from kgdet.kriging.correlation import CORRELATIONS, correlate, correlation_of, distance
+from kgdet.kriging.linalg import cholesky, cholesky_or_nan, inverse
 from kgdet.kriging.solver import Solver
 from kgdet.kriging.trend import POLYNOMIALS
 from tests.kriging.samples import THETA, assert_near, data, gradient, points
@@ -15,18 +15,18 @@ from tests.threads import ThreadCounts
 
 X, Y = data()
 y = Y[:, 0]
-smoothnesses = pytest.mark.parametrize("nu", [1.5, 2.5, math.inf])
+smoothnesses = pytest.mark.parametrize("psi", CORRELATIONS.values(), ids=map(str, CORRELATIONS))
 
 
 @smoothnesses
 @pytest.mark.parametrize("theta", [THETA, [THETA], [THETA, [3, 8], [5, 5]]])
 @pytest.mark.parametrize("noise", [None, 0.1 * points(12)])
-def test_prediction_gradients_match_autograd(nu, theta, noise, monkeypatch):
+def test_prediction_gradients_match_autograd(psi, theta, noise, monkeypatch):
     monkeypatch.setattr("kgdet.kriging.solver._BLOCK", 1)
     theta, new = X.new_tensor(theta), points(40, 2)
-    parts = Solver(X, y, theta, nu, noise=noise).marginal_with_gradients(new)
+    parts = Solver(X, y, theta, psi, noise=noise).marginal_with_gradients(new)
     for i in np.ndindex(theta.shape[:-1]):
-        marginal = Solver(X, y, theta[i], nu, noise=noise).marginal
+        marginal = Solver(X, y, theta[i], psi, noise=noise).marginal
         for value, slope, f in (
             (parts[0], parts[2], lambda x, marginal=marginal: marginal(x)[0]),
             (parts[1], parts[3], lambda x, marginal=marginal: marginal(x)[1].sqrt()),
@@ -59,45 +59,23 @@ def test_the_corrected_gradients_of_the_paper(trend):
 @smoothnesses
 @pytest.mark.parametrize("variance", [None, X.new_tensor(0.7)])
 @pytest.mark.parametrize("ignored", [None, torch.arange(12) == 4])
-def test_likelihood_slopes_match_autograd(nu, variance, ignored):
+def test_likelihood_slopes_match_autograd(psi, variance, ignored):
     leaves = [t.clone().requires_grad_() for t in (X, y, 0.1 * points(12))]
     theta = X.new_tensor(THETA)
-    solver = Solver(*leaves[:2], theta, nu, noise=leaves[2], variance=variance, ignored=ignored)
+    solver = Solver(*leaves[:2], theta, psi, noise=leaves[2], variance=variance, ignored=ignored)
     expected = torch.autograd.grad(solver.log_likelihood(), leaves)
     with torch.no_grad():
-        slopes = solver.slopes()
+        slopes = solver.gradients()
     for actual, slope in zip((slopes.X * theta, slopes.y, slopes.noise), expected, strict=True):
         assert_near(actual, slope)
 
 
-@smoothnesses
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"prior": False, "basis": POLYNOMIALS["quadratic"], "nugget": 0.01},
-        {"groups": np.zeros(2, int), "nugget": None},
-        {"nugget": None, "y_variance": 0.1 * points(12), "basis": POLYNOMIALS["linear"]},
-        {"y_variance": 0.1 * points(12), "ignored": torch.arange(12) == 4},
-    ],
-)
-def test_hyperparameter_gradients_match_finite_differences(nu, options):
-    likelihood = Likelihood(X, y, nu, **options)
-    size = len(likelihood.centre)
-    rows, steps = likelihood.centre + 1 + points(3, size).numpy(), 1e-5 * np.eye(size)
-    expected = [likelihood.value(rows + h) - likelihood.value(rows - h) for h in steps]
-    values, gradients = likelihood.value_and_gradient(rows)
-    assert_near(values, likelihood.value(rows))
-    assert_near(gradients, np.transpose(expected) / 2e-5, 1e-6)
-    assert_near(likelihood.value_and_gradient(rows[:1])[1], gradients[:1])
-
-
 @pytest.mark.parametrize("theta", [THETA, [THETA, [3, 8]]])
-def test_believing_keeps_the_mean_and_conditions_the_covariance(theta):
+def test_a_fantasy_keeps_the_mean_and_conditions_the_covariance(theta):
     solver, new = Solver(X, y, X.new_tensor(theta)), points(6, 2)
     mean, C = solver.joint(new)
     expected = C[..., 2:, 2:] - C[..., 2:, :2] @ C[..., :2, :2].inverse() @ C[..., :2, 2:]
-    after = solver.believing(new[:2]).joint(new[2:])
+    after = solver.fantasized(new[:2]).joint(new[2:])
     assert_near(after[0], mean[..., 2:])
     assert_near(after[1], expected)
 
@@ -112,13 +90,13 @@ def test_only_the_matrix_that_fails_gets_jitter_and_no_more_than_it_needs():
 
 
 @pytest.mark.parametrize("theta", [THETA, [THETA, [3, 8]]])
-def test_a_given_trend_interpolates_returns_far_away_and_survives_believing(theta):
+def test_a_given_trend_interpolates_returns_far_away_and_survives_a_fantasy(theta):
     fitted, new = Solver(X, y, X.new_tensor(theta)), points(6, 2)
     solver = fitted.with_trend(torch.full_like(fitted.coefficients, -7.0))
     assert (solver.mean(X) - y).abs().max() < 1e-8
     assert (solver.mean(X + 100) + 7).abs().max() < 1e-8
     assert_near(solver.marginal(new)[1], fitted.marginal(new)[1])
-    assert_near(solver.believing(new[:2]).mean(new), solver.mean(new))
+    assert_near(solver.fantasized(new[:2]).mean(new), solver.mean(new))
     assert (fitted.mean(X + 100) + 7).abs().min() > 1
 
 
@@ -133,3 +111,41 @@ def test_the_inverse_takes_one_thread_and_gives_the_others_back():
     finally:
         torch.set_num_threads(threads)
     np.testing.assert_allclose(result, [[0.5, -0.5], [-0.5, 1.0]])
+
+
+@smoothnesses
+def test_a_correlation_has_two_derivatives_even_at_zero_distance(psi):
+    theta = X.new_tensor(THETA)
+
+    def at(x):
+        return correlate(x[None], X[:1], theta, psi)[0].sum()
+
+    # ψ ≈ 1 + slope · l² there, since the falloff is 1.
+    assert_near(torch.autograd.functional.hessian(at, X[0]), 2 * psi.slope * theta.diag())
+    assert torch.autograd.gradgradcheck(at, X[1].clone().requires_grad_())
+
+
+def test_a_batch_can_have_a_smoothness_for_each_member():
+    nus, theta = list(CORRELATIONS), X.new_tensor(THETA)
+    mixed = correlation_of(X.new_tensor(nus))
+    psi, falloff = correlate(X, X, theta.expand(3, 2), mixed)
+    for i, each in enumerate(CORRELATIONS.values()):
+        expected = correlate(X, X, theta, each)
+        assert_near(psi[i], expected[0])
+        assert_near(mixed.slope * falloff[i], each.slope * expected[1])
+
+
+def test_every_route_to_a_distance_keeps_the_digits_of_a_short_one():
+    A, B = X[:3] + 1e-9, X[:4]
+    expected = (A[:, None] - B).square().sum(-1).sqrt()
+    ones = torch.ones(2, 2, dtype=X.dtype)
+    for found in (distance(A, B), distance(A, B, ones)[0], distance(A[None, None], B)[0, 0]):
+        torch.testing.assert_close(found, expected, rtol=1e-12, atol=0)
+
+
+def test_a_failure_at_a_fixed_jitter_reaches_no_other_matrix():
+    matrices = X.new_tensor([[[4, 2], [2, 2]], [[1, 1], [1, 1]]])
+    for batch in (matrices, matrices[:, None]):
+        good, bad = inverse(cholesky_or_nan(batch.clone(), 0.0)).reshape(2, 2, 2)
+        assert_near(good, matrices[0].inverse())
+        assert bad.isnan().all()

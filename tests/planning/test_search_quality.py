@@ -56,7 +56,8 @@ def test_the_search_keeps_out_of_a_failing_region_and_finds_the_optimum_beside_i
 
 
 def test_a_huge_penalty_does_not_flatten_the_model():
-    result = minimize(lambda x: 1e50 if x[1] > 0.7 else bowl(x), SQUARE, 25, seed=0)
+    with pytest.warns(UserWarning, match="look like a penalty"):
+        result = minimize(lambda x: 1e50 if x[1] > 0.7 else bowl(x), SQUARE, 25, seed=0)
     assert result.fun < 1e-5
     assert (result.y == 1e50).any()
     probes = np.random.default_rng(0).uniform(0.2, 0.6, (20, 2))

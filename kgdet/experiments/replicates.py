@@ -1,0 +1,111 @@
+"""A block of replicates of one policy, which take each step together on the device."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kgdet.acquisition import exploitation, search
+from kgdet.acquisition.policies import MEAN, Policy
+from kgdet.acquisition.score import Score
+from kgdet.kriging import slice_sampling
+from kgdet.kriging.data import Observations
+from kgdet.kriging.likelihood import Likelihood
+from kgdet.kriging.process import Process
+from kgdet.kriging.selection import Fit, select
+from kgdet.kriging.settings import Settings
+from kgdet.support.ascent import Effort, best_rows
+from kgdet.support.hardware import to_tensor
+
+# The mean is smooth and has few peaks, so fewer candidates and starts find its highest.
+_OPTIMUM_CANDIDATES, _OPTIMUM_STARTS = 256, 4
+
+
+class Replicates:
+    """Holds the last fit of each replicate. Points are in the unit cube, and values are maximised.
+
+    Args:
+        settings: The model's parts.
+        upper: For each variable 1, or 0 if it is held fixed.
+        distinct: Whether no replicate's start repeats a point. No later step does.
+    """
+
+    def __init__(self, settings: Settings, upper: Tensor, distinct: bool) -> None:
+        self._settings, self._upper, self._distinct = settings, upper, distinct
+        self._fit: Fit | None = None
+
+    def step(self, X: Tensor, y: Tensor, rng: np.random.Generator) -> "Step":
+        """Fit `replicates × n × d` points and their values."""
+        settings, last = self._settings, self._fit
+        observations = Observations(X.unsqueeze(-3), y.unsqueeze(-2))
+        origin = best_rows(X, y).unsqueeze(-3)
+        data = settings.scale(observations, origin=origin, distinct=self._distinct)
+        likelihood = Likelihood(settings, data, last.family if last else None)
+        self._fit = fit = select(likelihood, last, rng)
+        likelihood, rows = likelihood.like(family=fit.family), fit.parameters
+        if settings.num_samples is not None:
+            burn_in = likelihood.lengthscales.size
+            rows = slice_sampling.sample(
+                likelihood, rows, settings.num_samples, rng, burn_in=burn_in
+            )
+        return Step(X, y, likelihood, rows, self._upper)
+
+
+class Step:
+    """The models of a block's replicates, and the searches on them."""
+
+    def __init__(
+        self, X: Tensor, y: Tensor, likelihood: Likelihood, rows: Tensor, upper: Tensor
+    ) -> None:
+        self._X, self._y, self._upper = X, y, upper
+        self._process = self._rough = Process.of_rows(likelihood, rows)
+        if rows.shape[-2] > slice_sampling.CHAINS:
+            self._rough = Process.of_rows(likelihood, rows[..., -slice_sampling.CHAINS :, :])
+        self._lengths = search.step_lengths(self._rough)
+        self._incumbent = self._process.solver.y.amax(-1, keepdim=True)
+
+    @property
+    def unit(self) -> Tensor:
+        """The `replicates × 1 × 1` size of one unit of the models' values."""
+        return self._process.data.y_scale
+
+    def policy_maximum(self, policy: Policy, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Return each replicate's `1 × d` best new point, and whether it had a score at all."""
+        starts = self._screened(policy, search.UNIFORM_CANDIDATES, search.UNIFORM_STARTS, rng)
+        peak, value = self._peak(policy, starts, search.thorough(policy))
+        return starts[..., :1, :].where(self._is_known(peak), peak), value.squeeze(-1) > -torch.inf
+
+    def optimum(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Return each replicate's `1 × d` optimum of the mean, and the gain that it promises."""
+        screened = self._screened(MEAN, _OPTIMUM_CANDIDATES, _OPTIMUM_STARTS, rng)
+        starts = torch.cat([best_rows(self._X, self._y, _OPTIMUM_STARTS), screened], -2)
+        return self._peak(MEAN, starts, search.OPTIMUM._replace(heat=8))
+
+    def optimum_or(self, other: Tensor, least_gain: float, rng: np.random.Generator) -> Tensor:
+        """Return the optimum where that is new and promises this gain, and elsewhere the other."""
+        optimum, gain = self.optimum(rng)
+        unit = exploitation.gain_unit(self._process, self._process.solver.y)
+        return optimum.where(
+            (gain > least_gain * unit).unsqueeze(-1) & ~self._is_known(optimum), other
+        )
+
+    def _screened(self, policy: Policy, count: int, keep: int, rng: np.random.Generator) -> Tensor:
+        # Each replicate shifts one uniform sample round the cube by an offset of its own. That is
+        # a uniform sample too, and the host need draw and send far fewer numbers.
+        replicates, _, d = self._X.shape
+        sample, offsets = (
+            to_tensor(rng.random(size), self._X) for size in ((count, d), (replicates, 1, d))
+        )
+        candidates = (sample + offsets).frac_() * self._upper
+        return best_rows(candidates, Score(policy, self._rough, self._incumbent)(candidates), keep)
+
+    def _peak(self, policy: Policy, starts: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:
+        frame = self._X, self._lengths, self._upper
+        if self._rough is not self._process:
+            rough = Score(policy, self._rough, self._incumbent)
+            starts = search.climb(rough.with_gradient, starts, *frame, search.rough(effort))[0]
+            effort = search.POLISH._replace(tolerance=effort.tolerance)
+        score = Score(policy, self._process, self._incumbent)
+        return search.climb(score.with_gradient, starts, *frame, effort)
+
+    def _is_known(self, points: Tensor) -> Tensor:
+        return self._process.is_known(points)  # its dimension for members serves for coordinates

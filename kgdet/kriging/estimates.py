@@ -1,0 +1,179 @@
+"""A whole fit of data in their own units: scale, select, sample, and make it interpolate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kgdet.kriging import mle, slice_sampling
+from kgdet.kriging.data import Observations
+from kgdet.kriging.likelihood import Family, Likelihood, Values, blocks_of
+from kgdet.kriging.process import Process
+from kgdet.kriging.selection import Fit, select
+from kgdet.kriging.settings import Settings
+
+_TOLERANCE = 5e-4
+# Largest miss at a training point, as a share of the values' range, that counts as interpolating.
+_INTERPOLATION = 1e-7
+# The dimensions of a part's value after its batch.
+_OWN_DIMENSIONS = {"log_theta": 1, "shear": 2}
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Each part's value in the data's own units, the family, and the counts of a `Fit`."""
+
+    values: Values
+    family: Family
+    schedule: tuple[int, ...] | None = None
+
+    @classmethod
+    def of(cls, process: Process, fit: Fit) -> "Estimates":
+        parts = process.likelihood.parts
+        values = {part.name: part.to_data_units(process.values[part.name]) for part in parts}
+        return cls(values, fit.family, (fit.fitted, fit.challenged, fit.turn))
+
+    def map(self, f: Callable[[Tensor, int], Tensor]) -> "Estimates":
+        """Apply f to each tensor, and to the number of dimensions that follow its batch."""
+        values = {name: f(v, _OWN_DIMENSIONS.get(name, 0)) for name, v in self.values.items()}
+        family = Family(*(f(each, 0) if torch.is_tensor(each) else each for each in self.family))  # type: ignore[arg-type]
+        return replace(self, values=values, family=family)
+
+    def of_first_member(self) -> "Estimates":
+        return self.map(
+            lambda value, own: value.select(-1 - own, 0) if value.dim() > own else value
+        )
+
+
+def estimate(
+    settings: Settings,
+    observations: Observations,
+    rng: np.random.Generator,
+    *,
+    start: Estimates | None = None,
+    log_theta: Tensor | None = None,
+) -> Estimates:
+    """Fit one data set, or all those of a batch together, in blocks that bound the memory.
+
+    Args:
+        settings: The parts.
+        observations: The data. A batch of ensembles has a last batch dimension for the members.
+        rng: Draws the starts and the samples.
+        start: Estimates from fewer points.
+        log_theta: ln θ, to hold fixed. It may add a batch dimension.
+    """
+    n, d = observations.X.shape[-2:]
+    batch = observations.y.shape[:-1]
+    batch = batch if log_theta is None else torch.broadcast_shapes(batch, log_theta.shape[:-1])
+    if settings.num_samples is not None and batch[-1:] not in ((), (1,)):
+        raise ValueError(
+            f"An ensemble needs unbatched data, but these have batch shape {tuple(batch)}: build "
+            "a new model on them."
+        )
+    if start is not None:
+        _check_start(start, batch if settings.num_samples is None else batch[:-1], d)
+    if not batch:
+        return _estimate(settings, observations, rng, start, log_theta)
+
+    def flat(value: Tensor, own: int, batch: torch.Size = batch) -> Tensor:
+        tail = value.shape[value.dim() - own :]
+        return value.expand(*batch, *tail).reshape(-1, 1, *tail)
+
+    sets = batch if settings.num_samples is None else batch[:-1]
+    rows, found = observations.as_rows(batch), []
+    for block in blocks_of(batch.numel(), n, settings.num_samples, observations.X.device):
+        earlier = start and start.map(lambda v, own, block=block: flat(v, own, sets)[block])  # type: ignore[misc]
+        held = None if log_theta is None else flat(log_theta, 1)[block]
+        found.append(_estimate(settings, rows.take(block), rng, earlier, held))
+    shape = batch if settings.num_samples is None else (*sets, -1)
+    joined = _joined(found, d)
+    return joined.map(lambda value, own: value.reshape(*shape, *value.shape[2:]))
+
+
+def _estimate(
+    settings: Settings,
+    observations: Observations,
+    rng: np.random.Generator,
+    start: Estimates | None,
+    log_theta: Tensor | None,
+) -> Estimates:
+    family = start.family if start is not None and settings.selects else None
+    likelihood = Likelihood(settings, settings.scale(observations), family, log_theta=log_theta)
+    if log_theta is not None and len(likelihood.parts) == 1:
+        return Estimates({}, likelihood.family)
+    fit = select(likelihood, _warm_start(likelihood, start) if start else None, rng, _TOLERANCE)
+    likelihood, rows = likelihood.like(family=fit.family), fit.parameters
+    if settings.num_samples is not None:
+        size = sum(part.size for part in likelihood.parts if part.sampled)
+        effort = {"burn_in": 10 + 3 * size, "thinning": 1 + size}
+        rows = slice_sampling.sample(likelihood, rows, settings.num_samples, rng, **effort)  # type: ignore[arg-type]
+    if settings.is_exact(likelihood.data) and log_theta is None:
+        rows = _interpolating(likelihood, rows)
+    values = likelihood.values_of_members(rows, ensemble=settings.num_samples is not None)
+    values = {part.name: part.to_data_units(values[part.name]) for part in likelihood.parts}
+    return Estimates(values, fit.family, (fit.fitted, fit.challenged, fit.turn))
+
+
+def _warm_start(likelihood: Likelihood, start: Estimates) -> Fit:
+    values = dict(start.values)
+    if likelihood.settings.isotropic:
+        values["log_theta"] = values["log_theta"].mean(-1, keepdim=True)
+    like = likelihood.data.X
+    row = likelihood.row(
+        lambda p: p.from_data_units(values[p.name].to(like)) if p.name in values else p.centre
+    )
+    fitted, challenged, turn = start.schedule or (1, 0, 0)
+    return Fit(
+        likelihood.family, row.clamp(likelihood.lower, likelihood.upper), fitted, challenged, turn
+    )
+
+
+def _check_start(start: Estimates, batch: torch.Size, d: int) -> None:
+    *theirs, inputs = start.values["log_theta"].shape
+    if inputs not in (1, d) or (theirs and tuple(theirs) != batch):
+        raise ValueError(
+            f"start has {inputs} inputs and batch shape {tuple(theirs)}, but this model has {d} "
+            f"and {tuple(batch)}: give an earlier model of the same problem."
+        )
+
+
+def _joined(blocks: list[Estimates], d: int) -> Estimates:
+    """Join blocks, which may differ in whether they have a shear and in their smoothness."""
+    if len(blocks) == 1 or not blocks[0].values:
+        return blocks[0]
+    parts: dict[str, list[Tensor]] = {}
+    for block in blocks:
+        zeros = torch.zeros_like(block.values["log_theta"][:, :1, 0])
+        more = {"shear": zeros[..., None, None].expand(-1, -1, d, d), "nu": zeros + block.family.nu}
+        for name, value in (more | block.values).items():
+            parts.setdefault(name, []).append(value)
+    values = {name: torch.cat(each) for name, each in parts.items()}
+    return Estimates(values, Family(values.pop("nu"), True), blocks[0].schedule)
+
+
+def _interpolating(likelihood: Likelihood, rows: Tensor) -> Tensor:
+    """Shorten each row's lengthscales until rounding no longer moves the model off its data.
+
+    Very smooth data favour lengthscales so long that Ψ is singular to working precision.
+    """
+    data = likelihood.data
+    for _ in range(30):
+        process = Process(likelihood, likelihood.values(rows), ensemble=True)
+        solver, warp = process.solver, process.warp
+        misses = (solver.mean(solver.X) - solver.y).abs()
+        shares = misses / _extent(solver.y)
+        if warp is not None:
+            slope = warp.slope(data.y_centre + data.y * data.y_scale)
+            shares = shares.maximum(misses / slope / _extent(data.y))
+        shares = shares if data.ignored is None else shares.masked_fill(data.ignored, 0.0)
+        if not (off := shares.amax(-1, keepdim=True) > _INTERPOLATION).any():
+            break
+        rows = mle.shifted(likelihood, rows, (0.7,)).where(off, rows)
+    return rows
+
+
+def _extent(y: Tensor) -> Tensor:
+    extent = y.amax(-1, keepdim=True) - y.amin(-1, keepdim=True)
+    return extent.masked_fill(extent == 0, 1.0)

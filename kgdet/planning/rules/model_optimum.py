@@ -1,0 +1,58 @@
+"""KGCP never samples an improvement that it is sure of, so some steps go to the model's optimum."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from kgdet.acquisition import exploitation
+from kgdet.acquisition.policies import MEAN
+from kgdet.acquisition.score import Score
+from kgdet.acquisition.search import OPTIMUM
+from kgdet.planning.search import Search
+from kgdet.planning.step import Rule, Step
+from kgdet.support.arrays import Array
+
+# It is tried at every few steps, and at each in the last share of the budget.
+_EVERY, _LAST_SHARE = 3, 0.15
+
+
+@dataclass
+class ModelOptimum(Rule):
+    """Proposes the optimum of the mean near the best points, if it promises enough.
+
+    Attributes:
+        converged: Whether it promised no worthwhile gain when it was last tried.
+    """
+
+    name, order = "optimum", 20
+
+    converged: bool = False
+
+    def proposals(self, step: Step) -> Iterator[Array]:
+        remaining = None if step.budget is None else step.budget - step.count
+        last_steps = max(exploitation.LAST_STEPS, _LAST_SHARE * (step.budget or 0))
+        least = exploitation.least_gain(step.count, _EVERY, remaining, last_steps)
+        if least is None or not step.strategy.heuristics.exploit:
+            return
+        score = step.surrogate.score(MEAN, step.pending)
+        if not score.incumbent.isfinite().any():
+            self.converged = False
+            return
+        optimum, gain = optimum_near_best(score, step.search)
+        self.converged = gain < exploitation.WORTHWHILE_GAIN
+        if gain > least:
+            yield optimum
+
+
+def optimum_near_best(score: Score, search: Search) -> tuple[Array, float]:
+    """Return the optimum of the mean, and the gain that it promises, in typical gaps."""
+    if not score.constraints:
+        optimum = search.climb(score, search.best_points(3), OPTIMUM)[:1]
+        return optimum[0], float(search.values(score, optimum)[0])
+    # This score is a logarithm, and too steep to climb from a point that is known.
+    starts = search.screen(score, near_best=True)[0]
+    optimum = search.climb(score, starts, OPTIMUM._replace(tolerance=1e-2))[:1]
+    return optimum[0], math.exp(search.values(score, optimum)[0])
+
+
+RULE = ModelOptimum

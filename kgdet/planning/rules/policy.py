@@ -1,0 +1,48 @@
+"""The maximum of the strategy's policy, as in the paper's Algorithm 1."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from kgdet.acquisition.policies import POLICIES, smoothed_log_kgcp
+from kgdet.acquisition.search import POLISH, rough, thorough
+from kgdet.planning.step import Rule, Step
+from kgdet.support.arrays import Array
+from kgdet.support.ascent import Effort
+
+# A logarithm within 0.01 of its peak is as good a point, for half the calls.
+_QUICK = Effort(12, 1e-2)
+
+
+class PolicyMaximum(Rule):
+    name, order = "policy", 40
+
+    def proposals(self, step: Step) -> Iterator[Array]:
+        yield from policy_maxima(step)
+
+
+def policy_maxima(step: Step, margin: float = 0.0) -> Array:
+    """Return the policy's peaks and then its other candidates, best first.
+
+    With a margin it looks for other basins, and so is spared the pessimism about far places.
+    """
+    strategy, search, surrogate = step.strategy, step.search, step.surrogate
+    policy, swarm = POLICIES[strategy.policy], strategy.search == "swarm"
+    if swarm and strategy.policy == "kgcp":
+        policy = smoothed_log_kgcp(0.0)
+    scored = partial(surrogate.score, policy, step.pending, margin=margin, pessimistic=not margin)
+    score = scored()
+    few = scored(rough=True) if surrogate.objective.ensemble else score
+    starts, candidates = search.screen(few, near_best=strategy.heuristics.near_best)
+    effort = _QUICK if strategy.heuristics.quick and policy.log else thorough(policy)
+    if swarm:
+        ends = search.swarm(score, starts, candidates)
+    elif few is score:
+        ends = search.climb(score, starts, effort)
+    else:
+        ends = search.climb(score, search.climb(few, starts, rough(effort)), POLISH)
+    return surrogate.safe_first(np.vstack([ends, candidates]))
+
+
+RULE = PolicyMaximum

@@ -138,8 +138,8 @@ class AdaptiveKriging(Kriging):
             model._hyperparameters = model._hyperparameters.unwarped()
         transforms = list(model.get_submodule("outcome_transform").children())
         del model.outcome_transform
-        if transforms:
-            (model.outcome_transform,) = transforms
+        for transform in transforms:
+            model.add_module("outcome_transform", transform)
         return model.eval()
 
     def _clear_cache(self) -> None:

@@ -41,10 +41,7 @@ def metrics(x, y):
     return {"bowl": bowl, "dome": -bowl, "total": x + y}
 
 
-BEST_OF_  # Ax predicts at the training points, where a list of exact models has no variance to show.
-pytestmark = pytest.mark.filterwarnings("ignore:Negative variance values detected")
-
-START = min(metrics(x, y)["bowl"] for x, y in START)
+BEST_OF_START = min(metrics(x, y)["bowl"] for x, y in START)
 
 
 def start(

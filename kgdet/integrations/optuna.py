@@ -21,9 +21,8 @@ from kgdet.integrations.optuna_space import (
 )
 from kgdet.loop.optimizer import Optimizer
 from kgdet.planning.strategy import Strategy
-from kgdet.space.cells import quoted
 from kgdet.space.space import Point, Space
-from kgdet.support.arguments import seed_or_fresh
+from kgdet.support.arguments import quoted, seed_or_fresh
 from kgdet.support.extras import needs_extra
 from kgdet.support.legacy.studies import sampler_state
 from kgdet.support.storage import version_of

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kgdet.space.cells import quoted
+from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 
 MAX_LENGTH, MAX_DEPTH, MAX_NUMBER = 10_000, 50, 1e100

@@ -7,21 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from kgdet.support.arguments import quoted
+
 # What `pandas.read_csv` takes for a missing value, and how Python and pandas print one.
 _MISSING = re.compile(
     r"|None|NULL|null|NaT|NA|<NA>|#NA|#?N/A|#N/A N/A|n/a|-?(NaN|nan|1\.#IND|1\.#QNAN)"
 )
 _SINGLE_PRECISION = 2.0**-23
 _FEWEST_DIGITS = 6  # as `%g` writes
-
-
-def quoted(value: Any, limit: int = 200) -> str:
-    """Return the value as a message shows it, cut short if it is long."""
-    try:
-        text = repr(value)
-    except ValueError:  # Python will not print an int of thousands of digits
-        return f"a huge {type(value).__name__}"
-    return text if len(text) <= limit else f"{text[:limit]}… ({len(text):,} characters)"
 
 
 def is_rounding_of(value: float, exact: float, spacing: float = math.inf) -> bool:

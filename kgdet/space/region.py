@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from kgdet.space.border import Border
 from kgdet.space.box import Box, Point
 from kgdet.space.equalities import Equalities
 from kgdet.space.rules import Rules
@@ -16,10 +17,7 @@ from kgdet.support.arrays import Array
 
 # A finite box is tested point by point up to this many, or this many cells of the cube.
 _MAX_LISTED, _MAX_LISTED_CELLS = 100_000, 4_000_000
-# A row that is moved to a border stops this far inside, in units of the rule's typical size, so
-# that it obeys the rule in any order of arithmetic and after a text of ten digits.
-_MARGIN = 2e-9
-_DIFFERENCE, _NEWTON_STEPS, _BISECTIONS = 1e-7, 6, 20
+_BISECTIONS = 20
 _DISCRETE_WEIGHT = 1e3  # a change of step or option counts for more than any move of the reals
 
 
@@ -28,11 +26,13 @@ class Region:
 
     Attributes:
         rules: What the points obey.
+        border: Moves rows along the rules' slopes.
         size: At least as many as there are of them.
     """
 
     def __init__(self, box: Box, rules: Rules, equalities: Equalities, points: Array) -> None:
         self.rules, self._box, self._equalities = rules, box, equalities
+        self.border = Border(box, rules)
         self.size = _combinations(box, equalities)
         rows = box.encode(points)
         # The trip to the cube and back may cost a last digit, and with it a rule.
@@ -49,49 +49,10 @@ class Region:
     def nearest(self, cube: Array) -> Array:
         """Move each row of the box that breaks a rule to an allowed one close by."""
         cube, rows = cube.copy(), np.arange(len(cube))
-        for move in (self.project, self._retreat):
+        for move in (self.border.project, self._retreat):
             rows = rows[~self.allowed(cube[rows])]
             if len(rows):
                 cube[rows] = move(cube[rows])
-        return cube
-
-    def excess(self, cube: Array) -> Array:
-        """Return the excess of the rules that have a slope, at each row."""
-        return self.rules.excess(self._box.values(cube))[:, self.rules.graded]
-
-    def slopes(self, cube: Array, excess: Array) -> Array:
-        """Return the `rows × rules × reals` Jacobian of `excess`, by differences within the box."""
-        real = np.flatnonzero(self._box.real)
-        steps = np.where(cube[:, real] > 0.5, -_DIFFERENCE, _DIFFERENCE)
-        shifted = np.repeat(cube[:, None], len(real), axis=1)
-        shifted[:, np.arange(len(real)), real] += steps
-        after = self.excess(shifted.reshape(-1, cube.shape[1])).reshape(*steps.shape, -1)
-        with np.errstate(all="ignore"):
-            slopes = (after - excess[:, None]) / steps[..., None]
-        return np.where(np.isfinite(slopes), slopes, 0).transpose(0, 2, 1)
-
-    def project(self, cube: Array) -> Array:
-        """Move the reals just inside the borders that they cross or touch, by Newton's method."""
-        real, equality = self._box.real, self.rules.equality[self.rules.graded]
-        if not (real.any() and len(equality)):
-            return cube
-        cube, rows = cube.copy(), np.arange(len(cube))
-        active = np.tile(equality, (len(cube), 1))
-        movable = np.ones((len(cube), real.sum()), dtype=bool)
-        for _ in range(_NEWTON_STEPS):
-            excess = self.excess(cube[rows])
-            wanted = np.where(np.isfinite(excess), excess + _MARGIN * ~equality, 0)
-            unmet = np.where(equality, np.abs(wanted) > 1e-15, wanted > _MARGIN / 2)
-            active[rows] |= unmet
-            going = unmet.any(axis=1)
-            if not going.any():
-                break
-            rows, excess, wanted = rows[going], excess[going], wanted[going]
-            slopes = self.slopes(cube[rows], excess) * active[rows, :, None] * movable[rows, None]
-            step = np.linalg.pinv(slopes, rtol=1e-7) @ (wanted * active[rows])[..., None]
-            moved = cube[np.ix_(rows, real)] - step[..., 0]
-            movable[rows] &= (moved >= 0) & (moved <= 1)
-            cube[np.ix_(rows, real)] = np.clip(moved, 0, 1)
         return cube
 
     def _retreat(self, cube: Array) -> Array:

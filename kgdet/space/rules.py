@@ -13,8 +13,8 @@ import numpy as np
 
 from kgdet.space.arithmetic import parse
 from kgdet.space.box import Box, Point
-from kgdet.space.cells import quoted
 from kgdet.space.variables import Choice, Variable
+from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 
 MAX_RULES = 1000

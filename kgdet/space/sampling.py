@@ -5,8 +5,11 @@ that of its best fifth, again and again, until it is 0 (Au and Beck, 2001). The 
 with the logarithm of the region's rarity. A walker is one uniform number for each free variable.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from kgdet.space.border import Border
 from kgdet.space.box import Box
 from kgdet.space.equalities import Equalities
 from kgdet.space.rules import Rules
@@ -14,7 +17,9 @@ from kgdet.support.arrays import Array
 
 _WALKERS, _SURVIVORS = 1000, 200
 # The search gives up after this many levels in a row that each fall by less than this share.
-_PATIENCE, _LEAST_FALL, _MAX_LEVELS = 3, 0.005, 400
+_PATIENCE, _LEAST_FALL, _MAX_LEVELS = 3, 0.005, 100
+# By then the region is under 1e-8 of the box, and following the rules' slopes is far quicker.
+_LEVELS_BEFORE_SLOPES = 12
 _FRESH_MOVES = 3  # enough that no two steps of a run see the same sample
 
 
@@ -23,39 +28,70 @@ class Population:
 
     Attributes:
         points: Where they are. If the search failed, these are the points that came closest.
-        found: Whether they obey the rules.
     """
 
     def __init__(self, box: Box, rules: Rules, equalities: Equalities) -> None:
         self._box, self._rules, self._equalities = box, rules, equalities
+        self._moves = min(6 + len(equalities.free), 30)  # at each level
         self._log_settled = [i for i in equalities.settled if box.variables[i].log]
-        rng, d = np.random.default_rng(0), len(equalities.free)
-        self._walkers = walkers = rng.random((_WALKERS, d))
-        violation, level, stalls = self._violation(self._points(walkers)), np.inf, 0
-        for _ in range(_MAX_LEVELS):
-            previous, level = level, _next_level(violation, level)
-            stalls = 0 if level < (1 - _LEAST_FALL) * previous else stalls + 1
-            if stalls > _PATIENCE:
-                break
-            survivors = np.resize(np.flatnonzero(violation <= level), _WALKERS)
-            self._walkers = walkers = walkers[survivors]
-            # Copies of a few survivors take longest to forget where they began.
-            scarce = len(set(survivors)) < _SURVIVORS
-            moves = (6 + d) * (8 if scarce else 1 if level else 2)
-            walkers, violation = self._walk(walkers, violation[survivors], level, moves, rng)
-            if level == 0:
-                break
-            if stalls:
-                guesses = _patterns(5 * _WALKERS, d, rng)
-                walkers = np.vstack([walkers, guesses])
-                violation = np.append(violation, self._violation(self._points(guesses)))
-        self._walkers, self.found = walkers, level == 0
-        self.points = self._points(walkers[np.argsort(violation, kind="stable")])
+        rng = np.random.default_rng(0)
+        walkers, violation = self._search(rng)
+        if not violation.all():
+            seeds = walkers[np.resize(np.flatnonzero(violation == 0), _WALKERS)]
+            few = (violation == 0).sum() < _SURVIVORS // 2
+            walkers = self._drawn_in(walkers[:_WALKERS], seeds) if few else seeds
+            # Walkers take longest to forget where they began if that was round a few seeds, or if
+            # a settled variable's log scale puts much of the weight in thin corners.
+            moves = self._moves * (25 if few or self._log_settled else 3)
+            walkers = self._walk(walkers, 0.0, moves, rng)
+        self._walkers, self.points = walkers, self._points(walkers)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Return allowed points, each a short walk from one of the population."""
         walkers = self._walkers[np.resize(rng.permutation(_WALKERS), count)]
-        return self._points(self._walk(walkers, np.zeros(count), 0.0, _FRESH_MOVES, rng)[0])
+        return self._points(self._walk(walkers, 0.0, _FRESH_MOVES, rng, guides=self._walkers))
+
+    def _search(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return walkers and their violations, once enough are allowed or there is no more hope."""
+        d = len(self._equalities.free)
+        walkers, level, stalls = rng.random((_WALKERS, d)), np.inf, 0
+        for count in range(_MAX_LEVELS):
+            violation = self._violation(self._points(walkers))
+            previous, level = level, _next_level(violation, level)
+            stalls = 0 if level < (1 - _LEAST_FALL) * previous else stalls + 1
+            if level == 0:
+                break
+            if count == _LEVELS_BEFORE_SLOPES or stalls > _PATIENCE:
+                walkers = np.vstack([walkers, *self._centres(walkers[violation.argsort()[:3]])])
+                violation = self._violation(self._points(walkers))
+                conclusive = not self._box.discrete and self._rules.graded.all()
+                if conclusive or stalls > _PATIENCE or not violation.all():
+                    break
+            survivors = walkers[np.resize(np.flatnonzero(violation <= level), _WALKERS)]
+            walkers = self._walk(survivors, level, self._moves, rng)
+            if stalls:
+                walkers = np.vstack([walkers, _patterns(5 * _WALKERS, d, rng)])
+        return walkers, self._violation(self._points(walkers))
+
+    def _centres(self, walkers: Array) -> Iterator[Array]:
+        """Move each walker's reals as deep into the region as the slopes lead, until one is in."""
+        box, free = self._box, self._equalities.free
+        real = [place for place, index in enumerate(free) if box.variables[index].levels == np.inf]
+        columns = np.searchsorted(box.groups, free)[real]
+        for walker, row in zip(walkers, box.encode(self._points(walkers)), strict=True):
+            walker[real] = Border(box, self._rules).centre(row)[columns]
+            yield walker
+            if not self._violation(self._points(walker[None])):
+                return
+
+    def _drawn_in(self, walkers: Array, seeds: Array) -> Array:
+        """Halve each walker's way to its seed until it is allowed, which keeps their shape."""
+        drawn, rows = seeds.copy(), np.arange(len(seeds))
+        for share in 0.5 ** np.arange(1, 50):
+            trials = seeds[rows] + share * (walkers - seeds)[rows]
+            allowed = self._violation(self._points(trials)) == 0
+            drawn[rows[allowed]], rows = trials[allowed], rows[~allowed]
+        return drawn
 
     def _points(self, walkers: Array) -> Array:
         unit = np.zeros((len(walkers), len(self._box.variables)))
@@ -70,23 +106,25 @@ class Population:
         return -np.log(points[:, self._log_settled]).sum(axis=1)
 
     def _walk(
-        self, walkers: Array, violation: Array, level: float, moves: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Make Metropolis moves that stay within the level."""
-        guides, walkers = walkers if level else self._walkers, walkers.copy()
+        self,
+        walkers: Array,
+        level: float,
+        moves: int,
+        rng: np.random.Generator,
+        guides: Array | None = None,
+    ) -> Array:
+        """Make Metropolis moves within the level, in steps that the guides or the walkers shape."""
+        walkers = walkers.copy()
         density = self._density(self._points(walkers))
         for _ in range(moves):
-            trials = walkers + _steps(len(walkers), guides, rng)
+            trials = walkers + _steps(len(walkers), walkers if guides is None else guides, rng)
             rows = np.flatnonzero(((trials >= 0) & (trials <= 1)).all(axis=1))
             points = self._points(trials[rows])
-            new_violation, new_density = self._violation(points), self._density(points)
+            new_density = self._density(points)
             likely = new_density - density[rows] >= -rng.exponential(size=len(rows))
-            taken = likely & (new_violation <= level)
-            rows = rows[taken]
-            walkers[rows] = trials[rows]
-            violation[rows], density[rows] = new_violation[taken], new_density[taken]
-            guides = walkers if len(walkers) == _WALKERS else guides
-        return walkers, violation
+            taken = likely & (self._violation(points) <= level)
+            walkers[rows[taken]], density[rows[taken]] = trials[rows[taken]], new_density[taken]
+        return walkers
 
 
 def _next_level(violation: Array, level: float) -> float:
@@ -106,7 +144,7 @@ def _steps(count: int, guides: Array, rng: np.random.Generator) -> Array:
     first, second = rng.integers(len(guides), size=(2, count))
     steps = (guides[first] - guides[second]) * (0.5 / d) ** rng.random((count, 1))
     single = np.flatnonzero(rng.random(count) < 0.5)
-    lengths = rng.uniform(-1, 1, len(single)) * 0.003 ** (rng.random(len(single)) ** 2)
+    lengths = rng.uniform(-1, 1, len(single)) * 1e-6 ** (rng.random(len(single)) ** 4)
     steps[single] = 0
     steps[single, rng.integers(d, size=len(single))] = lengths
     return steps

@@ -8,10 +8,11 @@ import numpy as np
 
 from kgdet.space.box import Box
 from kgdet.space.box import Point as Point
-from kgdet.space.cells import match_headers, quoted
+from kgdet.space.cells import match_headers
 from kgdet.space.region import Region, region_of
 from kgdet.space.rules import as_list, read_rules
 from kgdet.space.variables import Choice, Real, Variable, described
+from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 from kgdet.support.limits import MAX_POINTS, check_size
 

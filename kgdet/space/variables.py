@@ -16,8 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.space.cells import fitting_options, is_missing, is_rounding_of, quoted, without_address
+from kgdet.space.cells import fitting_options, is_missing, is_rounding_of, without_address
 from kgdet.space.steps import Steps
+from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 from kgdet.support.storage import public, version_of
 

@@ -29,9 +29,6 @@ class Space(Box):
         size: How many points the rules allow. If there are too many to test, it is an upper bound.
     """
 
-    input_constraints: tuple[Any, ...] = ()
-    region: Region | None = None
-
     def __init__(self, bounds: Bounds, input_constraints: Any = ()) -> None:
         if type(bounds).__module__.startswith("torch"):
             raise TypeError(
@@ -55,6 +52,7 @@ class Space(Box):
             variable.check(self._title(index))
         super().__init__(variables)
         self.input_constraints = as_list(input_constraints)
+        self.region: Region | None = None
         if rules := read_rules(self.input_constraints, self.names, variables, self.present):
             self.region = region_of(Box(variables), rules)
             self.size = self.region.size

@@ -7,7 +7,6 @@ signed  = ("+" | "-") signed | atom ["**" signed]
 atom    = number | name | "(" sum ")"
 """
 
-import difflib
 import itertools
 import math
 import re
@@ -132,11 +131,10 @@ class _Parser:
         if not token.isidentifier() or self._tokens[-2] == "(":
             raise self._unexpected()
         if token not in self._names:
-            alike = difflib.get_close_matches(token[:100], self._names, n=1)
-            raise ValueError(
-                f"names {quoted(token)}, which is not a variable: use "
-                f"{f'{alike[0]!r} or another' if alike else 'one'} of {quoted(self._names)}."
-            )
+            remedy = f"use one of {quoted(self._names)}"
+            if not all(name.isidentifier() for name in self._names):
+                remedy += ". A name with a space or a sign in it needs a function for its rule"
+            raise ValueError(f"names {quoted(token)}, which is not a variable: {remedy}.")
         index = self._names.index(self._tokens.pop())
         return Expression((index,), np.eye(1, len(self._names) + 1, index)[0])
 

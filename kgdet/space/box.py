@@ -38,6 +38,9 @@ class Box:
         fixed = [isinstance(k, Real) and k.step is None and k.levels == 1 for k in kinds]
         self.upper = 1.0 - np.array(fixed)
         self.discrete = bool((self.upper > self.real).any())
+        self._log, self._start, self._span = map(
+            np.array, zip(*(k.scale for k in kinds), strict=True)
+        )
 
     def contains(self, point: Point) -> bool:
         """Say whether the point is within the bounds and on the steps."""
@@ -50,13 +53,12 @@ class Box:
 
     def scales(self) -> tuple[np.ndarray, Array, Array]:
         """Return `log`, `start`, `span` by column: cube = (feature or its log - start) / span."""
-        log, start, span = np.array([variable.scale for variable in self.variables])[self.groups].T
-        return log.astype(bool), start, span
+        return self._log.copy(), self._start.copy(), self._span.copy()
 
     def encode(self, points: Sequence[Point] | Array) -> Array:
-        features, (log, start, span) = self.features(points), self.scales()
-        features[:, log] = np.log(features[:, log])
-        return (features - start) / span
+        features = self.features(points)
+        np.log(features, out=features, where=self._log)
+        return (features - self._start) / self._span
 
     def values(self, cube: Array) -> Array:
         """Return the point nearest each row, as the rows of an array."""

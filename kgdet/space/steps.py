@@ -53,4 +53,4 @@ def _as_typed(number: float) -> Fraction:
     simple = Fraction(float(number)).limit_denominator(1000)
     if abs(number) < 1e6 and math.isclose(simple, number, rel_tol=4e-16):
         return simple
-    return Fraction(repr(float(number)))
+    return Fraction(str(number))

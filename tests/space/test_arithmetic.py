@@ -71,7 +71,7 @@ def test_a_long_flat_sum_is_within_the_limits():
         ("(a <= 1", "at '<='"),
         ("a + b", "compares nothing"),
         ("1 <= 2", "only numbers"),
-        ("aa <= 1", "'aa', which is not a variable: use 'a'"),
+        ("aa <= 1", "'aa', which is not a variable: use one of"),
         ("a^2 <= 1", r"write \*\*"),
         ("a = 1", "write =="),
         ("a != 1", "at '!='"),

@@ -10,20 +10,23 @@ from matplotlib.figure import Figure
 from kgdet.loop.result import Result
 from kgdet.plots import views
 from kgdet.plots.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, STAR, Canvas, Style, legend_above
+from kgdet.plots.scales import around_model
 from kgdet.support.arrays import Array
 
 
 def model(source: Any, bounds: Any = None, policies: Any = None) -> Figure:
     """Show a model of one or two variables, and beneath it each policy with a star at its peak.
 
-    A variable whose bounds are equal is held there, which gives a slice of a larger model.
+    A variable whose bounds are equal is held there, which gives a slice of a larger model. An
+    `AdaptiveKriging` with a warp is shown by its median and quantiles.
 
     Args:
         source: A single-output BoTorch model; or a `Result`, which brings its own bounds and
             policy and is shown in the units of `f`.
         bounds: A `2 × d` tensor as `optimize_acqf` takes it, or bounds as `minimize` takes them.
         policies: An acquisition function, a list of them, or a dict from names to them. By default
-            `KGCP(source)`, which maximises. A logarithmic one is shown by its exponential.
+            `KGCP(source)`, which maximises unless the model is an `AdaptiveKriging` that minimises.
+            A logarithmic one is shown by its exponential.
     """
     if not isinstance(source, Result):
         view = views.of_model(source, bounds, policies)
@@ -39,9 +42,11 @@ def _curves(view: views.View) -> Figure:
     figure = Canvas(7, 3.2 + 1.4 * count)
     grid = figure.subplots(1 + count, sharex=True, squeeze=False, height_ratios=[2.2] + [1] * count)
     top, *below = grid[:, 0]
-    low, high = view.mean - 2 * view.deviation, view.mean + 2 * view.deviation
-    top.plot(x, view.mean, color=BLUE, label="mean")
-    top.fill_between(x, low, high, color=BLUE, alpha=0.18, linewidth=0, label="± 2 deviations")
+    top.plot(x, view.centre, color=BLUE, label=view.centre_name)
+    interval = "95% interval" if view.warped else "± 2 deviations"
+    top.fill_between(x, *view.band, color=BLUE, alpha=0.18, linewidth=0, label=interval)
+    if view.warped:
+        around_model(view.centre, *view.band).apply(top)
     failed = np.isnan(view.y)
     top.plot(X[~failed], view.y[~failed], "o", color="black", markersize=4, label="data")
     if failed.any():
@@ -62,7 +67,7 @@ def _curves(view: views.View) -> Figure:
 def _maps(view: views.View) -> Figure:
     rows = 1 + (len(view.policies) + 1) // 2
     figure = Canvas(9, 3.6 * rows)
-    _map(figure.add_subplot(rows, 2, 1), view, "mean", view.mean, "viridis")
+    _map(figure.add_subplot(rows, 2, 1), view, view.centre_name, view.centre, "viridis")
     _map(figure.add_subplot(rows, 2, 2), view, "deviation", view.deviation, "Blues")
     for place, (name, values) in enumerate(view.policies.items(), 3):
         axes = figure.add_subplot(rows, 2, place)

@@ -73,6 +73,17 @@ def is_steep(values: Array) -> bool:
     return bool(values.min() > 0 and values.max() / 100 > np.median(values))
 
 
+def around_model(centre: Array, low: Array, high: Array) -> Window:
+    """Return a window on a model's curve. A very wide band runs off it, and does not flatten it."""
+    known = np.isfinite(centre) & np.isfinite(low) & np.isfinite(high)
+    centre, low, high = centre[known], low[known], high[known]
+    if is_steep(centre):
+        return Window(logarithmic(centre), centre.min(), centre.max())
+    room = np.ptp(centre) / 2 or np.inf
+    ends = max(low.min(), centre.min() - room), min(high.max(), centre.max() + room)
+    return Window(LinearScale(None), *ends)
+
+
 @np.errstate(over="ignore")  # a reach beyond the largest float holds every value
 def clearest(values: Array, steps: Array) -> Window:
     """Choose the window that shows a run's improvements best.

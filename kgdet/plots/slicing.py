@@ -6,13 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
-from matplotlib.scale import LinearScale
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from kgdet.loop.result import Result
 from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, STAR, Canvas, Style, wrapped
 from kgdet.plots.runs import check_result, modelled
-from kgdet.plots.scales import Window, is_steep, logarithmic
+from kgdet.plots.scales import around_model
 from kgdet.space.space import Point
 from kgdet.space.variables import Choice, Variable
 from kgdet.support.arrays import Array
@@ -64,7 +63,8 @@ def draw_slices(figure: FigureBase, result: Result, names: Sequence[str]) -> Non
         axes.set_ylabel("" if place % columns else "value")
         axes.tick_params(labelleft=not place % columns, labelsize="small")
         panels.append(axes)
-    _limit_to_means(panels[0], *np.concatenate(curves, axis=1))
+    # The ticks of the evaluations go beneath the curves.
+    around_model(*np.hstack(curves)).apply(panels[0], foot=0.18)
 
     title = "The model along each variable, through "
     title += "the best point" if best else "its optimum, since no point is feasible"
@@ -78,12 +78,12 @@ def draw_slices(figure: FigureBase, result: Result, names: Sequence[str]) -> Non
     figure.legend(marks.values(), marks, loc="outside lower center", ncols=ncols, **options)
 
 
-def _draw_slice(axes: Axes, result: Result, centre: Point, column: int) -> tuple[Array, Array]:
-    """Draw the model along one variable, and return its means and deviations."""
+def _draw_slice(axes: Axes, result: Result, centre: Point, column: int) -> Array:
+    """Draw the model along one variable, and return the mean, low and high to keep in view."""
     space, held = result.history.space, centre[column]
     variable = space.variables[column]
     x = np.union1d(_levels(variable), held)
-    points = [(*centre[:column], value, *centre[column + 1 :]) for value in x.tolist()]
+    points = [(*centre[:column], level, *centre[column + 1 :]) for level in x.tolist()]
     assert result.final_model is not None
     mean, deviation = result.final_model.predict(space.encode(points))
     low, high = mean - 2 * deviation, mean + 2 * deviation
@@ -96,11 +96,12 @@ def _draw_slice(axes: Axes, result: Result, centre: Point, column: int) -> tuple
         axes.plot(x, mean, color=BLUE, label="mean")
         axes.fill_between(x, low, high, linewidth=0, **band)
     label = "best point" if result.success else "model's optimum"
-    axes.plot(held, mean[x == held], color="black", markerfacecolor="white", label=label, **STAR)
+    value = result.fun if result.success else mean[x == held].item()
+    axes.plot(held, value, color="black", markerfacecolor="white", label=label, **STAR)
     axes.set_title(f"at {_text(variable, held, 24)}", fontsize="small", parse_math=False)
     _mark_variable(axes, variable, x)
     _hatch(axes, x, np.array([not space.allows(point) for point in points]))
-    return mean, deviation
+    return np.column_stack([[mean, low, high], [value] * 3])
 
 
 def _is_discrete(variable: Variable) -> bool:
@@ -168,14 +169,3 @@ def _draw_evaluations(axes: Axes, result: Result, column: int) -> None:
     for lane, (rows, label, marker, color) in enumerate(k for k in kinds if k[0].any()):
         style: Style = {"color": color, "markersize": 4, "transform": axes.get_xaxis_transform()}
         axes.plot(x[rows], np.full(rows.sum(), 0.025 + 0.045 * lane), marker, label=label, **style)
-
-
-def _limit_to_means(axes: Axes, mean: Array, deviation: Array) -> None:
-    """Let a very wide band run off the axes, rather than flatten the means."""
-    mean, deviation = (part[np.isfinite(mean + deviation)] for part in (mean, deviation))
-    if is_steep(mean):
-        window = Window(logarithmic(mean), mean.min(), mean.max())
-    else:
-        reach = np.minimum(2 * deviation, np.ptp(mean) / 2 or np.inf)
-        window = Window(LinearScale(None), (mean - reach).min(), (mean + reach).max())
-    window.apply(axes, foot=0.18)  # the ticks of the evaluations go beneath

@@ -10,7 +10,8 @@ from kgdet.loop.result import Result
 from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, note
 from kgdet.plots.runs import true_values
 from kgdet.plots.scales import is_steep
-from kgdet.support.arrays import Array, mixture
+from kgdet.plots.views import pooled
+from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy
 
 if TYPE_CHECKING:
@@ -124,9 +125,12 @@ def _of_model(source: object) -> Predictions:
     model = _kriging(source)
     if model.train_targets.shape[-1] < 2:
         return Predictions(*np.empty((3, 0)))
-    means, variances, residuals = (to_numpy(part) for part in model.leave_one_out())
-    mean, variance = mixture(means, variances)
-    return Predictions(np.atleast_2d(means + residuals)[0], mean, np.sqrt(variance))
+    means, variances, _ = map(to_numpy, model.latent.leave_one_out())
+    # Those are in the units after any `Standardize`, and the warp is in the user's.
+    scaling = model.standardization()
+    offset, unit = (0.0, 1.0) if scaling is None else (float(part.flatten()[0]) for part in scaling)
+    observed = offset + unit * np.atleast_2d(to_numpy(model.train_targets))[0]
+    return Predictions(observed, *pooled(model, offset + unit * means, unit**2 * variances)[:2])
 
 
 def _kriging(source: object) -> "Kriging":

@@ -1,12 +1,13 @@
 """A model and its policies, evaluated on a grid of one or two variables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from kgdet.kriging.warp import Warp
 from kgdet.loop.result import Result
 from kgdet.plots.runs import modelled
 from kgdet.space.space import Space
@@ -16,6 +17,7 @@ from kgdet.support.hardware import to_numpy, to_tensor
 
 _TICKS = {1: 501, 2: 71}  # along each axis, by the number of axes
 _BLOCK = 512  # points in one call of a model
+_LARGEST_EXPONENT = 20  # a policy whose logarithm peaks beyond it is shown relative to its peak
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,23 @@ class View:
     Attributes:
         X: The data's points, with a column for each axis.
         y: The data's values, with NaN for a failure or a penalty.
+        centre: The model's mean or, if it is `warped`, its median.
+        deviation: Half the width of its one-deviation interval, mapped back through any warp.
+        band: The ends of its two-deviation interval, likewise.
     """
 
     axes: list[Axis]
     X: Array
     y: Array
-    mean: Array
+    centre: Array
     deviation: Array
+    band: tuple[Array, Array]
     policies: dict[str, Array]
+    warped: bool = False
+
+    @property
+    def centre_name(self) -> str:
+        return "median" if self.warped else "mean"
 
 
 def of_result(result: Result) -> View:
@@ -49,7 +60,8 @@ def of_result(result: Result) -> View:
     assert model is not None  # or `predict` would have refused
     values = model.policy_scores(space.encode(grid))
     data = _in_slice(*modelled(result), free, grid[0])
-    return View(axes, *data, mean, deviation, {f"{model.policy.upper()}, scaled": values})
+    band = mean - 2 * deviation, mean + 2 * deviation
+    return View(axes, *data, mean, deviation, band, {f"{model.policy.upper()}, scaled": values})
 
 
 def of_model(model: Any, bounds: Any, policies: Any) -> View:
@@ -60,6 +72,7 @@ def of_model(model: Any, bounds: Any, policies: Any) -> View:
     from kgdet.acquisition import posteriors
     from kgdet.acquisition.analytic import KGCP
     from kgdet.acquisition.outputs import output_of
+    from kgdet.kriging.adaptive import AdaptiveKriging
 
     if not isinstance(model, Model):
         raise TypeError(f"source is a {type(model).__name__}: give a Result or a BoTorch model.")
@@ -77,18 +90,34 @@ def of_model(model: Any, bounds: Any, policies: Any) -> View:
     axes, free, grid = _grid(space)
     blocks = to_tensor(grid, X).unsqueeze(-2).split(_BLOCK)
 
+    if policies is None:
+        policies = KGCP(model, maximize=not isinstance(model, AdaptiveKriging) or model.maximize)
+
     with torch.no_grad():
         moments = zip(*map(output_of(model).moments, blocks), strict=True)
         means, deviations = (to_numpy(torch.cat(parts).squeeze(-1)).T for parts in moments)
-        scores = {}
-        for name, policy in _named(KGCP(model) if policies is None else policies).items():
-            values = to_numpy(torch.cat([policy(block) for block in blocks]))
-            # A logarithm plunges at every known point, which would hide its peaks.
-            log = getattr(policy, "_log", False)
-            scores[f"exp({name})" if log else name] = np.exp(values) if log else values
+        scores = dict(_scores(name, policy, blocks) for name, policy in _named(policies).items())
         data = _in_slice(to_numpy(X), _training_values(model), free, grid[0])
-    mean, variance = mixture(means, deviations**2)
-    return View(axes, *data, mean, np.sqrt(variance), scores)
+    prediction = pooled(model, means, deviations**2)
+    return View(axes, *data, *prediction, scores, warped=_warp_of(model) is not None)
+
+
+def pooled(model: Any, means: Array, variances: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+    """Map the members' latent moments to a `View`'s centre, deviation and band."""
+    mean, variance = mixture(means, variances)
+    s = np.sqrt(variance)
+    if (warp := _warp_of(model)) is None:
+        return mean, s, (mean - 2 * s, mean + 2 * s)
+    # The exact moments are ruled by the warp's long tail, so the quantiles are shown.
+    warp = Warp(*(part.flatten()[0] for part in warp))  # the members share it
+    m, d = to_tensor(mean, warp.best), to_tensor(s, warp.best)
+    parts = *warp.median_and_spread(m, d), warp.inverse(m - 2 * d), warp.inverse(m + 2 * d)
+    median, spread, low, high = map(to_numpy, parts)
+    return median, spread, (low, high)
+
+
+def _warp_of(model: Any) -> Warp | None:
+    return warp if isinstance(warp := getattr(model, "warp", None), Warp) else None
 
 
 def _training_values(model: Any) -> Array:
@@ -96,6 +125,16 @@ def _training_values(model: Any) -> Array:
     if hasattr(model, "outcome_transform"):
         Y = model.outcome_transform.untransform(Y)[0]
     return to_numpy(Y).ravel()
+
+
+def _scores(name: str, policy: Any, blocks: Sequence[torch.Tensor]) -> tuple[str, Array]:
+    """Return a policy's title and values. A logarithm plunges at known points, so it is undone."""
+    values = to_numpy(torch.cat([policy(block) for block in blocks]))
+    if not getattr(policy, "_log", False):  # BoTorch's only mark of a logarithmic policy
+        return name, values
+    if abs(values.max()) < _LARGEST_EXPONENT:
+        return f"exp({name})", np.exp(values)
+    return f"exp({name}),\nscaled", np.exp(values - values.max())
 
 
 def _named(policies: Any) -> Mapping[str, Any]:

@@ -5,10 +5,11 @@ import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, PosteriorMean
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
+from botorch.models.transforms import Normalize, Standardize
+from scipy.stats import norm
 
 import kgdet
-from kgdet import KGCP, Kriging, plots
+from kgdet import KGCP, AdaptiveKriging, AlternatingKGCP, Kriging, plots
 from tests.plots.figures import points, star, titled, told
 
 
@@ -81,3 +82,28 @@ def test_a_result_with_an_integer_and_a_named_policy():
     figure.savefig(BytesIO())
     n, x = star(titled(figure, "UCB, scaled"))
     assert n in (4, 5) and 2 < x < 4.5
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_warped_model_is_shown_by_its_quantiles_with_a_policy_in_its_direction(sign):
+    X = torch.tensor([0.0, 0.1, 0.25, 0.45, 0.55, 0.7, 1.0], dtype=torch.double)[:, None]
+    Y = -sign * (12 * (X - 0.35) ** 2).exp()
+    model = AdaptiveKriging(X, Y, outcome_transform=Standardize(1), maximize=sign > 0).fit(seed=0)
+    top, below = plots.model(model, [(0, 1.5)]).axes
+    x, median = points(top, "median").T
+    with torch.no_grad():
+        posterior = model.posterior(torch.tensor(x)[:, None, None])
+        low, middle, high = (posterior.quantile(torch.tensor(p)) for p in norm.cdf([-2, 0, 2]))
+    np.testing.assert_allclose(median, middle.ravel(), rtol=1e-6)
+    band = top.collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose([band.min(), band.max()], [low.min(), high.max()], rtol=1e-4)
+    np.testing.assert_allclose(points(top, "data"), torch.hstack([X, Y]))
+    assert np.ptp(top.get_ylim()) < 3 * np.ptp(median)
+    assert 0.25 < star(below)[0] < 0.45
+
+
+def test_a_step_to_the_models_optimum_has_its_peak_there(wave):
+    model = Kriging(*wave, theta=0.3)
+    top, below = plots.model(model, [(10, 20)], AlternatingKGCP(model, remaining=1)).axes
+    x, mean = points(top, "mean").T
+    assert star(below).tolist() == [x[mean.argmax()], 1]

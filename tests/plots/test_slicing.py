@@ -19,7 +19,7 @@ def test_each_slice_is_the_prediction_through_the_best_point(mixed):
         np.testing.assert_allclose(mean, expected)
         band = np.vstack([path.vertices for path in axes.collections[0].get_paths()])
         assert band[:, 1].max() == pytest.approx((expected + 2 * deviation).max(), rel=1e-3)
-        assert star(axes)[1] == pytest.approx(mixed.fun, rel=1e-3)
+        assert star(axes)[1] == mixed.fun
         assert len(points(axes, "failed")) == 1
     assert points(panels[LONG], "mean")[:, 0].tolist() == [step / 4 for step in range(2, 13)]
     assert set(points(panels[LONG], "infeasible")[:, 0]) == {0.5, 0.75}

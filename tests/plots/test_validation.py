@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import torch
+from botorch.models.transforms import Standardize
 
 import kgdet
-from kgdet import Kriging, plots
+from kgdet import AdaptiveKriging, Kriging, plots
 from tests.plots.figures import told
 
 
@@ -41,3 +42,14 @@ def test_leave_one_out_of_a_result_is_in_its_units_without_failures_or_penalties
     observed, predicted = left.lines[1].get_data()
     np.testing.assert_array_equal(observed, result.y[:10])
     np.testing.assert_allclose(predicted, observed, atol=3)
+
+
+@pytest.mark.parametrize("options", [{}, {"outcome_transform": Standardize(1), "num_samples": 3}])
+def test_a_warped_model_predicts_values_of_every_size_in_their_own_units(options):
+    X = torch.linspace(0, 1, 14, dtype=torch.double)[:, None]
+    Y = (30 * (X - 0.35) ** 2).exp()
+    left, _ = plots.leave_one_out(AdaptiveKriging(X, Y, maximize=False, **options).fit(seed=0)).axes
+    observed, predicted = np.hstack([line.get_data() for line in left.lines[1:]])
+    np.testing.assert_allclose(np.sort(observed), np.sort(Y.ravel()))
+    assert np.abs(np.log10(predicted / observed)).max() < 0.5
+    assert left.get_xscale() == left.get_yscale() == "log"

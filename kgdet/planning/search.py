@@ -10,6 +10,7 @@ from torch import Tensor
 from kgdet.acquisition import search
 from kgdet.acquisition.score import Score
 from kgdet.acquisition.swarm import fly
+from kgdet.space.region import Region
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
@@ -20,6 +21,8 @@ _PARTICLES, _SWARM_ITERATIONS = 40, 40
 # Uniform candidates miss the narrow peaks beside good points. Each family here steps away from one
 # of the best few points (or of a share of them), by radii within a range, in lengthscales.
 _NEAR = ((1, 1e-3, 0.1), (1, 0.05, 1.0), (5, 0.02, 1.0), (0.3, 0.1, 1.0), (3, 1.0, 10.0))
+# Along a border, in lengthscales: SLSQP's first step, and the range and number of random steps.
+_BORDER_STEP, _GROPING = 0.1, (1e-4, 0.3, 31)
 
 
 class Search:
@@ -113,12 +116,53 @@ class Search:
 
         frame = self._known, self._lengths, self._upper
         ends, values = search.climb(masked, self._tensor(starts), *frame, effort)
-        return to_numpy(ends), to_numpy(values)
+        if self._space.region is None:
+            return to_numpy(ends), to_numpy(values)
+        allowed = self._within_rules(score, starts, to_numpy(ends), self._space.region, effort)
+        return allowed, self.values(score, allowed)
+
+    def _within_rules(
+        self, score: Score, starts: Array, ends: Array, region: Region, effort: Effort
+    ) -> Array:
+        """Climb again, along the rules' border, for each start whose climb crossed it."""
+
+        def with_gradient(row: Array) -> tuple[float, Array]:
+            value, gradient = score.with_gradient(self._tensor(row[None]))
+            return float(value), to_numpy(gradient)[0]
+
+        crossed, ends = ~region.allowed(ends), self._space.snap(ends)
+        if not (crossed.any() and self._space.real.any()):
+            return ends
+        rows = self._better(score, starts[crossed], ends[crossed])
+        first_step = _BORDER_STEP * to_numpy(self._lengths)[0]
+        limits = effort.calls, effort.tolerance
+        climbed = [region.border.climb(with_gradient, row, first_step, *limits) for row in rows]
+        ends[crossed] = self._better(score, rows, self._space.snap(np.array(climbed)))
+        if not region.rules.graded.all():
+            best = self.values(score, ends).argmax()
+            ends[best] = self._grope(score, ends[best], effort.calls)
+        return ends
+
+    def _better(self, score: Score, first: Array, second: Array) -> Array:
+        prefer_first = self.values(score, first) > self.values(score, second)
+        return np.where(prefer_first[:, None], first, second)
+
+    def _grope(self, score: Score, row: Array, rounds: int) -> Array:
+        """Keep the best of many random steps, again and again, since a verdict has no slope."""
+        lengths = to_numpy(self._lengths) * self._space.real
+        radii = np.append(0, np.geomspace(*_GROPING))[:, None]
+        for _ in range(rounds):
+            steps = self._rng.standard_normal((len(radii), len(row))) * radii * lengths
+            trials = self._space.snap(row + steps)
+            row = trials[self.values(score, trials).argmax()]
+        return row
 
     def _hop(self, score: Score, rows: Array) -> Array:
         """Change one integer or choice at a time, for as long as that helps."""
         for _ in range(10):
             groups = [self._space.neighbours(row) for row in rows]
+            if self._space.constrained:
+                groups = [self._space.snap(group) for group in groups]
             values = self._values_of_new(score, np.vstack(groups))
             parts = np.split(values, np.cumsum([len(group) for group in groups])[:-1])
             picks = [int(part.argmax()) for part in parts]

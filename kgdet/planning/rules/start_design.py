@@ -1,9 +1,10 @@
 """The first points, which need no model."""
 
+import warnings
 from collections.abc import Iterator
 from functools import lru_cache
 
-from kgdet.planning.designs import maximin_latin_hypercube, tplhd
+from kgdet.planning.designs import maximin_latin_hypercube, support_points, tplhd
 from kgdet.planning.step import Purpose, Rule, Step
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
@@ -21,6 +22,11 @@ class StartDesign(Rule):
 @lru_cache(maxsize=1)  # every step of the start asks for the same design
 def _design(space: Space, kind: str, size: int, seed: int) -> Array:
     d = len(space.variables)
+    if space.constrained:
+        if kind == "tplhd":
+            message = 'design="tplhd" cannot obey input_constraints: the start is another design.'
+            warnings.warn(message, stacklevel=2)
+        return support_points(size, space, Purpose.DESIGN.rng(seed))
     if kind == "tplhd":
         return space.spread(tplhd(size, d))
     return space.spread(maximin_latin_hypercube(size, d, Purpose.DESIGN.rng(seed)))

@@ -98,8 +98,8 @@ def of_model(model: Any, bounds: Any, policies: Any) -> View:
         means, deviations = (to_numpy(torch.cat(parts).squeeze(-1)).T for parts in moments)
         scores = dict(_scores(name, policy, blocks) for name, policy in _named(policies).items())
         data = _in_slice(to_numpy(X), _training_values(model), free, grid[0])
-    prediction = pooled(model, means, deviations**2)
-    return View(axes, *data, *prediction, scores, warped=_warp_of(model) is not None)
+    centre, deviation, band = pooled(model, means, deviations**2)
+    return View(axes, *data, centre, deviation, band, scores, warped=_warp_of(model) is not None)
 
 
 def pooled(model: Any, means: Array, variances: Array) -> tuple[Array, Array, tuple[Array, Array]]:

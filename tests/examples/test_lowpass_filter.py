@@ -49,18 +49,18 @@ def test_a_run_that_is_killed_half_way_resumes_and_reaches_chebyshevs_design(stu
 
     with subprocess.Popen([KGDET, "run", study], stdout=subprocess.PIPE, text=True) as first:
         try:
-            assert any(line.startswith("25/50") for line in first.stdout)
+            assert any(line.startswith("40/80") for line in first.stdout)
         finally:
             first.kill()
     before = load(study.with_suffix(".jsonl"))
-    assert 25 <= json.loads(kgdet("status", study, "--json"))["nfev"] == before.nfev < 50
+    assert 40 <= json.loads(kgdet("status", study, "--json"))["nfev"] == before.nfev < 80
 
     said = kgdet("run", study)
     result = load(study.with_suffix(".jsonl"))
-    assert result.errors == [None] * 50 and result.X[: before.nfev] == before.X
+    assert result.errors == [None] * 80 and result.X[: before.nfev] == before.X
     assert np.ptp(gain(result.x, np.linspace(0, PASS_HZ, 1001))) < RIPPLE_DB + 0.002
     assert result.fun == pytest.approx(-gain(result.x, STOP_HZ), abs=1e-4)
     assert result.fun == pytest.approx(-gain(chebyshev(), STOP_HZ), abs=1.0)
     folder = Path(said.splitlines()[-1].removeprefix("folder:").strip())
     assert repr(result.x["henries"]) in (folder / "lowpass_filter.cir").read_text()
-    assert len(list(folder.parent.iterdir())) <= 50 + 2  # only those in flight ran twice
+    assert len(list(folder.parent.iterdir())) <= 80 + 2  # only those in flight ran twice

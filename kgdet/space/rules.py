@@ -119,7 +119,7 @@ def read_rules(
         if len(rules) > MAX_RULES:
             raise ValueError(
                 f"input_constraints is past the limit of {MAX_RULES:,} comparisons: join them in "
-                "a function that returns the largest g."
+                "a function that returns every g."
             )
     return Rules(rules, variables) if rules else None
 
@@ -143,17 +143,17 @@ def _from_matrix(title: str, rule: Any, names: list[str], variables: list[Variab
     matrix = np.array(rule.A.toarray() if hasattr(rule.A, "toarray") else rule.A, dtype=float)
     if matrix.shape[1] != len(names):
         raise ValueError(f"has {matrix.shape[1]} columns: give one for each of {quoted(names)}.")
-    if not (np.isfinite(matrix).all() and np.all(rule.lb <= rule.ub)):
+    possible = (rule.lb <= rule.ub) & (rule.lb < np.inf) & (rule.ub > -np.inf)
+    if not (np.isfinite(matrix).all() and possible.all()):
         raise ValueError("has a coefficient that is not finite, or an lb above its ub: correct it.")
     _check_numeric(set(np.flatnonzero(matrix.any(axis=0))), names, variables)
     rules = []
     for row, low, high in zip(matrix, rule.lb, rule.ub, strict=True):
         sides = [np.append(row, -high)] + ([] if low == high else [np.append(-row, low)])
-        relation = "==" if low == high and np.isfinite(low) else "<="
         rules += [
-            Rule(title, partial(_affine, side), relation, side)
+            Rule(title, partial(_affine, side), "==" if low == high else "<=", side)
             for side in sides
-            if side[-1] > -np.inf or low == high
+            if np.isfinite(side[-1])
         ]
     return rules
 

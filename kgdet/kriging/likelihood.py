@@ -7,7 +7,7 @@ data set has no batch dimension. A batch is `… × 1 × n × d`, so that it bro
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +25,9 @@ from kgdet.support.hardware import block_factor
 # The most elements of Ψ to hold at once: over the rows of one data set, and over a block of sets.
 _BLOCK, _BATCH_BLOCK = 2**18, 2**21
 _MOST_DATA_SETS = 256
+# With a vast σ² the jitter would be a nugget, and rough data would pass for noise. So a fit keeps
+# the jitter's variance below this share of the values' squared range.
+_LARGEST_JITTER = 1e-8
 
 Values = dict[str, Tensor]
 
@@ -138,7 +141,7 @@ class Likelihood:
             part.apply(values[part.name], inputs)
         return inputs
 
-    def solver(self, inputs: Inputs, jitter: float, escalate: bool) -> Solver:
+    def solver(self, inputs: Inputs, **options: Any) -> Solver:
         return Solver(
             inputs.X,
             inputs.y,
@@ -148,8 +151,7 @@ class Likelihood:
             noise=inputs.noise,
             variance=inputs.variance,
             ignored=self._ignored,
-            jitter=jitter,
-            escalate=escalate,
+            **options,
         )
 
     def log_prior(self, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -169,6 +171,11 @@ class Likelihood:
     def _precision(self) -> Tensor:
         return self.row(lambda part: part.deviation**-2)
 
+    @cached_property
+    def _largest_variance(self) -> Tensor:
+        low, high = self.data.y.aminmax(dim=-1)
+        return (high - low).clamp_min(1.0).square() * (_LARGEST_JITTER / self.jitter)
+
     def _in_blocks(self, rows: Tensor, differentiate: bool) -> tuple[Tensor, Tensor]:
         size = max(_BLOCK * block_factor(rows.device) // self.n**2, 1)
         if rows.shape[-2] <= size:
@@ -181,7 +188,9 @@ class Likelihood:
         # Torch's unbatched routines are markedly quicker than a batch of one.
         values = self.values(rows[0] if rows.shape[:-1] == (1,) else rows)
         inputs = self.inputs(values)
-        solver = self.solver(inputs, self.jitter, escalate=False)
+        solver = self.solver(
+            inputs, jitter=self.jitter, escalate=False, largest_variance=self._largest_variance
+        )
         value, gradient = self.log_prior(rows)
         value = sum(inputs.log_weights, value + solver.log_likelihood())
         if differentiate:

@@ -42,7 +42,7 @@ class Process:
         self.likelihood, self.data = likelihood, likelihood.data
         self.values, self.ensemble = values, ensemble
         self.inputs = inputs = likelihood.inputs(values)
-        self.solver = solver = likelihood.solver(inputs, jitter, escalate)
+        self.solver = solver = likelihood.solver(inputs, jitter=jitter, escalate=escalate)
         if inputs.variance is None:
             # An estimate of zero would claim certainty everywhere on no evidence.
             solver.variance = torch.where(likelihood.says_nothing, 1.0, solver.variance)

@@ -59,6 +59,7 @@ class Solver:
         basis: The trend's terms.
         noise: What to add to Ψ's diagonal.
         variance: σ², if it is not to take its closed form.
+        largest_variance: A cap on that closed form.
         ignored: Marks rows to leave out.
         jitter: The least jitter to try.
         escalate: Whether to try more jitter if that fails. Otherwise the results are NaN.
@@ -74,6 +75,7 @@ class Solver:
         *,
         noise: Tensor | None = None,
         variance: Tensor | None = None,
+        largest_variance: Tensor | None = None,
         ignored: Tensor | None = None,
         jitter: float = 0.0,
         escalate: bool = True,
@@ -103,6 +105,7 @@ class Solver:
         self._regress(y)
         if variance is None:
             variance = (self._misfit / self.count).clamp_min(self._floor**2)
+            variance = variance if largest_variance is None else variance.minimum(largest_variance)
         self.variance = variance
         rows = _BLOCK * n // self.factor.numel() if X.dim() == 2 else _BATCH_BLOCK
         self._block = max(rows * block_factor(X.device), d, n // 4, 32)

@@ -98,3 +98,9 @@ def test_values_that_overflow_the_model_warn_and_the_run_goes_on():
     with pytest.warns(UserWarning, match="could not be fitted"):
         result = minimize(lambda _: next(values), SQUARE, 12, seed=0)
     assert (result.nfev, result.fun) == (12, -1.7e308)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rough_values_are_interpolated_and_not_taken_for_noise(seed):
+    result = minimize(lambda x: np.sin(1e7 * x[0]), [(0, 1)], 12, seed=seed)
+    np.testing.assert_allclose(result.predict(result.X)[0], result.y, atol=1e-3)

@@ -1,5 +1,6 @@
 """Run the paper's Table 1: `python -m benchmarks.paper`. Rows that exist are kept.
 
+A row is a chunk of replicates of one problem and one kind of fitting, under every policy.
 `python -m benchmarks.paper_report` draws the tables and figures from the rows.
 """
 
@@ -7,8 +8,11 @@ import argparse
 import itertools
 import math
 import time
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 import kgdet
 from benchmarks.harness import RESULTS, Row, fill, rounded
@@ -22,7 +26,12 @@ BUDGETS = {
     "eggholder": 100,
     "truss": 250,
 }
-POLICIES, HYPERPARAMETERS = ("kgcp", "ei", "ucb"), ("mle", "slice")
+POLICIES = ("kgcp", "ei", "ucb")
+NUM_SAMPLES = {"mle": None, "slice": 100}
+REPLICATES = {"mle": 400, "slice": 100}
+# By budget, the replicates that take about a minute. The truss takes longer.
+CHUNKS = {"mle": {20: 200, 40: 100, 100: 20, 250: 2}, "slice": {20: 50, 40: 10, 100: 2, 250: 1}}
+TABLE = RESULTS / "paper.jsonl"
 
 
 class LogHartmann(problems.Hartmann):
@@ -34,50 +43,84 @@ class LogHartmann(problems.Hartmann):
         return -math.log(-super().__call__(x))
 
 
-def run(problem: str, policy: str, hyperparameters: str, seed: int, device: str = "cpu") -> Row:
-    """Return the opportunity cost after each evaluation from the 10th, and the time to choose."""
-    f = LogHartmann() if problem == "log-hartmann" else getattr(problems, problem.title())()
-    strategy = kgdet.Strategy.paper(policy, hyperparameters)
-    optimizer = kgdet.Optimizer(
-        f.bounds, maximize=f.maximize, seed=seed, strategy=strategy, device=device
-    )
-    costs, seconds = [], 0.0
-    for n in range(BUDGETS[problem] + 1):
+def problem_named(name: str):
+    return LogHartmann() if name == "log-hartmann" else getattr(problems, name.title())()
+
+
+def opportunity_costs(f, policy: str, budget: int, **options) -> np.ndarray:
+    """Return the `replicates × steps` costs. Policies that are given one seed are paired."""
+    e = kgdet.experiment(f, f.bounds, budget, policies=[policy], progress=False, **options)
+    costs = e.measures().get("opportunity cost", {}).get(policy, np.empty((0, 0)))
+    if e.evaluations < budget or costs.shape[1] not in (1, budget - e.start_size + 1):
+        raise KeyboardInterrupt  # which `experiment` caught, to return the steps that it had
+    return costs
+
+
+def compact(values: Iterable[float]) -> list[float]:
+    return [rounded(value, 4) for value in values]
+
+
+def run(problem: str, hyperparameters: str, replicates: int, seed: int, device: str = "cpu") -> Row:
+    """Return each replicate's last and mean cost, and each step's mean cost and its variance."""
+    f, row = problem_named(problem), {}
+    opportunity_costs(f, "kgcp", 11, replicates=1, device=device)  # first calls are slow
+    for policy in POLICIES:
         began = time.process_time()
-        x = optimizer.ask() if n < BUDGETS[problem] else None
-        seconds += time.process_time() - began
-        if n >= strategy.n_initial:
-            shortfall = f(optimizer.result().x_model) - f.optimum
-            costs.append(rounded(-shortfall if f.maximize else shortfall, 3))
-        if x is not None:
-            optimizer.tell(x, f(x))
-    return {"seconds": rounded(seconds, 3), "costs": costs}
+        costs = opportunity_costs(
+            f,
+            policy,
+            BUDGETS[problem],
+            replicates=replicates,
+            num_samples=NUM_SAMPLES[hyperparameters],
+            x0="tplhd",
+            track_model=True,
+            seed=seed,
+            device=device,
+        )
+        row[policy] = {
+            "seconds": rounded((time.process_time() - began) / replicates, 3),
+            "final": compact(costs[:, -1]),
+            "along": compact(costs.mean(axis=1)),
+            "mean": compact(costs.mean(axis=0)),
+            "variance": compact(costs.var(axis=0)),
+        }
+    return row
+
+
+def chunks(names: list[str], fittings: list[str], replicates: int | None) -> list[Row]:
+    """Return the jobs, in an order that fills all cells evenly."""
+    shares = []
+    for problem, fitting in itertools.product(names, fittings):
+        wanted = replicates or REPLICATES[fitting]
+        size = min(CHUNKS[fitting][BUDGETS[problem]], wanted)
+        cell = {"problem": problem, "hyperparameters": fitting, "replicates": size}
+        # The size is in the seed, so that a trial with few replicates shares none with a full run.
+        shares += [(k / wanted, cell | {"seed": 1000 * k + size}) for k in range(0, wanted, size)]
+    return [job for _, job in sorted(shares, key=lambda pair: pair[0])]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=BUDGETS, default=list(BUDGETS))
-    parser.add_argument("--hyperparameters", nargs="+", default=HYPERPARAMETERS)
-    parser.add_argument("--replicates", type=int, default=100)
+    functions = [name for name in BUDGETS if name != "truss"]
+    parser.add_argument("--problems", nargs="+", choices=BUDGETS, default=functions)
+    parser.add_argument("--hyperparameters", nargs="+", choices=CHUNKS, default=list(CHUNKS))
+    parser.add_argument("--replicates", type=int, help="by default 400 with mle, 100 with slice")
     parser.add_argument("--workers", type=int, default=1, help="local processes")
     parser.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler, in their place")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--out", type=Path, default=RESULTS / "paper.jsonl")
+    parser.add_argument("--out", type=Path, default=TABLE)
     args = parser.parse_args()
-    jobs = [
-        {"problem": problem, "policy": policy, "hyperparameters": fitting, "seed": seed}
-        for seed, problem, fitting, policy in itertools.product(
-            range(args.replicates), args.problems, args.hyperparameters, POLICIES
-        )
-    ]
-    replicate = partial(run, device=args.device)
+    if "truss" in args.problems and args.replicates is None:
+        parser.error("a replicate of the truss takes minutes: say how many with --replicates")
+    jobs = chunks(args.problems, args.hyperparameters, args.replicates)
+    chunk = partial(run, device=args.device)
     if args.dask is None:
-        fill(args.out, replicate, jobs, args.workers)
+        fill(args.out, chunk, jobs, args.workers)
         return
     from distributed import Client
 
     with Client(args.dask) as client:
-        fill(args.out, replicate, jobs, executor=client.get_executor(pure=False))
+        fill(args.out, chunk, jobs, executor=client.get_executor(pure=False))
 
 
 if __name__ == "__main__":

@@ -11,18 +11,13 @@ from kgdet.support.ascent import Differentiable, Effort, ascend
 # The paper's search: this many uniform points are screened, and the best few are climbed.
 UNIFORM_CANDIDATES, UNIFORM_STARTS = 1000, 10
 # An ensemble is searched on a few of its members. All of them then choose among the peaks found.
-POLISH = Effort(6, 1e-3, heat=1)
+ROUGH_CALLS, POLISH = 10, Effort(6, 1e-3, heat=1)
 # The model's optimum is an answer, and must be found to many digits.
 OPTIMUM = Effort(25, 1e-11)
 
 
 def thorough(policy: Policy) -> Effort:
-    return Effort(20, 1e-3 if policy.log else 1e-6, heat=10)
-
-
-def rough(effort: Effort) -> Effort:
-    """Return the effort for a few members of an ensemble, which keeps every start for `POLISH`."""
-    return Effort(effort.heat or effort.calls, effort.tolerance)
+    return Effort(25, 1e-3 if policy.log else 1e-6)
 
 
 def step_lengths(process: Process) -> Tensor:

@@ -100,6 +100,13 @@ def distance(A: Tensor, B: Tensor, theta: Tensor | None = None) -> Tensor:
     if A.is_cpu and max(A.dim(), B.dim()) <= 3:
         return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
     # On a GPU `cdist` spends a block of 256 threads on each pair, however few the coordinates.
+    # Here the longer side runs along the memory, which suits this and every later operation.
+    if A.shape[-2] > B.shape[-2]:
+        return _by_coordinate(B, A).mT
+    return _by_coordinate(A, B)
+
+
+def _by_coordinate(A: Tensor, B: Tensor) -> Tensor:
     columns = zip(A.unsqueeze(-2).unbind(-1), B.mT.contiguous().split(1, -2), strict=True)
     differences = (a - b for a, b in columns)
     total = next(differences).square_()

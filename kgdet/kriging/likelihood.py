@@ -202,6 +202,6 @@ class Likelihood:
 
 def blocks_of(count: int, n: int, members: int | None, device: torch.device) -> list[slice]:
     """Split a batch of data sets of n points into blocks that are fitted together."""
-    size = min(_BATCH_BLOCK // (max(members or 0, 3) * n**2), _MOST_DATA_SETS)
+    size = min(_BATCH_BLOCK // (max((members or 0) // 4, 3) * n**2), _MOST_DATA_SETS)
     blocks = math.ceil(count / max(size * block_factor(device), 1))
     return [slice(count * i // blocks, count * (i + 1) // blocks) for i in range(blocks)]

@@ -66,9 +66,11 @@ def estimate(likelihood: Likelihood, rng: np.random.Generator, tolerance: float)
 def reestimate(
     likelihood: Likelihood, last: Tensor, rng: np.random.Generator, tolerance: float
 ) -> Tensor:
-    """Return the most likely parameters, after a short race of the last ones against fresh ones."""
-    starts, n = last, likelihood.n
-    if n <= _MANY:
-        starts = torch.cat([last, screened_starts(likelihood, rng, 2 if n <= _FEW else 1)], -2)
+    """Return the most likely parameters, from the last ones and from fresh starts."""
+    starts = last
+    if likelihood.n <= _MANY:
+        starts = torch.cat([last, screened_starts(likelihood, rng, 2)], -2)
+    # One data set pays by the call. A batch pays by the row, so its starts have only a short race.
     heat = 4 + likelihood.size // 2
-    return climb(likelihood, starts, Effort(heat + 6 + likelihood.size, tolerance, heat))[0]
+    effort = Effort(heat + 6 + likelihood.size, tolerance, heat)
+    return climb(likelihood, starts, Effort(30, tolerance) if last.dim() == 2 else effort)[0]

@@ -65,8 +65,8 @@ def select(
     if last is not None and not (last.fitted and last.parameters.shape == likelihood.centre.shape):
         last = None
     selects = likelihood.settings.selects
-    if selects and last is not None and abs(n - last.fitted) <= _SMALL_GROWTH * n:
-        fit = _refitted(likelihood, last, rng)
+    if last is not None and (selects or silent.dim()) and abs(n - last.fitted) <= _SMALL_GROWTH * n:
+        fit = _refitted(likelihood, last, rng, tolerance)
     else:
         if last is None:
             parameters = mle.estimate(likelihood, rng, tolerance)
@@ -81,11 +81,16 @@ def select(
     return replace(fit, parameters=centre.where(silent.unsqueeze(-1), fit.parameters))
 
 
-def _refitted(likelihood: Likelihood, last: Fit, rng: np.random.Generator) -> Fit:
-    n = likelihood.n
-    parameters, value = mle.climb(likelihood, last.parameters, _REFIT, first_step=0.3)
+def _refitted(likelihood: Likelihood, last: Fit, rng: np.random.Generator, tolerance: float) -> Fit:
+    """Climb a little from the last fit, and now and then let it be challenged."""
+    n, selects = likelihood.n, likelihood.settings.selects
+    due = abs(n - last.challenged) >= _CHALLENGE_GROWTH * n
+    if due and not selects:
+        return Fit(last.family, mle.reestimate(likelihood, last.parameters, rng, tolerance), n, n)
+    effort = _REFIT if selects else Effort(3 + likelihood.size, tolerance)
+    parameters, value = mle.climb(likelihood, last.parameters, effort, first_step=0.3)
     fit = replace(last, parameters=parameters, fitted=n)
-    if abs(n - last.challenged) < _CHALLENGE_GROWTH * n:
+    if not due:
         return fit
     # The last challenger is the incumbent's own family, from a fresh start.
     challengers = [*_challengers(likelihood, fit.family), fit.family]

@@ -2,7 +2,7 @@
 
 Each update draws a random line through the chain's point, places a window on it at random, and
 shrinks the window towards the point until a proposal lies in the slice. A sweep tries one proposal
-for each chain, and the host reads one flag a sweep.
+for each chain, and the host reads one number a sweep.
 """
 
 import math
@@ -52,7 +52,7 @@ def sample(
     done = (updates * likelihood.says_nothing).expand_as(density)
     direction, left, right, shrinks = x, level, level, torch.zeros_like(done)
     # A chain that accepts begins its next update at once, so that no call waits for a slow one.
-    while (done < updates).any():
+    while busy := int((done < updates).sum(-1).max()):
         heading = to_tensor(rng.normal(size=(*density.shape, len(free))), x)
         height, wide, place, share = to_tensor(rng.random((4, *density.shape)), x)
         new = shrinks == 0
@@ -66,8 +66,11 @@ def sample(
 
         step = left.lerp(right, share)
         trial = torch.addcmul(x, step.unsqueeze(-1), direction).clamp(lower, upper)
-        trial_density = likelihood.value(trial)
-        inside = trial_density > level
+        # Only the chains that are furthest behind are worth a factorisation.
+        behind = done.topk(busy, largest=False).indices
+        found = likelihood.value(trial.take_along_dim(behind.unsqueeze(-1), -2))
+        trial_density = torch.full_like(density, -math.inf).scatter_(-1, behind, found)
+        inside = (trial_density > level) & (done < updates)
         x, density = trial.where(inside.unsqueeze(-1), x), trial_density.where(inside, density)
         left, right = step.where(step < 0, left), right.where(step < 0, step)
         path.scatter_(0, done.clamp_max(updates)[None, ..., None].expand(1, *x.shape), x[None])

@@ -76,6 +76,6 @@ def test_pooling_is_a_cauchy_prior_on_the_differences():
 
 def test_a_row_that_cannot_be_factorised_scores_minus_infinity():
     likelihood = likelihood_of(X, Y, Family(math.inf))
-    likelihood.jitter = -1e-9
+    likelihood.jitter = 1e-30
     values = likelihood.value(X.new_tensor([[3.0] * 3, [-13.0] * 3]))
     assert values[0].isfinite() and values[1] == -math.inf

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from kgdet.acquisition.policies import POLICIES, smoothed_log_kgcp
-from kgdet.acquisition.search import POLISH, rough, thorough
+from kgdet.acquisition.search import POLISH, ROUGH_CALLS, thorough
 from kgdet.planning.step import Rule, Step
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
@@ -41,7 +41,9 @@ def policy_maxima(step: Step, margin: float = 0.0) -> Array:
     elif few is score:
         ends = search.climb(score, starts, effort)
     else:
-        ends = search.climb(score, search.climb(few, starts, rough(effort)), POLISH)
+        ends = search.climb(
+            score, search.climb(few, starts, effort._replace(calls=ROUGH_CALLS)), POLISH
+        )
     return surrogate.safe_first(np.vstack([ends, candidates]))
 
 

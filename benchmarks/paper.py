@@ -30,7 +30,7 @@ POLICIES = ("kgcp", "ei", "ucb")
 NUM_SAMPLES = {"mle": None, "slice": 100}
 REPLICATES = {"mle": 400, "slice": 100}
 # By budget, the replicates that take about a minute. The truss takes longer.
-CHUNKS = {"mle": {20: 200, 40: 100, 100: 20, 250: 2}, "slice": {20: 50, 40: 10, 100: 2, 250: 1}}
+CHUNKS = {"mle": {20: 200, 40: 100, 100: 50, 250: 10}, "slice": {20: 50, 40: 25, 100: 5, 250: 1}}
 TABLE = RESULTS / "paper.jsonl"
 
 

@@ -50,10 +50,9 @@ def problem_named(name: str):
 def opportunity_costs(f, policy: str, budget: int, **options) -> np.ndarray:
     """Return the `replicates × steps` costs. Policies that are given one seed are paired."""
     e = kgdet.experiment(f, f.bounds, budget, policies=[policy], progress=False, **options)
-    costs = e.measures().get("opportunity cost", {}).get(policy, np.empty((0, 0)))
-    if e.evaluations < budget or costs.shape[1] not in (1, budget - e.start_size + 1):
+    if e.evaluations < budget or "opportunity cost" not in e.measures():
         raise KeyboardInterrupt  # which `experiment` caught, to return the steps that it had
-    return costs
+    return e.measures()["opportunity cost"][policy]
 
 
 def compact(values: Iterable[float]) -> list[float]:

@@ -1,8 +1,7 @@
-"""Reading the arguments of `experiment`, all before any work."""
+"""The bounds, the direction and the start of an experiment, all read before any work."""
 
-import copy
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,42 +9,33 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from kgdet.acquisition.policies import POLICIES
 from kgdet.planning.designs import tplhd
 from kgdet.problems.base import Problem
 from kgdet.space.space import Space
 from kgdet.support.arguments import quoted
-from kgdet.support.hardware import precise, to_numpy, to_tensor
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import precise_dtype, to_numpy, to_tensor
 
-ALTERNATING, START_SIZE = "alternating", 10
-
-PolicyFunction = Callable[[Tensor, Tensor], Tensor]
+START_SIZE = 10
 
 
-@dataclass(frozen=True)
-class Box:
-    """The bounds, and the map between them and the unit cube."""
+class Bounds:
+    """Plain ranges on a device, and the map between them and the unit cube.
 
-    low: Tensor
-    high: Tensor
+    Attributes:
+        upper: For each variable, its end in the cube: 1, or 0 if it is held fixed.
+    """
 
-    @classmethod
-    def of(cls, bounds: Any, device: torch.device) -> "Box":
-        space = Space(bounds)
-        plain = all(
-            each.keys() == {"type", "low", "high", "log"} for each in space.describe().values()
-        )
-        if space.named or space.discrete or not plain or space.scales()[0].any():
+    def __init__(self, bounds: Any, device: torch.device) -> None:
+        self.space = space = Space(bounds)
+        if space.named or space.discrete or space.uses_new_kinds or space.scales()[0].any():
             raise ValueError(
                 f"bounds is {quoted(bounds)}: give a list of (low, high). For names, integers, "
                 "choices and log scales, use minimize."
             )
-        ends = [[each["low"], each["high"]] for each in space.describe().values()]
-        return cls(*to_tensor(np.transpose(ends), precise(torch.zeros((), device=device))))
-
-    @property
-    def upper(self) -> Tensor:
-        return (self.high > self.low).to(self.low)
+        ends = [[float(each["low"]), float(each["high"])] for each in space.describe().values()]
+        self.low, self.high = torch.tensor(ends, dtype=precise_dtype(device), device=device).T
+        self.upper = (self.high > self.low).to(self.low)
 
     def encode(self, X: Tensor) -> Tensor:
         return (X - self.low) / (self.high - self.low + (1 - self.upper))
@@ -54,91 +44,55 @@ class Box:
         return self.low.lerp(self.high, cube).clamp(self.low, self.high)
 
 
-def read_policies(policies: Any, like: Tensor) -> dict[Any, str | PolicyFunction]:
-    """Return a name or a function for each label."""
-    if not isinstance(policies, Mapping):
-        names = (
-            [policies] if isinstance(policies, str) or not np.iterable(policies) else list(policies)
-        )
-        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-            raise ValueError(
-                f"policies is {quoted(policies)}: give each name once, or a dict from labels to "
-                "names and functions."
-            )
-        policies = dict(zip(names, names, strict=True))
-    if not policies:
-        raise ValueError("policies is empty: give at least one.")
-    for label, policy in policies.items():
-        if callable(policy):
-            _check_function(label, policy, like)
-        elif policy not in [*POLICIES, ALTERNATING]:
-            raise ValueError(
-                f"policies holds {quoted(policy)}: use one of {[*POLICIES, ALTERNATING]}, or a "
-                "function of (gap, s)."
-            )
-    return dict(policies)
+def read_direction(f: Any, maximize: Any, optimum: Any) -> tuple[bool, float | None]:
+    """Return whether to maximise and the optimum, which a `Problem` may supply."""
+    if not isinstance(maximize, bool | np.bool_ | None):
+        raise TypeError(f"maximize is {quoted(maximize)}: give True, False or None.")
+    optimum = optimum.item() if hasattr(optimum, "item") else optimum
+    if optimum is not None and not (isinstance(optimum, Real) and math.isfinite(optimum)):
+        raise ValueError(f"optimum is {quoted(optimum)}: give a finite number, or None.")
+    if isinstance(f, Problem) and maximize in (None, f.maximize):
+        return f.maximize, float(f.optimum if optimum is None else optimum)
+    return bool(maximize), None if optimum is None else float(optimum)
 
 
-def _check_function(label: Any, policy: PolicyFunction, like: Tensor) -> None:
-    with torch.inference_mode(False), torch.enable_grad():
-        gap, s = (like.new_full((2, 1, 3), value).requires_grad_() for value in (-0.5, 1.0))
-        try:
-            score = policy(gap, s)
-        except Exception as error:
-            raise ValueError(
-                f"policies[{label!r}] fails on two tensors ({quoted(error)}): write it in torch, "
-                "as in lambda gap, s: gap + 2 * s."
-            ) from error
-    if not isinstance(score, Tensor) or score.shape != gap.shape:
-        raise ValueError(
-            f"policies[{label!r}] maps tensors of shape {tuple(gap.shape)} to {quoted(score)}: "
-            "return a tensor of the same shape, with one score for each point."
-        )
-
-
-def read_start(x0: Any, box: Box, replicates: int, budget: int, rng: np.random.Generator) -> Tensor:
+def read_start(
+    x0: Any, bounds: Bounds, replicates: int, budget: int, rng: np.random.Generator
+) -> Tensor:
     """Return the `replicates × n × d` start, in the user's units."""
-    d, size = len(box.low), min(START_SIZE, budget)
+    d, size = len(bounds.low), min(START_SIZE, budget)
     if x0 is None:
         engine = qmc.LatinHypercube(d, rng=rng)
-        return box.decode(
-            to_tensor(np.array([engine.random(size) for _ in range(replicates)]), box.low)
-        )
+        cube = np.array([engine.random(size) for _ in range(replicates)])
+        return bounds.decode(to_tensor(cube, bounds.low))
     if isinstance(x0, str) and x0 == "tplhd":
-        return box.decode(to_tensor(tplhd(size, d), box.low)).expand(replicates, -1, -1)
-    shapes = f'give n × {d} or {replicates} × n × {d} numbers, or "tplhd"'
-    try:
-        X = (
-            x0.detach().to(box.low)
-            if isinstance(x0, Tensor)
-            else to_tensor(np.array(x0, dtype=float), box.low)
-        )
-    except (TypeError, ValueError):
-        raise ValueError(f"x0 is {quoted(x0)}: {shapes}.") from None
-    if X.dim() < 2 or X.shape[:-2] not in ((), (replicates,)) or X.shape[-1] != d or not X.numel():
-        raise ValueError(f"x0 has shape {tuple(X.shape)}: {shapes}.")
-    if X.shape[-2] > budget:
-        raise ValueError(
-            f"x0 has {X.shape[-2]} points, and budget is {budget}: it must cover them."
-        )
-    if not (inside := ((box.low <= X) & (box.high >= X)).all(-1)).all():
-        raise ValueError(
-            f"x0 holds {X[~inside][0].tolist()}, outside the bounds: move it or widen them."
-        )
+        try:
+            X = bounds.decode(to_tensor(tplhd(size, d), bounds.low))
+        except ValueError:
+            raise ValueError(f'x0="tplhd" is too costly in {d} variables: leave it out.') from None
+    else:
+        X = to_tensor(_within(_points(x0, replicates, budget, d), bounds), bounds.low)
     return X.expand(replicates, -1, -1)
 
 
-def batched(f: Any, box: Box) -> Callable[[Tensor], Any]:
-    """Return f as a function of `m × d` points on the device."""
-    if not callable(f):
-        raise TypeError(f"f is {quoted(f)}: give a function of an m × d tensor.")
-    d = len(f.bounds) if isinstance(f, Problem) else getattr(f, "dim", None)
-    if isinstance(d, int) and d != len(box.low):
-        raise ValueError(
-            f"f takes {d} variables, but bounds has {len(box.low)}: give a pair for each."
-        )
-    if isinstance(f, Problem):
-        return lambda X: [f(x) for x in to_numpy(X)]
-    if isinstance(f, torch.nn.Module) and any(b.device != box.low.device for b in f.buffers()):
-        return copy.deepcopy(f).to(box.low.device)
-    return f
+def _points(x0: Any, replicates: int, budget: int, d: int) -> Array:
+    remedy = f'give n × {d} or {replicates} × n × {d} numbers, or "tplhd"'
+    try:
+        X = np.array(to_numpy(x0) if isinstance(x0, Tensor) else x0, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"x0 is {quoted(x0)}: {remedy}.") from None
+    if X.ndim < 2 or X.shape[:-2] not in ((), (replicates,)) or X.shape[-1] != d or not X.size:
+        raise ValueError(f"x0 has shape {X.shape}: {remedy}.")
+    if (n := X.shape[-2]) > budget:
+        raise ValueError(f"x0 has {n} points, and budget is {budget}: it must cover them.")
+    return X
+
+
+def _within(X: Array, bounds: Bounds) -> Array:
+    """Put on a bound what misses it only by rounding, and refuse what lies further out."""
+    outside = ~((to_numpy(bounds.low) <= X) & (to_numpy(bounds.high) >= X)).all(-1)
+    for row in map(tuple, np.argwhere(outside)):
+        X[row] = point = bounds.space.point(X[row], "x0")
+        if not bounds.space.contains(point):
+            raise ValueError(f"x0 holds {list(point)}, outside the bounds: move it or widen them.")
+    return X

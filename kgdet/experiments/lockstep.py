@@ -1,40 +1,29 @@
 """`experiment`: every replicate of each policy takes its next step at once."""
 
-import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.acquisition import exploitation
-from kgdet.acquisition.policies import POLICIES, Policy
-from kgdet.experiments.arguments import (
-    ALTERNATING,
-    Box,
-    PolicyFunction,
-    batched,
-    read_policies,
-    read_start,
-)
-from kgdet.experiments.replicates import Replicates, Step
+from kgdet.experiments.arguments import Bounds, read_direction, read_start
+from kgdet.experiments.arm import Arm
+from kgdet.experiments.objective import Objective
+from kgdet.experiments.policies import PolicyFunction, read_policies
 from kgdet.experiments.results import Experiment
-from kgdet.kriging.data import Data, Observations
-from kgdet.kriging.likelihood import blocks_of
-from kgdet.kriging.settings import ADAPTIVE, PAPER, Settings
+from kgdet.kriging.settings import ADAPTIVE, PAPER
 from kgdet.planning.step import Purpose
-from kgdet.problems.base import Problem
 from kgdet.support.arguments import check_count, quoted, seed_or_fresh
-from kgdet.support.hardware import checked_device, thread_count, threads_for
+from kgdet.support.hardware import checked_device
 from kgdet.support.limits import check_size
 from kgdet.support.progress import progress_bar
 
 _MODELS = {"kriging": PAPER, "adaptive": ADAPTIVE}
+# The points of one policy then take 800 MB.
+_MOST_COORDINATES = 10**8
 
 
 def experiment(
@@ -90,195 +79,91 @@ def experiment(
     """
     check_count("budget", budget, least=1)
     check_count("replicates", replicates, least=1)
+    if num_samples is not None:
+        check_count("num_samples", num_samples, least=1)
     if seed is not None:
         check_count("seed", seed, least=0)
     if model not in list(_MODELS):
         raise ValueError(f"model is {quoted(model)}: use one of {[*_MODELS]}.")
+    budget, replicates, seed = int(budget), int(replicates), seed_or_fresh(seed)
     settings = replace(_MODELS[model], num_samples=num_samples)
-    maximize, optimum = _direction(f, maximize, optimum)
-    box, seed = Box.of(bounds, checked_device(device)), seed_or_fresh(seed)
-    check_size(budget, len(box.low))
-    objective = _Objective(batched(f, box), box, maximize)
-    policies = read_policies(policies, box.low)
+    box = Bounds(bounds, checked_device(device))
+    _check_size(replicates, budget, len(box.low))
+    maximize, optimum = read_direction(f, maximize, optimum)
+    objective = Objective(f, box, maximize)
     start = read_start(x0, box, replicates, budget, Purpose.DESIGN.rng(seed))
     arms = {
-        label: _Arm(label, policy, objective, settings, start, budget, seed)
-        for label, policy in policies.items()
+        label: Arm(label, policy, objective, settings, start, budget, seed)
+        for label, policy in read_policies(policies, box.low).items()
     }
-    size = start.shape[-2]
+    run = _Lockstep(arms, objective, start, budget, track_model)
+    try:
+        with suppress(KeyboardInterrupt):
+            run.take_steps(progress)
+        with suppress(KeyboardInterrupt):
+            run.conclude()
+    except Exception as error:
+        vars(error)["result"] = run.result(maximize, optimum)
+        raise
+    return run.result(maximize, optimum)
 
-    def result(n: int) -> Experiment:
-        X, y, model_y = {}, {}, {}
-        for label, arm in arms.items():
-            X[label], y[label] = arm.X[:, :n], arm.y[:, :n]
-            known = [
-                arm.model_y[k] for k in range(size if track_model else n, n + 1) if k in arm.model_y
-            ]
-            model_y[label] = torch.cat([arm.y[:, :0], *known], -1)
-        return Experiment(
-            X, y, model_y, maximize=maximize, optimum=optimum, start_size=size, budget=budget
+
+def _check_size(replicates: int, budget: int, d: int) -> None:
+    check_size(budget, d)
+    if replicates * budget * d > _MOST_COORDINATES:
+        raise ValueError(
+            f"replicates × budget × variables is past the limit of {_MOST_COORDINATES:,}: run "
+            "fewer replicates at a time, each time with another seed."
         )
 
-    n = 0
-    try:
-        try:
-            with progress_bar(progress, total=budget - size, unit="step") as bar:
-                values = objective(start, "the start")
-                for arm in arms.values():
-                    arm.y[:, :size] = values
-                n = size
-                while n < budget:
-                    for arm in arms.values():
-                        arm.advance(n, track_model)
-                    n += 1
-                    if bar is not None:
-                        bar.update()
-        except KeyboardInterrupt:
-            pass
-        with suppress(KeyboardInterrupt):
-            for arm in arms.values() if n else ():
-                arm.conclude(n)
-    except Exception as error:
-        vars(error)["result"] = result(n)
-        raise
-    return result(n)
 
-
-def _direction(f: Any, maximize: Any, optimum: Any) -> tuple[bool, float | None]:
-    if not isinstance(maximize, bool | np.bool_ | None):
-        raise TypeError(f"maximize is {quoted(maximize)}: give True, False or None.")
-    optimum = optimum.item() if hasattr(optimum, "item") else optimum
-    if optimum is not None and not (isinstance(optimum, Real) and math.isfinite(optimum)):
-        raise ValueError(f"optimum is {quoted(optimum)}: give a finite number, or None.")
-    if isinstance(f, Problem) and maximize in (None, f.maximize):
-        return f.maximize, float(f.optimum if optimum is None else optimum)
-    return bool(maximize), None if optimum is None else float(optimum)
-
-
-class _Objective:
-    """Calls f on `replicates × k × d` points, and refuses what it should not return."""
-
-    def __init__(self, f: Callable[[Tensor], Any], box: Box, maximize: bool) -> None:
-        self._f, self.box, self.sign = f, box, 1 if maximize else -1
-
-    def __call__(self, X: Tensor, purpose: str) -> Tensor:
-        points = X.flatten(0, 1)
-        returned = self._f(points.clone())  # which f is free to change
-        try:
-            y = torch.as_tensor(returned, dtype=X.dtype, device=X.device).detach()
-        except (TypeError, ValueError, RuntimeError):
-            y = None
-        if y is None or y.shape not in ((len(points),), (len(points), 1)):
-            found = quoted(returned) if y is None else f"shape {tuple(y.shape)}"
-            raise ValueError(
-                f"f maps {len(points)} × {X.shape[-1]} points to {found}: return one value for "
-                "each row, as in lambda X: X.square().sum(-1)."
-            )
-        y = y.reshape(X.shape[:-1])
-        if not y.isfinite().all():
-            replicate, row = (~y.isfinite()).nonzero()[0].tolist()
-            raise ValueError(
-                f"f is {float(y[replicate, row])} in replicate {replicate}, at the point "
-                f"{X[replicate, row].tolist()} of {purpose}. Return finite values, or use "
-                "minimize, which learns where a function fails."
-            )
-        return y
-
-
-class _Arm:
-    """All the replicates of one policy.
-
-    Attributes:
-        X: Their points in the user's units, with room for the whole budget.
-        y: Their values.
-        model_y: For a number of evaluations, the values at the optima of the models of that many.
-    """
+class _Lockstep:
+    """Advances all policies together, and counts the evaluations that all of them have."""
 
     def __init__(
-        self,
-        label: Any,
-        policy: str | PolicyFunction,
-        f: _Objective,
-        settings: Settings,
-        start: Tensor,
-        budget: int,
-        seed: int,
+        self, arms: dict[Any, Arm], f: Objective, start: Tensor, budget: int, track_model: bool
     ) -> None:
-        self._name, self._policy, self._f, self._seed = f"policy {label!r}", policy, f, seed
-        replicates, size, d = start.shape
-        self.X, self.y = start.new_zeros(replicates, budget, d), start.new_zeros(replicates, budget)
-        self.X[:, :size] = start
-        self.model_y: dict[int, Tensor] = {}
-        self._threads, self._warned = torch.get_num_threads(), False
-        cube = f.box.encode(start)
-        data = Data.scaled(Observations(cube, cube[..., 0]), origin=cube[:, :1])
-        distinct = data.merged() is data
-        blocks = blocks_of(replicates, budget, settings.num_samples, start.device)
-        self._blocks = [(rows, Replicates(settings, f.box.upper, distinct)) for rows in blocks]
+        self._arms, self._f, self._start, self._size = arms, f, start, start.shape[-2]
+        self._budget, self._track_model = budget, track_model
+        self._n, self._warned = 0, False
 
-    def advance(self, n: int, track_model: bool) -> None:
-        """Choose and evaluate each replicate's next point, from its first n."""
-        least = None
-        if self._policy == ALTERNATING:
-            least = exploitation.least_gain(n, exploitation.EVERY, self.y.shape[-1] - n)
-        points, scored, optima = [], [], []
-        with self._computing(n):
-            for step, rng in self._steps(n):
-                point, has_score = step.policy_maximum(self._policy_for(step), rng)
-                points.append(point if least is None else step.optimum_or(point, least, rng))
-                scored.append(has_score)
-                if track_model:
-                    optima.append(step.optimum(rng)[0])
-        self._warn_unless(torch.cat(scored))
-        if track_model:
-            self._record_optima(n, optima)
-        self.X[:, n : n + 1] = X = self._f.box.decode(torch.cat(points))
-        self.y[:, n : n + 1] = self._f(X, self._name)
+    def take_steps(self, progress: bool | None) -> None:
+        with progress_bar(progress, total=self._budget, initial=self._size, unit="step") as bar:
+            values = self._f(self._start, "the start")
+            for arm in self._arms.values():
+                arm.y[:, : self._size] = values
+            self._n = self._size
+            while self._n < self._budget:
+                for arm in self._arms.values():
+                    arm.advance(self._n, self._track_model)
+                self._n += 1
+                self._warn_of_missing_scores()
+                if bar is not None:
+                    bar.update()
 
-    def conclude(self, n: int) -> None:
-        if n not in self.model_y:
-            with self._computing(n):
-                optima = [step.optimum(rng)[0] for step, rng in self._steps(n)]
-            self._record_optima(n, optima)
+    def conclude(self) -> None:
+        for arm in self._arms.values():
+            arm.conclude(self._n)
 
-    @contextmanager
-    def _computing(self, n: int) -> Iterator[None]:
-        with threads_for(n), torch.inference_mode():
-            yield
+    def result(self, maximize: bool, optimum: float | None) -> Experiment:
+        n, arms = self._n, self._arms.items()
+        first = self._size if self._track_model else max(n, self._size)
+        return Experiment(
+            {label: arm.X[:, :n].contiguous() for label, arm in arms},
+            {label: arm.y[:, :n].contiguous() for label, arm in arms},
+            {label: arm.model_y[:, first : n + 1].contiguous() for label, arm in arms},
+            maximize=maximize,
+            optimum=optimum,
+            start_size=self._size,
+            budget=self._budget,
+        )
 
-    def _steps(self, n: int) -> Iterator[tuple[Step, np.random.Generator]]:
-        """Fit one block at a time. Policies share their random numbers, which pairs them."""
-        cube, y = self._f.box.encode(self.X[:, :n]), self._f.sign * self.y[:, :n]
-        for rows, replicates in self._blocks:
-            fit, search = (
-                np.random.default_rng([self._seed, purpose, n, rows.start])
-                for purpose in (Purpose.FIT, Purpose.SEARCH)
-            )
-            yield replicates.step(cube[rows], y[rows], fit), search
-
-    def _policy_for(self, step: Step) -> Policy:
-        function = self._policy
-        if isinstance(function, str):
-            return POLICIES["kgcp" if function == ALTERNATING else function]
-
-        def score(gap: Tensor, s: Tensor) -> Tensor:
-            """Call the user's code in the user's units, and with the user's settings."""
-            with thread_count(self._threads), torch.inference_mode(False):
-                unit = step.unit.clone()
-                return function(gap * unit, s * unit).to(gap.dtype)
-
-        return Policy(score)
-
-    def _record_optima(self, n: int, optima: list[Tensor]) -> None:
-        X = self._f.box.decode(torch.cat(optima))
-        self.model_y[n] = self._f(X, f"the model's optimum under {self._name}")
-
-    def _warn_unless(self, scored: Tensor) -> None:
-        if not self._warned and not scored.all():
-            self._warned = True
+    def _warn_of_missing_scores(self) -> None:
+        arms = list(self._arms.values())
+        if not self._warned and (unscored := torch.stack([arm.unscored for arm in arms])).any():
+            self._warned, (index, replicate) = True, unscored.nonzero()[0].tolist()
             warnings.warn(
-                f"In replicate {int((~scored).nonzero()[0])}, {self._name} had no score at any "
-                "point, so it took a random one. Look for NaN in the policy, or for values that "
-                "overflow.",
+                f"In replicate {replicate}, {arms[index].name} had no score at any point, so it "
+                "took a random one. Look for NaN in the policy, or for values that overflow.",
                 stacklevel=4,
             )

@@ -51,7 +51,8 @@ class Experiment:
         X: For each label, the `replicates × budget × d` points.
         y: For each label, the `replicates × budget` values.
         model_y: For each label, the true value at the model's optimum: `replicates × 1`, or with
-            `track_model` a column for each count of evaluations from `start_size` on.
+            `track_model` a column for each count of evaluations from `start_size` on. It is NaN
+            where an error or a second Ctrl-C came before the evaluation.
         maximize: Whether larger values are better.
         optimum: The best value that `f` can take, or None.
         start_size: The points in each replicate's start.
@@ -112,7 +113,11 @@ class Experiment:
                 name: {k: optimum - v if self.maximize else v - optimum for k, v in curves.items()}
                 for name, curves in (("regret", best), ("opportunity cost", model))
             }
-        return {name: c for name, c in measures.items() if all(v.size for v in c.values())}
+        return {
+            name: curves
+            for name, curves in measures.items()
+            if all(curve.size and not np.isnan(curve).any() for curve in curves.values())
+        }
 
     @staticmethod
     def interval(values: ArrayLike) -> Interval:

@@ -39,8 +39,9 @@ def climb(
         upper: For each coordinate 1, or 0 to hold it there.
         effort: When to stop.
     """
-    # A peak is no wider than its distance from the nearest data.
-    room = distance(starts / lengths, known / lengths).amin(-1, keepdim=True)
+    # A peak is no wider than its distance from the nearest data. With the extra dimension a batch
+    # takes a GPU's path on every device.
+    room = distance(starts[None] / lengths, known / lengths)[0].amin(-1, keepdim=True)
     first_step = (0.3 * room).clamp(1e-3, 0.3) * lengths
     lower = torch.zeros_like(upper)
     return ascend(f, starts, lower, upper, effort, first_step=first_step, longest_step=0.5)

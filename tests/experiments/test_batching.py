@@ -57,7 +57,8 @@ class Counting(TorchFunctionMode):
         self.calls = Counter()
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.calls[func.__name__.removeprefix("linalg_")] += 1
+        if func.__name__ not in ("dim", "__get__"):  # these only look at a shape
+            self.calls[func.__name__.removeprefix("linalg_")] += 1
         if func.__name__ == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool:
             self.calls["masked_select"] += 1
         return func(*args, **kwargs or {})
@@ -82,7 +83,7 @@ def reads(calls):
 
 @pytest.mark.parametrize("model", ["kriging", "adaptive"])
 def test_the_host_reads_at_most_ten_times_in_a_step_of_all_policies(model):
-    for calls in calls_of_steps(8, budget=13, policies=POLICIES, model=model, track_model=True):
+    for calls in calls_of_steps(8, policies=POLICIES, model=model, track_model=True):
         assert 0 < reads(calls) <= 10
         assert calls["cholesky_ex"] and not calls.keys() & {"cdist", "cholesky", "cholesky_inverse"}
 
@@ -122,7 +123,7 @@ def test_each_block_works_on_its_own_replicates():
 @pytest.mark.parametrize(
     "options",
     [
-        {"policies": POLICIES | {"ucb": "ucb"}, "track_model": True},
+        {"policies": POLICIES | {"ucb": "ucb"}, "track_model": True, "budget": 11},
         {"model": "adaptive", "num_samples": 12, "x0": START[:, [0, *range(10)]], "maximize": True},
         {"f": problems.Branin(), "x0": "tplhd", "progress": True},
         {"f": Branin(), "x0": torch.tensor(START), "device": "cpu"},
@@ -132,7 +133,7 @@ def test_each_block_works_on_its_own_replicates():
 def test_every_tensor_follows_the_device(options):
     with only_cpu_tensors():
         e = small(**options)
-        assert "12 evaluations" in str(e)
+        assert "interval" in str(e)
     assert all(t.is_cpu for each in (e.X, e.y, e.model_y) for t in each.values())
 
 

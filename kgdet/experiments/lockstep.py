@@ -45,8 +45,8 @@ def experiment(
 ) -> Experiment:
     """Compare policies over many replicates, which run as one batch on a CPU or a GPU.
 
-    At each step every replicate refits its model, screens 1,000 uniform points, and climbs its
-    policy from the best 10. Ctrl-C returns the steps that all policies have finished.
+    At each step every replicate refits its model, screens uniform points, and climbs its policy
+    from the best 10. Ctrl-C returns the steps that all policies have finished.
 
         f = kgdet.problems.Branin()
         policies = {"KGCP": "kgcp", "greedy": lambda gap, s: gap + 0.5 * s}

@@ -89,15 +89,15 @@ class Step:
         peak, value = self._peak(policy, starts, search.thorough(policy).tolerance)
         return starts[..., :1, :].where(self._is_known(peak), peak), value.squeeze(-1) > -torch.inf
 
-    def optimum(self, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    def optimum(self, rng: np.random.Generator, name: str = "optimum") -> tuple[Tensor, Tensor]:
         """Return each replicate's `1 × d` optimum of the mean, and the gain that it promises."""
-        screened = self._screened("optimum", MEAN, rng)[:, :_OPTIMUM_STARTS]
+        screened = self._screened(name, MEAN, rng)[:, :_OPTIMUM_STARTS]
         starts = torch.cat([best_rows(self._X, self._y, _OPTIMUM_STARTS), screened], -2)
         return self._peak(MEAN, starts, search.OPTIMUM.tolerance)
 
     def optimum_or(self, other: Tensor, least_gain: float, rng: np.random.Generator) -> Tensor:
         """Return the optimum where that is new and promises this gain, and elsewhere the other."""
-        optimum, gain = self.optimum(rng)
+        optimum, gain = self.optimum(rng, "exploitation")  # apart, so tracking changes no point
         unit = exploitation.gain_unit(self._process, self._process.solver.y)
         return optimum.where(
             (gain > least_gain * unit).unsqueeze(-1) & ~self._is_known(optimum), other
@@ -111,7 +111,8 @@ class Step:
         sizes = (search.UNIFORM_CANDIDATES if kept is None else _FRESH, d), (replicates, 1, d)
         sample, offsets = (to_tensor(rng.random(size), self._X) for size in sizes)
         points = (sample + offsets).frac_() * self._upper
-        points = points if kept is None else torch.cat([kept, points], -2)
+        if kept is not None:  # one that has since been evaluated gives way to a fresh one
+            points = torch.cat([points[:, :_KEPT].where(self._is_known(kept).mT, kept), points], -2)
         values = Score(policy, self._rough, self._incumbent)(points)
         self._kept[name] = best_rows(points, values, _KEPT)
         return self._kept[name]

@@ -91,9 +91,11 @@ def test_a_problem_brings_its_direction_and_an_optimum_only_for_that():
 
 
 def test_a_seed_fixes_each_policy_whatever_runs_beside_it():
-    alone = small()
-    assert_same(alone, small(policies=["ucb", "kgcp"]))
-    assert torch.equal(alone.X["kgcp"], small(track_model=True).X["kgcp"])
+    alone, tracked = (
+        small(policies="alternating", budget=15, track_model=t) for t in (False, True)
+    )
+    assert_same(alone, small(policies=["ucb", "alternating"], budget=15))
+    assert torch.equal(alone.X["alternating"], tracked.X["alternating"])
     assert len({small(budget=1, seed=seed).y["kgcp"].sum().item() for seed in (0, 1, None)}) == 3
 
 

@@ -8,7 +8,6 @@ import json
 import math
 import os
 import random
-import select
 import signal
 import tempfile
 import time
@@ -38,8 +37,9 @@ PROBLEMS: dict[str, dict[str, Any]] = {
         "timeout": 2,
     },
 }
-# A kill comes within this share of an unbroken run's time, so that each run is killed often.
-LONGEST_LIFE = 0.25
+# A kill waits for up to so many results and then up to so many seconds, about one step. So kills
+# fall all through a run, however busy the machine is.
+MOST_RESULTS, LONGEST_DELAY = 4, 0.05
 COUNTS = (
     *("runs", "kills", "kills with a point in flight"),
     *("acknowledged results lost", "runs unlike the unbroken one"),
@@ -70,27 +70,31 @@ def whole_lines(path: Path) -> list[Any]:
     return [json.loads(line) for line in lines]
 
 
-def live(call: dict[str, Any], journal: Path, seconds: float | None) -> bool:
-    """Run in a forked child, which needs no imports. Return whether it had to be killed."""
+def live(call: dict[str, Any], journal: Path, rng: random.Random | None) -> bool:
+    """Run in a forked child, which needs no imports, and with `rng` kill it. Return if it was."""
     reader, writer = os.pipe()
+
+    def acknowledge(result: Result) -> None:
+        with journal.with_suffix(".seen").open("a") as seen:
+            print(json.dumps(rows(result)[-1]), file=seen)
+        os.write(writer, b".")
+
     if (pid := os.fork()) == 0:
         try:
-            with journal.with_suffix(".seen").open("a", buffering=1) as seen:
-                warnings.simplefilter("ignore")
-                minimize(
-                    **call,
-                    journal=journal,
-                    callback=lambda result: print(json.dumps(rows(result)[-1]), file=seen),
-                )
+            warnings.simplefilter("ignore")
+            minimize(**call, journal=journal, callback=acknowledge)
             os._exit(0)
         finally:
             traceback.print_exc()
             os._exit(1)
     os.close(writer)
-    if not select.select([reader], [], [], seconds)[0]:
+    if rng is not None:
+        for _ in range(rng.randint(0, MOST_RESULTS)):
+            os.read(reader, 1)
+        time.sleep(rng.uniform(0, LONGEST_DELAY))
         os.kill(pid, signal.SIGKILL)
-    os.close(reader)
     code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    os.close(reader)
     if code not in (0, -signal.SIGKILL):
         raise RuntimeError(f"The run with seed {call['seed']} ended with code {code}.")
     return code != 0
@@ -102,13 +106,12 @@ def measure(problem: str, kills: int, budget: int = 25) -> Counter[str]:
     rng = random.Random(0)
     with tempfile.TemporaryDirectory() as folder:
         while counts["kills"] < kills:
-            seed, began = counts["runs"], time.perf_counter()
+            seed = counts["runs"]
             call = {"f": simulator(), "budget": budget, "seed": seed, "n_constraints": 1}
             call |= PROBLEMS[problem] | {"progress": False}
             unbroken = minimize(**call)
-            longest = LONGEST_LIFE * (time.perf_counter() - began)
             journal = Path(folder) / f"{seed}.jsonl"
-            while live(call, journal, rng.uniform(0, longest) if counts["kills"] < kills else None):
+            while live(call, journal, rng if counts["kills"] < kills else None):
                 events = whole_lines(journal)[1:]
                 saved = [[e["x"], e["y"]] for e in events if e["event"] == "tell"]
                 seen = whole_lines(journal.with_suffix(".seen"))
@@ -126,6 +129,8 @@ def measure(problem: str, kills: int, budget: int = 25) -> Counter[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=100)
+    # A killed run leaves its workers' semaphores, which loky removes with a long complaint.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
     counts = {problem: measure(problem, parser.parse_args().kills) for problem in PROBLEMS}
     (RESULTS / "crashes.json").write_text(json.dumps(counts, indent=2, sort_keys=True) + "\n")
     lines = [[what, *(each[what] for each in counts.values())] for what in COUNTS]

@@ -84,6 +84,7 @@ class Result:
         """The largest expected improvement left, in the units of `f`; NaN without a model.
 
         It is a hint and not a bound: the model cannot expect a peak that it has seen no sign of.
+        It is infinite while no point is feasible.
         """
         return math.nan if self.final_model is None else self.final_model.expected_gain()
 

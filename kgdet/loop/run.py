@@ -212,7 +212,8 @@ class Run:
         result = self.result()
         try:
             gain = result.expected_gain if result.success else math.nan
-        except (FloatingPointError, np.linalg.LinAlgError):  # the planner will warn of it
+        except (FloatingPointError, np.linalg.LinAlgError, RuntimeError):
+            # The last is torch's LinAlgError. The planner meets this fault next, and reports it.
             gain = math.nan
         if math.isfinite(gain):
             self._gains[len(history.log)] = gain

@@ -15,6 +15,7 @@ import traceback
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +82,7 @@ def live(call: dict[str, Any], journal: Path, rng: random.Random | None) -> bool
 
     if (pid := os.fork()) == 0:
         try:
+            os.setpgid(0, 0)
             warnings.simplefilter("ignore")
             minimize(**call, journal=journal, callback=acknowledge)
             os._exit(0)
@@ -95,6 +97,8 @@ def live(call: dict[str, Any], journal: Path, rng: random.Random | None) -> bool
         os.kill(pid, signal.SIGKILL)
     code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
     os.close(reader)
+    with suppress(ProcessLookupError, PermissionError):  # `_exit` waits for no idle worker
+        os.killpg(pid, signal.SIGKILL)
     if code not in (0, -signal.SIGKILL):
         raise RuntimeError(f"The run with seed {call['seed']} ended with code {code}.")
     return code != 0

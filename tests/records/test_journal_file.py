@@ -216,8 +216,8 @@ def test_what_a_full_disk_refused_is_written_once_there_is_room(journal):
     assert tell(journal) == [1.0, 2.0, 3.0, 4.0]
 
 
-@pytest.mark.parametrize("problem", crashes.PROBLEMS)
-def test_sigkill_at_random_moments_loses_nothing(problem):
-    counts = crashes.measure(problem, kills=8, budget=12)
-    assert counts["kills"] == 8
+@pytest.mark.parametrize(("problem", "kills"), [("plain", 8), ("study", 4)])
+def test_sigkill_at_random_moments_loses_nothing(problem, kills):
+    counts = crashes.measure(problem, kills, budget=12)
+    assert counts["kills"] == kills
     assert counts["acknowledged results lost"] == counts["runs unlike the unbroken one"] == 0

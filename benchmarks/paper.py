@@ -59,11 +59,16 @@ def compact(values: Iterable[float]) -> list[float]:
     return [rounded(value, 4) for value in values]
 
 
+def with_interval(interval: Iterable[float]) -> str:
+    mean, low, high = interval
+    return f"{mean:.3g}" + ("" if np.isnan(low) else f" ({low:.3g} to {high:.3g})")
+
+
 def run(problem: str, hyperparameters: str, replicates: int, seed: int, device: str = "cpu") -> Row:
     """Return each replicate's last and mean cost, and each step's mean cost and its variance."""
     f, row = problem_named(problem), {}
     opportunity_costs(f, "kgcp", 11, replicates=1, device=device)  # first calls are slow
-    for policy in POLICIES:
+    for policy in np.random.default_rng(seed).permutation(POLICIES).tolist():  # for fair times
         began = time.process_time()
         costs = opportunity_costs(
             f,

@@ -1,70 +1,51 @@
-"""Look for why two cells disagree with the paper: `python -m benchmarks.paper_variants`."""
+"""Change the paper's start or its budget: `python -m benchmarks.paper_variants`."""
 
-import itertools
-from dataclasses import replace
+import argparse
+from pathlib import Path
 
 import numpy as np
 
-import kgdet
 from benchmarks import paper
-from benchmarks.harness import (
-    RESULTS,
-    Row,
-    fill,
-    interval,
-    latin_hypercube,
-    markdown,
-    publish,
-    read_rows,
-    rounded,
-)
+from benchmarks.harness import RESULTS, Row, fill, markdown, publish, read_rows
+from kgdet import Experiment
 from kgdet.planning.designs import tplhd
 
 CENTRED, RANDOM = "the TPLHD at the centres of its cells", "a random Latin hypercube"
-SWARM, TWO_MORE, TEN_MORE = "a particle swarm", "2 more evaluations", "10 more evaluations"
-VARIANTS = {"branin": (CENTRED, RANDOM, TWO_MORE, TEN_MORE), "schwefel": (CENTRED, RANDOM, SWARM)}
-REPLICATES = 20
-TABLE = RESULTS / "paper_variants.jsonl"
+MORE = {"2 more evaluations": 2, "10 more evaluations": 10}
+VARIANTS = {"branin": (CENTRED, RANDOM, *MORE), "schwefel": (CENTRED, RANDOM)}
 
 
-def run(problem: str, variant: str, policy: str, seed: int) -> Row:
-    f = getattr(kgdet.problems, problem.title())()
+def run(problem: str, variant: str, replicates: int) -> Row:
+    f, budget = paper.problem_named(problem), paper.BUDGETS[problem] + MORE.get(variant, 0)
     low, high = np.transpose(f.bounds)
-    starts = {
-        CENTRED: low + (high - low) * (0.05 + 0.9 * tplhd(10, 2)),
-        RANDOM: latin_hypercube(f.bounds, seed),
+    starts = {CENTRED: low + (high - low) * (0.05 + 0.9 * tplhd(10, 2)), RANDOM: None}
+    options = {"x0": starts.get(variant, "tplhd"), "replicates": replicates, "seed": 0}
+    return {
+        policy: paper.compact(paper.opportunity_costs(f, policy, budget, **options)[:, -1])
+        for policy in paper.POLICIES
     }
-    strategy = kgdet.Strategy.paper(policy)
-    if variant == SWARM:
-        strategy = replace(strategy, search="swarm")
-    optimizer = kgdet.Optimizer(f.bounds, x0=starts.get(variant), seed=seed, strategy=strategy)
-    for _ in range(paper.BUDGETS[problem] + {TWO_MORE: 2, TEN_MORE: 10}.get(variant, 0)):
-        x = optimizer.ask()
-        optimizer.tell(x, f(x))
-    return {"cost": rounded(f(optimizer.result().x_model) - f.optimum, 3)}
 
 
-def cell(rows: list[Row], **wanted: str) -> str:
-    costs = [row["cost"] for row in rows if wanted.items() <= row.items()]
-    return "{:.3g} ({:.3g} to {:.3g})".format(*interval(costs))
+def line(row: Row) -> list[object]:
+    intervals = [Experiment.interval(row[policy]) for policy in paper.POLICIES]
+    intervals.append(Experiment.paired(row["kgcp"], row["ei"]))
+    return [row["problem"], row["variant"], row["replicates"], *map(paper.with_interval, intervals)]
 
 
 def main() -> None:
-    cases = [(problem, variant) for problem in VARIANTS for variant in VARIANTS[problem]]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=VARIANTS, default=list(VARIANTS))
+    parser.add_argument("--replicates", type=int, default=50)
+    parser.add_argument("--out", type=Path, default=RESULTS / "paper_variants.jsonl")
+    args = parser.parse_args()
     jobs = [
-        {"problem": problem, "variant": variant, "policy": policy, "seed": seed}
-        for seed, (problem, variant), policy in itertools.product(
-            range(REPLICATES), cases, paper.POLICIES
-        )
+        {"problem": problem, "variant": variant, "replicates": args.replicates}
+        for problem in args.problems
+        for variant in VARIANTS[problem]
     ]
-    fill(TABLE, run, jobs)
-    rows = read_rows(TABLE)
-    lines = [
-        [p, v, *(cell(rows, problem=p, variant=v, policy=policy) for policy in paper.POLICIES)]
-        for p, v in cases
-    ]
-    header = ["Problem", "With", *map(str.upper, paper.POLICIES)]
-    publish("paper", "variants", markdown(header, lines))
+    fill(args.out, run, jobs)
+    header = ["Problem", "With", "Replicates", *map(str.upper, paper.POLICIES), "KGCP − EI"]
+    publish("paper", "variants", markdown(header, map(line, read_rows(args.out))))
 
 
 if __name__ == "__main__":

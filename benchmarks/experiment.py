@@ -1,0 +1,168 @@
+"""Time `experiment` against runs made one by one: `python -m benchmarks.experiment`.
+
+Rows that exist are kept. With `--device cuda` it instead checks that device against the CPU.
+"""
+
+import argparse
+import multiprocessing
+import os
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import ks_2samp
+
+import kgdet
+from benchmarks import peers
+from benchmarks.harness import (
+    ONE_THREAD,
+    RESULTS,
+    Row,
+    fill,
+    markdown,
+    publish,
+    read_rows,
+    rounded,
+)
+from benchmarks.paper import BUDGETS, compact, opportunity_costs, problem_named, with_interval
+from kgdet import Experiment
+from kgdet.planning.designs import tplhd
+from kgdet.support.hardware import checked_device, to_numpy
+
+PROBLEMS = ("branin", "hartmann", "eggholder")
+# The problem on which ten times the replicates are run too.
+SCALED = "eggholder"
+BOTORCH_RUNS = 2
+# Two devices agree if their first steps are typically this close, as a share of the range.
+SAME_STEP = 1e-3
+
+
+def batched(f, budget: int, replicates: int) -> list[float]:
+    costs = opportunity_costs(f, "kgcp", budget, replicates=replicates, x0="tplhd", seed=0)
+    return list(costs[:, -1])
+
+
+def one_by_one(f, budget: int, replicates: int) -> list[float]:
+    options = {"strategy": kgdet.Strategy.paper(), "progress": False}
+    results = (kgdet.minimize(f, f.bounds, budget, seed=k, **options) for k in range(replicates))
+    return [f(result.x_model) - f.optimum for result in results]
+
+
+def botorch(f, budget: int, replicates: int) -> list[float]:
+    """Only its time counts: it has another model, so its costs are not comparable."""
+    low, high = np.transpose(f.bounds)
+    for seed in range(replicates):
+        peers.botorch_loop(f, f.bounds, low + (high - low) * tplhd(10, len(low)), budget, seed)
+    return []
+
+
+METHODS = {"experiment": batched, "one by one": one_by_one, "botorch": botorch}
+
+
+def run(problem: str, method: str, replicates: int) -> Row:
+    import resource  # which Windows lacks, and the check of a device does not need
+
+    f = problem_named(problem)
+    METHODS[method](f, 11, 1)  # first calls are slow
+    began = time.process_time()
+    costs = METHODS[method](f, BUDGETS[problem], replicates)
+    seconds = (time.process_time() - began) / replicates
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+    return {"seconds": rounded(seconds, 3), "gigabytes": rounded(peak, 3), "costs": compact(costs)}
+
+
+def speed_line(ours: Row, *others: Row) -> list[object]:
+    times = [f"{row['seconds']:.3g} ({row['seconds'] / ours['seconds']:.3g}×)" for row in others]
+    return [ours["problem"], BUDGETS[ours["problem"]], f"{ours['seconds']:.3g}", *times]
+
+
+def quality_line(ours: Row, theirs: Row) -> list[object]:
+    samples = ours["costs"], theirs["costs"]
+    cells = [f"{with_interval(Experiment.interval(c))}; {np.median(c):.3g}" for c in samples]
+    difference = with_interval(Experiment.paired(*samples))
+    return [ours["problem"], *cells, difference, f"{ks_2samp(*samples).pvalue:.2g}"]
+
+
+def measure(names: list[str], replicates: int, out: Path) -> None:
+    def job(problem: str, method: str, count: int) -> Row:
+        return {"problem": problem, "method": method, "replicates": count}
+
+    def row(wanted: Row) -> Row:
+        return next(row for row in read_rows(out) if wanted.items() <= row.items())
+
+    counts = dict.fromkeys(METHODS, replicates) | {"botorch": min(BOTORCH_RUNS, replicates)}
+    compared = [[job(name, *pair) for pair in counts.items()] for name in names]
+    scaled = [job(SCALED, "experiment", k * replicates) for k in (1, 10) if SCALED in names]
+    # A new process for each job, so that its peak memory is its own.
+    os.environ.update(ONE_THREAD)
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        for jobs in [*compared, scaled]:
+            fill(out, run, jobs, executor=pool)
+
+    header = ["Problem", "Evaluations", "`experiment`", "One by one", "The BoTorch loop"]
+    lines = [speed_line(*map(row, jobs)) for jobs in compared]
+    publish("experiments", "speed", markdown(header, lines))
+    header = ["Problem", "`experiment`", "One by one", "Difference of the means", "p"]
+    lines = [quality_line(*map(row, jobs[:2])) for jobs in compared]
+    publish("experiments", "quality", markdown(header, lines))
+    header = ["Replicates", "Seconds for each", "Peak memory, GB"]
+    lines = [[r["replicates"], r["seconds"], r["gigabytes"]] for r in map(row, scaled)]
+    publish("experiments", "memory", markdown(header, lines))
+
+
+def on_device(problem: str, replicates: int, device: str) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the wall time, each replicate's first step in units of the range, and its cost."""
+    f = problem_named(problem)
+    options = {"policies": ["kgcp"], "replicates": replicates, "seed": 0, "device": device}
+    kgdet.experiment(f, f.bounds, 11, progress=False, **options)  # first calls are slow
+    began = time.perf_counter()
+    e = kgdet.experiment(f, f.bounds, BUDGETS[problem], **options)
+    costs = e.measures()["opportunity cost"]["kgcp"][:, -1]  # which waits for the device
+    seconds = time.perf_counter() - began
+    return seconds, to_numpy(e.X["kgcp"][:, e.start_size]) / np.ptp(f.bounds, axis=1), costs
+
+
+def check_device(names: list[str], replicates: int, device: str) -> bool:
+    """Rounding differs by device and runs then part, so later steps agree only on average."""
+    lines = []
+    for problem in names:
+        cpu, other = (on_device(problem, replicates, each) for each in ("cpu", device))
+        apart = np.median(np.abs(other[1] - cpu[1]).max(axis=1))
+        mean, _, high = difference = Experiment.paired(other[2], cpu[2])
+        # Twice the 95% interval, so that chance alone all but never fails a device.
+        agrees = apart <= SAME_STEP and abs(mean) <= 2 * (high - mean)
+        times = f"{cpu[0]:.3g}", f"{other[0]:.3g}", f"{cpu[0] / other[0]:.3g}×"
+        verdict = "agrees" if agrees else "DISAGREES"
+        lines.append([problem, *times, f"{apart:.1g}", with_interval(difference), verdict])
+    header = ["Problem", "CPU seconds", f"Seconds on {device}", "Speed-up", "First steps differ by"]
+    print(markdown([*header, "Costs differ by", "Verdict"], lines))
+    return all(line[-1] == "agrees" for line in lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--device", help="check this device against the CPU, and store nothing")
+    parser.add_argument("--out", type=Path, default=RESULTS / "experiment.jsonl")
+    args = parser.parse_args()
+    if args.replicates < 2:
+        parser.error("an interval needs 2 replicates or more")
+    if args.device is None:
+        measure(args.problems, args.replicates, args.out)
+        return
+    try:
+        checked_device(args.device)
+    except ValueError as error:
+        sys.exit(f"torch has no such device on this machine, so nothing was measured: {error}")
+    sys.exit(0 if check_device(args.problems, args.replicates, args.device) else 1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,6 +1,8 @@
 """KGCP in turn with the model's optimum, as a BoTorch acquisition function."""
 
 from dataclasses import replace
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -11,13 +13,23 @@ from kgdet.acquisition import exploitation, posteriors
 from kgdet.acquisition.analytic import LogKGCP
 from kgdet.acquisition.policies import MEAN
 from kgdet.acquisition.score import Score
+from kgdet.acquisition.scorer import Scorer
 from kgdet.kriging.data import Data, Observations
+from kgdet.kriging.memo import Memo
 from kgdet.kriging.process import is_near
 from kgdet.support.arguments import check_count
 from kgdet.support.storage import public
 
 # Added to the logarithm of a gain, this lifts it above any knowledge gradient.
 _PRECEDENCE = 40.0
+
+
+class _Exploitation(NamedTuple):
+    """The gain of the mean, the least that is real, and the points that are not new."""
+
+    gain: Scorer
+    least: Tensor | float
+    known: Data | None
 
 
 @public
@@ -55,32 +67,34 @@ class AlternatingKGCP(LogKGCP):
         self.every, self.remaining = every, remaining
 
     def _scores(self, X: Tensor) -> Tensor:
-        values, score = super()._scores(X), self._score()
-        key = score, self.every, self.remaining
-        turn = self._cached("_turn", [], lambda: self._exploitation(score), key)
-        if turn is None:
-            return values
-        least, known = turn
-        gain = replace(score, policy=MEAN)(X)
-        promising = gain > least
-        if known is not None:
-            promising &= ~is_near(known.scale(X), known.X)
-        return torch.where(promising, gain.where(promising, 1.0).log() + _PRECEDENCE, values)
+        kgcp = self._scorer()
+        key = kgcp, self.every, self.remaining
+        step = self._step_memo.get([], partial(self._exploitation, kgcp.score), key)
+        if step is None:
+            return kgcp(X)
+        gain = step.gain(X)
+        promising = gain > step.least
+        if step.known is not None:
+            promising = promising & ~is_near(step.known.scale(X), step.known.X).squeeze(-1)
+        return torch.where(promising, gain.where(promising, 1.0).log() + _PRECEDENCE, kgcp(X))
 
-    def _exploitation(self, score: Score) -> tuple[Tensor, Data | None] | None:
-        """Return the least real gain and the points that are not new; None on a step of KGCP's."""
+    @cached_property
+    def _step_memo(self) -> Memo[_Exploitation | None]:
+        return Memo()
+
+    def _exploitation(self, score: Score) -> _Exploitation | None:
+        """Return what leads to the model's optimum; None on a step of KGCP's."""
         model = self._objective().model
-        X, pending = posteriors.shown_inputs(model), self.X_pending
-        count = sum(points.shape[-2] for points in (X, pending) if points is not None)
+        X = posteriors.shown_inputs(model)
+        points = [each for each in (X, self.X_pending) if each is not None]
+        count = sum(each.shape[-2] for each in points)
         if (share := exploitation.least_gain(count, self.every, self.remaining)) is None:
             return None
+        least: Tensor | float = 0.0  # where nothing shows the scale of the values, any gain is real
         if X is None or posteriors.has_tasks(model):
-            X = None  # nothing shows the scale of the values, so any gain is real
-            least = score.incumbent.new_zeros(())
+            points = [] if self.X_pending is None else [self.X_pending]
         else:
             least = share * exploitation.gain_unit(score.objective, score.objective.mean(X))
-        points = [each for each in (X, pending) if each is not None]
-        if not points:
-            return least, None
-        X = points[0] if len(points) == 1 else posteriors.beside(*points)
-        return least, Data.scaled(Observations(X, X[..., 0]))
+        known = reduce(posteriors.beside, points) if points else None
+        scaled = None if known is None else Data.scaled(Observations(known, known[..., 0]))
+        return _Exploitation(Scorer(replace(score, policy=MEAN)), least, scaled)

@@ -11,7 +11,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from kgdet.acquisition import policies, posteriors
-from kgdet.acquisition.base import ScoreFunction
+from kgdet.acquisition.base import ScoreFunction, as_column
 from kgdet.acquisition.outputs import ModelOutput, output_of
 from kgdet.acquisition.policies import Policy
 from kgdet.acquisition.score import Score
@@ -59,7 +59,7 @@ class ImprovementPolicy(ScoreFunction):
 
     def _build(self) -> Score:
         output = self._objective()
-        return Score(self._policy(), output, output.latent(self.best_f.unsqueeze(-1)))
+        return Score(self._policy(), output, output.latent(as_column(self.best_f, output)))
 
     def _options(self) -> tuple[Any, ...]:
         return (self.maximize, *map(vars(self).get, ("smoothing", "k", "a")))

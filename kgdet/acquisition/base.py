@@ -2,8 +2,8 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any
 
 import torch
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
@@ -11,19 +11,17 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from kgdet.acquisition.outputs import ModelOutput, members
+from kgdet.acquisition.outputs import ModelOutput
+from kgdet.acquisition.posteriors import members
 from kgdet.acquisition.score import Score
-from kgdet.kriging.memo import Memo
+from kgdet.acquisition.scorer import Scorer
+from kgdet.kriging.memo import Memo, without_memos
 from kgdet.kriging.model import Kriging
 from kgdet.support.hardware import precise_dtype
 from kgdet.support.storage import version_of
 
 # More rows than this are likelier a list of candidates than one batch of them.
 _LARGEST_BATCH = 32
-# The logarithm of nothing. It must be finite: `optimize_acqf` fails on infinity.
-_WORTHLESS = -1e30
-
-T = TypeVar("T")
 
 
 class PendingAware(AnalyticAcquisitionFunction):
@@ -64,13 +62,14 @@ class PendingAware(AnalyticAcquisitionFunction):
             self.set_X_pending(pending)
         return torch.stack(gains).logsumexp(0) if self._log else torch.stack(gains).sum(0)
 
-    @t_batch_mode_transform(expected_q=1)  # type: ignore[arg-type]  # it admits no subclass
+    # The decorator's type admits no subclass, and its check of shapes no batch of ensembles.
+    @t_batch_mode_transform(expected_q=1, assert_output_shape=False)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        return _finite_in(self._scores(X).squeeze(-1), X.dtype)
+        return _finite_in(self._scores(X), X.dtype)
 
     @abstractmethod
     def _scores(self, X: Tensor) -> Tensor:
-        """Map `batch × 1 × d` points to `batch × 1` scores."""
+        """Map `batch × 1 × d` points to `batch` scores."""
 
     def _register_number(self, name: str, number: float | Tensor) -> None:
         """Keep a number on the model's device, without rounding it to the default dtype."""
@@ -82,9 +81,7 @@ class PendingAware(AnalyticAcquisitionFunction):
         self.register_buffer(name, tensor)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: v for name, v in vars(self).items() if not isinstance(v, Memo)} | {
-            "version": 1
-        }
+        return without_memos(vars(self)) | {"version": 1}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version_of(state, self, newest=1)
@@ -113,32 +110,33 @@ class ScoreFunction(PendingAware):
         return ()
 
     def _scores(self, X: Tensor) -> Tensor:
-        score = self._score()
-        values, objective = score(X), score.objective
-        assert isinstance(objective, ModelOutput)
-        if not self._log or (known := objective.is_known(X)) is None:
-            return values
-        # Rounding leaves a little variance at a known point. Where the model is sure of all else,
-        # that would make the point the best to evaluate again.
-        return values.masked_fill(known.any(-2) if objective.ensemble else known, _WORTHLESS)
+        return self._scorer()(X)
 
-    def _score(self) -> Score:
-        """Return the score, which lasts until the model, a buffer or an option changes."""
-        ours = [member for member in members(self.model) if isinstance(member, Kriging)]
-        sources = [buffer for buffer in self._buffers.values() if buffer is not None]
-        if any(m.data_need_gradients for m in ours) or any(t.requires_grad for t in sources):
-            return self._with_pending()
+    def _scorer(self) -> Scorer:
+        """Return the scorer, which lasts until the model, a buffer or an option changes."""
+        model, buffers = self.model, [*self._buffers.values()]
+        ours = [member for member in members(model) if isinstance(member, Kriging)]
         predictors = [(m.eval() if m.training else m).predictor() for m in ours]
-        key = self.model, predictors, self.posterior_transform, self._options()
-        sources += [] if self.X_pending is None else [self.X_pending]
-        return self._cached("_score_memo", sources, self._with_pending, key)
+        in_graph = any(buffer is not None and buffer.requires_grad for buffer in buffers)
+        if in_graph or any(predictor.needs_gradients for predictor in predictors):
+            return self._new_scorer()
+        key = model, predictors, self.posterior_transform, self._options()
+        return self._memo.get([*buffers, self.X_pending], self._new_scorer, key)
 
-    def _cached(self, name: str, sources: list[Tensor], compute: Callable[[], T], key: object) -> T:
-        return vars(self).setdefault(name, Memo()).get(sources, compute, key)
+    @cached_property
+    def _memo(self) -> Memo[Scorer]:
+        return Memo()
 
-    def _with_pending(self) -> Score:
+    def _new_scorer(self) -> Scorer:
         score = self._build()
-        return score if self.X_pending is None else score.with_pending(self.X_pending)
+        return Scorer(score if self.X_pending is None else score.with_pending(self.X_pending))
+
+
+def as_column(number: Tensor, objective: ModelOutput) -> Tensor:
+    """Give a number a dimension for the points, and one for the members if it is by data set."""
+    if objective.ensemble and 0 < number.dim() < len(objective.model.batch_shape):
+        number = number.unsqueeze(-1)
+    return number.unsqueeze(-1)
 
 
 def _finite_in(score: Tensor, dtype: torch.dtype) -> Tensor:

@@ -8,7 +8,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from kgdet.acquisition import posteriors
-from kgdet.acquisition.base import ScoreFunction
+from kgdet.acquisition.base import ScoreFunction, as_column
 from kgdet.acquisition.outputs import ModelOutput, output_at
 from kgdet.acquisition.policies import POLICIES
 from kgdet.acquisition.score import Constraint, Score
@@ -66,11 +66,9 @@ class LogConstrainedKGCP(ScoreFunction):
         objective = self._objective()
         with torch.no_grad():
             if penalty is None:
-                values = objective.value(
-                    objective.mean(posteriors.training_inputs(model, "penalty"))
-                )
-                spread = values.amax(-1) - values.amin(-1)
-                self.penalty = spread.masked_fill(spread == 0, 1.0)
+                X = posteriors.training_inputs(model, "penalty")
+                low, high = objective.value(objective.mean(X)).aminmax(dim=-1)
+                self.penalty = (high - low).masked_fill(high == low, 1.0)
             if best_f is None:
                 best = self._build().best_feasible(posteriors.training_inputs(model, "best_f"))
                 self.best_f = objective.value(best).squeeze(-1)
@@ -80,13 +78,14 @@ class LogConstrainedKGCP(ScoreFunction):
         return output_at(self.model, self.objective_index, self.penalty, self.maximize)
 
     def _build(self) -> Score:
-        objective, penalty = self._objective(), self.penalty.unsqueeze(-1)
-        if (warp := objective.warp) is not None:
+        objective = self._objective()
+        penalty = as_column(self.penalty, objective)
+        if (warp := objective.warp) is not None:  # the latent loss of that much below the best
             penalty = (warp.best - warp.forward(warp.best - warp.width.sign() * penalty)).abs()
         constraints = [
             self._constraint(index, limits) for index, limits in self.constraints.items()
         ]
-        incumbent = objective.latent(self.best_f.unsqueeze(-1))
+        incumbent = objective.latent(as_column(self.best_f, objective))
         return Score(POLICIES["kgcp"], objective, incumbent, constraints, penalty)
 
     def _constraint(self, index: int, limits: Limits) -> Constraint:

@@ -1,6 +1,7 @@
 """The expectation of the upper envelope of lines in one standard normal variable."""
 
 import math
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -27,12 +28,14 @@ def _envelope(a: Tensor, b: Tensor) -> Tensor:
     """Return the indices of the envelope's lines, left to right, repeating the last as padding."""
     flattest = b == b.amin(-1, keepdim=True)
     lines = [a.masked_fill(~flattest, -math.inf).argmax(-1, keepdim=True)]
-    while True:
+    for _ in range(a.shape[-1]):
         # The next line is the steeper one that overtakes the current one first.
         rise = b - b.gather(-1, lines[-1])
         crossing = torch.where(rise > 0, (a.gather(-1, lines[-1]) - a) / rise, math.inf)
         where, line = crossing.min(-1, keepdim=True)
         going = where < math.inf
         lines.append(torch.where(going, line, lines[-1]))
-        if not going.any():
-            return torch.cat(lines, dim=-1)
+        with suppress(RuntimeError):  # `vmap` lets no value be read, and so takes every step
+            if not going.any():
+                break
+    return torch.cat(lines, dim=-1)

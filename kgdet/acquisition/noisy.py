@@ -63,16 +63,14 @@ class NoisyKGCP(PendingAware):
 
     def _scores(self, X: Tensor) -> Tensor:
         dims = self._batch_dims + 2
-        return (as_more_rows(self._gains, X, dims) if X.dim() > dims else self._gains(X)).squeeze(
-            -1
-        )
+        gains = as_more_rows(self._gains, X, dims) if X.dim() > dims else self._gains(X)
+        return gains[..., 0, 0]
 
     def _gains(self, X: Tensor) -> Tensor:
         """Map `… × k × d` candidates to `… × k × 1` gains."""
         gains = torch.cat([self._block_gains(block) for block in X.split(_BLOCK, -2)], dim=-1)
-        return (average(gains, log=False) if is_ensemble(self._gaussian()[0]) else gains).unsqueeze(
-            -1
-        )
+        gains = average(gains, log=False) if is_ensemble(self._gaussian()[0]) else gains
+        return gains.unsqueeze(-1)
 
     def _block_gains(self, X: Tensor) -> Tensor:
         measured = X if self.X_pending is None else posteriors.beside(X, self.X_pending)

@@ -5,21 +5,23 @@ puts an absolute floor under the variance.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
-from botorch.models.model import Model, ModelList
+from botorch.models.model import Model
+from botorch.models.transforms.input import InputTransform
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from kgdet.acquisition import posteriors
-from kgdet.acquisition.slopes import Known, with_known_slopes
-from kgdet.kriging.distributions import WithMoments
 from kgdet.kriging.model import Kriging
+from kgdet.kriging.posterior import WithMoments
 from kgdet.kriging.process import Process
+from kgdet.kriging.transforms import is_one_to_many, transformed
 from kgdet.kriging.warp import Warp
 from kgdet.support.hardware import precise
 
@@ -34,6 +36,7 @@ class KrigingOutput:
     gain: Tensor
     sign: int
     warp: Warp | None
+    transform: InputTransform | None
 
     @classmethod
     def of(cls, model: Kriging, weight: float, offset: float, sign: int) -> "KrigingOutput":
@@ -41,13 +44,39 @@ class KrigingOutput:
         shift, gain = process.data.y_centre, process.data.y_scale
         if (scaling := model.standardization()) is not None:
             shift, gain = scaling[0] + scaling[1] * shift, scaling[1] * gain
-        return cls(
-            model, process, sign * (weight * shift + offset), sign * weight * gain, sign, model.warp
-        )
+        shift, gain = sign * (weight * shift + offset), sign * weight * gain
+        transform = getattr(model, "input_transform", None)
+        return cls(model, process, shift, gain, sign, model.warp, transform)
 
     @property
     def ensemble(self) -> bool:
         return self.process.ensemble
+
+    @property
+    def is_exact(self) -> bool:
+        return self.process.likelihood.settings.is_exact(self.process.data)
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether the process's own gradients are all that a backward pass needs."""
+        process = self.process
+        fixed = not process.solver.weights.requires_grad
+        return process.has_gradients and fixed and not is_one_to_many(self.transform)
+
+    def shares_inputs_with(self, other: "KrigingOutput") -> bool:
+        if self.transform is None or other.transform is None:
+            return self.transform is other.transform
+        return self.transform.equals(other.transform)
+
+    def spans(self, tensor: Tensor) -> bool:
+        """Tell whether a `… × 1` tensor adds no batch dimension to the model's."""
+        return tensor.dim() <= self.process.solver.variance.dim() + 1
+
+    def points(self, X: Tensor) -> Tensor:
+        """Return X as the process takes it."""
+        X = X if self.transform is None else transformed(self.transform, X)
+        self.process.check(X)
+        return X
 
     def latent(self, value: Tensor) -> Tensor:
         return self.sign * (value if self.warp is None else self.warp.forward(value))
@@ -56,47 +85,36 @@ class KrigingOutput:
         return self.sign * latent if self.warp is None else self.warp.inverse(self.sign * latent)
 
     def mean(self, X: Tensor) -> Tensor:
-        (mean,) = self.process.pointwise(lambda X: (self.process.mean(X),), self._points(X))
+        (mean,) = self.process.pointwise(lambda X: (self.process.mean(X),), self.points(X))
         return torch.addcmul(self.shift, mean, self.gain)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        X, process = self._points(X), self.process
-        if X.requires_grad and process.has_gradients and not process.solver.weights.requires_grad:
-            return cast(
-                tuple[Tensor, Tensor], with_known_slopes(self._with_gradients, self._moments, X)
-            )
-        return self._moments(X)
-
-    def fantasized(self, X: Tensor) -> "KrigingOutput":
-        return replace(self, process=self.process.fantasized(self._points(X)))
-
-    def is_known(self, X: Tensor) -> Tensor | None:
-        """Mark the points whose values the model has exactly, if it has any."""
-        process = self.process
-        if not process.likelihood.settings.is_exact(process.data):
-            return None
-        (known,) = process.pointwise(lambda X: (process.is_known(X),), self._points(X))
-        return known
-
-    def _points(self, X: Tensor) -> Tensor:
-        X = self.model.transform_inputs(X)
-        self.process.check(X)
-        return X
-
-    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, s = self.process.pointwise(self.process.moments, X)
+        mean, s = self.process.pointwise(self.process.moments, self.points(X))
         return torch.addcmul(self.shift, mean, self.gain), s * self.gain.abs()
 
-    def _with_gradients(self, X: Tensor) -> Known:
-        mean, s, d_mean, d_s = self.process.pointwise(self.process.moments_with_gradients, X)
+    def mean_with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        mean, gradient = self.process.mean_with_gradient(points)
+        return torch.addcmul(self.shift, mean, self.gain), gradient * self.gain.unsqueeze(-1)
+
+    def moments_with_gradients(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        mean, s, d_mean, d_s = self.process.moments_with_gradients(points)
+        size, d_mean_rate, d_s_rate = self._rates
+        mean = torch.addcmul(self.shift, mean, self.gain)
+        return mean, s * size, d_mean * d_mean_rate, d_s * d_s_rate
+
+    def fantasized(self, X: Tensor) -> "KrigingOutput":
+        return replace(self, process=self.process.fantasized(self.points(X)))
+
+    def is_known(self, X: Tensor) -> Tensor:
+        """Mark the points that have been observed, or are pending."""
+        process = self.process
+        (known,) = process.pointwise(lambda X: (process.is_known(X),), self.points(X))
+        return known.any(-2) if self.ensemble else known
+
+    @cached_property
+    def _rates(self) -> tuple[Tensor, Tensor, Tensor]:
         size = self.gain.abs()
-
-        def pull_back(by_mean: Tensor, by_s: Tensor) -> tuple[Tensor]:
-            by_mean, by_s = (by_mean * self.gain).unsqueeze(-1), (by_s * size).unsqueeze(-1)
-            gradient = torch.addcmul(by_mean * d_mean, by_s, d_s)
-            return (gradient.sum(-3) if self.ensemble else gradient,)
-
-        return (torch.addcmul(self.shift, mean, self.gain), s * size), pull_back
+        return size, self.gain.unsqueeze(-1), size.unsqueeze(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +149,6 @@ class PosteriorOutput:
     def fantasized(self, X: Tensor) -> "PosteriorOutput":
         return replace(self, pending=X)
 
-    def is_known(self, X: Tensor) -> None:
-        return None
-
     def _posterior(self, model: Model, X: Tensor) -> WithMoments:
         return cast(WithMoments, model.posterior(X, posterior_transform=self.transform))
 
@@ -146,12 +161,9 @@ class PosteriorOutput:
             return posteriors.marginals(self._posterior(conditioned, X))
         mean, covariance = posteriors.joint(posterior)
         variance = covariance.diagonal(dim1=-2, dim2=-1)[..., :q]
-        known = (
-            posteriors.explained(covariance[..., q:, q:], covariance[..., :q, q:]).square().sum(-1)
-        )
-        return mean[..., :q], torch.maximum(
-            variance - known, variance * torch.finfo(known.dtype).eps
-        )
+        explained = posteriors.explained(covariance[..., q:, q:], covariance[..., :q, q:])
+        least = variance * torch.finfo(variance.dtype).eps
+        return mean[..., :q], least.maximum(variance - explained.square().sum(-1))
 
 
 ModelOutput = KrigingOutput | PosteriorOutput
@@ -163,25 +175,10 @@ def output_of(
     """Return what a transform makes of a model's outputs: an objective, if it has a direction."""
     member, weight, offset = _selected(model, transform)
     sign = -1 if maximize is not None and not maximize else 1
-    if isinstance(member, Kriging) and member.training:
-        member.eval()
-    if isinstance(member, Kriging) and (warp := member.warp) is not None:
-        if (weight, offset) != (1, 0):
-            raise _more_than_a_selection()
-        if maximize is not None and (warp.width.flatten()[0] > 0) != (sign > 0):
-            raise ValueError(
-                f"maximize is {maximize}, but the model's warp has maximize={not maximize}, and so "
-                "compresses the good values. Give both the same direction."
-            )
-        return KrigingOutput.of(member, 1, 0, sign)
-    if isinstance(member, Kriging) and (
-        not hasattr(member, "outcome_transform") or member.standardization()
-    ):
-        return KrigingOutput.of(member, weight, offset, sign)
-    if member is None and any(
-        isinstance(m, Kriging) and m.warp is not None for m in members(model)
-    ):
-        raise _more_than_a_selection()
+    if any(map(_warps, posteriors.members(model) if member is None else [member])):
+        _check_warped(member, weight, offset, maximize)
+    if isinstance(member, Kriging) and _is_affine(member):
+        return KrigingOutput.of(member.eval() if member.training else member, weight, offset, sign)
     if member is not None and (weight, offset) == (1, 0):
         return PosteriorOutput(member, None, sign)
     return PosteriorOutput(model, transform, sign)
@@ -196,12 +193,8 @@ def output_at(model: Model, index: int, like: Tensor, maximize: bool | None = No
     return output_of(member, ScalarizedPosteriorTransform(weights), maximize)
 
 
-def members(model: Model) -> list[Model]:
-    return cast(list[Model], list(model.models)) if isinstance(model, ModelList) else [model]
-
-
 def _holder(model: Model, index: int) -> tuple[Model, int]:
-    for member in members(model):
+    for member in posteriors.members(model):
         if index < member.num_outputs:
             break
         index -= member.num_outputs
@@ -213,7 +206,7 @@ def _selected(
 ) -> tuple[Model | None, float, float]:
     """Return the single-output model that the transform picks, if any, with a weight and offset."""
     if transform is None:
-        return members(model)[0], 1, 0
+        return posteriors.members(model)[0], 1, 0
     if type(transform) is ScalarizedPosteriorTransform:
         weights = transform.get_buffer("weights").tolist()
         used = [index for index, weight in enumerate(weights) if weight]
@@ -224,9 +217,24 @@ def _selected(
     return None, 1, 0
 
 
-def _more_than_a_selection() -> UnsupportedError:
-    return UnsupportedError(
-        "The model warps its values, so a posterior_transform may only select an output. To "
-        "minimise, give the model and the acquisition function maximize=False. Otherwise pass "
-        "warp=False to AdaptiveKriging."
-    )
+def _warps(model: Model) -> bool:
+    return isinstance(model, Kriging) and model.hyperparameters.settings.warp
+
+
+def _is_affine(model: Kriging) -> bool:
+    """Tell whether the latent values are those of the model's process, but for their units."""
+    return _warps(model) or not hasattr(model, "outcome_transform") or bool(model.standardization())
+
+
+def _check_warped(model: Model | None, weight: float, offset: float, maximize: bool | None) -> None:
+    if not isinstance(model, Kriging) or (weight, offset) != (1, 0):
+        raise UnsupportedError(
+            "The model warps its values, so a posterior_transform may only select an output. To "
+            "minimise, give the model and the acquisition function maximize=False. Otherwise pass "
+            "warp=False to AdaptiveKriging."
+        )
+    if maximize is not None and bool(maximize) != model.hyperparameters.settings.maximize:
+        raise ValueError(
+            f"maximize is {maximize}, but the model's warp has maximize={not maximize}, and so "
+            "compresses the good values. Give both the same direction."
+        )

@@ -1,5 +1,7 @@
 """Reading any BoTorch model and its posterior, with no absolute floor under the variance."""
 
+from typing import cast
+
 import torch
 from botorch.models.gpytorch import MultiTaskGPyTorchModel
 from botorch.models.model import Model, ModelList
@@ -7,8 +9,9 @@ from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from kgdet.kriging.distributions import WithMoments
-from kgdet.kriging.linalg import append_rows, cholesky, whiten
+from kgdet.kriging.distributions import root_of
+from kgdet.kriging.linalg import append_rows, whiten
+from kgdet.kriging.posterior import WithMoments
 from kgdet.support.hardware import precise
 
 
@@ -45,16 +48,17 @@ def beside(X: Tensor, others: Tensor) -> Tensor:
 
 def explained(covariance: Tensor, cross: Tensor) -> Tensor:
     """Return rows V such that V Vᵀ = cross · covariance⁻¹ · crossᵀ, even if that is singular."""
-    size = covariance.detach().diagonal(dim1=-2, dim2=-1).abs().amax(-1)[..., None, None]
-    size = size.clamp_min(torch.finfo(size.dtype).tiny)
-    factor, _ = cholesky(covariance / size, jitter=torch.finfo(size.dtype).eps ** 0.75)
-    return whiten(factor, cross) / size.sqrt()
+    return whiten(root_of(covariance, jitter=torch.finfo(covariance.dtype).eps ** 0.75), cross)
+
+
+def members(model: Model) -> list[Model]:
+    return cast(list[Model], list(model.models)) if isinstance(model, ModelList) else [model]
 
 
 def shown_inputs(model: Model) -> Tensor | None:
     """Return the model's training points before any input transform, if it shows them."""
     if isinstance(model, ModelList):
-        inputs = [X for member in model.models if (X := shown_inputs(member)) is not None]  # type: ignore[arg-type]
+        inputs = [X for member in members(model) if (X := shown_inputs(member)) is not None]
         distinct = [X for i, X in enumerate(inputs) if not any(map(X.equal, inputs[:i]))]
         return torch.cat(distinct, dim=-2) if len(inputs) == len(model.models) else None
     if not (train_inputs := getattr(model, "train_inputs", None)):
@@ -68,8 +72,7 @@ def shown_inputs(model: Model) -> Tensor | None:
 
 
 def has_tasks(model: Model) -> bool:
-    members = model.models if isinstance(model, ModelList) else [model]
-    return any(isinstance(member, MultiTaskGPyTorchModel) for member in members)
+    return any(isinstance(member, MultiTaskGPyTorchModel) for member in members(model))
 
 
 def training_inputs(model: Model, remedy: str) -> Tensor:

@@ -2,30 +2,22 @@
 
 import warnings
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
-import torch
 from botorch.models.transforms.input import InputTransform
-from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
-from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from torch import Tensor
 
 from kgdet.kriging.data import check_tensors
-from kgdet.kriging.distributions import WarpedPosterior
+from kgdet.kriging.gp import KrigingGP
 from kgdet.kriging.memo import Memo
 from kgdet.kriging.model import Kriging
 from kgdet.kriging.predictor import LeaveOneOut
 from kgdet.kriging.settings import ADAPTIVE
+from kgdet.kriging.transforms import BeforeWarp, is_one_to_many
 from kgdet.kriging.warp import Warp
 from kgdet.support.storage import public, public_within
-
-
-class BeforeWarp(ChainedOutcomeTransform):
-    """The user's `Standardize`, if any. It tells `ModelListGP` that the posterior is not normal."""
-
-    @property
-    def _is_linear(self) -> bool:
-        return False
 
 
 @public
@@ -44,7 +36,7 @@ class AdaptiveKriging(Kriging):
         train_X: The `batch × n × d` points, in any units.
         train_Y: Their `batch × n × 1` values.
         train_Yvar: Known noise variances. Any above zero turn the warp off.
-        input_transform: A BoTorch input transform.
+        input_transform: A BoTorch input transform. One that multiplies points turns the warp off.
         outcome_transform: A BoTorch outcome transform. Any but `Standardize` turns the warp off.
         maximize: Whether the poor values are the small ones.
         warp: Whether to warp. Turn it off for a constraint whose large and small values both count.
@@ -66,85 +58,82 @@ class AdaptiveKriging(Kriging):
         check_tensors(train_X, train_Y, train_Yvar)
         if train_Yvar is not None and not train_Yvar.any():
             train_Yvar = None
-        warp = bool(warp) and train_Yvar is None
-        if warp and outcome_transform is not None and type(outcome_transform) is not Standardize:
-            warnings.warn(
-                f"The warp is off, since it cannot follow {type(outcome_transform).__name__}. "
-                "Leave outcome_transform out, or pass warp=False.",
-                stacklevel=2,
-            )
-            warp = False
+        warp = bool(warp) and train_Yvar is None and _can_warp(input_transform, outcome_transform)
         if warp:
             given = {} if outcome_transform is None else {"standardize": outcome_transform}
             outcome_transform = BeforeWarp(**given)
         settings = replace(ADAPTIVE, warp=warp, maximize=bool(maximize), num_samples=num_samples)
-        self._assemble(settings, train_X, train_Y, train_Yvar, input_transform, outcome_transform)
+        KrigingGP.__init__(
+            self, settings, train_X, train_Y, train_Yvar, input_transform, outcome_transform
+        )
 
     @property
     def maximize(self) -> bool:
         """Whether the poor values are the small ones."""
-        return self._hyperparameters.settings.maximize
+        return self.hyperparameters.settings.maximize
 
     @property
     def nu(self) -> Tensor:
         """The Matérn smoothness that the fit chose; infinite for the Gaussian correlation."""
-        return self._hyperparameters.nu
+        return self.hyperparameters.nu
 
     @property
     def warp(self) -> Warp | None:
         """The warp in the units of `train_Y`, or None if it is off. Conditioning holds it fixed."""
-        if (warp := self._inner_warp()) is None or (scaling := self.standardization()) is None:
+        warp, scaling = self.hyperparameters.warp, self.standardization()
+        if warp is None or scaling is None:
             return warp
         return Warp(scaling[0] + scaling[1] * warp.best, scaling[1] * warp.width)
 
     @property
     def latent(self) -> Self:
         """The Gaussian model of the warped values, which near the best are those of `train_Y`."""
-        if not self._hyperparameters.settings.warp:
+        if not self.hyperparameters.settings.warp:
             return self
-        if self.data_need_gradients:
+        predictor = self.eval().predictor()
+        if predictor.needs_gradients:
             return self._unwarped()
-        return self._latent_memo.get([], self._unwarped, key=self.eval().predictor())
+        return self._latent_memo.get([], self._unwarped, key=predictor)
 
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each training value from all the others, with the moments of `posterior`.
 
         `latent.leave_one_out()` gives the errors that should be Gaussian.
         """
-        if (warp := self._inner_warp()) is None:
+        if (warp := self.hyperparameters.warp) is None:
             return super().leave_one_out()
         mean, variance = warp.moments(*self.predictor().leave_one_out()[:2])
         parts = mean, variance, self.train_targets - mean
         return LeaveOneOut(*(part.to(self.train_targets) for part in parts))
 
-    def _inner_warp(self) -> Warp | None:
-        module = self._hyperparameters
-        if not module.settings.warp:
-            return None
-        width = module.log_warp.detach().exp().unsqueeze(-1)
-        return Warp(module.warp_best, width if self.maximize else -width)
-
-    def _from_latent(self, posterior: Posterior) -> Posterior:
-        if (warp := self.warp) is None:
-            return posterior
-        assert isinstance(posterior, GPyTorchPosterior)
-        return WarpedPosterior(posterior, Warp(*(part.unsqueeze(-1) for part in warp)))
+    @cached_property
+    def _latent_memo(self) -> Memo[Self]:
+        return Memo()
 
     def _unwarped(self) -> Self:
-        model, warp = self._copy(), self._inner_warp()
-        assert warp is not None
-        model.train_targets = warp.forward(self.train_targets)
-        with torch.inference_mode(False):
-            model._hyperparameters = model._hyperparameters.unwarped()
+        model = self.duplicate()
+        model.train_targets = model.hyperparameters.remove_warp().forward(self.train_targets)
         transforms = list(model.get_submodule("outcome_transform").children())
         del model.outcome_transform
-        for transform in transforms:
-            model.add_module("outcome_transform", transform)
-        return model.eval()
+        if transforms:
+            model.add_module("outcome_transform", *transforms)
+        return model
 
-    def _clear_cache(self) -> None:
-        super()._clear_cache()
-        self._latent_memo: Memo[Self] = Memo()
+
+def _can_warp(inputs: InputTransform | None, outcomes: OutcomeTransform | None) -> bool:
+    # BoTorch's noisy acquisition functions take several points for each only on a normal posterior.
+    if is_one_to_many(inputs):
+        obstacle: object = inputs
+    elif outcomes is not None and type(outcomes) is not Standardize:
+        obstacle = outcomes
+    else:
+        return True
+    warnings.warn(
+        f"The warp is off, since it cannot go with {type(obstacle).__name__}. Leave that "
+        "transform out, or pass warp=False.",
+        stacklevel=3,
+    )
+    return False
 
 
 public_within(AdaptiveKriging, BeforeWarp)

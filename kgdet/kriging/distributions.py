@@ -1,28 +1,34 @@
-"""GPyTorch's and BoTorch's distribution objects, freed of their absolute floors and jitters."""
+"""GPyTorch's distributions and likelihoods, freed of their absolute floors and jitters."""
 
-import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models import ModelListGP
-from botorch.posteriors import GPyTorchPosterior, PosteriorList, TransformedPosterior
-from botorch.posteriors.ensemble import EnsemblePosterior
-from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from gpytorch.settings import min_variance
-from linear_operator import to_linear_operator
+from linear_operator import to_dense
+from linear_operator.operators import DenseLinearOperator, TriangularLinearOperator
 from torch import Tensor
 
 from kgdet.kriging.linalg import add_diagonal, cholesky
-from kgdet.kriging.warp import Warp
 from kgdet.support.hardware import precise
 
-# BoTorch's posteriors have a mean and a variance, which their base class does not declare.
-WithMoments = GPyTorchPosterior | TransformedPosterior | EnsemblePosterior | PosteriorList
+
+class Covariance(DenseLinearOperator):
+    """A covariance that may be singular. Its factor takes the least jitter, in its own units."""
+
+    def cholesky(self, upper: bool = False) -> TriangularLinearOperator:
+        root = root_of(self.tensor).to(self.tensor.dtype)
+        return TriangularLinearOperator(root.mT if upper else root, upper=upper)
+
+
+def root_of(covariance: Tensor, jitter: float = 0.0) -> Tensor:
+    """Return a lower factor in float64, with at least this share of the largest variance added."""
+    covariance = precise(covariance)
+    size = covariance.detach().diagonal(dim1=-2, dim2=-1).abs().amax(-1)[..., None, None]
+    size = size.clamp_min(torch.finfo(size.dtype).tiny)
+    return cholesky(covariance / size, jitter)[0] * size.sqrt()
 
 
 class KrigingNormal(MultivariateNormal):
@@ -39,7 +45,7 @@ class KrigingNormal(MultivariateNormal):
 
     def __init__(self, mean: Tensor, covariance_matrix: Any, validate_args: bool = False) -> None:
         # A plain tensor would be factorised at once.
-        super().__init__(mean, to_linear_operator(covariance_matrix), validate_args)
+        super().__init__(mean, Covariance(to_dense(covariance_matrix)), validate_args)
 
     @property
     def variance(self) -> Tensor:
@@ -68,85 +74,7 @@ class KrigingNormal(MultivariateNormal):
         return self.loc + torch.einsum("...ij,...j->...i", self._root(), base_samples)
 
     def _root(self) -> Tensor:
-        covariance = precise(self.lazy_covariance_matrix.to_dense())
-        size = covariance.detach().diagonal(dim1=-2, dim2=-1).amax(-1)[..., None, None]
-        size = size.clamp_min(torch.finfo(size.dtype).tiny)
-        return (cholesky(covariance / size)[0] * size.sqrt()).to(self.loc.dtype)
-
-
-class MixturePosterior(GaussianMixturePosterior):
-    """The posterior of an ensemble, with a variance that survives a large offset in y."""
-
-    @property
-    def mixture_variance(self) -> Tensor:
-        return _mixture_variance(self.mean, self.variance)
-
-
-class WarpedPosterior(TransformedPosterior):
-    """The posterior of values whose warp is Gaussian. Its mean and variance are exact.
-
-    The warp's long tail can make them huge, so take the median and intervals from `quantile`.
-    """
-
-    def __init__(self, latent: GPyTorchPosterior, warp: Warp) -> None:
-        super().__init__(latent, lambda samples: warp.inverse(samples).to(samples.dtype))
-        self._latent, self._warp = latent, warp
-
-    @property
-    def mean(self) -> Tensor:
-        return self._moments()[0]
-
-    @property
-    def variance(self) -> Tensor:
-        return self._moments()[1]
-
-    @property
-    def mixture_mean(self) -> Tensor:
-        """The mean over an ensemble's members too."""
-        return self.mean.mean(MCMC_DIM)
-
-    @property
-    def mixture_variance(self) -> Tensor:
-        return _mixture_variance(*self._moments())
-
-    def quantile(self, value: Tensor) -> Tensor:
-        return self._warp.inverse(self._latent.quantile(value)).to(self.dtype)
-
-    def density(self, value: Tensor) -> Tensor:
-        if value.numel() > 1:
-            return torch.stack([self.density(each) for each in value])
-        normal = torch.distributions.Normal(self._latent.mean, self._latent.variance.sqrt())
-        density = normal.log_prob(self._warp.forward(value)).exp() * self._warp.slope(value)
-        return density.to(self.dtype)
-
-    def _moments(self) -> tuple[Tensor, Tensor]:
-        mean, variance = self._warp.moments(
-            precise(self._latent.mean), precise(self._latent.variance)
-        )
-        return mean.to(self.dtype), variance.to(self.dtype)
-
-
-def _mixture_variance(means: Tensor, variances: Tensor) -> Tensor:
-    return variances.mean(MCMC_DIM) + means.var(MCMC_DIM, correction=0)
-
-
-def warn_if_a_list_will_floor(variance: Callable[[], Tensor], dtype: torch.dtype) -> None:
-    """Call this from `posterior`, with a function that returns σ².
-
-    `ModelListGP` joins its members' normals in one of GPyTorch's. It tells a member nothing of
-    that, so the only sign is who has called.
-    """
-    floor = min_variance.value(dtype)
-    frame = inspect.currentframe()
-    caller = frame.f_back.f_back if frame and frame.f_back else None
-    owner = caller.f_locals.get("self") if caller else None
-    if isinstance(owner, ModelListGP) and len(owner.models) > 1 and variance().min() < 1e4 * floor:
-        warnings.warn(
-            f"ModelListGP raises every variance to GPyTorch's floor of {floor:g}, which hides much "
-            "of this output's. Rescale train_Y, or call the member's own posterior. kgdet's "
-            "acquisition functions are not affected.",
-            stacklevel=5,
-        )
+        return self.lazy_covariance_matrix.cholesky().to_dense()
 
 
 class _NoiseFromModel:
@@ -165,6 +93,7 @@ class NuggetLikelihood(_NoiseFromModel, GaussianLikelihood):
     """Noise of variance σ² times the nugget, which is none by default."""
 
     noise: Tensor | None = None  # the model keeps this up to date
+    known_noise = None
 
     def __init__(self) -> None:
         # GaussianLikelihood's own constructor would add a noise parameter that nothing uses.
@@ -177,3 +106,8 @@ class KnownNoiseLikelihood(_NoiseFromModel, FixedNoiseGaussianLikelihood):
     def __init__(self, noise: Tensor) -> None:
         super().__init__(torch.ones_like(noise))
         self.noise_covar.noise = noise
+
+    @property
+    def known_noise(self) -> Tensor:
+        """The tensor that was given, where `noise` makes a new one each time."""
+        return self.noise_covar.noise

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,8 +40,8 @@ class Estimates:
     def map(self, f: Callable[[Tensor, int], Tensor]) -> "Estimates":
         """Apply f to each tensor, and to the number of dimensions that follow its batch."""
         values = {name: f(v, _OWN_DIMENSIONS.get(name, 0)) for name, v in self.values.items()}
-        family = Family(*(f(each, 0) if torch.is_tensor(each) else each for each in self.family))  # type: ignore[arg-type]
-        return replace(self, values=values, family=family)
+        choices: list[Any] = [f(c, 0) if isinstance(c, Tensor) else c for c in self.family]
+        return replace(self, values=values, family=Family(*choices))
 
     def of_first_member(self) -> "Estimates":
         return self.map(
@@ -77,19 +79,20 @@ def estimate(
     if not batch:
         return _estimate(settings, observations, rng, start, log_theta)
 
-    def flat(value: Tensor, own: int, batch: torch.Size = batch) -> Tensor:
-        tail = value.shape[value.dim() - own :]
-        return value.expand(*batch, *tail).reshape(-1, 1, *tail)
-
     sets = batch if settings.num_samples is None else batch[:-1]
     rows, found = observations.as_rows(batch), []
     for block in blocks_of(batch.numel(), n, settings.num_samples, observations.X.device):
-        earlier = start and start.map(lambda v, own, block=block: flat(v, own, sets)[block])  # type: ignore[misc]
-        held = None if log_theta is None else flat(log_theta, 1)[block]
+        earlier = None if start is None else start.map(partial(_block_of, block, sets))
+        held = None if log_theta is None else _block_of(block, batch, log_theta, 1)
         found.append(_estimate(settings, rows.take(block), rng, earlier, held))
     shape = batch if settings.num_samples is None else (*sets, -1)
-    joined = _joined(found, d)
-    return joined.map(lambda value, own: value.reshape(*shape, *value.shape[2:]))
+    return _joined(found, d).map(lambda value, _: value.reshape(*shape, *value.shape[2:]))
+
+
+def _block_of(block: slice, batch: torch.Size, value: Tensor, own: int) -> Tensor:
+    """Flatten a value's batch as `Observations.as_rows` does, and take a block of it."""
+    tail = value.shape[value.dim() - own :]
+    return value.expand((*batch, *tail)).reshape(-1, 1, *tail)[block]
 
 
 def _estimate(
@@ -107,10 +110,11 @@ def _estimate(
     likelihood, rows = likelihood.like(family=fit.family), fit.parameters
     if settings.num_samples is not None:
         size = sum(part.size for part in likelihood.parts if part.sampled)
-        effort = {"burn_in": 10 + 3 * size, "thinning": 1 + size}
-        rows = slice_sampling.sample(likelihood, rows, settings.num_samples, rng, **effort)  # type: ignore[arg-type]
+        rows = slice_sampling.sample(
+            likelihood, rows, settings.num_samples, rng, burn_in=10 + 3 * size, thinning=1 + size
+        )
     if settings.is_exact(likelihood.data) and log_theta is None:
-        rows = _interpolating(likelihood, rows)
+        rows = interpolating(likelihood, rows)
     values = likelihood.values_of_members(rows, ensemble=settings.num_samples is not None)
     values = {part.name: part.to_data_units(values[part.name]) for part in likelihood.parts}
     return Estimates(values, fit.family, (fit.fitted, fit.challenged, fit.turn))
@@ -124,10 +128,13 @@ def _warm_start(likelihood: Likelihood, start: Estimates) -> Fit:
     row = likelihood.row(
         lambda p: p.from_data_units(values[p.name].to(like)) if p.name in values else p.centre
     )
-    fitted, challenged, turn = start.schedule or (1, 0, 0)
-    return Fit(
-        likelihood.family, row.clamp(likelihood.lower, likelihood.upper), fitted, challenged, turn
-    )
+    row = row.clamp(likelihood.lower, likelihood.upper)
+    # A model of other parts, or of data in other units, is one start among several. Calling it a
+    # fit of one point has the selection try them all.
+    rivals = torch.cat([row, mle.shifted(likelihood, row, (-2.0, 2.0)), likelihood.centre], -2)
+    if start.schedule is None or likelihood.value(rivals).argmax(-1).any():
+        return Fit(likelihood.family, row, fitted=1, challenged=0)
+    return Fit(likelihood.family, row, *start.schedule)
 
 
 def _check_start(start: Estimates, batch: torch.Size, d: int) -> None:
@@ -153,14 +160,14 @@ def _joined(blocks: list[Estimates], d: int) -> Estimates:
     return Estimates(values, Family(values.pop("nu"), True), blocks[0].schedule)
 
 
-def _interpolating(likelihood: Likelihood, rows: Tensor) -> Tensor:
+def interpolating(likelihood: Likelihood, rows: Tensor, jitter: float = 0.0) -> Tensor:
     """Shorten each row's lengthscales until rounding no longer moves the model off its data.
 
     Very smooth data favour lengthscales so long that Ψ is singular to working precision.
     """
     data = likelihood.data
     for _ in range(30):
-        process = Process(likelihood, likelihood.values(rows), ensemble=True)
+        process = Process(likelihood, likelihood.values(rows), ensemble=True, jitter=jitter)
         solver, warp = process.solver, process.warp
         misses = (solver.mean(solver.X) - solver.y).abs()
         shares = misses / _extent(solver.y)

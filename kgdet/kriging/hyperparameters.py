@@ -17,6 +17,7 @@ from kgdet.kriging.metric import PRIOR_DEVIATION
 from kgdet.kriging.predictor import Predictor
 from kgdet.kriging.process import Process
 from kgdet.kriging.settings import Settings
+from kgdet.kriging.warp import Warp
 from kgdet.support.hardware import precise
 
 
@@ -73,11 +74,8 @@ class Hyperparameters(Module):
             )
         members = members if settings.num_samples is None else (settings.num_samples,)
         batch = torch.broadcast_shapes(shape, members)
-        for part in (part for part in parts if part.sampled):
-            value = values[part.name]
-            values[part.name] = (
-                value.expand(*batch, -1) if part is parts[0] else value.expand(batch)
-            )
+        values["log_theta"] = values["log_theta"].expand(*batch, -1)
+        values |= {part.name: values[part.name].expand(batch) for part in parts[1:] if part.sampled}
         if settings.selects:
             values["shear"] = like.new_zeros(*shape, d, d)
             buffers["nu"] = like.new_full(shape, settings.nu)
@@ -115,11 +113,20 @@ class Hyperparameters(Module):
         module.jitter = jitter
         return module
 
-    def unwarped(self) -> Self:
-        """Return the same values, for a model of the latent ones."""
-        plain = self.plain()
-        del plain["parameters"]["log_warp"], plain["buffers"]["warp_best"]
-        return self.restored(plain | {"settings": vars(replace(self.settings, warp=False))})
+    @property
+    def warp(self) -> Warp | None:
+        """The warp, in the units of the observations."""
+        if not self.settings.warp:
+            return None
+        width = self.log_warp.detach().exp().unsqueeze(-1)
+        return Warp(self.warp_best, width if self.settings.maximize else -width)
+
+    def remove_warp(self) -> Warp:
+        """Become the module of a model of the latent values, and return the warp."""
+        warp, self.settings = self.warp, replace(self.settings, warp=False)
+        assert warp is not None
+        del self.log_warp, self.warp_best
+        return warp
 
     @property
     def nugget(self) -> Tensor:
@@ -127,7 +134,7 @@ class Hyperparameters(Module):
             return self.log_nugget.detach().exp()
         return torch.full_like(self.log_variance, fixed)
 
-    def tensors(self) -> list[Tensor]:
+    def tensors(self) -> list[Tensor | None]:
         """Return all that a factorisation depends on."""
         return [*self._parameters.values(), *self._buffers.values()]
 
@@ -160,13 +167,17 @@ class Hyperparameters(Module):
     def fit(self, observations: Observations, rng: np.random.Generator, start: Self | None) -> None:
         """Estimate or sample all that is not fixed."""
         observations.check()
-        earlier = None if start is None else start.estimates()
-        if earlier is not None and start is not None and start.is_ensemble:
-            earlier = earlier.of_first_member()
+        earlier = None if start is None else start._warm_start(self.settings)
         log_theta = precise(self.log_theta) if self.theta_is_fixed else None
         with torch.inference_mode():
             found = estimate(self.settings, observations, rng, start=earlier, log_theta=log_theta)
         self.store(found, observations)
+
+    def _warm_start(self, settings: Settings) -> Estimates:
+        """Return the estimates, as the start of a fit with these settings."""
+        estimates = self.estimates().of_first_member() if self.is_ensemble else self.estimates()
+        alike = settings == self.settings and not self.is_ensemble
+        return estimates if alike else replace(estimates, schedule=None)
 
     def store(self, estimates: Estimates, observations: Observations, jitter: float = 0.0) -> None:
         """Take over estimates that were made on these observations."""

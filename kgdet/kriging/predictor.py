@@ -43,6 +43,11 @@ class Predictor:
         self._training_noise = self.variance.unsqueeze(-1) * (0 if noise is None else noise)
         self.noise = self._training_noise.mean(-1, keepdim=True)
 
+    @property
+    def needs_gradients(self) -> bool:
+        """Whether it is part of a graph, and so serves one backward pass only."""
+        return self.solver.weights.requires_grad
+
     def coefficients(self) -> Tensor:
         data = self.data
         coefficients = self.solver.coefficients.squeeze(-2) * data.y_scale

@@ -15,6 +15,7 @@ from kgdet.kriging.warp import Warp
 
 # Nearer than this to a known point, as a share of the range, an evaluation would teach nothing.
 KNOWN_RADIUS = 1e-5
+_BLOCK = 256
 
 
 class Process:
@@ -56,6 +57,11 @@ class Process:
         ensemble, jitter = batched or len(rows) > 1, likelihood.jitter
         values = likelihood.values_of_members(rows, ensemble)
         return cls(likelihood, values, ensemble=ensemble, jitter=jitter, escalate=not batched)
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether it holds several data sets. An ensemble's members share one."""
+        return self.solver.X.dim() > 2 or self.data.y.dim() > 1
 
     @property
     def lengthscales(self) -> Tensor:
@@ -105,7 +111,7 @@ class Process:
 
     def pointwise(self, f: Callable[[Tensor], tuple[Tensor, ...]], X: Tensor) -> tuple[Tensor, ...]:
         """Apply one of the methods above. With one data set, all the points make one list."""
-        if X.dim() == 2 or self.solver.X.dim() > 2 or self.data.y.dim() > 1:
+        if X.dim() == 2 or self.is_batched:
             return f(X)
         dim, shape = int(self.ensemble), X.shape[:-1]
         parts = (part.unflatten(dim, shape) for part in f(X.flatten(0, -2)))
@@ -146,9 +152,8 @@ class Process:
 
 def is_near(points: Tensor, known: Tensor) -> Tensor:
     """Mark the scaled points that are within `KNOWN_RADIUS` of a known one, a block at a time."""
-    blocks = points.detach().split(256, -2)
-    gaps = ((distance(block, known.detach()).amin(-1),) for block in blocks)
-    dim = max(points.dim(), known.dim()) - 2
-    return (next(gaps) if len(blocks) == 1 else join(gaps, dim, points.shape[-2]))[
-        0
-    ] <= KNOWN_RADIUS
+    points, known = points.detach(), known.detach()
+    if points.shape[-2] <= _BLOCK:
+        return distance(points, known).amin(-1) <= KNOWN_RADIUS
+    blocks = ((is_near(block, known),) for block in points.split(_BLOCK, -2))
+    return join(blocks, max(points.dim(), known.dim()) - 2, points.shape[-2])[0]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.special import log_ndtr, ndtr
+from torch.special import erfcx, ndtr
 
 from kgdet.kriging.data import Data
 from kgdet.kriging.part import Inputs, Part
@@ -44,14 +44,11 @@ class Warp(NamedTuple):
         In units of c the value is 1 − W, where W = e⁻ᵗ below zero and 1 − t above.
         """
         m = (mean - self.best) / self.width
-        s = variance.clamp_min(torch.finfo(mean.dtype).tiny ** 0.5).sqrt() / self.width.abs()
-        z = (m / s).clamp(-1e6, 1e6)  # further out, every tail is 0 or 1
+        s = variance.div(self.width.square()).clamp_min(torch.finfo(mean.dtype).tiny ** 0.25).sqrt()
+        z = m / s
         above, density = ndtr(z), (-z.square() / 2).exp() * s / math.sqrt(2 * math.pi)
         largest = math.log(torch.finfo(mean.dtype).max) - 1
-        # E[e⁻ᵏᵗ; t < 0], for k = 1 and 2.
-        first, second = (
-            (k * (k * s.square() / 2 - m) + log_ndtr(k * s - z)).clamp_max(largest) for k in (1, 2)
-        )
+        first, second = (_log_tail_moment(k * s, z).clamp_max(largest) for k in (1, 2))
         rise = m * above + density
         expected = rise + ndtr(-z) - first.exp()
         linear = ((1 - m).square() + s.square()) * above + (m - 2) * density
@@ -61,6 +58,12 @@ class Warp(NamedTuple):
         slope = above + first.masked_fill(~narrow, 0.0).exp()
         spread = torch.where(narrow, (s * slope).square(), exact)
         return self.best + self.width * expected, self.width.square() * spread
+
+
+def _log_tail_moment(a: Tensor, z: Tensor) -> Tensor:
+    """Return ln E[exp(−a u); u < 0] for u ~ N(z, 1), which is a²/2 − a z + ln Φ(a − z)."""
+    far = (erfcx((z - a).clamp_min(0) * math.sqrt(0.5)) / 2).log() - z.square() / 2
+    return torch.where(z > a, far, a * (a / 2 - z) + ndtr((a - z).clamp_min(0)).log())
 
 
 class WarpWidth(Part):

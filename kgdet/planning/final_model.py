@@ -1,15 +1,18 @@
 """What a run's models say, in the units and the sign of `f`."""
 
 import math
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from kgdet.acquisition.policies import MEAN, POLICIES
 from kgdet.acquisition.search import OPTIMUM, thorough
+from kgdet.kriging.estimates import Estimates, interpolating
+from kgdet.kriging.process import Process
 from kgdet.planning.planner import Planner
 from kgdet.planning.search import Search
 from kgdet.planning.step import Purpose
@@ -19,6 +22,8 @@ from kgdet.support.arrays import Array, mixture
 from kgdet.support.hardware import to_numpy
 
 if TYPE_CHECKING:  # importing BoTorch takes seconds, and the loop itself never needs it
+    from botorch.models.transforms.input import ChainedInputTransform, Normalize
+
     from kgdet.kriging.model import Kriging
 
 
@@ -26,7 +31,7 @@ class FinalModel:
     """The models of a history that no longer changes. Points are rows of the unit cube."""
 
     def __init__(self, planner: Planner, surrogate: Surrogate) -> None:
-        self._planner, self._surrogate, self._process = planner, surrogate, surrogate.objective
+        self._planner, self._surrogate = planner, surrogate
         self.policy = planner.strategy.policy
 
     @classmethod
@@ -34,6 +39,16 @@ class FinalModel:
         """Fit the planner's history; None if nothing in it has succeeded."""
         surrogate = planner.surrogate()
         return None if surrogate is None else cls(planner, surrogate)
+
+    @cached_property
+    def _process(self) -> Process:
+        """The search's model of the objective, with lengthscales short enough to interpolate."""
+        process = self._surrogate.objective
+        likelihood = process.likelihood
+        with self._planner.computing():
+            members = process.solver.theta.shape[:-1] or (1,)
+            rows = torch.cat([value.expand(*members, -1) for value in process.values.values()], -1)
+            return Process.of_rows(likelihood, interpolating(likelihood, rows, likelihood.jitter))
 
     def predict(self, cube: Array) -> tuple[Array, Array]:
         """Return the mean and the deviation at each point."""
@@ -50,9 +65,8 @@ class FinalModel:
         with self._planner.computing():
             residuals, variance = solver.leave_one_out()
             left_mean, left_deviation = self._in_units(solver.y - residuals, variance.sqrt())
-        return np.where(held, left_mean[rows], mean), np.where(
-            held, left_deviation[rows], deviation
-        )
+        mean[held], deviation[held] = left_mean[rows[held]], left_deviation[rows[held]]
+        return mean, deviation
 
     def optimum(self) -> Point:
         """Return the optimum of the mean, among the points that are very likely feasible."""
@@ -99,31 +113,37 @@ class FinalModel:
 
     def to_botorch(self) -> "Kriging":
         """Return the objective's model, with an input transform from the user's values."""
-        from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize
-
         from kgdet.kriging.adaptive import AdaptiveKriging
-        from kgdet.kriging.estimates import Estimates
         from kgdet.kriging.model import Kriging
 
         history, surrogate, process = self._planner.history, self._surrogate, self._process
         rows = cdist(surrogate.data.points, history.cube()).argmin(axis=1)
         X = surrogate.tensor(history.space.features([history.records[row].point for row in rows]))
         Y = surrogate.tensor(-surrogate.data.cost if history.maximize else surrogate.data.cost)
-        log, start, span = history.space.scales()
-        ends = np.array([start, start + span]) / np.where(log, math.log(10), 1)
-        normalize = Normalize(len(log), bounds=surrogate.tensor(ends), min_range=0.0)
-        logs = Log10(np.flatnonzero(log).tolist()) if log.any() else None
-        transform = normalize if logs is None else ChainedInputTransform(log=logs, cube=normalize)
-        data = X, Y.clone().unsqueeze(-1), None, transform.to(X.device)
-        members = len(process.solver.theta) if process.ensemble else None
-        if process.warp is None:
-            model = Kriging(*data, prior=False, num_samples=members)
+        data = X, Y.clone().unsqueeze(-1), None, self._to_cube().to(X.device)
+        settings, members = process.likelihood.settings, len(process.solver.theta)
+        options: dict[str, Any] = {"num_samples": members if process.ensemble else None}
+        if settings.selects or settings.warp:
+            options |= {"maximize": history.maximize, "warp": settings.warp}
+            model: Kriging = AdaptiveKriging(*data, **options)
         else:
-            model = AdaptiveKriging(*data, maximize=history.maximize, num_samples=members)
+            model = Kriging(*data, prior=settings.prior, **options)
         estimates = Estimates.of(process, surrogate.fit)
-        log_theta = estimates.values["log_theta"].expand_as(process.solver.theta)
-        estimates = replace(estimates, values=estimates.values | {"log_theta": log_theta})
-        return model.adopt(estimates, process.likelihood.jitter)
+        estimates.values["log_theta"] = process.solver.theta.log()  # one for each column
+        with torch.inference_mode(False):
+            observations = model.eval().observations()
+            model.hyperparameters.store(estimates, observations, process.likelihood.jitter)
+        return model
+
+    def _to_cube(self) -> "ChainedInputTransform | Normalize":
+        from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize
+
+        log, start, span = self._surrogate.space.scales()
+        ends = np.array([start, start + span]) / np.where(log, math.log(10), 1)
+        normalize = Normalize(len(log), bounds=self._surrogate.tensor(ends), min_range=0.0)
+        if not log.any():
+            return normalize
+        return ChainedInputTransform(log=Log10(np.flatnonzero(log).tolist()), cube=normalize)
 
     def _search(self) -> Search:
         return self._surrogate.search(Purpose.SEARCH.rng(self._planner.seed))

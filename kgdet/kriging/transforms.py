@@ -1,0 +1,49 @@
+"""What the models need to know of BoTorch's input and outcome transforms."""
+
+import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
+from torch import Tensor
+
+from kgdet.support.hardware import precise
+
+
+class BeforeWarp(ChainedOutcomeTransform):
+    """The user's `Standardize`, if any. It tells `ModelListGP` that the posterior is not normal."""
+
+    @property
+    def _is_linear(self) -> bool:
+        return False
+
+
+def transformed(transform: InputTransform, X: Tensor) -> Tensor:
+    """Apply an input transform, and under `torch.func` leave it as it was."""
+    try:
+        X.data_ptr()
+    except RuntimeError:  # `Normalize` would keep wrapped buffers, which outlive their level
+        return torch.func.functional_call(transform, dict(transform.named_buffers()), (X,))
+    return transform(X)
+
+
+def standardization_of(transform: OutcomeTransform | None) -> tuple[Tensor, Tensor] | None:
+    """Return the `batch × 1` mean and deviation, if the transform is `Standardize`."""
+    if isinstance(transform, ChainedOutcomeTransform) and len(transform) == 1:
+        (transform,) = transform.values()
+    if type(transform) is not Standardize:
+        return None
+    return precise(transform.means).squeeze(-1), precise(transform.stdvs).squeeze(-1)
+
+
+def is_one_to_many(transform: InputTransform | None) -> bool:
+    """Tell whether it makes several points of each, as `InputPerturbation` does."""
+    return transform is not None and transform.is_one_to_many
+
+
+def check_shared(*transforms: InputTransform | OutcomeTransform | None) -> None:
+    """Refuse batched transforms, which would take an ensemble's members for the data sets."""
+    modules = [each for each in transforms if isinstance(each, torch.nn.Module)]
+    if any(buffer.dim() > 2 for module in modules for buffer in module.buffers()):
+        raise ValueError(
+            "A batch of ensembles cannot have a transform for each data set. Kriging scales its "
+            "own data, so leave the transform out."
+        )

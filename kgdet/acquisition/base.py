@@ -81,7 +81,7 @@ class PendingAware(AnalyticAcquisitionFunction):
         self.register_buffer(name, tensor)
 
     def __getstate__(self) -> dict[str, Any]:
-        return without_memos(vars(self)) | {"version": 1}
+        return without_memos(self) | {"version": 1}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version_of(state, self, newest=1)

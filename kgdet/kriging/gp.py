@@ -181,14 +181,14 @@ class KrigingGP(ExactGP, GPyTorchModel):
     def __getstate__(self) -> dict[str, Any]:
         """Keep GPyTorch's own attributes as they are, and ours as plain data."""
         modules = dict(self._modules) | {"_hyperparameters": self._hyperparameters.plain()}
-        return without_memos(vars(self)) | {"version": 1, "_modules": modules}
+        return without_memos(self) | {"version": 1, "_modules": modules}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         modules = dict(state["_modules"])
         if version_of(state, self, newest=1):
             modules["_hyperparameters"] = Hyperparameters.restored(modules["_hyperparameters"])
+        state = {name: value for name, value in state.items() if name != "version"}
         super().__setstate__(state | {"_modules": modules})
-        vars(self).pop("version", None)
         self._hyperparameters.train(self.training)
 
 

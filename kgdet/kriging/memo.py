@@ -29,5 +29,6 @@ class Memo(Generic[T]):
         return self._result
 
 
-def without_memos(attributes: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in attributes.items() if not isinstance(value, Memo)}
+def without_memos(owner: object) -> dict[str, Any]:
+    """Return the attributes that a copy or a pickle keeps."""
+    return {name: value for name, value in vars(owner).items() if not isinstance(value, Memo)}

@@ -25,7 +25,7 @@ def transformed(transform: InputTransform, X: Tensor) -> Tensor:
     return transform(X)
 
 
-def standardization_of(transform: OutcomeTransform | None) -> tuple[Tensor, Tensor] | None:
+def standardization_of(transform: object) -> tuple[Tensor, Tensor] | None:
     """Return the `batch × 1` mean and deviation, if the transform is `Standardize`."""
     if isinstance(transform, ChainedOutcomeTransform) and len(transform) == 1:
         (transform,) = transform.values()

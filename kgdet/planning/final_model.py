@@ -80,7 +80,7 @@ class FinalModel:
 
     def expected_gain(self) -> float:
         """Return the largest expected improvement; infinite while no point is feasible."""
-        policy = POLICIES["ei"]
+        policy, process = POLICIES["ei"], self._surrogate.objective
         with self._planner.computing():
             search = self._search()
             score = self._surrogate.score(policy, pessimistic=False, rough=True)
@@ -89,9 +89,9 @@ class FinalModel:
             ends = search.climb(score, search.screen(score, near_best=True)[0], thorough(policy))
             gain = math.exp(search.values(score, ends).max())
             levels = score.incumbent + score.incumbent.new_tensor([0.0, gain])
-            before, after = self._process.unscaled(levels, 0 * levels)[0].tolist()
+            before, after = process.unscaled(levels, 0 * levels)[0].tolist()
         # The warp only ever stretches a gain, but rounding may swallow a small one.
-        return max(after - before, gain * float(self._process.data.y_scale))
+        return max(after - before, gain * float(process.data.y_scale))
 
     def policy_scores(self, cube: Array) -> Array:
         """Return the policy's score at each point, scaled to run from 0 to 1."""

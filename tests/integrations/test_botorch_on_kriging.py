@@ -201,7 +201,7 @@ def test_a_model_list_conditions_and_fantasizes():
     assert_allclose(conditioned.posterior(NEW_X).mean.squeeze(0), Y, atol=1e-8)
     fantasies = model.fantasize(NEW_X, sampler(256)).posterior(NEW_X)
     assert_allclose(fantasies.mean.var(0), model.posterior(NEW_X).variance, rtol=0.05)
-    assert fantasies.variance.max() < 1e-8
+    assert fantasies.distribution.covariance_matrix.abs().max() < 1e-8
 
 
 def test_batched_data_are_separate_models():

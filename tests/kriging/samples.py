@@ -1,8 +1,10 @@
 """Small seeded data sets, and a comparison that is relative to the largest expected value."""
 
+from functools import cache
+
 import torch
 
-from kgdet import Kriging
+from kgdet import AdaptiveKriging, Kriging
 from kgdet.kriging.data import Observations
 from kgdet.kriging.likelihood import Likelihood
 from kgdet.kriging.settings import Settings
@@ -26,6 +28,22 @@ def data(n=12, d=2, seed=0):
 def noisy_data(n=30, deviation=0.2):
     X, Y = data(n)
     return X, Y + deviation * torch.special.ndtri(points(n, 1, seed=5))
+
+
+def steep_data(n=16):
+    """Return values that span decades below the best, which is the largest."""
+    X = data(n)[0]
+    return X, steep(X)
+
+
+def steep(X):
+    return -(2 * wave(X) + X[..., :1]).exp()
+
+
+@cache
+def warped_model(**options):
+    """Return a fitted model that tests share, and must not change."""
+    return AdaptiveKriging(*steep_data(), **options).fit()
 
 
 def fixed_model(**options):

@@ -1,8 +1,8 @@
 """`experiment`: every replicate of each policy takes its next step at once."""
 
+import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -98,14 +98,25 @@ def experiment(
     }
     run = _Lockstep(arms, objective, start, budget, track_model)
     try:
-        with suppress(KeyboardInterrupt):
-            run.take_steps(progress)
-        with suppress(KeyboardInterrupt):
-            run.conclude()
+        _until_interrupted(lambda: run.take_steps(progress))
+        _until_interrupted(run.conclude)
     except Exception as error:
         vars(error)["result"] = run.result(maximize, optimum)
         raise
     return run.result(maximize, optimum)
+
+
+def _until_interrupted(work: Callable[[], None]) -> None:
+    """Ctrl-C can land within the code that restores torch's settings, so restore them again."""
+    threads, grad = torch.get_num_threads(), torch.is_grad_enabled()
+    with torch.inference_mode(torch.is_inference_mode_enabled()), torch.set_grad_enabled(grad):
+        try:
+            work()
+        except KeyboardInterrupt as interrupt:
+            # A context left open would put back its own settings whenever it was collected.
+            traceback.clear_frames(interrupt.__traceback__)
+    if torch.get_num_threads() != threads:
+        torch.set_num_threads(threads)
 
 
 def _check_size(replicates: int, budget: int, d: int) -> None:
@@ -165,5 +176,5 @@ class _Lockstep:
             warnings.warn(
                 f"In replicate {replicate}, {arms[index].name} had no score at any point, so it "
                 "took a random one. Look for NaN in the policy, or for values that overflow.",
-                stacklevel=4,
+                stacklevel=6,
             )

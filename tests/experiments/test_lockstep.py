@@ -156,12 +156,13 @@ def test_a_second_ctrl_c_leaves_unknown_optima_out_of_the_table(call, finished, 
 
 
 @contextlib.contextmanager
-def counting_calls(interrupt_at=None):
+def counting_calls(interrupt_at=None, only_in=None):
     """Count Python's calls and returns, where a signal can land, from f's first call on."""
     count = [0]
 
     def profile(frame, event, argument):
-        if count[0] or frame.f_code is wavy.__code__:
+        code = frame.f_code
+        if code is wavy.__code__ or (count[0] and (not only_in or code.co_name in only_in)):
             count[0] += 1
         if count[0] == interrupt_at:
             raise KeyboardInterrupt
@@ -190,6 +191,14 @@ def test_ctrl_c_at_any_moment_returns_the_finished_steps(two_threads):
             assert e.model_y[label].shape == (3, max(n - 9, 0))
             assert n == 12 or e.model_y[label].isfinite().all()
     assert lengths == {0, 10, 11, 12}
+
+
+def test_ctrl_c_within_a_context_manager_leaves_torchs_settings_alone(two_threads):
+    before, options = settings(), {"x0": [[0.1, 0.2]], "policies": {"own": torch.add}}
+    for moment in range(1, 120, 3):
+        with counting_calls(moment, only_in=("__enter__", "__exit__")):
+            small(budget=2, replicates=1, **options)
+        assert settings() == before
 
 
 def test_all_variables_may_be_fixed():

@@ -94,7 +94,8 @@ class AlternatingKGCP(LogKGCP):
         if X is None or posteriors.has_tasks(model):
             points = [] if self.X_pending is None else [self.X_pending]
         else:
-            least = share * exploitation.gain_unit(score.objective, score.objective.mean(X))
+            unit = exploitation.gain_unit(score.objective, score.objective.mean(X))
+            least = share * unit.squeeze(-1)
         known = reduce(posteriors.beside, points) if points else None
         scaled = None if known is None else Data.scaled(Observations(known, known[..., 0]))
         return _Exploitation(Scorer(replace(score, policy=MEAN)), least, scaled)

@@ -66,7 +66,7 @@ def _policy_inputs(
     smoothing: float | None = None,
     k: float | None = None,
     a: float | None = None,
-    every: int | str | None = "default",
+    every: int | None = None,
     remaining: int | None = None,
 ) -> dict[str, Any]:
     _refuse_several_objectives(ref_point)
@@ -74,14 +74,14 @@ def _policy_inputs(
     if best_f is None and X_baseline is not None:
         # The baseline leaves out old data beyond today's bounds, which cannot be the answer.
         best_f = output_of(model, posterior_transform).mean(X_baseline).detach().amax(-1)
-    options = {"best_f": best_f, "smoothing": smoothing, "k": k, "a": a, "remaining": remaining}
-    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    given |= {} if every == "default" else {"every": every}
+    options = {"best_f": best_f, "smoothing": smoothing, "k": k, "a": a}
+    options |= {"every": every, "remaining": remaining}
     return {
         "model": model,
         "posterior_transform": posterior_transform,
         "X_pending": X_pending,
-    } | given
+        **{name: value for name, value in options.items() if value is not None},
+    }
 
 
 @acqf_input_constructor(NoisyKGCP)

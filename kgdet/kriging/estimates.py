@@ -15,8 +15,11 @@ from kgdet.kriging.likelihood import Family, Likelihood, Values, blocks_of
 from kgdet.kriging.process import Process
 from kgdet.kriging.selection import Fit, select
 from kgdet.kriging.settings import Settings
+from kgdet.support.ascent import Effort
 
 _TOLERANCE = 5e-4
+# With more points than this the likelihood seldom has a second peak.
+_ONE_PEAK = 40
 # Largest miss at a training point, as a share of the values' range, that counts as interpolating.
 _INTERPOLATION = 1e-7
 # The dimensions of a part's value after its batch.
@@ -106,7 +109,10 @@ def _estimate(
     likelihood = Likelihood(settings, settings.scale(observations), family, log_theta=log_theta)
     if log_theta is not None and len(likelihood.parts) == 1:
         return Estimates({}, likelihood.family)
-    fit = select(likelihood, _warm_start(likelihood, start) if start else None, rng, _TOLERANCE)
+    if start is None:
+        fit = select(likelihood, None, rng, _TOLERANCE)
+    else:
+        fit = _refit(likelihood, start, rng)
     likelihood, rows = likelihood.like(family=fit.family), fit.parameters
     if settings.num_samples is not None:
         size = sum(part.size for part in likelihood.parts if part.sampled)
@@ -120,7 +126,7 @@ def _estimate(
     return Estimates(values, fit.family, (fit.fitted, fit.challenged, fit.turn))
 
 
-def _warm_start(likelihood: Likelihood, start: Estimates) -> Fit:
+def _refit(likelihood: Likelihood, start: Estimates, rng: np.random.Generator) -> Fit:
     values = dict(start.values)
     if likelihood.settings.isotropic:
         values["log_theta"] = values["log_theta"].mean(-1, keepdim=True)
@@ -129,12 +135,15 @@ def _warm_start(likelihood: Likelihood, start: Estimates) -> Fit:
         lambda p: p.from_data_units(values[p.name].to(like)) if p.name in values else p.centre
     )
     row = row.clamp(likelihood.lower, likelihood.upper)
-    # A model of other parts, or of data in other units, is one start among several. Calling it a
-    # fit of one point has the selection try them all.
     rivals = torch.cat([row, mle.shifted(likelihood, row, (-2.0, 2.0)), likelihood.centre], -2)
-    if start.schedule is None or likelihood.value(rivals).argmax(-1).any():
-        return Fit(likelihood.family, row, fitted=1, challenged=0)
-    return Fit(likelihood.family, row, *start.schedule)
+    near = not likelihood.value(rivals).argmax(-1).any()  # it is not, if its units were others
+    n, family = likelihood.n, likelihood.family
+    if near and not likelihood.settings.selects and n > _ONE_PEAK:
+        effort = Effort(40 + 2 * likelihood.size, _TOLERANCE)
+        return Fit(family, mle.climb(likelihood, row, effort, first_step=0.3)[0], n, n)
+    # A fit of one point is so old that the selection races it against fresh starts and families.
+    schedule = start.schedule if near and start.schedule else (1, 0)
+    return select(likelihood, Fit(family, row, *schedule), rng, _TOLERANCE)
 
 
 def _check_start(start: Estimates, batch: torch.Size, d: int) -> None:

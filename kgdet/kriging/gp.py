@@ -20,7 +20,7 @@ from kgdet.kriging.linalg import append_rows
 from kgdet.kriging.memo import Memo, without_memos
 from kgdet.kriging.predictor import Predictor
 from kgdet.kriging.settings import Settings
-from kgdet.kriging.transforms import check_shared, standardization_of, transformed
+from kgdet.kriging.transforms import check_shared, is_wrapped, standardization_of, transformed
 from kgdet.support.hardware import threads_for
 from kgdet.support.storage import version_of
 
@@ -174,6 +174,8 @@ class KrigingGP(ExactGP, GPyTorchModel):
 
     # `ExactGP` drops torch's `recurse` argument.
     def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:  # type: ignore[override]
+        if is_wrapped(fn(self.train_targets)):
+            return self  # BoTorch's analytic classes move the model to X's device at every call
         if self._original_train_inputs is not None:
             self._original_train_inputs = fn(self._original_train_inputs)
         return super()._apply(fn)

@@ -28,7 +28,8 @@ class Hyperparameters(Module):
     the parameters and the buffers are the keys of users' state dicts.
     """
 
-    # The least jitter to try. A model that takes over a run's estimates needs the run's.
+    # The least jitter to try. A model that takes over a run's estimates needs the run's, so a
+    # state dict has it where it is not zero.
     jitter = 0.0
     schedule: Tensor
 
@@ -196,6 +197,15 @@ class Hyperparameters(Module):
             self.warp_best = self.settings.best_of(observations.y).to(like)
         self.variance_is_held.fill_(observations.noise is not None)
         self.jitter = jitter
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *more: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *more)
+        if self.jitter:
+            destination[f"{prefix}jitter"] = precise(self.log_theta).new_tensor(self.jitter)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
+        self.jitter = float(state_dict.pop(f"{prefix}jitter", 0.0))
+        super()._load_from_state_dict(state_dict, prefix, *more)
 
 
 def _log_theta_from_median(module: Hyperparameters) -> Tensor:

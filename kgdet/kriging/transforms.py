@@ -16,11 +16,18 @@ class BeforeWarp(ChainedOutcomeTransform):
         return False
 
 
-def transformed(transform: InputTransform, X: Tensor) -> Tensor:
-    """Apply an input transform, and under `torch.func` leave it as it was."""
+def is_wrapped(tensor: Tensor) -> bool:
+    """Tell whether `torch.func` made the tensor, so that no module may keep it."""
     try:
-        X.data_ptr()
-    except RuntimeError:  # `Normalize` would keep wrapped buffers, which outlive their level
+        tensor.data_ptr()
+    except RuntimeError:
+        return True
+    return False
+
+
+def transformed(transform: InputTransform, X: Tensor) -> Tensor:
+    """Apply an input transform. `Normalize` casts its buffers to X, and keeps the results."""
+    if is_wrapped(X):
         return torch.func.functional_call(transform, dict(transform.named_buffers()), (X,))
     return transform(X)
 

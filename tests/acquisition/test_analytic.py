@@ -6,7 +6,7 @@ import pickle
 
 import pytest
 import torch
-from botorch.models import SingleTaskGP
+from botorch.models import MultiTaskGP, SingleTaskGP
 from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf
@@ -14,7 +14,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from kgdet import KGCP, ExpectedDecrement, Kriging, LogKGCP, NoisyKGCP, NormKGCP, SoftKGCP
+from kgdet import (
+    KGCP,
+    AlternatingKGCP,
+    ExpectedDecrement,
+    Kriging,
+    LogKGCP,
+    NoisyKGCP,
+    NormKGCP,
+    SoftKGCP,
+)
 from kgdet.acquisition import policies
 from tests.devices import only_cpu_tensors
 from tests.kriging.samples import THETA, assert_near, data, fixed_model, gradient, points
@@ -278,3 +287,25 @@ def test_a_model_without_training_inputs_needs_best_f():
 def test_a_batch_of_several_points_is_refused():
     with pytest.raises(AssertionError, match="q=1"):
         KGCP(fixed_model())(points(3, 2, 2))
+
+
+def test_many_rows_with_no_batch_dimension_get_a_warning():
+    score = KGCP(fixed_model())
+    assert score(points(32, 2)).numel() == 1
+    with pytest.warns(UserWarning, match=r"33 × 2.* X.unsqueeze\(-2\)") as caught:
+        score(points(33, 2))
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("ignore:Sparse invariant checks")
+def test_another_tasks_values_are_not_taken_for_the_best():
+    tasks = (torch.arange(12) % 2).to(X)[:, None]
+    model = MultiTaskGP(torch.cat([X, tasks], -1), Y + 10 * tasks, -1, output_tasks=[0]).eval()
+    for kind, remedy in ((KGCP, "best_f"), (AlternatingKGCP, "best_f"), (NoisyKGCP, "X_baseline")):
+        with pytest.raises(ValueError, match=f"several tasks: pass {remedy}"):
+            kind(model)
+    posterior = model.posterior(NEW)
+    expected = torch.minimum(*improvement_and_decrement(posterior.mean, posterior.variance, 0.9))
+    assert_near(KGCP(model, 0.9)(NEW), expected)
+    assert AlternatingKGCP(model, -9.0)(NEW).argmax() == posterior.mean.argmax()
+    assert (NoisyKGCP(model, X)(NEW) > 0).any()

@@ -5,11 +5,13 @@ import math
 import pytest
 import torch
 from botorch.models import ModelListGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
 from scipy import stats
 
-from kgdet import Kriging, LogConstrainedKGCP, LogKGCP
+from kgdet import AdaptiveKriging, Kriging, LogConstrainedKGCP, LogKGCP
 from tests.devices import only_cpu_tensors
-from tests.kriging.samples import THETA, assert_near, data, fixed_model, gradient, points
+from tests.kriging.samples import THETA, assert_near, data, fixed_model, gradient, points, steep
 
 X, Y = data()
 G = (7 * X[:, 1:]).sin() * X[:, :1]
@@ -81,6 +83,59 @@ def test_gradients_are_right_and_finite_on_the_device_of_the_model(limits):
         score = LogConstrainedKGCP(model, None, 0, {1: limits}, X_pending=NEW[-1])
         assert score(X[:, None]).isfinite().all() and gradient(score, X[:, None]).isfinite().all()
     assert torch.autograd.gradcheck(score, NEW[:6].clone().requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_gradients_go_through_each_outputs_input_transform(shared):
+    second = Normalize(2) if shared else Normalize(2, bounds=X.new_tensor([[0, 0], [2, 1]]))
+    members = Kriging(X, Y, None, Normalize(2), theta=[THETA, [2, 7]]), Kriging(X, G, None, second)
+    score = LogConstrainedKGCP(ModelListGP(*members), None, 0, {1: (None, 0.1)})
+    assert torch.autograd.gradcheck(score, NEW[:6].clone().requires_grad_(), fast_mode=True)
+
+
+@pytest.mark.parametrize("maximize", [True, False])
+def test_limits_best_f_and_penalty_go_through_the_warps(maximize):
+    values, load = steep(X) * (1 if maximize else -1), (4 * X[:, 1:] - 2).exp() + G / 10
+    objective = AdaptiveKriging(X, values, maximize=maximize).fit()
+    constraint = AdaptiveKriging(X, load, maximize=False).fit()
+    score = LogConstrainedKGCP(
+        ModelListGP(objective, constraint), None, 0, {1: (0.5, 1.2)}, maximize
+    )
+    feasible = values[(load >= 0.5) & (load <= 1.2)]
+    best = feasible.max() if maximize else feasible.min()
+    assert_near(score.best_f, best, 1e-6)
+    assert_near(score.penalty, values.max() - values.min(), 1e-6)
+
+    limits = tuple(constraint.warp.forward(X.new_tensor([0.5, 1.2])).tolist())
+    warped, latent = (
+        objective.warp.forward(values),
+        ModelListGP(objective.latent, constraint.latent),
+    )
+    arguments = objective.warp.forward(best).squeeze(), 0, {1: limits}, maximize
+    expected = LogConstrainedKGCP(latent, *arguments, penalty=warped.max() - warped.min())
+    assert_near(score(NEW), expected(NEW), 1e-5)
+    with pytest.raises(ValueError, match="same direction"):
+        LogConstrainedKGCP(score.model, None, 0, {1: (None, 1)}, not maximize)
+
+
+@pytest.mark.usefixtures("seeded_torch")
+@pytest.mark.filterwarnings("ignore:Optimization failed")
+def test_a_loop_on_warped_outputs_finds_a_region_that_no_point_is_in_yet():
+    def load(X):
+        return (5 * (X - X.new_tensor([0.8, 0.3])).square().sum(-1, True)).expm1()
+
+    seen, bounds = X, X.new_tensor([[0, 0], [1, 1]])
+    assert load(seen).min() > 0.01
+    for _ in range(5):
+        members = (
+            AdaptiveKriging(seen, steep(seen)),
+            AdaptiveKriging(seen, load(seen), maximize=False),
+        )
+        model = ModelListGP(*(member.fit() for member in members))
+        score = LogConstrainedKGCP(model, None, 0, {1: (None, 0.01)})
+        assert score.best_f.isfinite() == (load(seen).min() <= 0.01)
+        seen = torch.cat([seen, optimize_acqf(score, bounds, 1, 4, 256)[0]])
+    assert load(seen).min() <= 0.01
 
 
 @pytest.mark.parametrize(

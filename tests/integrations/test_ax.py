@@ -18,6 +18,8 @@ from scipy.spatial.distance import pdist
 import kgdet.integrations.ax  # noqa: F401
 from kgdet import (
     KGCP,
+    AdaptiveKriging,
+    AlternatingKGCP,
     ExpectedDecrement,
     Kriging,
     LogConstrainedKGCP,
@@ -59,7 +61,7 @@ def start(
     client = Client(random_seed=0)
     client.configure_experiment(parameters=[*PLANE, *more])
     client.configure_optimization(objective=objective, outcome_constraints=constraints)
-    config = ModelConfig(botorch_model_class=Kriging, **(model or {}))
+    config = ModelConfig(**{"botorch_model_class": Kriging} | (model or {}))
     spec = GeneratorSpec(
         Generators.BOTORCH_MODULAR,
         generator_kwargs={
@@ -105,6 +107,22 @@ def test_a_client_finds_the_optimum_in_either_direction(objective):
     assert metrics(**best)["bowl"] < BEST_OF_START / 10
 
 
+def test_the_adaptive_pair_runs_unwarped_and_survives_json(tmp_path):
+    client = start(AlternatingKGCP, model={"botorch_model_class": AdaptiveKriging})
+    run(client, rounds=2, batch=2)
+    client.save_to_json_file(tmp_path / "ax.json")
+    client = Client.load_from_json_file(tmp_path / "ax.json")
+    assert run(client, rounds=2, batch=2)["bowl"].min() < BEST_OF_START / 10
+    model = acquisition_of(client).model
+    assert type(model) is AdaptiveKriging and model.warp is None
+
+
+def test_asking_for_the_warp_is_refused():
+    model = {"botorch_model_class": AdaptiveKriging, "model_options": {"warp": True}}
+    with pytest.raises(UnsupportedError, match="no direction"):
+        start(LogKGCP, model=model).get_next_trials(1)
+
+
 def test_pending_trials_are_avoided_with_axs_default_search():
     client = start(LogKGCP, effort=None)
     trials = client.get_next_trials(2) | client.get_next_trials(1)
@@ -119,6 +137,7 @@ def test_pending_trials_are_avoided_with_axs_default_search():
     [
         (KGCP, {}),
         (LogKGCP, {"smoothing": 0.1}),
+        (AlternatingKGCP, {"every": 3, "remaining": 9}),
         (SoftKGCP, {"k": 500.0}),
         (NormKGCP, {"a": -7}),
         (ExpectedDecrement, {}),

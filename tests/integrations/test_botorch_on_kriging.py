@@ -15,17 +15,19 @@ from botorch.acquisition import (
     qLogNoisyExpectedImprovement,
 )
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.acquisition.risk_measures import Expectation
 from botorch.cross_validation import loo_cv
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms.input import InputPerturbation
 from botorch.optim import optimize_acqf
-from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from numpy.testing import assert_allclose
 
-from kgdet import KGCP, Kriging, LogKGCP
+from kgdet import KGCP, AdaptiveKriging, Kriging, LogKGCP
 from tests.integrations import models
 from tests.integrations.models import (
     BOUNDS,
@@ -257,3 +259,46 @@ def test_an_ensembles_mixture_variance_survives_an_offset():
 def test_loo_cv_is_refused_with_the_remedy(kind):
     with pytest.raises(UnsupportedError, match="leave_one_out"):
         loo_cv(build(kind).eval())
+
+
+@kinds
+def test_a_posterior_transform_puts_no_floor_under_the_variance(kind):
+    model, transform = (
+        build(kind, train_Y=1e-7 * TRAIN_Y),
+        ScalarizedPosteriorTransform(tensor([-2])),
+    )
+    variance = model.posterior(X, posterior_transform=transform).variance
+    assert_allclose(variance, 4e-14 * build(kind, train_Y=TRAIN_Y).posterior(X).variance)
+
+
+def test_a_model_list_warns_of_its_floor_which_our_classes_avoid():
+    tiny = build("plain", train_Y=1e-8 * TRAIN_Y)
+    both = ModelListGP(tiny, build("plain"))
+    with pytest.warns(UserWarning, match="floor of 1e-10") as caught:
+        both.posterior(X)
+    assert caught[0].filename == __file__
+    first = ScalarizedPosteriorTransform(tensor([1, 0]))
+    assert_allclose(scores(KGCP(both, posterior_transform=first), X), scores(KGCP(tiny), X))
+
+
+@pytest.mark.parametrize("scale", [1e-5, 1e5])
+def test_noisy_improvement_under_input_perturbation_matches_sampling(scale):
+    shifts = tensor([[0.0, 0.0], [0.05, 0.0], [0.0, -0.05]])  # the first repeats the data
+    model = Kriging(TRAIN_X, scale * TRAIN_Y, None, InputPerturbation(shifts), theta=THETA)
+    many = IIDNormalSampler(torch.Size([20000]), seed=0)
+    score = qLogNoisyExpectedImprovement(
+        model, TRAIN_X, many, Expectation(3), tau_relu=1e-6 * scale
+    )
+    X = TRAIN_X[TRAIN_Y.argmax()] + 0.3 * (points(8, seed=1) - 0.5)
+    shifted = (torch.cat([TRAIN_X, X])[:, None] + shifts).view(-1, 2)
+    draws = sampler(2048)(build("plain", train_Y=TRAIN_Y).posterior(shifted))
+    old, new = draws.view(2048, -1, 3).mean(-1).split([len(TRAIN_X), len(X)], -1)
+    expected = (new - old.amax(-1, keepdim=True)).clamp_min(0).mean(0)
+    assert_allclose(np.exp(scores(score, X)) / scale, expected, atol=0.05 * expected.max())
+
+
+def test_input_perturbation_turns_the_warp_off_and_says_so():
+    with pytest.warns(UserWarning, match="warp is off.* InputPerturbation"):
+        model = AdaptiveKriging(TRAIN_X, TRAIN_Y, None, InputPerturbation(0.1 * NEW_X)).fit()
+    score = qLogNoisyExpectedImprovement(model, TRAIN_X, sampler(32), Expectation(2))
+    assert np.isfinite(scores(score, X)).all()

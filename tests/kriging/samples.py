@@ -3,6 +3,7 @@
 from functools import cache
 
 import torch
+from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from kgdet import AdaptiveKriging, Kriging
 from kgdet.kriging.data import Observations
@@ -54,6 +55,14 @@ def likelihood_of(X, Y, family=None, Yvar=None, **options):
     """Return the core's likelihood of points in the unit cube."""
     settings, observations = Settings(**options), Observations(X, Y[..., 0], Yvar)
     return Likelihood(settings, settings.scale(observations, origin=0 * X[..., :1, :]), family)
+
+
+def log_density(model):
+    """Return what a fit maximises, by way of GPyTorch's training mode."""
+    mll = ExactMarginalLogLikelihood(model.likelihood, model.train())
+    value = mll(model(*model.train_inputs), model.train_targets)
+    model.eval()
+    return value * model.train_targets.shape[-1]
 
 
 def moments(model, X):

@@ -8,7 +8,6 @@ from contextlib import nullcontext
 import pytest
 import torch
 from botorch.models.transforms import Normalize, Standardize
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.profiler import ProfilerActivity, profile
 
 from kgdet import Kriging, LogKGCP
@@ -21,6 +20,7 @@ from tests.kriging.samples import (
     data,
     fixed_model,
     gradient,
+    log_density,
     moments,
     noisy_data,
     points,
@@ -40,8 +40,7 @@ variants = pytest.mark.parametrize("options", VARIANTS.values(), ids=VARIANTS)
 
 
 def loss(model):
-    mll = ExactMarginalLogLikelihood(model.likelihood, model.train())
-    return -mll(model(*model.train_inputs), model.train_targets)
+    return -log_density(model) / model.train_targets.shape[-1]
 
 
 def test_calling_in_eval_mode_gives_the_posterior():
@@ -95,8 +94,9 @@ def test_the_nugget_recovers_the_noise():
     assert_near((model.nugget * model.process_variance).sqrt(), (Y - wave(X)).std(), 0.1)
 
 
-def test_predictions_reuse_the_factor_of_the_fit():
-    model, new = Kriging(*data(), input_transform=Normalize(2)).fit(), points(3, 1, 2)
+@pytest.mark.parametrize("Yvar", [None, 0.01 * points(12, 1)])
+def test_predictions_reuse_the_factor_of_the_fit(Yvar):
+    model, new = Kriging(*data(), Yvar, Normalize(2)).fit(), points(3, 1, 2)
 
     def factorisations():
         with profile(activities=[ProfilerActivity.CPU]) as run:

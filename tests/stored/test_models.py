@@ -1,14 +1,17 @@
 """Models and acquisition functions that an earlier release stored open whole."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
 from ax.api.client import Client
+from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize, Standardize
 
 import kgdet.integrations.ax
 from tests.integrations.test_ax import acquisition_of, run
-from tests.stored.fixtures import ANSWERS, FIRST_RELEASE, unpickled
+from tests.stored.fixtures import ANSWERS, FIRST_RELEASE, modules_named_by, unpickled
 
 X, Y, NEW = (torch.tensor(ANSWERS[name], dtype=torch.float64) for name in ("X", "Y", "new"))
 MODELS = ["kriging", "ensemble", "noisy", "fixed", "conditioned"]
@@ -57,3 +60,39 @@ def test_axs_json_opens_and_goes_on():
     acquisition = acquisition_of(client)
     assert (type(acquisition), acquisition.smoothing) == (kgdet.LogKGCP, 0.1)
     assert type(acquisition.model) is kgdet.Kriging
+
+
+def adaptive():
+    return kgdet.AdaptiveKriging(X, Y, None, Normalize(2), Standardize(1)).fit()
+
+
+def used(acquisition):
+    acquisition(NEW.unsqueeze(1).clone().requires_grad_())
+    return acquisition
+
+
+NEW_PICKLES = {name: lambda name=name: unpickled(name) for name in (*MODELS, *POLICIES)} | {
+    "regressor": lambda: unpickled("regressor"),
+    "adaptive": adaptive,
+    "latent": lambda: adaptive().latent,
+    "alternating": lambda: used(kgdet.AlternatingKGCP(adaptive(), X_pending=NEW[:2] + 1)),
+    "hard": lambda: used(kgdet.KGCP(unpickled("noisy"))),
+    "norm": lambda: used(kgdet.NormKGCP(unpickled("kriging"))),
+    "decrement": lambda: used(kgdet.ExpectedDecrement(unpickled("kriging"))),
+}
+
+
+@pytest.mark.parametrize("name", NEW_PICKLES)
+def test_a_new_pickle_names_only_the_package_and_has_a_version(name):
+    value = NEW_PICKLES[name]()
+    assert modules_named_by(value) == {"kgdet"}
+    assert type(pickle.loads(pickle.dumps(value))) is type(value)
+    with pytest.raises(ValueError, match="newer kgdet"):
+        value.__setstate__(value.__getstate__() | {"version": 2})
+
+
+def test_so_does_a_list_of_models_and_a_validation():
+    both = ModelListGP(adaptive(), unpickled("noisy"))
+    assert modules_named_by([both, unpickled("leave_one_out")]) == {"kgdet"}
+    found = pickle.loads(pickle.dumps(both)).posterior(NEW).variance
+    torch.testing.assert_close(found, both.posterior(NEW).variance)

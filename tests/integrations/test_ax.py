@@ -217,6 +217,7 @@ def test_choice_parameters():
         ("dome", ["total >= 1.2", "total <= 1.3"], 1.2, 1.3),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Optimization failed")  # a line search may end on the kink
 def test_constraints_are_honoured(objective, constraints, lower, upper):
     dense = metrics(*np.meshgrid(*[np.linspace(-2, 2, 401)] * 2))
     optimum = dense["bowl"][(lower <= dense["total"]) & (dense["total"] <= upper)].min()

@@ -238,6 +238,7 @@ def test_constraints_are_honoured(objective, constraints, lower, upper):
     ],
 )
 @pytest.mark.filterwarnings("ignore:Encountered a `MultiObjective` without")
+@pytest.mark.filterwarnings("ignore:To copy construct from a tensor")
 def test_what_would_be_ignored_is_refused(policy, objective, constraints, remedy):
     with pytest.raises(UnsupportedError, match=remedy):
         start(policy, objective, constraints).get_next_trials(1)

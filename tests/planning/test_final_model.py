@@ -148,6 +148,18 @@ def test_expected_gain_is_the_largest_expected_improvement(result, name):
     assert result.expected_gain == pytest.approx(largest, rel=0.05)
 
 
+@pytest.mark.parametrize("hyperparameters", ["mle", "slice"])
+def test_expected_gain_under_constraints_and_failures_has_the_units_of_f(hyperparameters):
+    def gain(scale):
+        def f(x):
+            return (values := fragile(x)) and (scale * values[0], values[1] + 1)
+
+        strategy = Strategy(hyperparameters=hyperparameters, num_samples=4)
+        return run(f, BOX, 11, n_constraints=1, strategy=strategy).expected_gain
+
+    assert 0 < gain(1024) / 1024 == pytest.approx(gain(1), rel=1e-3)
+
+
 def test_expected_gain_is_infinite_while_nothing_is_feasible():
     assert run(lambda x: (steep(x), 1 + x[1]), BOX, 6, n_constraints=1).expected_gain == math.inf
 

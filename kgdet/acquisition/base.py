@@ -115,13 +115,17 @@ class ScoreFunction(PendingAware):
     def _scorer(self) -> Scorer:
         """Return the scorer, which lasts until the model, a buffer or an option changes."""
         model, buffers = self.model, [*self._buffers.values()]
-        ours = [member for member in members(model) if isinstance(member, Kriging)]
-        predictors = [(m.eval() if m.training else m).predictor() for m in ours]
+        sources, predictors = [*buffers, self.X_pending], []
+        for member in members(model):
+            if isinstance(member, Kriging):
+                predictors.append((member.eval() if member.training else member).predictor())
+            else:
+                sources += [*member.parameters(), getattr(member, "train_targets", None)]
         in_graph = any(buffer is not None and buffer.requires_grad for buffer in buffers)
         if in_graph or any(predictor.needs_gradients for predictor in predictors):
             return self._new_scorer()
         key = model, predictors, self.posterior_transform, self._options()
-        return self._memo.get([*buffers, self.X_pending], self._new_scorer, key)
+        return self._memo.get(sources, self._new_scorer, key)
 
     @cached_property
     def _memo(self) -> Memo[Scorer]:

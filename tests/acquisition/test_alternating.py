@@ -93,6 +93,15 @@ def test_which_steps_lead_to_the_optimum(pending, options, exploits):
     assert score(GRID).equal(LogKGCP(model, X_pending=pending)(GRID)) != exploits
 
 
+@pytest.mark.parametrize("name", ["kriging", "botorch"])
+def test_follows_a_model_whose_data_change(name):
+    model = MODELS[name]()
+    score = AlternatingKGCP(model, 0.3)
+    assert not score(GRID).equal(LogKGCP(model, 0.3)(GRID))
+    model.set_train_data(X[:11], model.train_targets[:11], strict=False)
+    assert score(GRID).equal(LogKGCP(model, 0.3)(GRID))
+
+
 def test_minimising_is_maximising_the_negative_in_any_units():
     lowest = AlternatingKGCP(Kriging(X, -1e-12 * Y, theta=THETA), maximize=False)(GRID)
     assert_near(lowest.softmax(0), AlternatingKGCP(fixed_model())(GRID).softmax(0), 1e-6)

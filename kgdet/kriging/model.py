@@ -208,10 +208,11 @@ class Kriging(KrigingGP, FantasizeMixin):
         `noise` holds variances, in the units after `outcome_transform`.
         """
         self.eval()
-        batched = self._is_ensemble and self.hyperparameters.log_theta.dim() > 2
-        if batched and Y.dim() == X.dim():
+        # An ensemble's members lie along dimension −3, which only fantasies have from the start.
+        batch_dims = self.hyperparameters.log_theta.dim() - 2 if self._is_ensemble else 0
+        if batch_dims and Y.dim() <= max(X.dim(), batch_dims + 2):
             Y = Y.unsqueeze(-3)
-        if self._is_ensemble and Y.dim() >= X.dim() + 2 - batched:
+        if self._is_ensemble and Y.dim() > X.dim() + (0 if batch_dims else 1):
             noise = None if noise is None else self._for_members(noise, X)
             X = X.unsqueeze(-3)
         if hasattr(self, "outcome_transform"):

@@ -262,6 +262,13 @@ def test_conditioning_on_a_batch_of_values_is_differentiable():
     )
 
 
+@pytest.mark.parametrize("shape", [(3, 2), (2, 3, 2)])
+def test_a_batch_of_ensembles_is_conditioned_by_data_set(shape):
+    X, new, values = points(2, 8, 2), points(*shape, seed=2), points(2, 3, 1, seed=3)
+    model = Kriging(X, wave(X), num_samples=2).fit().condition_on_observations(new, values)
+    assert_near(model.posterior(new).mean, values[:, None].expand(-1, 2, -1, -1), 1e-5)
+
+
 def test_conditioning_on_a_conflict_warns():
     X, Y = data()
     with pytest.warns(UserWarning, match="Rows 0 and 12") as caught:

@@ -1,53 +1,60 @@
-"""Run the default loop with one lever off at a time: `python -m benchmarks.ablation`."""
+"""Run the default loop with one heuristic off at a time: `python -m benchmarks.ablation`."""
 
 import argparse
 from dataclasses import replace
 from functools import cache, partial
+from pathlib import Path
 
 import kgdet
 from benchmarks import peers, race, suite
 from benchmarks.harness import RESULTS, Row, fill
 
-CHANGES = {
-    "EI in place of KGCP": {},
-    "no warp": {"warp": False},
-    "no shear": {"shear": False},
-    "Matérn 5/2 only": {"smoothnesses": (2.5,)},
-    "no evaluation of the model's optimum": {"exploit": False},
-    "no pooling": {"pool": False},
-    "no pessimism": {"pessimism": False},
-    "no restart": {"restart": False},
-    "no prior": {"prior": False},
-    "uniform candidates only": {"near_best": False},
-}
 # The truss would cost more than all the others together.
-PROBLEMS = [problem for problem in suite.TUNING if problem != "truss"]
+SHORT = [problem for problem in suite.TUNING if problem != "truss"]
+LONG = list(suite.LONG_TUNING)
+# Each change, and the problems on which it can act.
+CHANGES = {
+    "EI in place of KGCP": ({}, SHORT),
+    "no evaluation of the model's optimum": ({"exploit": False}, SHORT),
+    "no local model": ({"local": False}, LONG),
+    "no restart": ({"restart": False}, SHORT),
+    "no pessimism": ({"pessimism": False}, SHORT),
+    "uniform candidates only": ({"near_best": False}, SHORT),
+    "no warp": ({"model": {"warp": False}}, SHORT),
+    "no shear": ({"model": {"shear": False}}, SHORT),
+    "Matérn 5/2 only": ({"model": {"choose_smoothness": False}}, SHORT),
+    "no prior": ({"model": {"prior": False}}, SHORT),
+    "no pooling": ({"model": {"pool": False}}, SHORT),
+}
 
 
 @cache
 def optimiser(change: str):
-    class Changed(kgdet.Strategy):
-        _levers = replace(kgdet.Strategy._levers, **CHANGES[change])
+    switches = CHANGES[change][0]
 
-    return partial(peers.kgdet, strategy=Changed(policy="kgcp" if CHANGES[change] else "ei"))
+    class Changed(kgdet.Strategy):
+        heuristics = replace(kgdet.Strategy.heuristics, **switches)
+
+    return partial(peers.kgdet, strategy=Changed(policy="kgcp" if switches else "ei"))
 
 
 def run(change: str, problem: str, seed: int) -> Row:
-    return race.measure(optimiser(change), suite.load(problem), seed)
+    return {"regret": race.measure(optimiser(change), suite.load(problem), seed)["regret"]}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--out", type=Path, default=RESULTS / "ablation.jsonl")
     args = parser.parse_args()
     jobs = [
         {"change": change, "problem": problem, "seed": seed}
         for seed in range(args.seeds)
-        for problem in PROBLEMS
-        for change in CHANGES
+        for change, (_, problems) in CHANGES.items()
+        for problem in problems
     ]
-    fill(RESULTS / "ablation.jsonl", run, jobs, args.workers)
+    fill(args.out, run, jobs, args.workers)
 
 
 if __name__ == "__main__":

@@ -94,6 +94,21 @@ class Score:
             gradients.append(gradient.sum(-3) if output.ensemble else gradient)
         return value, reduce(torch.add, gradients)
 
+    def margins(self, X: Tensor, deviations: float) -> tuple[Tensor, Tensor]:
+        """Return `m × k` margins with their gradients. Each output must be a `Process`.
+
+        The first is the mean's gain. Each other is how far a constraint's mean lies within its
+        one limit, less this many deviations.
+        """
+        parts = [replace(self, policy=MEAN, constraints=()).with_gradient(X)]
+        constraints: list[Any] = list(self.constraints)
+        for output, lower, upper in constraints:
+            mean, s, d_mean, d_s = output.moments_with_gradients(X)
+            sign, limit = (-1, upper) if lower is None else (1, lower)
+            parts.append((sign * (mean - limit) - deviations * s, sign * d_mean - deviations * d_s))
+        values, gradients = zip(*parts, strict=True)
+        return torch.stack(values, -1), torch.stack(gradients, -2)
+
     def best_feasible(self, X: Tensor) -> Tensor:
         """Return the best mean among the points whose means are feasible, or −inf."""
         values = self.objective.mean(X)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from kgdet.cli.decimals import Notation
 from kgdet.cli.files import read_text
 from kgdet.records.columns import result_columns
-from kgdet.space.cells import is_missing, match_headers
+from kgdet.space.cells import folded, is_missing, match_headers
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Variable
 from kgdet.support.arguments import quoted
@@ -104,8 +104,8 @@ def _find_header(text: str, wanted: list[str]) -> tuple[str, list[str], Iterator
     for delimiter in _DELIMITERS:
         rows = _rows(text, delimiter)
         for _, cells in itertools.islice(rows, _TITLE_ROWS):
-            labels = {cell.strip().casefold() for cell in cells}
-            missing = [name for name in wanted if name.strip().casefold() not in labels]
+            labels = set(map(folded, cells))
+            missing = [name for name in wanted if folded(name) not in labels]
             if not missing:
                 return delimiter, cells, rows
             if len(missing) < len(lacking):

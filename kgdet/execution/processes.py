@@ -93,8 +93,16 @@ class _Worker:
                 (pool, family), self._process = self._process, None
                 if kill:
                     family.kill()
-                pool.shutdown(wait=kill, kill_workers=kill)
-                family.close()
+                    _dismiss(pool, family, kill)
+                else:  # an idle process takes a moment to go, which the run need not wait for
+                    threading.Thread(
+                        target=_dismiss, args=(pool, family, kill), daemon=True
+                    ).start()
+
+
+def _dismiss(pool: loky.ProcessPoolExecutor, family: Family, kill: bool) -> None:
+    pool.shutdown(kill_workers=kill)
+    family.close()  # only now, so that a kill of the run in between leaves no process
 
 
 # In a worker process: the call that is about to be made.

@@ -17,7 +17,7 @@ from kgdet.kriging.likelihood import blocks_of
 from kgdet.kriging.settings import Settings
 from kgdet.planning.step import Purpose
 from kgdet.support.arguments import quoted
-from kgdet.support.hardware import threads_for
+from kgdet.support.hardware import computing
 
 
 class Arm:
@@ -57,7 +57,7 @@ class Arm:
         if policy == ALTERNATING:
             least_gain = exploitation.least_gain(n, exploitation.EVERY, self.y.shape[-1] - n)
         points, optima = [], []
-        with threads_for(n), torch.inference_mode():
+        with computing(n):
             for rows, step, rng in self._steps(n):
                 score = NAMED[policy] if isinstance(policy, str) else policy.on_models(step.unit)
                 point, scored = step.policy_maximum(score, rng)
@@ -75,7 +75,7 @@ class Arm:
     def conclude(self, n: int) -> None:
         """Evaluate the optima of the models of n points, unless that is done."""
         if self._recorded != n:
-            with threads_for(n), torch.inference_mode():
+            with computing(n):
                 optima = [step.optimum(rng)[0] for _, step, rng in self._steps(n)]
             self._record_optima(n, optima)
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from kgdet.acquisition.policies import POLICIES, Policy
+from kgdet.support.ambient import users_settings
 from kgdet.support.arguments import quoted
-from kgdet.support.hardware import thread_count
 
 ALTERNATING = "alternating"
 NAMED = POLICIES | {ALTERNATING: POLICIES["kgcp"]}
@@ -21,7 +21,7 @@ class OwnPolicy:
     """The user's function of (gap, s), which is tried out at once."""
 
     def __init__(self, label: Any, function: PolicyFunction, like: Tensor) -> None:
-        self._function, self._threads = function, torch.get_num_threads()
+        self._function = function
         with torch.inference_mode(False), torch.enable_grad():
             gap, s = (like.new_full((2, 1, 3), value).requires_grad_() for value in (-0.5, 1.0))
             try:
@@ -43,7 +43,7 @@ class OwnPolicy:
         """Return the policy for models whose unit is `replicates × 1 × 1` of the user's."""
 
         def in_users_units(gap: Tensor, s: Tensor) -> Tensor:
-            with thread_count(self._threads), torch.inference_mode(False):
+            with users_settings(), torch.inference_mode(False):
                 size = unit.clone()  # autograd cannot save a tensor made in inference mode
                 return self._function(gap * size, s * size).to(unit.dtype)
 

@@ -169,25 +169,37 @@ def _joined(blocks: list[Estimates], d: int) -> Estimates:
     return Estimates(values, Family(values.pop("nu"), True), blocks[0].schedule)
 
 
-def interpolating(likelihood: Likelihood, rows: Tensor, jitter: float = 0.0) -> Tensor:
+def interpolating(
+    likelihood: Likelihood, rows: Tensor, jitter: float = 0.0, tolerated: float = _INTERPOLATION
+) -> Tensor:
     """Shorten each row's lengthscales until rounding no longer moves the model off its data.
 
-    Very smooth data favour lengthscales so long that Ψ is singular to working precision.
+    Very smooth data favour lengthscales so long that Ψ is singular to working precision. A miss
+    within `tolerated` is pursued only while it falls quickly: at a cusp where points crowd it
+    does not, and the model would give up the rest of the box for it.
     """
-    data = likelihood.data
+    miss = _largest_miss(likelihood, rows, jitter)
+    going = miss > _INTERPOLATION
     for _ in range(30):
-        process = Process(likelihood, likelihood.values(rows), ensemble=True, jitter=jitter)
-        solver, warp = process.solver, process.warp
-        misses = (solver.mean(solver.X) - solver.y).abs()
-        shares = misses / _extent(solver.y)
-        if warp is not None:
-            slope = warp.slope(data.y_centre + data.y * data.y_scale)
-            shares = shares.maximum(misses / slope / _extent(data.y))
-        shares = shares if data.ignored is None else shares.masked_fill(data.ignored, 0.0)
-        if not (off := shares.amax(-1, keepdim=True) > _INTERPOLATION).any():
+        if not going.any():
             break
-        rows = mle.shifted(likelihood, rows, (0.7,)).where(off, rows)
+        shorter = mle.shifted(likelihood, rows, (0.7,))
+        after = _largest_miss(likelihood, shorter, jitter)
+        going &= (miss > tolerated) | (after < 0.7 * miss)
+        rows, miss = shorter.where(going, rows), after.where(going, miss)
+        going &= miss > _INTERPOLATION
     return rows
+
+
+def _largest_miss(likelihood: Likelihood, rows: Tensor, jitter: float) -> Tensor:
+    """Return each row's largest miss at a training point, as a share of the values' range."""
+    process = Process(likelihood, likelihood.values(rows), ensemble=True, jitter=jitter)
+    data, solver, warp = likelihood.data, process.solver, process.warp
+    misses = (solver.mean(solver.X) - solver.y).abs() / _extent(data.y)
+    if warp is not None:
+        misses = misses / warp.slope(data.y_centre + data.y * data.y_scale)
+    misses = misses if data.ignored is None else misses.masked_fill(data.ignored, 0.0)
+    return misses.amax(-1, keepdim=True)
 
 
 def _extent(y: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ class Lengthscales(Part):
         prior: Whether θ has a log-normal prior, whose median is a lengthscale of √d / 2.
         pool: Whether each difference between two ln θ has a Cauchy prior. With few points that
             keeps a fit from writing off a variable by chance, and the data can overrule it.
+            Two variables are too few to tell what is usual, and are not pooled.
         shortest: The least lengthscale.
     """
 
@@ -46,7 +47,7 @@ class Lengthscales(Part):
         self.lower, self.upper = 2 * math.log(SHORTEST_LENGTHSCALE), -2 * math.log(shortest)
         self.centre = math.log(4 / (self.size if self.size > 1 else d))
         self.deviation = PRIOR_DEVIATION if prior else math.inf
-        self._data, self._pool = data, pool and self.size > 1
+        self._data, self._pool = data, pool and self.size > 2
         self._groups = None
         if groups is not None and self.size < d:
             self._groups = data.X.new_tensor([[g == k for g in groups] for k in range(self.size)])

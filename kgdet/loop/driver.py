@@ -1,7 +1,6 @@
 """`minimize` and `maximize`: the ask/tell loop, driven to its end."""
 
 import os
-import sys
 from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING, Any
@@ -17,6 +16,7 @@ from kgdet.records.history import Record
 from kgdet.records.outcome import Outcome
 from kgdet.space.space import Bounds, Point
 from kgdet.support.arguments import check_count, quoted, shortened
+from kgdet.support.progress import progress_bar
 
 if TYPE_CHECKING:
     import torch
@@ -131,30 +131,25 @@ def _run(
         raise TypeError(f"callback is {quoted(callback)}: give a function of the Result, or None.")
     pool = Workers(f, problem["n_constraints"], executor, workers, timeout)
     with closing(pool), closing(Run.begin(**problem)) as run:
-        return _Driver(run, pool, callback).drive(_is_watched() if progress is None else progress)
-
-
-def _is_watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        counts = {"total": run.budget, "initial": run.history.nfev}
+        with progress_bar(progress, unit="run", **counts) as bar:
+            return _Driver(run, pool, callback, bar).drive()
 
 
 class _Driver:
     """Has a run's points evaluated, and ends it early if `f` is broken."""
 
-    def __init__(self, run: Run, pool: Workers, callback: Callable[[Result], Any] | None) -> None:
+    def __init__(
+        self, run: Run, pool: Workers, callback: Callable[[Result], Any] | None, bar: Any
+    ) -> None:
         self._run, self._history, self._pool, self._callback = run, run.history, pool, callback
-        self._bar: Any = None
+        self._bar = bar
         self._reason: str | None = None  # why the run ends before its budget
         self._outcomes: list[Outcome] = []  # of this call
         self._worked = any(r.values and not r.given for r in run.history.records)
         self._patience = _RESUMED_PATIENCE if self._worked else max(run.start_size, _PATIENCE)
 
-    def drive(self, progress: bool) -> Result:
-        if progress:
-            # Even a disabled bar would start a thread, and fix multiprocessing's start method.
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(total=self._run.budget, initial=self._history.nfev, unit="run")
+    def drive(self) -> Result:
         try:
             self._discount_outage()  # one that the last run was killed too soon to note
             while self._step():
@@ -169,9 +164,6 @@ class _Driver:
             self._salvage(failures=True)
             vars(error)["result"] = self._run.result(f"Stopped by {type(error).__name__}.")
             raise
-        finally:
-            if self._bar is not None:
-                self._bar.close()
         return self._run.result(self._reason)
 
     def _step(self) -> bool:

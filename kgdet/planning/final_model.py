@@ -26,6 +26,9 @@ if TYPE_CHECKING:  # importing BoTorch takes seconds, and the loop itself never 
 
     from kgdet.kriging.model import Kriging
 
+# As a share of the range of the values. A run crowds its points more than a design does.
+_TOLERATED_MISS = 5e-6
+
 
 class FinalModel:
     """The models of a history that no longer changes. Points are rows of the unit cube."""
@@ -48,7 +51,8 @@ class FinalModel:
         with self._planner.computing():
             members = process.solver.theta.shape[:-1] or (1,)
             rows = torch.cat([value.expand(*members, -1) for value in process.values.values()], -1)
-            return Process.of_rows(likelihood, interpolating(likelihood, rows, likelihood.jitter))
+            rows = interpolating(likelihood, rows, likelihood.jitter, _TOLERATED_MISS)
+            return Process.of_rows(likelihood, rows)
 
     def predict(self, cube: Array) -> tuple[Array, Array]:
         """Return the mean and the deviation at each point."""
@@ -75,6 +79,8 @@ class FinalModel:
             search, score = self._search(), surrogate.score(MEAN)
             starts = search.screen(surrogate.score(MEAN, rough=True), near_best=True)[0]
             starts = np.vstack([search.best_points(2), starts])
+            if score.constraints and surrogate.data.feasible:
+                starts = np.vstack([search.constrained_optima(score), starts])
             ends = np.vstack([search.climb(score, starts, OPTIMUM), starts])
             return surrogate.space.decode(ends[[search.values(score, ends).argmax()]])[0]
 

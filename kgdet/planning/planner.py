@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from kgdet.records.history import History
 from kgdet.records.training_set import TrainingSet
 from kgdet.space.space import Point
 from kgdet.support.arrays import Array
-from kgdet.support.hardware import checked_device, precise, threads_for
+from kgdet.support.hardware import checked_device, computing, precise
 from kgdet.support.limits import check_size
 
 
@@ -42,6 +42,7 @@ class Planner:
     ) -> None:
         self.history, self.strategy, self.budget, self.first = history, strategy, budget, first
         self.seed, self.device = 0, checked_device(device)
+        self._like = precise(torch.zeros((), device=self.device))
         self.memory: dict[str, Any] = {}
         d = len(history.space.variables)
         half = 10 if budget is None else max(budget // 2, 2)
@@ -67,8 +68,9 @@ class Planner:
             return fresh[0]
         check_size(len(history.records), 0)
         rules = [rule.restored(self.memory) for rule in RULES]
+        sizes = self.start_size, len(self.first)
         step = Step(
-            history, self.strategy, self.budget, self.seed, self.start_size, len(self.first), rules
+            history, self.strategy, self.budget, self.seed, *sizes, rules, self._refit, self._like
         )
         with self.computing():
             point = history.first_new(self._proposals(step, len(taken)))
@@ -86,17 +88,21 @@ class Planner:
         if (key := (len(history.records), len(history.log))) not in self._fitted:
             self._fitted.clear()
             with self.computing():
-                data, like = TrainingSet.of(history), precise(torch.zeros((), device=self.device))
-                rng = Purpose.FIT.rng(self.seed, key[0])
+                data, rng = TrainingSet.of(history), Purpose.FIT.rng(self.seed, key[0])
                 self._fitted[key] = Surrogate(
-                    history.space, data, self.strategy, self.memory, like, rng
+                    history.space, data, self.strategy, self.memory, self._like, rng
                 )
         return self._fitted[key]
 
-    @contextmanager
-    def computing(self) -> Iterator[None]:
-        with threads_for(len(self.history.records)), torch.inference_mode():
-            yield
+    def computing(self) -> AbstractContextManager[None]:
+        return computing(len(self.history.records))
+
+    def _refit(self) -> Surrogate:
+        """Return the models, and keep their estimates as the next warm starts."""
+        surrogate = self.surrogate()
+        assert surrogate is not None
+        self.memory = self.memory | surrogate.memory
+        return surrogate
 
     def _proposals(self, step: Step, taken: int) -> Iterator[Array]:
         """Yield points of the unit cube in order of preference, working out each only if asked."""
@@ -106,9 +112,8 @@ class Planner:
                 yield from rule.proposals(step)
             elif modelled:
                 try:
-                    if (surrogate := self.surrogate()) is None:
+                    if all(record.values is None for record in self.history.records):
                         raise FloatingPointError("every evaluation so far has failed")
-                    step.surrogate, self.memory = surrogate, self.memory | surrogate.memory
                     yield from rule.proposals(step)
                 except (
                     FloatingPointError,

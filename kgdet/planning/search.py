@@ -10,6 +10,7 @@ from torch import Tensor
 from kgdet.acquisition import search
 from kgdet.acquisition.score import Score
 from kgdet.acquisition.swarm import fly
+from kgdet.planning.sequential import constrained_optimum
 from kgdet.space.region import Region
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
@@ -68,6 +69,15 @@ class Search:
             ends = self._hop(score, space.snap(ends))
             ends, values = self._ascend(score, ends, space.real, effort)
         return _by_value(ends, values)
+
+    def constrained_optima(self, score: Score) -> Array:
+        """Return starts for a climb: optima of the mean within the constraints, near the best."""
+        space, (best,) = self._space, self.best_points(1)
+        rows = [constrained_optimum(score, best, space.ordered, self._lengths)]
+        if space.discrete:
+            rounded = space.snap(np.array([*rows, best]))
+            rows = [constrained_optimum(score, row, space.real, self._lengths) for row in rounded]
+        return space.snap(np.array(rows))
 
     def swarm(self, score: Score, starts: Array, candidates: Array) -> Array:
         """Fly a swarm from the starts and the best candidates; return its finds, best first."""

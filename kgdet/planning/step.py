@@ -1,13 +1,14 @@
 """A planning rule, and the step in which it proposes points."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from kgdet.planning.search import Search
 from kgdet.planning.strategy import Strategy
@@ -32,7 +33,7 @@ class Rule(ABC):
     Attributes:
         name: The key of its state.
         order: Rules of a lower order are asked first.
-        needs_model: Whether it waits for the start, and then reads `step.surrogate`.
+        needs_model: Whether it waits for the start, and for a success.
     """
 
     name: ClassVar[str]
@@ -68,6 +69,8 @@ class Step:
     Attributes:
         start_size: How many points come before the model takes over.
         prescribed: How many of those the user gave.
+        fit: Returns the models of all the results.
+        like: A tensor with the device and dtype to work in.
     """
 
     history: History
@@ -77,12 +80,22 @@ class Step:
     start_size: int
     prescribed: int
     rules: Sequence[Rule]
-    surrogate: Surrogate = field(init=False)
+    fit: Callable[[], Surrogate]
+    like: Tensor
 
-    @property
+    @cached_property
     def count(self) -> int:
         """The evaluations of this run so far, finished or not."""
         return self.history.nfev + len(self.history.pending)
+
+    @property
+    def remaining(self) -> int | None:
+        """The evaluations left, this one included."""
+        return None if self.budget is None else self.budget - self.count
+
+    @cached_property
+    def surrogate(self) -> Surrogate:
+        return self.fit()
 
     @cached_property
     def pending(self) -> Array:

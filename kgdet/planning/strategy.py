@@ -16,6 +16,7 @@ class Heuristics:
         model: Changes to the parts of `AdaptiveKriging`; None for the paper's model.
         pessimism: Expect no better than the worst value far from the data.
         exploit: Spend some evaluations on the model's optimum.
+        local: Spend some on a second model, of the best points alone.
         restart: Look elsewhere once the best point's basin is used up.
         near_best: Screen candidates near the best points, as well as uniform ones.
         quick: Climb the policy less precisely, and continue the last step's chains of θ.
@@ -24,6 +25,7 @@ class Heuristics:
     model: Mapping[str, Any] | None = field(default_factory=dict)
     pessimism: bool = True
     exploit: bool = True
+    local: bool = True
     restart: bool = True
     near_best: bool = True
     quick: bool = True
@@ -83,7 +85,13 @@ class Strategy:
 
 class PaperStrategy(Strategy):
     heuristics = Heuristics(
-        model=None, pessimism=False, exploit=False, restart=False, near_best=False, quick=False
+        model=None,
+        pessimism=False,
+        exploit=False,
+        local=False,
+        restart=False,
+        near_best=False,
+        quick=False,
     )
 
 

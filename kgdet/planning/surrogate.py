@@ -43,6 +43,7 @@ class Surrogate:
         memory: The warm starts from the last step.
         like: A tensor with the device and dtype to work in.
         rng: The source of fresh starts and samples.
+        changes: Settings that replace the strategy's.
 
     Attributes:
         objective: The model of the objective.
@@ -58,13 +59,14 @@ class Surrogate:
         memory: dict[str, Any],
         like: Tensor,
         rng: np.random.Generator,
+        **changes: Any,
     ) -> None:
         self.space, self.data, self._strategy = space, data, strategy
         self._like, self._rng, self._last = like, rng, memory
         self.memory: dict[str, Any] = {}
-        changes = strategy.heuristics.model
+        parts = strategy.heuristics.model
         settings = replace(
-            PAPER if changes is None else replace(ADAPTIVE, **changes),
+            PAPER if parts is None else replace(ADAPTIVE, **{**parts, **changes}),
             groups=tuple(space.groups.tolist()),
             shearable=tuple(np.flatnonzero(space.ordered).tolist()),
         )
@@ -72,13 +74,11 @@ class Surrogate:
         self._rough, self._lengths = self.objective, step_lengths(self.objective)
         if strategy.hyperparameters == "slice" and self.fit.fitted:
             self._sample(self.objective.likelihood)
-        settings = replace(settings, warp=False)
         self._constraints = [
-            _at_most_zero(self._fit(f"g{i}", data.points, _compressed(g), settings)[0])
-            for i, g in enumerate(data.limits.T, 1)
+            self._fit_constraint(f"g{i}", g, settings) for i, g in enumerate(data.limits.T, 1)
         ]
         if len(data.failed):
-            self._constraints.append(_at_most_zero(self._fit_failures(settings)))
+            self._constraints.append(self._fit_failures(settings))
 
     def search(self, rng: np.random.Generator) -> Search:
         return Search(self.space, self.data.points, self._lengths, rng)
@@ -153,15 +153,23 @@ class Surrogate:
         self.memory["chains"] = last[:, :size].round(decimals=2).tolist()
         self.objective, self._rough = (Process.of_rows(likelihood, rows) for rows in (draws, last))
 
-    def _fit_failures(self, settings: Settings) -> Process:
+    def _fit_constraint(self, name: str, g: Array, settings: Settings) -> Constraint:
+        """Model g or −g, so that the warp compresses its longer tail."""
+        low, middle, high = np.quantile(g, [0, 0.5, 1])
+        if middle - low >= high - middle:
+            return _at_most_zero(self._fit(name, self.data.points, g, settings)[0])
+        process = self._fit(name, self.data.points, -g, settings)[0]
+        return Constraint(process, lower=process.latent(self._like.new_zeros(1)))
+
+    def _fit_failures(self, settings: Settings) -> Constraint:
         """Model an output that is −1 where the simulator works, and positive where it fails."""
         points = [self.data.points, self.data.failed]
         labels = np.repeat([-1.0, _FAILURE_LABEL], list(map(len, points)))
         cliff = {"nugget": _FAILURE_NUGGET, "shortest_lengthscale": _FAILURE_LENGTHSCALE}
-        settings = replace(settings, choose_smoothness=False, **cliff)  # type: ignore[arg-type]
+        settings = replace(settings, choose_smoothness=False, warp=False, **cliff)  # type: ignore[arg-type]
         process = self._fit("failure", np.vstack(points), labels, settings)[0]
         process.solver.variance = process.solver.variance * _FAILURE_DEVIATION**2
-        return process
+        return _at_most_zero(process)
 
     def _fit(self, name: str, points: Array, y: Array, settings: Settings) -> tuple[Process, Fit]:
         X = self.tensor(points)
@@ -178,8 +186,3 @@ class Surrogate:
 
 def _at_most_zero(process: Process) -> Constraint:
     return Constraint(process, upper=process.latent(process.data.y.new_zeros(1)))
-
-
-def _compressed(g: Array) -> Array:
-    """Rein in a constraint's extremes. Its sign, which is all that matters, stays as it is."""
-    return np.arcsinh(g / (np.median(np.abs(g)) or np.abs(g).max() or 1.0))

@@ -1,5 +1,6 @@
 """Fitting one output step after step, each time from the last fit, which the journal stores."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -49,3 +50,14 @@ def from_json(stored: Any, like: Tensor) -> Fit | None:
     except (KeyError, TypeError, ValueError):
         return None
     return fit if family.nu in CORRELATIONS else None
+
+
+def aged(memory: dict[str, Any], *, challenge: bool) -> dict[str, Any]:
+    """Make fits due again, for a model whose points are replaced and do not grow in number."""
+    older = {}
+    for name, stored in memory.items():
+        with suppress(KeyError, TypeError, ValueError):
+            fitted, _, turn = stored["counts"]
+            counts = [int(fitted * (1 - 2 * _REFIT_GROWTH)), 0 if challenge else fitted, turn]
+            older[name] = stored | {"counts": counts}
+    return memory | older

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from kgdet.space.cells import match_headers
+from kgdet.space.cells import folded, match_headers
 from kgdet.support.arguments import quoted
 
 
@@ -40,7 +40,7 @@ def find_columns(
     strays = [
         label
         for place, label in others.items()
-        if place not in found and re.fullmatch(r"g[1-9]\d*_*", _folded(label))
+        if place not in found and re.fullmatch(r"g[1-9]\d*_*", folded(label))
     ]
     if None not in found:
         if strays:
@@ -63,7 +63,7 @@ def find_columns(
 
 def _find(name: str, labels: dict[int, Any]) -> int | None:
     """Return the column with this name, but for case, spaces and added underscores."""
-    places = [place for place, label in labels.items() if _folded(label).rstrip("_") == name]
+    places = [place for place, label in labels.items() if folded(label).rstrip("_") == name]
     exact = [place for place in places if labels[place] == name]
     if len(places) > 1:
         doubt = f"y0 has the columns {quoted([labels[p] for p in places])}, and any could be {name}"
@@ -71,7 +71,3 @@ def _find(name: str, labels: dict[int, Any]) -> int | None:
             raise ValueError(f"{doubt}: leave out all but one.")
         warnings.warn(f"{doubt}. {name!r} is read: if that is wrong, leave it out.", stacklevel=2)
     return next(iter(exact or places), None)
-
-
-def _folded(label: Any) -> str:
-    return str(label).lstrip("\ufeff").strip().casefold()

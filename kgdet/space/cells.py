@@ -66,7 +66,7 @@ def match_headers(names: Sequence[str], headers: Iterable[Any], what: str) -> di
     found: dict[str, Any] = {}
     for name in names:
         fits = [header for header in headers if header == name]
-        fits = fits or [header for header in spare if _plain(header) == _plain(name)]
+        fits = fits or [header for header in spare if folded(header) == folded(name)]
         if len(fits) > 1 or (fits and fits[0] in found.values()):
             raise ValueError(
                 f"{what} has {quoted(fits)}, and it is unclear which variable goes with which. "
@@ -82,8 +82,9 @@ def without_address(text: str) -> str:
     return re.sub(r" at 0x\w+", "", text)
 
 
-def _plain(header: str) -> str:
-    return header.removeprefix("\ufeff").strip().casefold()
+def folded(header: Any) -> str:
+    """Return a header without what people and programs add to it: case, spaces, a file's mark."""
+    return str(header).lstrip("\ufeff").strip().casefold()
 
 
 def _text(value: Any) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 from kgdet.space.arithmetic import parse
 from kgdet.space.box import Box, Point
 from kgdet.space.variables import Choice, Variable
+from kgdet.support.ambient import users_settings
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 
@@ -203,12 +204,13 @@ class _Function:
 
     def __call__(self, points: Array, numbers: Array) -> Array:
         excess = np.full((len(points), self._width), np.nan)
-        for row, point in zip(excess, points.tolist(), strict=True):
-            try:
-                answer = self._answer(point)
-                row[:] = 0.5 - answer if answer.dtype == bool else answer
-            except Exception as error:
-                self._warn(point, error)
+        with users_settings():
+            for row, point in zip(excess, points.tolist(), strict=True):
+                try:
+                    answer = self._answer(point)
+                    row[:] = 0.5 - answer if answer.dtype == bool else answer
+                except Exception as error:
+                    self._warn(point, error)
         return excess
 
     def _answer(self, point: Point) -> np.ndarray:

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from kgdet.support.ambient import RESTORE
 from kgdet.support.arrays import Array
 
 # Below this many points threads save little, and beside a busy core they mostly wait.
@@ -59,3 +60,21 @@ def thread_count(count: int) -> Iterator[None]:
 def threads_for(points: int) -> AbstractContextManager[None]:
     """Hold torch to one thread while it works on a small model."""
     return thread_count(1) if points < THREADED_POINTS else nullcontext()
+
+
+@contextmanager
+def computing(points: int) -> Iterator[None]:
+    """Work on a model of this many points, with no autograd. See `ambient.users_settings`."""
+    threads, inference = torch.get_num_threads(), torch.is_inference_mode_enabled()
+
+    @contextmanager
+    def restored() -> Iterator[None]:
+        with thread_count(threads), torch.inference_mode(inference):
+            yield
+
+    token = RESTORE.set(restored)
+    try:
+        with threads_for(points), torch.inference_mode():
+            yield
+    finally:
+        RESTORE.reset(token)

@@ -19,7 +19,7 @@ PARTS = {
     "trend": {"prior": False, "trend": "linear", "nugget": 0.01},
     "nugget": {"isotropic": True, "nugget": "mle"},
     "noise": {"nugget": "mle", "Yvar": NOISE, "trend": "linear"},
-    "groups": {"groups": (0, 1, 1), "pool": True, "shearable": (0, 2)},
+    "groups": {"groups": (0, 1, 1), "shearable": (0, 2)},
     "adaptive": {"pool": True, "warp": True},
     "minimised": {"warp": True, "maximize": False},
 }

@@ -1,6 +1,7 @@
 """The planner's rules, one to a file. Each file's `RULE` joins the list at its `order`.
 
 10 start_design    the first points, which need no model
+15 local_model     in blocks, as far as it earns them: a model of the best points alone
 20 model_optimum   now and then, the gain that the model is sure of
 30 restart         once that is used up, the policy in search of another basin
 40 policy          the maximum of KGCP, or of the strategy's other policy

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from kgdet.acquisition import exploitation
 from kgdet.acquisition.policies import MEAN
 from kgdet.acquisition.score import Score
@@ -29,9 +31,8 @@ class ModelOptimum(Rule):
     converged: bool = False
 
     def proposals(self, step: Step) -> Iterator[Array]:
-        remaining = None if step.budget is None else step.budget - step.count
         last_steps = max(exploitation.LAST_STEPS, _LAST_SHARE * (step.budget or 0))
-        least = exploitation.least_gain(step.count, _EVERY, remaining, last_steps)
+        least = exploitation.least_gain(step.count, _EVERY, step.remaining, last_steps)
         if least is None or not step.strategy.heuristics.exploit:
             return
         score = step.surrogate.score(MEAN, step.pending)
@@ -50,7 +51,7 @@ def optimum_near_best(score: Score, search: Search) -> tuple[Array, float]:
         optimum = search.climb(score, search.best_points(3), OPTIMUM)[:1]
         return optimum[0], float(search.values(score, optimum)[0])
     # This score is a logarithm, and too steep to climb from a point that is known.
-    starts = search.screen(score, near_best=True)[0]
+    starts = np.vstack([search.constrained_optima(score), search.screen(score, near_best=True)[0]])
     optimum = search.climb(score, starts, OPTIMUM._replace(tolerance=1e-2))[:1]
     return optimum[0], math.exp(search.values(score, optimum)[0])
 

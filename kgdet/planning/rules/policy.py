@@ -12,7 +12,7 @@ from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
 
 # A logarithm within 0.01 of its peak is as good a point, for half the calls.
-_QUICK = Effort(12, 1e-2)
+QUICK = Effort(12, 1e-2)
 
 
 class PolicyMaximum(Rule):
@@ -35,7 +35,7 @@ def policy_maxima(step: Step, margin: float = 0.0) -> Array:
     score = scored()
     few = scored(rough=True) if surrogate.objective.ensemble else score
     starts, candidates = search.screen(few, near_best=strategy.heuristics.near_best)
-    effort = _QUICK if strategy.heuristics.quick and policy.log else thorough(policy)
+    effort = QUICK if strategy.heuristics.quick and policy.log else thorough(policy)
     if swarm:
         ends = search.swarm(score, starts, candidates)
     elif few is score:

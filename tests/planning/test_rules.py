@@ -1,0 +1,122 @@
+"""The planner's rules: their order, their stored state, and what the local model gives."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import rosen
+
+from kgdet import Choice, Integer, Optimizer, Strategy, minimize
+from kgdet.planning import warm_starts
+from kgdet.planning.frame import Frame
+from kgdet.planning.rules import RULES
+from kgdet.planning.rules.local_model import LocalModel
+
+
+class Global(Strategy):
+    heuristics = replace(Strategy.heuristics, local=False)
+
+
+def states(journal):
+    lines = map(json.loads, journal.read_text().splitlines())
+    return [line["memory"]["local"] for line in lines if "memory" in line]
+
+
+def test_the_rules_have_one_order_and_one_name_each():
+    names = [rule.name for rule in RULES]
+    assert names == ["start", "local", "optimum", "restart", "policy", "filling"]
+    assert len({rule.order for rule in RULES}) == len(RULES)
+
+
+def test_a_state_survives_json_and_one_of_another_form_starts_afresh():
+    rule = LocalModel(active=True, began=30, best=2.0, warm_starts={"y": [1]})
+    assert LocalModel.restored(json.loads(json.dumps(rule.stored()))) == rule
+    edited = {"local": {"active": "yes", "best": 2, "began": 30.0, "more": 1}}
+    assert LocalModel.restored(edited) == LocalModel(began=30, best=2.0)
+    assert LocalModel.restored({"local": 7}) == LocalModel()
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        None,
+        3,
+        {},
+        {"nu": "2.5", "sheared": 0, "p": [], "counts": []},
+        {"nu": "0.5", "sheared": 0, "p": [1], "counts": [5, 5, 0]},
+    ],
+)
+def test_a_warm_start_of_another_form_is_no_warm_start(stored):
+    assert warm_starts.from_json(stored, torch.zeros(())) is None
+
+
+def test_a_frame_whitens_its_points_and_keeps_to_its_slice():
+    rng = np.random.default_rng(0)
+    points = np.c_[rng.normal(size=(30, 3)) @ rng.normal(size=(3, 3)) * [1, 1, 1e-3], np.ones(30)]
+    frame = Frame.round(points, np.array([True, True, True, False]))
+    local = frame.inward(np.vstack([points, np.zeros(4)]))
+    np.testing.assert_allclose((local - 0.5).T @ (local - 0.5) / 30, np.eye(3) / 36, atol=1e-9)
+    np.testing.assert_allclose(frame.outward(local), points, atol=1e-12)
+
+
+def test_the_local_model_follows_a_narrow_bent_valley():
+    def median(strategy):
+        runs = (minimize(rosen, [(-5, 5)] * 3, 120, seed=s, strategy=strategy) for s in range(3))
+        return np.median([run.fun for run in runs])
+
+    assert median(Strategy()) < median(Global()) / 5
+
+
+def test_the_local_share_falls_once_it_earns_nothing(tmp_path):
+    minimize(
+        lambda x: ((x - 0.3) ** 2).sum().round(4), [(0, 1)] * 2, 90, seed=0, journal=tmp_path / "j"
+    )
+    late = [state["active"] for state in states(tmp_path / "j")[-45:]]
+    assert 0 < np.mean(late) < 0.3
+
+
+def test_local_steps_keep_to_a_mixed_space_and_resume_exactly(tmp_path):
+    bounds = {"a": (0, 1), "b": (0, 1), "n": Integer(0, 40), "c": Choice(["p", "q"])}
+    options = {"budget": 56, "seed": 1, "input_constraints": ["a + b <= 1"]}
+
+    def f(x):
+        if x["a"] > 0.9:
+            return None
+        return rosen([2 * x["a"], 2 * x["b"] + 0.2]) + (x["n"] - 17) ** 2 / 100 + (x["c"] == "q")
+
+    whole = minimize(f, bounds, **options)
+    for count in (33, 14, 9):
+        with Optimizer(bounds, journal=tmp_path / "j", **options) as optimizer:
+            for _ in range(count):
+                optimizer.tell(x := optimizer.ask(), f(x))
+            resumed = optimizer.result()
+    assert any(state["warm_starts"] for state in states(tmp_path / "j"))
+    assert resumed.X == whole.X
+    assert all(x["a"] + x["b"] <= 1 + 1e-12 for x in whole.X)
+
+
+def test_an_optimum_where_constraints_meet_is_found_to_many_digits():
+    def f(x):
+        return x.sum(), 1e4 * (0.06 / x.prod() - 1), x[1] - x[0] ** 2, 0.5 - x[2]
+
+    # With the last two active, x = (a, a², 1/2), and the first then gives a³ = 0.12.
+    a = 0.12 ** (1 / 3)
+    result = minimize(f, [(0.05, 1)] * 3, 35, n_constraints=3, seed=0)
+    assert result.fun == pytest.approx(a + a**2 + 0.5, rel=1e-3)
+
+
+def test_a_rule_function_runs_with_the_users_settings():
+    seen, threads = set(), torch.get_num_threads()
+
+    def rule(x):
+        seen.add((torch.get_num_threads(), torch.is_inference_mode_enabled()))
+        return x.sum() - 1
+
+    torch.set_num_threads(3)
+    try:
+        minimize(lambda x: -x.sum(), [(0, 1)] * 2, 8, input_constraints=[rule], seed=0)
+    finally:
+        torch.set_num_threads(threads)
+    assert seen == {(3, False)}

@@ -17,15 +17,22 @@ nav:
   - Start: index.md
   - Use:
       - BoTorch: botorch.md
-      - Adapters: adapters.md
+      - Experiments: experiments.md
       - Simulations: simulations.md
+      - Variables and rules: variables.md
+      - Outside programs: programs.md
+      - Seeing why: plots.md
+      - Adapters: adapters.md
       - The journal: journal.md
   - Understand:
+      - How the loop chooses: choosing.md
       - The mathematics: mathematics.md
+      - Architecture: architecture.md
+  - Figures:
       - The race: race.md
       - Speed: speed.md
+      - Studies: studies.md
       - The paper's experiment: paper.md
-      - Architecture: architecture.md
   - Reference: reference.md
 
 markdown_extensions:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 from loky import get_reusable_executor
-from scipy.stats import qmc, t
+from scipy.stats import qmc
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
@@ -28,6 +28,7 @@ def fill(
 ) -> None:
     """Append `job | run(**job)` to the table at `path` for each job that it lacks."""
     rows = read_rows(path)
+    jobs = {json.dumps(job): job for job in jobs}.values()  # each once
     missing = [job for job in jobs if not any(job.items() <= row.items() for row in rows)]
     executor = executor or get_reusable_executor(workers, "loky_init_main", env=ONE_THREAD)
     futures = {executor.submit(run, **job): job for job in missing}
@@ -52,13 +53,6 @@ def rounded(value: float, digits: int = 5) -> float:
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
-
-
-def interval(values: Sequence[float] | np.ndarray) -> tuple[float, float, float]:
-    """Return the mean, and the ends of its 95% interval by Student's t."""
-    n, mean = len(values), float(np.mean(values))
-    half = t.ppf(0.975, n - 1) * np.std(values, ddof=1) / n**0.5 if n > 1 else np.nan
-    return mean, mean - half, mean + half
 
 
 def publish(page: str, name: str, text: str) -> None:

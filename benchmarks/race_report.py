@@ -1,126 +1,184 @@
 """Redraw the race's tables and figure from the stored rows: `python -m benchmarks.race_report`."""
 
+from collections import defaultdict
+
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import rankdata
 
 from benchmarks import ablation, suite
-from benchmarks.harness import DOCS, RESULTS, interval, markdown, publish, read_rows
+from benchmarks.harness import DOCS, RESULTS, markdown, publish, read_rows
+from kgdet import Experiment, problems
 
-PEERS = ("botorch", "optuna", "egobox")
-ENTRANTS = ("kgdet", *PEERS, "random")
-NAMES = dict(zip(ENTRANTS, ("kgdet", "BoTorch", "Optuna", "egobox", "random"), strict=True))
+PEERS = {
+    "botorch": "BoTorch",
+    "optuna": "Optuna",
+    "egobox": "egobox",
+    "pybads": "PyBADS",
+    "cobyqa": "COBYQA",
+    "lq-cma-es": "lq-CMA-ES",
+}
+NAMES = {"kgdet": "kgdet", "drop-in": "drop-in", **PEERS, "random": "random"}
+CHANGES = {
+    "logkgcp": "`SingleTaskGP`, `LogKGCP`",
+    "kriging-logkgcp": "`Kriging`, `LogKGCP`",
+    "adaptive-logkgcp": "`AdaptiveKriging`, `LogKGCP`",
+    "drop-in": "`AdaptiveKriging`, `AlternatingKGCP`",
+}
 FLOOR = 1e-8  # BBOB counts anything nearer than this as the optimum
+SEEDS = 10
+
 ROWS = read_rows(RESULTS / "race.jsonl")
+REGRETS: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
+for row in ROWS + read_rows(RESULTS / "ablation.jsonl"):
+    who = row.get("optimiser") or row["change"]
+    REGRETS[who, row["problem"]][row["seed"]] = max(row["regret"], FLOOR)
 
 
-def regrets(who: str, problem: str, key: str = "regret") -> dict[int, float]:
-    rows = (row for row in ROWS if (row["optimiser"], row["problem"]) == (who, problem))
-    return {row["seed"]: max(row[key], FLOOR) for row in rows}
+def median(who: str, problem: str) -> float:
+    return float(np.median([r for seed, r in REGRETS[who, problem].items() if seed < SEEDS]))
 
 
-def median(who: str, problem: str, key: str = "regret") -> float:
-    """Return the median over the race's ten seeds."""
-    return float(np.median([r for seed, r in regrets(who, problem, key).items() if seed < 10]))
-
-
-def log_ratios(ours: dict[int, float], theirs: dict[int, float]) -> np.ndarray:
+def log_ratios(who: str, other: str, problem: str) -> np.ndarray:
+    ours, theirs = REGRETS[who, problem], REGRETS[other, problem]
     return np.log10([ours[seed] / theirs[seed] for seed in sorted(ours.keys() & theirs.keys())])
 
 
-def against(peer: str, problem: str) -> tuple[float, float, float]:
-    """Return the geometric mean of our regret over theirs, paired by seed, with its interval."""
-    ratios = log_ratios(regrets("kgdet", problem), regrets(peer, problem))
-    return tuple(10 ** np.array(interval(ratios)))
+def geometric(logs: np.ndarray) -> np.ndarray:
+    """Return the geometric mean of the ratios, and the ends of its 95% interval."""
+    return 10 ** np.array(Experiment.interval(logs))
 
 
-def strongest(problem: str) -> str:
-    return min(PEERS, key=lambda peer: median(peer, problem))
-
-
-def span(ratio: tuple[float, float, float]) -> str:
+def span(ratio: np.ndarray) -> str:
     return "{:.2g} ({:.2g} to {:.2g})".format(*ratio)
 
 
-def medians_table(problems: list[str], key: str) -> str:
+def limited(who: str, other: str, names: list[str]) -> str:
+    """Pool the ratios, each held between 0.1 and 10 so that no problem can swamp the others."""
+    logs = np.concatenate([log_ratios(who, other, problem) for problem in names])
+    return span(geometric(logs.clip(-1, 1)))
+
+
+def entered(names: list[str], among=NAMES) -> list[str]:
+    return [who for who in among if all(REGRETS[who, problem] for problem in names)]
+
+
+def strongest(problem: str) -> str:
+    return min(entered([problem], PEERS), key=lambda peer: median(peer, problem))
+
+
+def medians_table(names: list[str]) -> str:
+    entrants = [who for who in NAMES if any(REGRETS[who, problem] for problem in names)]
     lines = []
-    for problem in problems:
-        values = [median(who, problem, key) for who in ENTRANTS]
-        cells = [f"**{v:.3g}**" if v == min(values) else f"{v:.3g}" for v in values]
-        paired = [span(against(strongest(problem), problem))] if key == "regret" else []
-        lines.append([problem, *cells, *paired])
-    paired = ["kgdet ÷ strongest peer"] if key == "regret" else []
-    return markdown(["Problem", *NAMES.values(), *paired], lines)
+    for problem in names:
+        values = {who: median(who, problem) for who in entered([problem])}
+        cells = {
+            w: f"**{v:.2g}**" if v == min(values.values()) else f"{v:.2g}"
+            for w, v in values.items()
+        }
+        ratio = span(geometric(log_ratios("kgdet", strongest(problem), problem)))
+        lines.append(
+            [problem.removesuffix("-long"), *(cells.get(who, "") for who in entrants), ratio]
+        )
+    return markdown(["Problem", *map(NAMES.get, entrants), "kgdet ÷ strongest peer"], lines)
 
 
-def summary(problems: list[str]) -> str:
+def summary(names: list[str]) -> str:
+    entrants = ["kgdet", *entered(names, PEERS)]
     ranks = [
-        rankdata([regrets(who, problem)[seed] for who in ENTRANTS])
-        for problem in problems
-        for seed in set.intersection(*(set(regrets(who, problem)) for who in ENTRANTS))
+        rankdata([REGRETS[who, problem][seed] for who in entrants])
+        for problem in names
+        for seed in set.intersection(*(set(REGRETS[who, problem]) for who in entrants))
     ]
-    lowest = {p for p in problems if median("kgdet", p) == min(median(w, p) for w in ENTRANTS)}
-    level = lowest | {p for p in problems if against(strongest(p), p)[1] <= 1}
-    behind = [p for p in problems if all(against(peer, p)[1] > 1 for peer in PEERS)]
-    means = ", ".join(map("{} {:.2f}".format, NAMES.values(), np.mean(ranks, axis=0)))
+    order = sorted(zip(np.mean(ranks, axis=0), entrants, strict=True))
+    means = ", ".join(f"{NAMES[who]} {rank:.2f}" for rank, who in order)
+    ratios = [median("kgdet", p) / median(strongest(p), p) for p in names]
+    behind = [p for p in names if geometric(log_ratios("kgdet", strongest(p), p))[1] > 1]
     return (
-        f"- Mean rank over all runs: {means}.\n"
-        f"- kgdet has the lowest median on {len(lowest)} of {len(problems)} problems, and the "
-        f"lowest or a tie within the interval on {len(level)}.\n"
-        f"- It is significantly behind all three peers on {len(behind)}.\n"
+        f"- Mean rank over {len(ranks)} runs: {means}.\n"
+        f"- kgdet has the lowest median on {sum(r <= 1 for r in ratios)} of {len(names)} problems. "
+        f"At worst its median is {max(ratios):.2g} times the best peer's.\n"
+        f"- It is significantly behind the strongest peer on {len(behind)}.\n"
     )
 
 
-def paper_table() -> str:
+def truss_table() -> str:
     lines = []
-    for problem in list(suite.TUNING)[:5]:
-        values = np.array(list(regrets("kgdet", problem).values()))
-        quartiles = np.quantile(values, [0.5, 0.25, 0.75])
-        lines.append([problem, len(values), "{:.4g} ({:.3g} to {:.3g})".format(*quartiles)])
-    return markdown(["Problem", "Seeds", "Median regret (quartiles)"], lines)
+    for who in entered(["truss"]):
+        gains = problems.Truss.optimum - np.array(list(REGRETS[who, "truss"].values()))
+        lines.append(
+            [
+                NAMES[who],
+                len(gains),
+                "{:.1f} ({:.1f} to {:.1f})".format(*Experiment.interval(gains)),
+            ]
+        )
+    return markdown(["Entrant", "Seeds", "Mean gain, dB"], lines)
+
+
+def changes_table() -> str:
+    lines, reported = [], list(suite.REPORTED)
+    cases = [(who, title, reported) for who, title in CHANGES.items()]
+    for who, title, names in [*cases, ("drop-in", "the same, on the tuning half", ablation.SHORT)]:
+        seeds = set.intersection(*(set(REGRETS[who, problem]) for problem in names))
+
+        def lower(problem: str, who: str = who, seeds: set[int] = seeds) -> bool:
+            ours, stock = ([REGRETS[w, problem][s] for s in seeds] for w in (who, "botorch"))
+            return np.median(ours) < np.median(stock)
+
+        higher = sum(geometric(log_ratios(who, "botorch", problem))[1] > 1 for problem in names)
+        closest = min(r["closest"] for r in ROWS if r["optimiser"] == who and r["problem"] in names)
+        counts = f"{sum(map(lower, names))} of {len(names)}", higher
+        lines.append([title, len(seeds), limited(who, "botorch", names), *counts, f"{closest:.1g}"])
+    header = ["Model and acquisition", "Seeds", "Regret ÷ the stock loop's", "Lower median"]
+    return markdown([*header, "Significantly higher", "Closest two points"], lines)
 
 
 def ablation_table() -> str:
-    rows, lines = read_rows(RESULTS / "ablation.jsonl"), []
-    for change in ablation.CHANGES:
-        ratios = {}
-        for problem in ablation.PROBLEMS:
-            chosen = (r for r in rows if (r["change"], r["problem"]) == (change, problem))
-            changed = {row["seed"]: max(row["regret"], FLOOR) for row in chosen}
-            ratios[problem] = log_ratios(changed, regrets("kgdet", problem))
-        runs = np.concatenate(list(ratios.values()))
-        overall = span(10 ** np.array(interval(runs)))
+    lines = []
+    for change, (_, names) in ablation.CHANGES.items():
+        logs = {problem: log_ratios(change, "kgdet", problem) for problem in names}
+        runs = np.concatenate(list(logs.values()))
+        ends = [pick(logs, key=lambda problem: logs[problem].mean()) for pick in (max, min)]
+        extremes = [f"{problem} {10 ** logs[problem].mean():.2g}" for problem in ends]
         tally = f"{(runs > 0).sum()} : {(runs < 0).sum()}"
-        ends = [pick(ratios, key=lambda problem: ratios[problem].mean()) for pick in (max, min)]
-        lines.append([change, overall, tally, *(f"{p} {10 ** ratios[p].mean():.2g}" for p in ends)])
-    header = ["Change", "Regret ÷ the default's", "Runs worse : better", "Highest", "Lowest"]
+        lines.append([change, len(runs), limited(change, "kgdet", names), tally, *extremes])
+    header = ["Change", "Runs", "Regret ÷ the default's", "Worse : better", "Highest", "Lowest"]
     return markdown(header, lines)
 
 
-def figure(problems: list[str]) -> Figure:
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
-    axes = figure.subplots()
-    for who, marker in zip(ENTRANTS[:-1], "osD^", strict=True):
-        ratios = [median(who, problem) / median("random", problem) for problem in problems]
-        style = {"s": 70, "zorder": 3} if who == "kgdet" else {"s": 30, "alpha": 0.8}
-        axes.scatter(ratios, problems, marker=marker, label=NAMES[who], **style)
-    axes.set(xscale="log", xlabel="median regret ÷ that of random search (lower is better)")
-    axes.set_title("Ten problems that kgdet was not tuned on, ten seeds each")
-    axes.invert_yaxis()
-    axes.grid(axis="y", alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False)
+def figure(groups: dict[str, list[str]]) -> Figure:
+    figure = Figure(figsize=(8.5, 6.6), layout="constrained")
+    panels = figure.subplots(
+        len(groups), sharex=True, height_ratios=list(map(len, groups.values()))
+    )
+    for axes, (title, names) in zip(panels, groups.items(), strict=True):
+        labels = [name.removesuffix("-long") for name in names]
+        for i, (who, marker) in enumerate(zip(["kgdet", *PEERS], "osD^vPX", strict=True)):
+            if who in entered(names):
+                ratios = [median(who, problem) / median("random", problem) for problem in names]
+                style = {"s": 80, "zorder": 3} if who == "kgdet" else {"s": 30, "alpha": 0.8}
+                axes.scatter(
+                    ratios, labels, marker=marker, color=f"C{i}", label=NAMES[who], **style
+                )
+        axes.set(xscale="log", title=title)
+        axes.invert_yaxis()
+        axes.grid(axis="y", alpha=0.3)
+    panels[-1].set_xlabel("median regret ÷ that of random search (lower is better)")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     return figure
 
 
 def main() -> None:
-    reported, tuning = list(suite.REPORTED), list(suite.TUNING)
-    figure(reported).savefig(DOCS / "images" / "race.png", dpi=100)
-    publish("race", "summary", summary(reported))
-    publish("race", "reported", medians_table(reported, "regret"))
-    publish("race", "tuning", medians_table(tuning, "regret"))
-    publish("race", "half", medians_table(reported, "half"))
-    publish("race", "paper", paper_table())
+    short, long = list(suite.REPORTED), list(suite.LONG_REPORTED)
+    groups = {"30 to 60 evaluations": short, "40 evaluations a variable": long}
+    figure(groups).savefig(DOCS / "images" / "race.png", dpi=100)
+    for name, names in {"short": short, "long": long}.items():
+        publish("race", name, f"{summary(names)}\n{medians_table(names)}")
+    publish("race", "tuning", medians_table([*ablation.SHORT, *suite.LONG_TUNING]))
+    publish("race", "truss", truss_table())
     publish("race", "ablation", ablation_table())
+    publish("botorch", "changes", changes_table())
 
 
 if __name__ == "__main__":

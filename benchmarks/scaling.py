@@ -7,15 +7,18 @@ import argparse
 import resource
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from loky import ProcessPoolExecutor
 
 import kgdet
-from benchmarks.harness import ONE_THREAD, markdown, publish, rounded
+from benchmarks.harness import ONE_THREAD, RESULTS, Row, fill, markdown, publish, read_rows, rounded
 
-SIZES = [(250, 10, None), (250, 100, None), (2500, 10, None), (2500, 100, None), (250, 10, 100)]
+SIZES = [(250, 10, None), (250, 100, None), (2500, 10, None), (250, 10, 100)]
+PREDICTIONS = 20_000
 
 
 def function(X: np.ndarray) -> np.ndarray:
@@ -36,11 +39,11 @@ def timed(work) -> float:
     return time.perf_counter() - began
 
 
-def scale(n: int, d: int, samples: int | None, device: str) -> list[str]:
+def scale(n: int, d: int, samples: int | None, device: str) -> Row:
     """Return the wall time of each stage, and the process's peak memory after it."""
     X, Y = data(n, d, device)
     kgdet.Kriging(X[:5], Y[:5]).fit()
-    model, points = kgdet.Kriging(X, Y, num_samples=samples), data(100_000, d, device)[0]
+    model, points = kgdet.Kriging(X, Y, num_samples=samples), data(PREDICTIONS, d, device)[0]
     strategy = kgdet.Strategy(hyperparameters="slice" if samples else "mle")
     optimizer = kgdet.Optimizer([(0, 1)] * d, x0=X, y0=Y, seed=0, strategy=strategy, device=device)
 
@@ -48,12 +51,12 @@ def scale(n: int, d: int, samples: int | None, device: str) -> list[str]:
         x = optimizer.ask()
         optimizer.tell(x, function(x))
 
-    def stage(work) -> str:
+    def stage(work) -> tuple[float, float]:
         took, peak = timed(work), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return f"{rounded(took, 2):g} s, {peak / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB"
+        return rounded(took, 2), round(peak / (1e9 if sys.platform == "darwin" else 1e6), 2)
 
     works = [model.fit, lambda: model.marginals(points)[1].cpu(), step, step]
-    return [f"{n} × {d}" + (f", {samples} θ" if samples else ""), *map(stage, works)]
+    return {"seconds and gigabytes": list(map(stage, works))}
 
 
 def small_run() -> float:
@@ -71,36 +74,57 @@ def in_processes(count: int, env: dict[str, str], work, *arguments) -> list:
         return [future.result() for future in [pool.submit(work, *arguments) for _ in range(count)]]
 
 
-def threads_table() -> str:
-    setups = [(1, ONE_THREAD), (1, {}), (2, {})]
-    works = {
-        "Hartmann, 60 evaluations": small_run,
-        "Fit, 1200 × 6": partial(fit, 1200),
-        "Fit, 2500 × 6": partial(fit, 2500),
+SETUPS = {
+    "One thread": (1, ONE_THREAD),
+    "Default threads": (1, {}),
+    "Two at once, default threads": (2, {}),
+}
+WORKS = {"Hartmann, 60 evaluations": small_run, "Fit, 2500 × 6": partial(fit, 2500)}
+
+
+def threads(work: str) -> Row:
+    return {
+        title: rounded(max(in_processes(*setup, WORKS[work])), 3) for title, setup in SETUPS.items()
     }
+
+
+def size(n: int, d: int, samples: int | None, device: str) -> Row:
+    return in_processes(1, ONE_THREAD, scale, n, d, samples, device)[0]
+
+
+def sizes_table(rows: list[Row]) -> str:
     lines = [
-        [title, *(f"{max(in_processes(*setup, work)):.2f}" for setup in setups)]
-        for title, work in works.items()
+        [
+            "{n} × {d}".format(**row) + (f", {row['samples']} θ" if row["samples"] else ""),
+            *("{:g} s, {:.2f} GB".format(*stage) for stage in row["seconds and gigabytes"]),
+        ]
+        for row in rows
     ]
-    header = ["Wall seconds", "One thread", "Default threads", "Two at once, default threads"]
-    return markdown(header, lines)
-
-
-def sizes_table(device: str) -> str:
-    lines = [in_processes(1, ONE_THREAD, scale, *size, device)[0] for size in SIZES]
-    return markdown(["n × d", "Fit", "100,000 predictions", "First step", "Next step"], lines)
+    return markdown(
+        ["n × d", "Fit", f"{PREDICTIONS:,} predictions", "First step", "Next step"], lines
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--tables", nargs="+", default=["sizes", "threads"])
+    parser.add_argument("--out", type=Path, default=RESULTS / "scaling.jsonl")
     args = parser.parse_args()
-    if args.device != "cpu":
-        print(sizes_table(args.device))
-        return
-    for name in args.tables:
-        publish("speed", name, sizes_table("cpu") if name == "sizes" else threads_table())
+    ours = (args.out, args.device) == (parser.get_default("out"), "cpu")
+    show = partial(publish, "speed") if ours else lambda _, text: print(text)
+    with ThreadPoolExecutor(1) as in_turn:
+        if "sizes" in args.tables:
+            jobs = [{"n": n, "d": d, "samples": h, "device": args.device} for n, d, h in SIZES]
+            fill(args.out, size, jobs, executor=in_turn)
+            show(
+                "sizes",
+                sizes_table([r for r in read_rows(args.out) if r.get("device") == args.device]),
+            )
+        if "threads" in args.tables and args.device == "cpu":
+            fill(args.out, threads, [{"work": work} for work in WORKS], executor=in_turn)
+            lines = [list(row.values()) for row in read_rows(args.out) if "work" in row]
+            show("threads", markdown(["Wall seconds", *SETUPS], lines))
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ def fitted(name: str, X: torch.Tensor, Y: torch.Tensor, box: torch.Tensor):
 
 def whole_run(case: str, who: str, seed: int, device: str) -> Row:
     optimiser = peers.OPTIMISERS[who]
-    if device != "cpu" and who in ("kgdet", "botorch"):
+    if device != "cpu" and who in ("kgdet", "drop-in", "botorch"):
         optimiser = partial(optimiser, device=device)
     return race.measure(optimiser, suite.load(case), seed)
 
@@ -120,21 +120,17 @@ def step(case: str, who: str, seed: int, device: str) -> Row:
 
 
 RUNS, FITS = (
-    ("branin", "hartmann", "schwefel", "truss"),
+    ("branin", "hartmann", "schwefel"),
     ("40 × 6", "100 × 2", "250 × 10", "1000 × 6"),
 )
 MODELS = ("Kriging", "SingleTaskGP")
 # The work, its cases with their numbers of seeds, ours, and theirs.
 COMPARISONS = [
-    (
-        whole_run,
-        dict(zip(RUNS, (10, 3, 2, 1), strict=True)),
-        "kgdet",
-        ("botorch", "optuna", "egobox"),
-    ),
+    (whole_run, dict(zip(RUNS, (10, 5, 5), strict=True)), "kgdet", ("botorch", "optuna", "egobox")),
+    (whole_run, dict(zip(RUNS, (10, 5, 5), strict=True)), "drop-in", ("botorch",)),
     (
         cold_fit,
-        dict(zip(FITS, (10, 10, 3, 1), strict=True)),
+        dict(zip(FITS, (10, 10, 5, 3), strict=True)),
         "Kriging",
         ("SingleTaskGP", "libKriging"),
     ),

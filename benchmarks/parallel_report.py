@@ -1,0 +1,79 @@
+"""Redraw the table and figure of regret by workers: `python -m benchmarks.parallel_report`."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks import suite
+from benchmarks.harness import DOCS, Row, markdown, publish, read_rows
+from benchmarks.parallel_regret import OPTIMISERS, TABLE, WORKERS
+from benchmarks.race_report import FLOOR, NAMES
+
+ROWS = read_rows(TABLE)
+
+
+def runs(who: str, problem: str, workers: int) -> list[Row]:
+    wanted = {"optimiser": who, "problem": problem, "workers": workers}
+    return [row for row in ROWS if wanted.items() <= row.items()]
+
+
+def median_regret(rows: list[Row], by: float = np.inf) -> float:
+    """Return the median of the least regret found by this round."""
+    least = [min((r for when, r in row["falls"] if when <= by), default=np.inf) for row in rows]
+    return max(float(np.median(least)), FLOOR)
+
+
+def table() -> str:
+    medians = {
+        (who, problem, k): median_regret(runs(who, problem, k))
+        for who in OPTIMISERS
+        for problem in suite.REPORTED
+        for k in WORKERS
+    }
+    lines = [
+        [
+            problem,
+            *(" / ".join(f"{medians[who, problem, k]:.2g}" for k in WORKERS) for who in OPTIMISERS),
+        ]
+        for problem in suite.REPORTED
+    ]
+    peers = list(OPTIMISERS)[1:]
+    wins = [
+        " / ".join(
+            str(sum(medians["kgdet", p, k] < medians[peer, p, k] for p in suite.REPORTED))
+            for k in WORKERS
+        )
+        for peer in peers
+    ]
+    seeds = [
+        min(len(runs(who, p, k)) for p in suite.REPORTED for k in WORKERS) for who in OPTIMISERS
+    ]
+    header = [f"{NAMES[who]} ({count} seeds)" for who, count in zip(OPTIMISERS, seeds, strict=True)]
+    return markdown(["Problem", *header], [*lines, ["problems where kgdet is lower", "", *wins]])
+
+
+def figure() -> Figure:
+    figure = Figure(figsize=(12, 5.6), layout="constrained")
+    for axes, problem in zip(figure.subplots(2, 5).flat, suite.REPORTED, strict=True):
+        for colour, who in enumerate(OPTIMISERS):
+            for k, style in zip(WORKERS, (":", "--", "-"), strict=True):
+                rows = runs(who, problem, k)
+                rounds = np.geomspace(1.5, max(row["rounds"] for row in rows), 60)
+                regrets = [median_regret(rows, by) for by in rounds]
+                axes.loglog(rounds, regrets, style, color=f"C{colour}", label=f"{NAMES[who]}, {k}")
+        axes.set_title(problem, fontsize="medium")
+        axes.set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
+        axes.minorticks_off()
+    figure.supxlabel("rounds of wall time")
+    figure.supylabel("median regret")
+    figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside right center",
+        title="workers",
+        frameon=False,
+    )
+    return figure
+
+
+if __name__ == "__main__":
+    figure().savefig(DOCS / "images" / "workers.png", dpi=90)
+    publish("studies", "workers", table())

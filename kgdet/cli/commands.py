@@ -2,7 +2,6 @@
 
 import json
 import math
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,37 +11,47 @@ from kgdet.cli.terminal import Exit, one_line
 if TYPE_CHECKING:
     from kgdet import Result
 
-_PICTURES = (".pdf", ".png", ".svg")
-
 
 def run(path: Path) -> Exit:
     from kgdet.cli.study import read_study
+    from kgdet.execution.interrupts import noting_ctrl_c
 
     journal = _journal_of(path)
     study = read_study(path)
     optimize = kgdet.maximize if study.maximize else kgdet.minimize
-    show = partial(_show_progress, budget=study.arguments["budget"])
+    simulated = interrupted = False
+
+    def show(result: "Result") -> None:
+        nonlocal simulated
+        simulated = True
+        _show_progress(result, study.arguments["budget"])
+
+    def note_ctrl_c() -> None:
+        nonlocal interrupted
+        interrupted = True
+
     try:
-        result = optimize(
-            study.program, **study.arguments, journal=journal, callback=show, progress=False
-        )
+        with noting_ctrl_c(note_ctrl_c):
+            result = optimize(
+                study.program, **study.arguments, journal=journal, callback=show, progress=False
+            )
     except RuntimeError as error:
         so_far = getattr(error, "result", None)
-        if so_far is None or "Traceback" not in str(error):
+        if so_far is None or not (simulated and _blames_the_simulator(so_far)):
             raise
-        # The traceback is of our own code, and says less than the failure's reason.
+        # The loop quotes a traceback of our own code, which says less than the failure's reason.
         raise RuntimeError(
-            f"The simulator failed at every point that it was given. Mend it, and run again. The "
-            f"last failure: {so_far.errors[-1]}"
+            f"The simulator failed at every point that it was given. Mend it or the study, and run "
+            f"again. The last failure: {so_far.errors[-1]}"
         ) from error
     _show(_summary(result))
     if result.success:
         folder = study.program.folder_of(result.x, result.fun)
         print(f"folder:   {folder or 'none: it came with the data, or its folder is gone'}")
-    if "Stopped by an outage" in result.message:
-        return Exit.MISTAKE
-    if "Interrupted by Ctrl-C" in result.message:
+    if interrupted:
         return Exit.INTERRUPTED
+    if simulated and _blames_the_simulator(result):
+        return Exit.MISTAKE
     return Exit.SUCCESS if result.success else Exit.INFEASIBLE
 
 
@@ -59,19 +68,30 @@ def status(path: Path, as_json: bool) -> Exit:
 def export(path: Path, out: Path) -> Exit:
     from kgdet.cli.table import write_table
 
-    result = _load(path)
-    if out.exists() and any(map(out.samefile, (path, _journal_of(path)))):
-        raise ValueError(f"{out} is the study's own file: give another name, such as out.csv.")
-    write_table(out, result)
+    _check_format(out, ".csv")
+    write_table(out, _load(path))
     return Exit.SUCCESS
 
 
 def report(path: Path, out: Path) -> Exit:
-    if out.suffix.lower() not in _PICTURES:
-        raise ValueError(f"{out} names no format: end it in one of {', '.join(_PICTURES)}.")
+    _check_format(out, ".pdf", ".png", ".svg")
     result = _load(path)
     kgdet.plots.report(result).savefig(out)
     return Exit.SUCCESS
+
+
+def _blames_the_simulator(result: "Result") -> bool:
+    """Tell whether the loop put the last failure down to a mistake or an outage, not its point."""
+    history = result.history
+    return not history.records or history.records[-1] is not history.log[-1]
+
+
+def _check_format(out: Path, *suffixes: str) -> None:
+    """Refuse another ending, which also keeps the study's own files from being overwritten."""
+    if out.suffix.lower() not in suffixes:
+        raise ValueError(
+            f"{out} names no format that is written: end it in {' or '.join(suffixes)}."
+        )
 
 
 def _journal_of(path: Path) -> Path:

@@ -28,7 +28,6 @@ a study file:
 # The library's messages speak of Python's arguments, which a study file calls otherwise.
 _IN_A_STUDY = {
     r"^y0 |(?<=row of )x0 ": "data ",
-    r"^f ": "The simulator ",
     r"Make the same call, .*": "Undo that change, or export the results, move the journal away, "
     "and name the export as data.",
     r"this call has": "the study has",

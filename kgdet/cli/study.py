@@ -142,6 +142,8 @@ def _check_keys(
 
 
 def _advice(key: str, known: Collection[str]) -> str:
+    if key in ("minimize", "minimise"):  # whose nearest key means the opposite
+        return "leave it out, since a study minimises unless it has maximize = true."
     if key in _SETTINGS:
         return f"move it {_HOME}."
     for table, kind in (("simulator", Command), ("stop", Stop)):

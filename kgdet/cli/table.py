@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from kgdet.cli.decimals import Notation
 from kgdet.cli.files import read_text
@@ -28,7 +28,11 @@ _TITLE_ROWS = 100  # how far down the header may be
 # apostrophes there gets one more, so that reading can always take one off.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 
-Row = tuple[int, list[str]]  # its line in the file, and its cells
+
+class Row(NamedTuple):
+    cells: list[str]
+    line: int
+    last_line: int  # a quoted cell may hold line breaks
 
 
 def write_table(path: Path, result: "Result") -> None:
@@ -50,8 +54,9 @@ def read_table(
     """Return the points and their values, as `x0` and `y0`."""
     *outputs, reasons = result_columns(space.names, n_constraints)
     wanted = [*space.names, *outputs]
-    delimiter, header, rest = _find_header(read_text(path, megabytes=100), wanted)
-    rows = list(itertools.islice((row for row in rest if row[1] != header), MAX_POINTS + 1))
+    lines = io.StringIO(read_text(path, megabytes=100), newline="").readlines()
+    delimiter, header, rest = _find_header(lines, wanted)
+    rows = list(itertools.islice((row for row in rest if row.cells != header), MAX_POINTS + 1))
     check_size(len(rows), 0)
     if not rows:
         raise ValueError("it has no row below its header: add some, or leave data out.")
@@ -64,21 +69,24 @@ def read_table(
             stacklevel=2,
         )
     places = {name: header.index(label) for name, label in found.items()}
-    for line, cells in rows:
-        _check_length(line, cells, max(places[name] for name in wanted) + 1, len(header))
+    # Spaces cannot mark an empty cell, so there a short row may have any of its cells shifted.
+    least = len(header) if delimiter == " " else max(places[name] for name in wanted) + 1
+    for row in rows:
+        _check_quotes(row, lines, delimiter)
+        _check_length(row, least, len(header))
 
     variables = dict(zip(space.names, space.variables, strict=True))
     notation = Notation(
         (
             cell
-            for _, cells in rows
+            for cells, _, _ in rows
             for name in wanted
             if not _is_text(variables.get(name), cell := cells[places[name]])
         ),
         delimiter,
     )
     points, values, unexplained = [], [], []
-    for line, cells in rows:
+    for cells, line, _ in rows:
         try:
             x = {name: _input(v, cells[places[name]], notation) for name, v in variables.items()}
             points.append(space.present(space.point(x, "this row")))
@@ -97,13 +105,13 @@ def read_table(
     return points, values
 
 
-def _find_header(text: str, wanted: list[str]) -> tuple[str, list[str], Iterator[Row]]:
+def _find_header(lines: list[str], wanted: list[str]) -> tuple[str, list[str], Iterator[Row]]:
     """Return the delimiter under which a row has every wanted name, that row, and the rest."""
     closest: list[str] = []
     lacking = wanted
     for delimiter in _DELIMITERS:
-        rows = _rows(text, delimiter)
-        for _, cells in itertools.islice(rows, _TITLE_ROWS):
+        rows = _rows(lines, delimiter)
+        for cells, _, _ in itertools.islice(rows, _TITLE_ROWS):
             labels = set(map(folded, cells))
             missing = [name for name in wanted if folded(name) not in labels]
             if not missing:
@@ -116,19 +124,32 @@ def _find_header(text: str, wanted: list[str]) -> tuple[str, list[str], Iterator
     raise ValueError(f"{nearly}: give the columns {quoted(wanted)}.")
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
+def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
     """Yield the rows that are not empty."""
-    lines = io.StringIO(text, newline="")
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
+            if delimiter == " " and cells[-1:] == [""]:
+                cells.pop()
             if any(map(str.strip, cells)):
-                yield reader.line_num, [_unescaped(cell) for cell in cells]
+                yield Row([_unescaped(cell) for cell in cells], line, reader.line_num)
+            line = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}. Look for an unclosed quote.") from None
+        raise ValueError(f"line {line}: {error}. Look for an unclosed quote.") from None
 
 
-def _check_length(line: int, cells: list[str], least: int, most: int) -> None:
+def _check_quotes(row: Row, lines: list[str], delimiter: str) -> None:
+    """Refuse a stray quote that has drawn the rows below it into one cell."""
+    if row.last_line > row.line:
+        spanned = lines[row.line - 1 : row.last_line]
+        try:
+            next(csv.reader(spanned, delimiter=delimiter, skipinitialspace=True, strict=True))
+        except csv.Error:
+            raise ValueError(f"line {row.line} has an unclosed quote: close it.") from None
+
+
+def _check_length(row: Row, least: int, most: int) -> None:
+    cells, line, _ = row
     if len(cells) < least or any(map(str.strip, cells[most:])):
         remedy = "mend or remove it"
         if len(cells) > most:

@@ -102,6 +102,8 @@ def _output_name(output: PathLike | None) -> str:
         return STDOUT
     if isinstance(output, str | os.PathLike):
         path = Path(output)
+        if "{{" in str(path):
+            raise ValueError(f"output is {output!r}, but takes no placeholder: give a fixed name.")
         if path.name and not path.is_absolute() and os.pardir not in path.parts:
             return str(path)
     raise ValueError(

@@ -3,12 +3,14 @@
 import math
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 from kgdet.records.outcome import Outcome
+from kgdet.support.arguments import quoted
 
 
 class LoadError(RuntimeError):
@@ -56,13 +58,13 @@ def evaluate(f: Callable[[Any], Any], x: Any, n_constraints: int, mark: str) -> 
 def read_timeout(timeout: Any) -> float | None:
     if timeout is None:
         return None
-    if (
-        isinstance(timeout, Real)
-        and not isinstance(timeout, bool)
-        and 0 < float(timeout) < math.inf
-    ):
-        return float(timeout)
-    raise ValueError(f"timeout is {timeout!r}: give a number of seconds above 0, or leave it out.")
+    if isinstance(timeout, Real) and not isinstance(timeout, bool):
+        with suppress(OverflowError):
+            if 0 < float(timeout) < math.inf:
+                return float(timeout)
+    raise ValueError(
+        f"timeout is {quoted(timeout)}: give a number of seconds above 0, or leave it out."
+    )
 
 
 def load(pickled: bytes) -> Callable[[], Outcome]:

@@ -3,6 +3,7 @@
 import os
 import shutil
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -60,12 +61,36 @@ def source_of(name: str, placed: Mapping[str, str]) -> Path | None:
     return None
 
 
+def as_in_call(arg: str, templates: Mapping[str, str], files: Mapping[str, str]) -> str:
+    """Return an argument, or its place in a call's folder if it is the path of a listed file.
+
+    From there its own path would lead nowhere, or to a template that is not filled.
+    """
+    path, placed = os.path.abspath(arg), dict(templates)
+    if not os.path.isabs(arg):
+        placed |= files
+    name = next((name for name, source in placed.items() if source == path), None)
+    return arg if name in (None, os.path.normpath(arg)) else os.path.join(os.curdir, str(name))
+
+
+def copy_to(source: str, target: PathLike) -> None:
+    """Copy a file or a folder. A link gives a copy of what it leads to, so that no call shares it."""
+    if os.path.isdir(source):
+        shutil.copytree(source, target, copy_function=copy_to)
+    elif os.path.islink(source) and not os.path.exists(source):
+        shutil.copy2(source, target, follow_symlinks=False)  # to a file that the solver will write
+    else:
+        shutil.copy2(source, target)
+
+
 def locate(program: str, placed: Mapping[str, str]) -> str:
     """Return how to name the program from a call's folder: its copy, one here, or on the PATH."""
     copy, here = source_of(program, placed), path_of("The program", program)
     if copy is not None and os.access(copy, os.X_OK):
+        _check_line_ends(copy)
         return os.path.join(os.curdir, os.path.normpath(program))
     if found := shutil.which(here):
+        _check_line_ends(Path(found))
         return str(found)
     if shutil.which(program):
         return program
@@ -76,6 +101,13 @@ def locate(program: str, placed: Mapping[str, str]) -> str:
         )
     remedy = "give each argument as an item of its own" if " " in program else "give its path"
     raise ValueError(f"The program {program!r} is not in {Path.cwd()} or on the PATH: {remedy}.")
+
+
+def _check_line_ends(program: Path) -> None:
+    with suppress(PermissionError), program.open("rb") as file:  # it may be for running only
+        first = file.readline(256)
+        if first.startswith(b"#!") and first.endswith(b"\r\n"):
+            raise ValueError(f"The script {program} has Windows line ends: save it with Unix ones.")
 
 
 def _existing(name: str, paths: Any) -> list[Path]:

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import loky
@@ -91,16 +92,18 @@ class _Worker:
         with self._lock:
             if self._process is not None:
                 (pool, family), self._process = self._process, None
+                dismiss = partial(_dismiss, pool, family, kill)
                 if kill:
-                    family.kill()
-                    _dismiss(pool, family, kill)
-                else:  # an idle process takes a moment to go, which the run need not wait for
-                    threading.Thread(
-                        target=_dismiss, args=(pool, family, kill), daemon=True
-                    ).start()
+                    dismiss()
+                else:
+                    # The run need not wait for an idle process to go. Python's exit must, or the
+                    # watchdog would outlive it, and take that for a kill.
+                    threading.Thread(target=dismiss, daemon=False).start()
 
 
 def _dismiss(pool: loky.ProcessPoolExecutor, family: Family, kill: bool) -> None:
+    if kill:
+        family.kill()
     pool.shutdown(kill_workers=kill)
     family.close()  # only now, so that a kill of the run in between leaves no process
 

@@ -52,13 +52,15 @@ class Program(ABC):
         self.folder, self.output, self.timeout = str(runs), output, read_timeout(timeout)
         ours = {POINT, STDOUT, STDERR, *reserved}
         self.templates, self.files = inputs.place(templates, files, runs, ours)
+        self.args = [inputs.as_in_call(arg, self.templates, self.files) for arg in self.args]
+        placed = self.templates | self.files
         if "{{" not in self.args[0]:
-            self.args[0] = inputs.locate(self.args[0], self.templates | self.files)
+            self.args[0] = inputs.locate(self.args[0], placed)
         self.not_copied = [
             arg
             for arg in self.args[1:]
             if os.path.isfile(arg) and not os.path.isabs(arg)
-            if inputs.source_of(arg, self.templates | self.files) is None
+            if inputs.source_of(arg, placed) is None
         ]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -141,7 +143,7 @@ class Program(ABC):
         (folder / POINT).write_text(json.dumps(point, default=str) + "\n")
         args, decks, _ = self._filled(point)
         for name, source in self.files.items():
-            (shutil.copytree if os.path.isdir(source) else shutil.copy2)(source, folder / name)
+            inputs.copy_to(source, folder / name)
         for name, data in decks.items():
             (folder / name).unlink(missing_ok=True)  # a copy may be read-only
             (folder / name).write_bytes(data)

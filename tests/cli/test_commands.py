@@ -47,6 +47,8 @@ def test_a_simulator_that_stops_working_is_no_success(study, kgdet, tmp_path):
     script(tmp_path / "solve", "case $PWD in *000[1-9]) cat deck;; *) echo licence; false;; esac")
     status, out, _ = kgdet("run", study('"cat"', '"./solve"', "= 4\n", "= 60\n"))
     assert status == 2 and "outage" in out and "licence" in out
+    # With its budget spent the study is over, whatever its last calls were.
+    assert kgdet("run", study('"cat"', '"./solve"'))[0] == 0
 
 
 def test_changed_bounds_get_a_remedy_that_needs_no_python(study, kgdet):
@@ -80,7 +82,8 @@ def test_status_during_a_run_and_ctrl_c(study, kgdet, tmp_path):
 def test_an_export_serves_as_data(study, kgdet, tmp_path):
     kgdet("run", path := study())
     before = load(journal := path.with_suffix(".jsonl"))
-    assert kgdet("export", path, journal)[0] == 2
+    for own in (journal, tmp_path / "deck"):
+        assert kgdet("export", path, own)[0] == 2
     assert kgdet("export", path, tmp_path / "old.csv") == (0, "", "")
     journal.unlink()
     assert kgdet("run", study("budget = 4", 'budget = 0\ndata = "old.csv"'))[0] == 0

@@ -40,6 +40,7 @@ def test_a_dakota_driver_needs_its_constraints_counted_once(study, place):
         ("templates", "template", "did you mean 'templates'?"),
         ("args", "workers = 2\nargs", "move it to the top"),
         ("seed", "timeout", "move it to [simulator]"),
+        ("seed = 1", "minimize = true", "leave it out"),
         ("budget = 4", "", "budget is missing"),
         (", high = 5", "", "width: high is missing"),
         ("{ low = 1, high = 5 }", "[1, 5]", "give { low"),

@@ -31,7 +31,8 @@ def read(tmp_path):
         "sep=;\r\nhöhe;bolt;y\r\n1234,5;0,5;-1,0E-03\r\n2,125;8,8;7\r\n;;\r\n",
         "Trials, 2025\n\n;Y ;note;Bolt;HÖHE\n;-0,001;ok;0,50;1.234,5\n\n;7;;8,8;2,125\n",
         "höhe\tbolt\ty\n1 234.5\t0.5\t-0.001\nhöhe\tbolt\ty\n2.125\t8,8\t7\n",
-        "%eval_id  höhe   bolt  y\n1   1234.5  0.5  -0.001 \n2   2.125   8,8  7 \n",
+        'höhe;bolt;y;note\n1234,5;0,5;-0,001;"two\nlines"\n2,125;8,8;7',
+        "%eval_id  höhe   bolt  y \n1   1234.5  0.5  -0.001 \n2   2.125   8,8  7\n",
     ],
 )
 def test_data_reads_as_people_save_it(text, codec, read):
@@ -46,6 +47,9 @@ def test_data_reads_as_people_save_it(text, codec, read):
         ("höhe;bolt;y\n1,5;8;7\n1.234;8;7", "line 3: '1.234' could be"),
         ("höhe,bolt,y\n1,5,8,7", "line 2 has 4 cells.*semicolons"),
         ("höhe,bolt,y\n1,8", "line 2 has 2 cells"),
+        ("# höhe bolt y time\n1 8 8 7", "line 2 has 4 cells, and the header has 5"),
+        ('höhe,bolt,y,note\n1,8,7,"thin\n2,8,6,\n', "line 2 has an unclosed quote"),
+        ('höhe,bolt,y,note\n1,8,7,"thin\n2,8,6,"thick\n', "line 2 has an unclosed quote"),
         ("höhe,bolt,y\n1,8,7\n\n2,8,diverged", "line 4: y is 'diverged'"),
         ("höhe,bolt,y\n1,9,7", "line 2: 'bolt'"),
         ("höhe,bolt,mass\n1,8,7", r"lacks \['y'\]"),

@@ -50,6 +50,25 @@ def test_a_call_keeps_its_point_its_inputs_and_its_output(monkeypatch):
     assert (folder / "case/as is").read_text() == "{{a}}"
 
 
+def test_an_argument_follows_a_listed_file_into_the_calls_folder(tmp_path):
+    Path("input").mkdir()
+    Path("input/mesh").write_text("1")
+    Path("input/deck").write_text(" {{a}}")
+    script(Path("input/solve"), 'cat "$@"; echo " {{a}}"')
+    args = ["input/solve", "input/mesh", tmp_path / "input/deck"]
+    f = Command(args, templates=["input/solve", "input/deck"], files=["input/mesh"])
+    assert f({"a": 2}) == (1, 2, 2)
+
+
+def test_a_copied_folder_shares_no_file_through_a_link_and_keeps_one_that_leads_nowhere():
+    Path("case").mkdir()
+    Path("shared").write_text("1")
+    Path("case/state").symlink_to("../shared")
+    Path("case/latest").symlink_to("out")
+    f = shell("echo $0 | tee case/state > case/out; cat case/latest", files=["case"])
+    assert f({"a": 2}) == 2 and Path("shared").read_text() == "1"
+
+
 def test_a_value_meets_no_shell():
     value = "$(touch x); `touch x` * {{a}} 'q\""
     assert Command(["printf", "%s\\n1", "{{a}}"])({"a": value}) == 1
@@ -146,6 +165,9 @@ def test_a_run_that_ends_kills_its_programs_on_dask(client, tmp_path):
         (["no-such-solver"], {}, "'no-such-solver' is not in .* PATH"),
         (["echo 1"], {}, "item of its own"),
         (["./deck"], {}, "chmod"),
+        (["./dos"], {}, "Windows line ends"),
+        (["./dos"], {"files": ["dos"]}, "Windows line ends"),
+        (["echo"], {"output": "{{a}}.txt"}, "no placeholder"),
         (["echo"], {"templates": ["dek"]}, "dek, which does not exist"),
         (["echo"], {"templates": "deck"}, "give a list"),
         (["echo"], {"templates": ["sub"]}, "list it in files"),
@@ -164,6 +186,7 @@ def test_a_wrong_argument_is_refused(args, options, message):
     Path("sub").mkdir()
     for name in ("deck", "sub/deck", "sub/point.json"):
         Path(name).touch()
+    script(Path("dos"), "").write_bytes(b"#!/bin/sh\r\necho 1\r\n")
     with pytest.raises((TypeError, ValueError), match=message):
         Command(args, **options)
 

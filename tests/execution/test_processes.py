@@ -4,10 +4,12 @@ import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 
 from kgdet import minimize
 from tests.execution.scripts import ESCAPES, noted, survivors
+from tests.loop.simulators import wait_until
 
 
 def test_a_hung_call_is_one_failure_and_leaves_no_process(tmp_path):
@@ -21,6 +23,17 @@ def test_a_hung_call_is_one_failure_and_leaves_no_process(tmp_path):
     result = minimize(f, [(0, 1)], 2, x0=[[1], [0]], timeout=2)
     assert result.errors == ["timed out after 2 s", None] and result.fun == 7
     assert len(noted(tmp_path)) == 5 and not survivors(tmp_path)
+
+
+def test_an_idle_worker_and_its_watchdog_go_after_the_run():
+    def note(result):
+        started.extend(set(psutil.Process().children()) - before)
+
+    before, started = set(psutil.Process().children()), []
+    minimize(sum, [(0, 1)], 1, timeout=60, callback=note)
+    # Besides the two, there may be the resource trackers that last as long as this process.
+    wait_until(lambda: sum(not process.is_running() for process in started) == 2)
+    assert all("resource_tracker" in p.cmdline()[-1] for p in started if p.is_running())
 
 
 class Loading:
@@ -45,7 +58,11 @@ def test_an_f_whose_loading_kills_the_worker_is_an_error_and_no_failure():
         minimize(Loading(os._exit, 1), [(0, 5)], 1, timeout=60)
 
 
-@pytest.mark.parametrize("timeout", [0, -1, float("nan"), float("inf"), "60", True])
+@pytest.mark.parametrize(
+    "timeout",
+    [0, -1, float("nan"), float("inf"), "60", True, 1 << 1024],
+    ids=lambda timeout: str(timeout)[:9],
+)
 def test_a_time_out_is_a_number_of_seconds(timeout):
     with pytest.raises(ValueError, match=r"timeout is .* seconds"):
         minimize(sum, [(0, 1)], 1, timeout=timeout)

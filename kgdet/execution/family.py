@@ -8,6 +8,7 @@ why it imports nothing of kgdet.
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections import defaultdict
 from contextlib import suppress
@@ -40,6 +41,16 @@ class Family:
     def kill(self, root: int | None = None) -> None:
         """Kill them all, with the process `root`, which may have dropped the mark."""
         kill_marked(self._mark, root)
+
+    def close_after(self, pid: int) -> None:
+        """Close in the background, once that process has gone."""
+
+        def wait_and_close() -> None:
+            _wait_for(pid, pause=0.01)
+            self.close()
+
+        # Python's exit waits for this thread, or the watchdog would take that exit for a kill.
+        threading.Thread(target=wait_and_close, daemon=False).start()
 
     def close(self) -> None:
         self._watchdog.kill()
@@ -89,13 +100,13 @@ def _is_alive(process: psutil.Process) -> bool:
         return False
 
 
-def _watch(owner: int, mark: str) -> None:
+def _wait_for(pid: int, pause: float) -> None:
     with suppress(psutil.NoSuchProcess):
-        process = psutil.Process(owner)
+        process = psutil.Process(pid)
         while _is_alive(process):
-            time.sleep(0.2)
-    kill_marked(mark)
+            time.sleep(pause)
 
 
 if __name__ == "__main__":
-    _watch(int(sys.argv[1]), sys.argv[2])
+    _wait_for(int(sys.argv[1]), pause=0.2)
+    kill_marked(sys.argv[2])

@@ -74,7 +74,7 @@ def as_in_call(arg: str, templates: Mapping[str, str], files: Mapping[str, str])
 
 
 def copy_to(source: str, target: PathLike) -> None:
-    """Copy a file or a folder. A link gives a copy of what it leads to, so that no call shares it."""
+    """Copy a file or a folder. Links are followed, so that no two calls share a file."""
     if os.path.isdir(source):
         shutil.copytree(source, target, copy_function=copy_to)
     elif os.path.islink(source) and not os.path.exists(source):

@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import loky
@@ -50,11 +49,12 @@ class _Worker:
     def __init__(self, environment: dict[str, str]) -> None:
         self._environment = environment
         self._process: tuple[loky.ProcessPoolExecutor, Family] | None = None
+        self._pid = 0  # known once the process has loaded a call
         self._lock, self._closed = threading.RLock(), False
 
     def run(self, pickled: bytes, timeout: float | None) -> Outcome:
         try:
-            self._load(pickled)
+            self._pid = self._load(pickled)
             return self._submit(_call_loaded, pickled).result(timeout)
         except TimeoutError:
             self._end(kill=True)
@@ -68,13 +68,13 @@ class _Worker:
             self._closed = True
             self._end(kill=kill)
 
-    def _load(self, pickled: bytes) -> None:
-        """Start the process and import what f needs, before the clock starts."""
+    def _load(self, pickled: bytes) -> int:
+        """Start the process and import what f needs, before the clock starts. Return its id."""
         with suppress(BrokenExecutor):  # one death may be chance
             return self._submit(_preload, pickled).result()
         self._end(kill=True)
         try:
-            self._submit(_preload, pickled).result()
+            return self._submit(_preload, pickled).result()
         except BrokenExecutor as error:
             raise LoadError.because(error) from error
 
@@ -92,28 +92,24 @@ class _Worker:
         with self._lock:
             if self._process is not None:
                 (pool, family), self._process = self._process, None
-                dismiss = partial(_dismiss, pool, family, kill)
                 if kill:
-                    dismiss()
+                    family.kill()
+                    pool.shutdown(kill_workers=True)
+                    family.close()
                 else:
-                    # The run need not wait for an idle process to go. Python's exit must, or the
-                    # watchdog would outlive it, and take that for a kill.
-                    threading.Thread(target=dismiss, daemon=False).start()
-
-
-def _dismiss(pool: loky.ProcessPoolExecutor, family: Family, kill: bool) -> None:
-    if kill:
-        family.kill()
-    pool.shutdown(kill_workers=kill)
-    family.close()  # only now, so that a kill of the run in between leaves no process
+                    # The run need not wait for an idle process to go. Nor may a thread wait in
+                    # loky, which holds a global lock meanwhile: a fork would inherit it, and hang.
+                    pool.shutdown(wait=False)
+                    family.close_after(self._pid)
 
 
 # In a worker process: the call that is about to be made.
 _loaded: list[Callable[[], Outcome]] = []
 
 
-def _preload(pickled: bytes) -> None:
+def _preload(pickled: bytes) -> int:
     _loaded.append(load(pickled))
+    return os.getpid()
 
 
 def _call_loaded(pickled: bytes) -> Outcome:

@@ -1,6 +1,7 @@
 import os
 import re
 import subprocess
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +10,7 @@ import pytest
 
 from kgdet import minimize
 from tests.execution.scripts import ESCAPES, noted, survivors
+from tests.loop.forks import forked, is_running
 from tests.loop.simulators import wait_until
 
 
@@ -34,6 +36,21 @@ def test_an_idle_worker_and_its_watchdog_go_after_the_run():
     # Besides the two, there may be the resource trackers that last as long as this process.
     wait_until(lambda: sum(not process.is_running() for process in started) == 2)
     assert all("resource_tracker" in p.cmdline()[-1] for p in started if p.is_running())
+
+
+def test_a_worker_that_is_slow_to_go_holds_up_neither_its_run_nor_a_fork(tmp_path):
+    def lingering(x):
+        threading.Thread(target=wait_until, args=[(tmp_path / "go").exists]).start()
+        return os.getpid()
+
+    pid = int(minimize(lingering, [(0, 1)], 1, timeout=60).fun)
+    with forked(lambda: minimize(lambda x: time.sleep(99), [(0, 1)], 1, timeout=0.1)) as (
+        _,
+        answer,
+    ):
+        assert answer().errors == ["timed out after 0.1 s"] and is_running(pid)
+    (tmp_path / "go").touch()
+    wait_until(lambda: not is_running(pid))
 
 
 class Loading:

@@ -18,6 +18,12 @@ EXTRAS = {
     "kgdet.integrations.ax": ("ax", "ax"),
     "kgdet.integrations.optuna": ("optuna", "optuna"),
 }
+# What other libraries offer under no public name.
+HOOKS = {
+    *("_replace", "_fields"),  # of a named tuple
+    *("_log", "_has_transformed_inputs", "_original_train_inputs"),  # BoTorch
+    "_version",  # torch's count of a tensor's changes
+}
 
 
 def python(*arguments, path=ROOT, cwd=None):
@@ -63,6 +69,47 @@ def test_the_reference_lists_exactly_the_public_names():
     public |= {"kgdet.integrations.ax", "kgdet.integrations.optuna.KGCPSampler"}
     reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     assert sorted(re.findall(r"^::: (\S+)$", reference, re.MULTILINE)) == sorted(public)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def trespasses(source):
+    """Yield each private name that a module imports, or uses without having defined it."""
+    nodes = list(ast.walk(ast.parse(source)))
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    used = []
+    for node in nodes:
+        match node:
+            case ast.Import() | ast.ImportFrom():
+                for alias in node.names:
+                    path = f"{getattr(node, 'module', '')}.{alias.name}"
+                    yield from filter(is_private, path.split("."))
+            case ast.AnnAssign(ast.Name(name)):
+                own.add(name)
+            case ast.Attribute(ast.Name("self" | "cls") | ast.Call(ast.Name("super")), name, use):
+                if isinstance(use, ast.Store):
+                    own.add(name)
+            case ast.Attribute(attr=name) | ast.Call(
+                ast.Name("getattr" | "hasattr"), [_, ast.Constant(str(name)), *_]
+            ):
+                used.append(name)
+    yield from (name for name in used if is_private(name) and name not in own | HOOKS)
+
+
+def test_no_module_uses_a_private_name_of_another():
+    sample = """
+import a._b, c.__d__
+from e._f import _g
+self._own = super()._hook(self._inherited, twin._own, self.part._h, getattr(part, "_i"))
+"""
+    assert sorted(trespasses(sample)) == ["_b", "_f", "_g", "_h", "_i"]
+    assert not [
+        f"{path.relative_to(ROOT)}: {name}"
+        for path in ROOT.glob("kgdet/**/*.py")
+        for name in trespasses(path.read_text(encoding="utf-8"))
+    ]
 
 
 def test_the_core_needs_no_extra_and_a_missing_extra_names_itself():

@@ -75,7 +75,7 @@ def export(path: Path, out: Path) -> Exit:
 
 def report(path: Path, out: Path) -> Exit:
     _check_format(out, ".pdf", ".png", ".svg")
-    result = _load(path)
+    result = _load(path)  # before the slow import of the plots
     kgdet.plots.report(result).savefig(out)
     return Exit.SUCCESS
 

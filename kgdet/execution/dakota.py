@@ -96,7 +96,7 @@ class DakotaDriver(Program):
                 values.append(value)
             elif word.startswith("["):
                 raise ValueError(f"{RESULTS} has gradients in [ ], which were not asked for")
-            elif labelled or is_garbled(word):
+            elif labelled or (is_garbled(word) and not any(map(str.isalpha, word))):
                 raise ValueError(f"{RESULTS} has {word!r:.80} where a number should be")
             labelled = value is None
         if len(values) != 1 + self.n_constraints:

@@ -7,6 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from kgdet.support.arguments import quoted
+
 PathLike = str | os.PathLike[str]
 
 
@@ -15,12 +17,12 @@ def list_of(name: str, items: Any, kind: Any, example: str) -> list[Any]:
         items = list(items)
         if all(isinstance(item, kind) for item in items):
             return items
-    raise TypeError(f"{name} is {items!r:.200}: give a list of texts, such as {example}.")
+    raise TypeError(f"{name} is {quoted(items)}: give a list of texts, such as {example}.")
 
 
 def path_of(name: str, path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise TypeError(f"{name} is {path!r:.200}: give a path.")
+        raise TypeError(f"{name} is {quoted(path)}: give a path.")
     return Path(os.path.abspath(os.path.expanduser(path)))
 
 
@@ -69,8 +71,10 @@ def as_in_call(arg: str, templates: Mapping[str, str], files: Mapping[str, str])
     path, placed = os.path.abspath(arg), dict(templates)
     if not os.path.isabs(arg):
         placed |= files
-    name = next((name for name, source in placed.items() if source == path), None)
-    return arg if name in (None, os.path.normpath(arg)) else os.path.join(os.curdir, str(name))
+    for name, source in placed.items():
+        if source == path and name != os.path.normpath(arg):
+            return os.path.join(os.curdir, name)
+    return arg
 
 
 def copy_to(source: str, target: PathLike) -> None:

@@ -60,7 +60,8 @@ def test_a_run_that_is_killed_half_way_resumes_and_reaches_chebyshevs_design(stu
     assert result.errors == [None] * 80 and result.X[: before.nfev] == before.X
     assert np.ptp(gain(result.x, np.linspace(0, PASS_HZ, 1001))) < RIPPLE_DB + 0.002
     assert result.fun == pytest.approx(-gain(result.x, STOP_HZ), abs=1e-4)
-    assert result.fun == pytest.approx(-gain(chebyshev(), STOP_HZ), abs=1.0)
+    assert result.fun == pytest.approx(-gain(chebyshev(), STOP_HZ), abs=0.2)
+    assert result.x == pytest.approx(chebyshev(), rel=0.05)
     folder = Path(said.splitlines()[-1].removeprefix("folder:").strip())
     assert repr(result.x["henries"]) in (folder / "lowpass_filter.cir").read_text()
     assert len(list(folder.parent.iterdir())) <= 80 + 2  # only those in flight ran twice

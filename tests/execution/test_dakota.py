@@ -63,6 +63,7 @@ def test_a_driver_gets_every_bit_of_a_vector(tmp_path):
         ("1.5 obj_fn\n-2 c\n", (1.5, -2)),
         ("\r\n1.5D+02\r\n\r\n-2.0d-1\r\n", (150, -0.2)),
         ("+1.5E+00 failure_load -.2", (1.5, -0.2)),
+        ("1.5 1st_mode\n-2 x**2\n", (1.5, -2)),
         ("nan 1", (math.nan, 1)),
     ],
 )
@@ -78,6 +79,7 @@ def test_results_are_read_in_order(results, values, answering):
         ("1 2 3", "has 3 numbers"),
         ("f 1 g 2", "'f' where a number"),
         ("1 1,5 2", "'1,5' where a number"),
+        ("1 ***** 2", r"'\*+' where a number"),
         ("1 2 [ 3 4 ]", "gradients"),
     ],
 )

@@ -33,8 +33,7 @@ def total_indices(space: Space, final_model: "FinalModel") -> dict[str, float]:
 
     def mean(unit: Array) -> Array:
         """Map uniform numbers, a row for each variable, to the model's mean."""
-        values = [v.spread(row) for v, row in zip(space.variables, unit, strict=True)]
-        points = np.column_stack(values)
+        points = space.draw(unit.T)
         blocks = np.split(points, range(_BLOCK, len(points), _BLOCK))
         return np.concatenate([final_model.predict(space.encode(block))[0] for block in blocks])
 

@@ -1,0 +1,34 @@
+"""What the kinds of variable share."""
+
+import math
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any
+
+from kgdet.support.storage import version_of
+
+HOPS = (-4, -2, -1, 1, 2, 4)  # how many steps away a value's neighbours lie
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Pickles a variable as its arguments. One that an old pickle lacks keeps its default."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": 1} | {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version_of(state, self, newest=1)
+        vars(self).update({name: state[name] for name in state.keys() - {"version"}})
+
+
+def as_float(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def is_number(value: Any) -> bool:
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_real and math.isfinite(as_float(value))

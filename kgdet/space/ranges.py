@@ -1,0 +1,203 @@
+"""Variables that are numbers between two bounds."""
+
+import math
+import numbers
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kgdet.space.base import HOPS, Stored, as_float, is_number
+from kgdet.space.cells import is_rounding_of
+from kgdet.space.steps import Steps
+from kgdet.support.arguments import quoted
+from kgdet.support.arrays import Array
+from kgdet.support.storage import public
+
+
+@dataclass(frozen=True)
+class _Range(Stored):
+    low: float
+    high: float
+    log: bool = False
+    step: float | None = field(default=None, kw_only=True)
+
+    columns = 1
+    ordered = True
+
+    def __post_init__(self) -> None:
+        if self.log and not isinstance(self.log, bool | np.bool_):
+            warnings.warn(
+                f"The third argument of {type(self).__name__} is `log`, so {quoted(self.log)} "
+                "asks for a log scale. If that is meant, write log=True. For a step, write "
+                "step=…, and for an even scale, leave it out.",
+                stacklevel=3,
+            )
+
+    @cached_property
+    def _steps(self) -> Steps | None:
+        return None if self.step is None else Steps(self.low, self.high, self.step)
+
+    @property
+    def levels(self) -> float:
+        """How many values there are."""
+        if self._steps is not None:
+            return self._steps.count
+        return 1 if self.low == self.high else math.inf
+
+    def check(self, name: str) -> None:
+        ends = (self.low, self.high)
+        if not all(isinstance(end, numbers.Real) for end in ends):
+            raise TypeError(
+                f"{name} has bounds {quoted(ends)}: give two numbers, or Choice([...])."
+            )
+        if not math.isfinite(as_float(self.high) - as_float(self.low)):
+            raise ValueError(f"{name} has bounds {quoted(ends)}: give finite numbers.")
+        if self.low > self.high:
+            raise ValueError(f"{name} has low {self.low} above high {self.high}: swap them.")
+        if self.log and self.low <= 0:
+            raise ValueError(f"{name} is on a log scale from {self.low}: give a low above 0.")
+        self._check_step(name)
+
+    def _check_step(self, name: str) -> None:
+        if self.step is None:
+            return
+        if not is_number(self.step) or self.step <= 0:
+            raise ValueError(f"{name} has step {quoted(self.step)}: give a number above 0.")
+        if self.step < 4 * math.ulp(max(abs(self.low), abs(self.high))):
+            raise ValueError(f"{name} has step {self.step}, too fine for a float: leave it out.")
+
+    def admit(self, value: Any, name: str) -> float:
+        """Return a user's value as it is stored. It may lie outside the bounds, or off the steps.
+
+        One that misses them only by rounding is put on them.
+        """
+        number = as_float(value)
+        if not math.isfinite(number) or (self.log and number <= 0):
+            kind = "positive number, since its scale is log" if self.log else "finite number"
+            raise ValueError(f"{name} is {quoted(value)}: give a {kind}.")
+        nearest = self._nearest(number)
+        spacing = float(self.step or self.high - self.low) or math.inf
+        return nearest if nearest != number and is_rounding_of(number, nearest, spacing) else number
+
+    def contains(self, value: float) -> bool:
+        return self._nearest(value) == value
+
+    def _nearest(self, value: float) -> float:
+        value = float(min(max(value, self.low), self.high))
+        return value if self._steps is None else self._steps.at(self._steps.index(value))
+
+    def present(self, value: float) -> Any:
+        """Return a stored value as the user's function takes it."""
+        return value
+
+    def label(self, value: float) -> Any:
+        """Return a stored value as JSON holds it."""
+        return self.present(value)
+
+    def describe(self) -> dict[str, Any]:
+        low, high = self.label(float(self.low)), self.label(float(self.high))
+        kind = type(self).__name__.lower()
+        description = {"type": kind, "low": low, "high": high, "log": bool(self.log)}
+        if self.step is not None and self.step != type(self).step:
+            description["step"] = self.label(float(self.step))
+        return description
+
+    @cached_property
+    def scale(self) -> tuple[bool, float, float]:
+        """Whether the cube holds the logarithm, and the start and span of its unit interval."""
+        start, end = float(self.low), float(self.high)
+        if self._steps is not None:  # so that the two ends are drawn as often as their neighbours
+            margin = self._steps.size / 2
+            start -= min(margin, start / 2) if self.log else margin
+            end = self._steps.last + margin
+        if self.log:
+            return True, math.log(start), (math.log(end) - math.log(start)) or 1.0
+        return False, start, (end - start) or abs(start) or 1.0
+
+    def features(self, values: Array) -> Array:
+        return values[:, None]
+
+    def numbers(self, values: Array) -> Array:
+        """Return the values as arithmetic sees them."""
+        return values
+
+    def nearest(self, numbers: Array) -> Array:
+        """Return the value whose number is nearest each of these."""
+        numbers = np.clip(numbers, self.low, self.high)
+        return numbers if self._steps is None else self._steps.nearest(numbers)
+
+    def decode(self, columns: Array) -> Array:
+        log, start, span = self.scale
+        unit = columns[:, 0]
+        values = np.exp(start + span * unit) if log else start + span * unit
+        return self.nearest(np.where(unit <= 0, self.low, np.where(unit >= 1, self.high, values)))
+
+    def spread(self, unit: Array) -> Array:
+        """Map uniform numbers to values."""
+        return self.decode(unit[:, None])
+
+    def value(self, level: int) -> float:
+        """Return one of a finite number of values, counting from 0."""
+        return float(self.low) if self._steps is None else self._steps.at(level)
+
+    def neighbours(self, value: float) -> list[float]:
+        if self._steps is None:
+            return []
+        level = self._steps.index(value)
+        return [self.value(level + hop) for hop in HOPS if 0 <= level + hop < self.levels]
+
+
+@public
+@dataclass(frozen=True)
+class Real(_Range):
+    """A real number.
+
+    Args:
+        low: The least value.
+        high: The greatest value. If it equals `low`, the variable is held fixed.
+        log: Whether to search evenly over decades.
+        step: Allows only low, low + step, …, which read as typed: 0.3, not 0.30000000000000004.
+
+    Example:
+        >>> bounds = {"gap": Real(1e-6, 1e-2, log=True), "sheet": Real(0.5, 3, step=0.1)}
+    """
+
+
+@public
+@dataclass(frozen=True)
+class Integer(_Range):
+    """A whole number.
+
+    Args:
+        low: The least value.
+        high: The greatest value, which is included.
+        log: Whether to search evenly over decades.
+        step: Allows only low, low + step, ….
+
+    Example:
+        >>> bounds = {"ribs": Integer(0, 4), "poles": Integer(2, 12, step=2)}
+    """
+
+    step: int = field(default=1, kw_only=True)
+
+    def _check_step(self, name: str) -> None:
+        if any(end != int(end) or abs(end) > 2**53 for end in (self.low, self.high)):
+            raise ValueError(
+                f"{name} has bounds {(self.low, self.high)}: give whole numbers within ±2**53."
+            )
+        if not is_number(self.step) or self.step < 1 or self.step % 1:
+            raise ValueError(
+                f"{name} has step {quoted(self.step)}: give a whole number above 0, or use Real."
+            )
+
+    def admit(self, value: Any, name: str) -> float:
+        number = super().admit(value, name)
+        if not number.is_integer():
+            raise ValueError(f"{name} is {quoted(value)}: give a whole number.")
+        return number
+
+    def present(self, value: float) -> int:
+        return int(value)

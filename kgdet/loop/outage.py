@@ -79,7 +79,7 @@ def _stepped(space: Space, rows: Array) -> Iterator[Array]:
     low, high = rows.min(axis=0), rows.max(axis=0)
     groups = []
     for row in rows[:_ATTEMPTS]:
-        others = space.neighbours(row)
+        others = (space.region or space).neighbours(row)
         others = others[((low <= others) & (others <= high)).all(axis=1)]
         groups.append(others[np.abs(others - row).sum(axis=1).argsort(kind="stable")])
     for nearest in itertools.zip_longest(*groups):

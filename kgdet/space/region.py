@@ -55,6 +55,11 @@ class Region:
                 cube[rows] = move(cube[rows])
         return cube
 
+    def neighbours(self, row: Array) -> Array:
+        """Return the allowed rows a step away, with the equalities' variables following suit."""
+        rows = self._completed(self._box.neighbours(row))
+        return rows[self.allowed(rows)]
+
     def _retreat(self, cube: Array) -> Array:
         """Return the last allowed point on the way to each row from the nearest known one."""
         origins = self._anchors[self._finder.query(cube * self._weights)[1]]
@@ -93,8 +98,8 @@ class Region:
         seen = set(queue)
         for point in queue:
             yield point
-            rows = self._completed(self._box.neighbours(self._box.encode([point])[0]))
-            fresh = sorted(set(self._box.decode(rows[self.allowed(rows)])) - seen)
+            rows = self.neighbours(self._box.encode([point])[0])
+            fresh = sorted(set(self._box.decode(rows)) - seen)
             seen.update(fresh)
             queue += fresh
 

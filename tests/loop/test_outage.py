@@ -45,8 +45,9 @@ def test_an_outage_ends_the_run_with_its_cause(failure, cause):
         {"bounds": [Integer(1, 30)] * 2},
         {"bounds": dict.fromkeys("abcd", Choice(range(4)))},
         {"bounds": [(0, 1)] * 3, "input_constraints": ["x0 + x1 + x2 == 1"]},
+        {"bounds": [Integer(0, 20)] * 3, "input_constraints": ["x0 + x1 + x2 == 20"]},
     ],
-    ids=["integers", "choices", "simplex"],
+    ids=["integers", "choices", "simplex", "whole shares"],
 )
 def test_an_outage_is_found_in_any_space(problem):
     result = minimize(down_for(range(15, 100)), budget=100, **problem, **NO_MODEL)

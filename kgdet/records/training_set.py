@@ -35,12 +35,15 @@ class TrainingSet:
         """Sort a history that has at least one success."""
         cube, values, eligible = history.cube(), history.values(), history.eligible()
         values[:, 0] *= -1 if history.maximize else 1
-        for g in values.T[1:]:
-            # A constraint of −inf is met with room to spare, which no model can take as a number.
-            # A trip through a file may change the last digits of what stands for it.
-            g[g <= LOWEST / 2] = -np.abs(g[g > LOWEST / 2]).max(initial=0) or -1
+        limits = values[:, 1:]
+        # A constraint of −inf is met with room to spare, which no model can take as a number.
+        # A trip through a file may change the last digits of what stands for it.
+        boundless = limits <= LOWEST / 2
+        limits[boundless] = np.nan
         failed = np.isnan(values[:, 0]) | _penalties(history, values, cube)
-        violation = np.maximum(values[:, 1:], 0).sum(axis=1)
+        for g, met in zip(limits.T, boundless.T, strict=True):
+            g[met] = -np.abs(g[~met & ~failed]).max(initial=0) or -1
+        violation = np.maximum(limits, 0).sum(axis=1)
         order = np.lexsort((*cube.T, values[:, 0], violation, ~eligible))
         # Old data may hold a point twice, and its best result then stands for it.
         firsts: dict[bytes, int] = {}
@@ -49,7 +52,7 @@ class TrainingSet:
             firsts.setdefault(rounded[row].tobytes(), row)
         rows = list(firsts.values())
         failures = cube[order[failed[order]]]
-        return cls(cube[rows], values[rows, 0], values[rows, 1:], bool(eligible[rows[0]]), failures)
+        return cls(cube[rows], values[rows, 0], limits[rows], bool(eligible[rows[0]]), failures)
 
 
 def _penalties(history: History, values: Array, cube: Array) -> np.ndarray:

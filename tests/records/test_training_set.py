@@ -36,3 +36,9 @@ def test_the_order_of_the_rows_is_irrelevant_even_among_ties():
 def test_a_constraint_of_minus_infinity_is_met_by_as_much_as_any(others, stand_in):
     data = TrainingSet.of(history_of([(1, 9, -math.inf), (2, 1, others[0]), (3, 2, others[1])]))
     assert (data.limits[0, 0], data.cost[0], len(data.failed)) == (stand_in, -9, 0)
+
+
+def test_minus_infinity_does_not_hide_a_penalty_in_its_constraint():
+    with pytest.warns(UserWarning, match=r"1 of 4 results look like a penalty.*g1"):
+        data = TrainingSet.of(history_of([(1, 9, -math.inf), (3, 1, -2), (6, 2, 3), (9, 3, 1e50)]))
+    assert data.limits[:, 0].tolist() == [-3, -2, 3]

@@ -41,11 +41,13 @@ def load(journal: str | os.PathLike[str]) -> Result:
     if texts := [rule for rule in past.rules if rule is not None]:
         history = History.from_plain(history.to_plain() | {"input_constraints": texts})
     history.forbidden |= past.forbidden
-    counts = (
-        f"{_count(len(history.log), 'result')} and {_count(len(history.pending), 'open point')}"
-    )
-    torn = "" if file.torn_line is None else " Its last line is not whole, and is left out."
-    return Result(history, Plan(past.seed, past.memory), f"The journal holds {counts}.{torn}")
+    results, points = _count(len(history.log), "result"), _count(len(history.pending), "open point")
+    message = f"The journal holds {results} and {points}."
+    if file.torn_line is not None:
+        message += " Its last line is not whole, and is left out."
+    if None in past.rules:
+        message += " It lacks the input constraints that are not texts, so x_model may break them."
+    return Result(history, Plan(past.seed, past.memory), message)
 
 
 def _count(number: int, noun: str) -> str:

@@ -155,26 +155,14 @@ class Run:
         return points
 
     def tell(self, record: Record) -> None:
-        history = self.history
+        history, open_points = self.history, len(self.history.pending)
         with uninterrupted():
             kept = history.add(record)
             self._exhausted &= kept.asked is None  # finer digits may leave room for more points
             if self._journal is not None:
                 with self._saving(record):
                     self._journal.told((record, kept))
-        if kept.point != record.point:
-            told, stored = (quoted(history.space.present(r.point)) for r in (record, kept))
-            history.warn_once(
-                "rounded out",
-                f"Rounding took {told} outside the bounds or off their steps, so its result is "
-                f"kept at {stored}, as will be any more like it. Tell more digits to avoid that.",
-            )
-        elif kept.asked is not None and not history.admits(kept.point):
-            history.warn_once(
-                "rounded across",
-                f"After rounding, {quoted(history.space.present(kept.point))} breaks "
-                "input_constraints, so it cannot be the answer. Evaluate and tell more digits.",
-            )
+        _warn_of_rounding(history, record, kept, missed=0 < open_points == len(history.pending))
 
     def cancel(self, point: Point) -> None:
         with uninterrupted():
@@ -288,6 +276,33 @@ class Run:
         run._unclaimed, run._exhausted = plain["unclaimed"], plain["exhausted"]
         run._stopped, run._gains = plain["stopped"], plain["gains"]
         return run
+
+
+def _warn_of_rounding(history: History, told: Record, kept: Record, *, missed: bool) -> None:
+    """Say what the digits told have cost. `missed` is whether they fit none of the open points."""
+
+    def shown(record: Record) -> str:
+        return quoted(history.space.present(record.point))
+
+    if kept.point != told.point:
+        history.warn_once(
+            "rounded out",
+            f"Rounding took {shown(told)} outside the bounds or off their steps, so its result is "
+            f"kept at {shown(kept)}, as will be any more like it. Tell more digits to avoid that.",
+        )
+    elif kept.asked is not None and not history.admits(kept.point):
+        history.warn_once(
+            "rounded across",
+            f"After rounding, {shown(kept)} breaks input_constraints, so it cannot be the answer. "
+            "Evaluate and tell more digits.",
+        )
+    elif missed and any(r.point == told.point and not r.given for r in history.records[:-1]):
+        history.warn_once(
+            "told again",
+            f"{shown(told)} is told again, and no pending point rounds to it, so it is extra data "
+            "and they stay open. If it stands for one of them, round to the nearest digit, or "
+            "cancel that point.",
+        )
 
 
 def _check_size(history: History, budget: int | None, given: list[Record]) -> None:

@@ -109,7 +109,10 @@ class Space(Box):
             x = x.tolist() if hasattr(x, "tolist") else x
             values = list(x) if _is_sequence(x) else [x]
         if len(values) != len(self.names):
-            raise ValueError(f"{what} has {len(values)} values: give one for each of {self.names}.")
+            raise ValueError(
+                f"{what} has {len(values)} values, {quoted(values)}: give one for each of "
+                f"{quoted(self.names)}."
+            )
         return tuple(
             variable.admit(value, f"{name!r} in {what}")
             for name, variable, value in zip(self.names, self.variables, values, strict=True)
@@ -138,7 +141,10 @@ class Space(Box):
         """Return the label of each variable."""
         found = match_headers(self.names, labels, what)
         if missing := [name for name in self.names if name not in found]:
-            raise ValueError(f"{what} lacks {missing}: give a value for each of {self.names}.")
+            raise ValueError(
+                f"{what} lacks {quoted(missing)}, and has {quoted([*labels])}: give a value for "
+                "each variable."
+            )
         return list(found.values())
 
     def _rows_of(self, X: Any, what: str) -> list[Any]:

@@ -68,6 +68,7 @@ def test_the_answer_obeys_the_rules_of_the_latest_call(rule, journal):
         with Optimizer([(0, 1)], input_constraints=rules, journal=journal) as optimizer:
             assert optimizer.result().fun == load(journal).fun == best
     assert (load(journal).x_model[0] >= 0.5) == isinstance(rule, str)
+    assert ("x_model may break" in load(journal).message) == callable(rule)
 
 
 def test_a_journal_past_the_limit_can_be_read_but_not_continued(journal):

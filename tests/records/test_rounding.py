@@ -56,6 +56,16 @@ def test_of_several_the_nearest_is_closed():
     assert np.ravel(optimizer.pending).tolist() == [47.34, 47.27]
 
 
+def test_a_point_that_is_cut_off_does_not_come_back_for_ever_in_silence(tmp_path):
+    def short_program():
+        with Optimizer([(20, 80)], x0=[47.28], journal=tmp_path / "run.jsonl") as optimizer:
+            optimizer.tell(np.floor(10 * optimizer.ask()) / 10, 1.0)
+
+    short_program()
+    with pytest.warns(UserWarning, match=r"47\.2.*told again.*round to the nearest"):
+        short_program()
+
+
 def test_short_programs_that_round_each_get_a_new_point(tmp_path):
     for _ in range(8):
         with Optimizer(BOUNDS, journal=tmp_path / "run.jsonl") as optimizer:

@@ -3,10 +3,12 @@
 import threading
 import warnings
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from kgdet.integrations.optuna_space import (
     Tree,
     bounds_of,
     latest_ranges,
+    repeats,
     since_last_addition,
     variable_of,
 )
@@ -37,6 +40,8 @@ with needs_extra("optuna"):
 ConstraintsFunction = Callable[[FrozenTrial], Sequence[float]]
 # Optuna's suite for samplers expects a study of this many trials to run in full, in any space.
 _FEWEST_TRIALS = 10
+# A point that is new to the model may differ from a trial only in parameters that go unused.
+_ATTEMPTS = 4
 
 
 class KGCPSampler(BaseSampler):
@@ -114,15 +119,13 @@ class KGCPSampler(BaseSampler):
             if tree.used_up():
                 message = "The search space is used up, so this trial repeats a point."
                 warnings.warn(message, stacklevel=2)
-            # Even if the latest ranges are used up, others may hold new points.
-            x = self._informed_optimizer(study, others, search_space).ask()
-            params = {
-                name: _draw(self._seed, trial, name, d)
-                if x is None
-                else d.to_external_repr(x[name])
-                for name, d in search_space.items()
-            }
-            params = self._proposals[study.study_name, trial.number] = tree.steer(params)
+            optimizer = self._informed_optimizer(study, others, search_space)
+            draw, known = partial(_draw, self._seed, trial), since_last_addition(others)
+            for proposal in _proposals(optimizer, search_space, draw):
+                params = tree.steer(proposal, draw)
+                if not any(repeats(params, other) for other in known):
+                    break
+            self._proposals[study.study_name, trial.number] = params
             return params
 
     def sample_independent(
@@ -228,6 +231,16 @@ def _others(study: Study, trial: FrozenTrial) -> list[FrozenTrial]:
     return [other for other in study.get_trials(deepcopy=False) if other.number != trial.number]
 
 
+def _proposals(
+    optimizer: Optimizer, space: Distributions, draw: Callable[[str, BaseDistribution], Any]
+) -> Iterator[dict[str, Any]]:
+    """Yield the optimizer's next few points, and then a random one."""
+    for x in islice(iter(optimizer.ask, None), _ATTEMPTS):
+        yield {name: d.to_external_repr(x[name]) for name, d in space.items()}
+    # Even if the latest ranges are used up, others may hold new points.
+    yield {name: draw(name, d) for name, d in space.items()}
+
+
 def _draw(seed: int, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
     """Return a random value that is always the same for this seed, trial and parameter."""
     rng = np.random.default_rng([seed, trial.number, zlib.crc32(name.encode())])
@@ -247,9 +260,8 @@ def _recorder(constraints_func: ConstraintsFunction) -> BaseSampler:
 def _constraints(trial: FrozenTrial) -> dict[str, float]:
     if hasattr(trial, "constraints"):
         return trial.constraints
-    return {
-        str(i): g for i, g in enumerate(trial.system_attrs.get("constraints") or ())
-    }  # Optuna 4
+    stored = trial.system_attrs.get("constraints") or ()  # Optuna 4
+    return {str(i): g for i, g in enumerate(stored)}
 
 
 def _outcome(trial: FrozenTrial, constraints: list[str]) -> tuple[float, ...] | None:

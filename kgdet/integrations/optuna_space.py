@@ -1,7 +1,7 @@
 """The space of an Optuna study, which shows itself only as its trials suggest parameters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import islice
 from typing import Any
@@ -49,6 +49,13 @@ def since_last_addition(trials: list[FrozenTrial]) -> list[FrozenTrial]:
     return [trial for trial in trials if trial.number > cut]
 
 
+def repeats(params: dict[str, Any], trial: FrozenTrial) -> bool:
+    """Return whether a proposal agrees with a complete trial wherever that had a choice."""
+    chosen = [name for name, d in trial.distributions.items() if name in params and not d.single()]
+    same = bool(chosen) and all(params[name] == trial.params[name] for name in chosen)
+    return same and trial.state == TrialState.COMPLETE
+
+
 class Tree:
     """The branches that trials have taken through their discrete parameters.
 
@@ -81,14 +88,20 @@ class Tree:
         name, distribution = self._next[branch]
         return sum(self.count(branch | {(name, value)}) for value in _values(distribution))
 
-    def steer(self, params: dict[str, Any]) -> dict[str, Any]:
-        """Return the proposal, changed where it would lead into a branch that is used up."""
-        params, branch = dict(params), Branch()
-        while branch in self._next and self._next[branch][0] in params:
+    def steer(
+        self, params: dict[str, Any], draw: Callable[[str, BaseDistribution], Any]
+    ) -> dict[str, Any]:
+        """Return the proposal, changed where it leads out of a range or into a used-up branch.
+
+        `draw` gives what the trial will be offered for a parameter that the proposal lacks.
+        """
+        steered, branch = dict(params), Branch()
+        while branch in self._next:
             name, distribution = self._next[branch]
-            params[name] = self._open(branch, name, distribution, params[name])
-            branch |= {_choice(name, distribution, params[name])}
-        return params
+            value = params[name] if name in params else draw(name, distribution)
+            steered[name] = self._open(branch, name, distribution, value)
+            branch |= {_choice(name, distribution, steered[name])}
+        return {name: steered[name] for name in params}
 
     def steer_next(
         self, trial: FrozenTrial, name: str, distribution: BaseDistribution, value: Any
@@ -99,8 +112,10 @@ class Tree:
 
     def _open(self, branch: Branch, name: str, distribution: BaseDistribution, value: Any) -> Any:
         """Return the value if it may lead to a new point, or else the nearest one that does."""
-        choice = _choice(name, distribution, value)
-        if not self.used_up(branch | {choice}) or variable_of(distribution).levels == math.inf:
+        variable, choice = variable_of(distribution), _choice(name, distribution, value)
+        if variable.levels == math.inf:
+            return value
+        if variable.contains(choice[1]) and not self.used_up(branch | {choice}):
             return value
         others = self._open_values(branch, name, distribution)
         nearest = min(islice(others, _SCANNED), key=lambda v: abs(v - choice[1]), default=None)

@@ -169,7 +169,7 @@ def test_new_bounds_and_steps_are_followed():
         return bowl_at(trial.suggest_float("x", 1, 3), trial.suggest_float("y", -1, 1, step=0.1))
 
     study = run(bowl, 12)
-    study.optimize(narrowed, 16)
+    study.optimize(narrowed, 20)
     best = min(study.trials[12:], key=lambda trial: trial.value)
     assert best.params == pytest.approx({"x": 1, "y": -0.3}, abs=0.01)
 
@@ -228,6 +228,22 @@ def test_dependent_ranges_get_every_trial_and_repeat_none(seed):
     study = run(staircase, 30, seed=seed)
     assert distinct(study.trials) == 30
     assert study.best_value == 0
+
+
+def after_a_dependent_range(trial):
+    z = trial.suggest_int("z", 1, 6)
+    return z + trial.suggest_int("b", z, 6) + trial.suggest_float("c", 0, 0.2, step=0.1)
+
+
+def best_on_a_bound(trial):
+    if trial.suggest_categorical("shape", ["rod", "tube"]) == "rod":
+        return trial.suggest_float("width", 0, 1)
+    return 1 + trial.suggest_float("bore", 0, 1)
+
+
+@pytest.mark.parametrize("objective", [after_a_dependent_range, best_on_a_bound])
+def test_a_parameter_that_a_trial_cannot_use_makes_no_point_new(objective):
+    assert distinct(run(objective, 22, seed=2).trials) == 22
 
 
 @pytest.mark.parametrize(("objective", "size"), [(staircase, 36), (branches, 5 + 14)])

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
@@ -121,7 +120,5 @@ class Planner:
                     np.linalg.LinAlgError,
                 ) as error:
                     modelled = False
-                    warnings.warn(
-                        f"The model could not be fitted ({error}), so the next point fills space.",
-                        stacklevel=5,
-                    )
+                    message = f"The model could not be fitted ({error}), so such steps fill space."
+                    self.history.warn_once("fit", message)

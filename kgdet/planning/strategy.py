@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from kgdet.support.arguments import check_count
+from kgdet.support.arguments import check_count, quoted
 from kgdet.support.storage import public, public_within, version_of
 
 
@@ -59,7 +59,7 @@ class Strategy:
     def __post_init__(self) -> None:
         for name, options in (_OPTIONS | {"policy": _policies(self.policy)}).items():
             if getattr(self, name) not in options:
-                raise ValueError(f"{name} is {getattr(self, name)!r}: use one of {options}.")
+                raise ValueError(f"{name} is {quoted(getattr(self, name))}: use one of {options}.")
         check_count("num_samples", self.num_samples, least=1)
         if self.n_initial is not None:
             check_count("n_initial", self.n_initial, least=1)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kgdet.support.ambient import RESTORE
+from kgdet.support.arguments import quoted, shortened
 from kgdet.support.arrays import Array
 
 # Below this many points threads save little, and beside a busy core they mostly wait.
@@ -28,7 +29,9 @@ def checked_device(device: str | torch.device | None) -> torch.device:
     try:
         return torch.zeros((), device="cpu" if device is None else device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise ValueError(f'device is {device!r}, which fails ({error}): try "cpu".') from None
+        raise ValueError(
+            f'device is {quoted(device)}, which fails ({shortened(str(error), 200)}): try "cpu".'
+        ) from None
 
 
 def block_factor(device: torch.device) -> int:

@@ -25,11 +25,11 @@ from kgdet.records.training_set import TrainingSet
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
 
-# Points for each variable that the model holds, and the fewest on which it starts. It takes at
-# most two thirds of all, or it would not be local.
-_POINTS, _FEWEST, _LARGEST_SHARE = 6, 4, 2 / 3
-# Earlier than this a basin has not been chosen yet, however few the variables.
-_EARLIEST = 24
+# The model holds this many points for each variable, and starts once the run has as many. It takes
+# at most two thirds of all, or it would not be local, and needs a few for each variable.
+_POINTS, _LARGEST_SHARE, _FEWEST = 6, 2 / 3, 4
+# With fewer variables than this it is sized as for this many: a dozen points make a poor model.
+_LEAST_SIZED = 4
 # A run of fewer points for each variable and output ends before a second model could pay.
 _SHORT = 12
 _SHORTEST_BLOCK = 5
@@ -75,7 +75,7 @@ class LocalModel(Rule):
         if not self.active:
             return
         data = TrainingSet.of(step.history)
-        size = min(_POINTS * d, int(_LARGEST_SHARE * len(data.points)))
+        size = min(_size(d), int(_LARGEST_SHARE * len(data.points)))
         rows = np.flatnonzero(same_slice(data.points, data.points[0], space.ordered))[:size]
         if not data.feasible or len(rows) < _FEWEST * d:
             return
@@ -94,7 +94,7 @@ class LocalModel(Rule):
 
     def _begin_block(self, step: Step, d: int) -> None:
         costs = np.sort(step.history.costs())
-        leaders = costs[np.isfinite(costs)][: _POINTS * d].tolist()
+        leaders = costs[np.isfinite(costs)][: _size(d)].tolist()
         if not leaders:
             return
         best, share = leaders[0], _MOST_SHARE
@@ -111,10 +111,14 @@ class LocalModel(Rule):
         self.began, self.best = step.count, best
 
 
+def _size(d: int) -> int:
+    return _POINTS * max(d, _LEAST_SIZED)
+
+
 def _applies(step: Step, d: int) -> bool:
     n, outputs = len(step.history.records), 1 + step.history.n_constraints
     length = math.inf if step.remaining is None else n + len(step.pending) + step.remaining
-    timely = n >= max(_POINTS * d, _EARLIEST) and length >= _SHORT * d * outputs
+    timely = n >= _size(d) and length >= _SHORT * max(d, _LEAST_SIZED) * outputs
     return step.strategy.heuristics.local and d > 1 and timely
 
 

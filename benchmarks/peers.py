@@ -170,7 +170,6 @@ OPTIMISERS = {
     "drop-in": partial(botorch_loop, model="AdaptiveKriging", policy="AlternatingKGCP"),
     "botorch": botorch_loop,
     "logkgcp": partial(botorch_loop, policy="LogKGCP"),
-    "kriging-logkgcp": partial(botorch_loop, model="Kriging", policy="LogKGCP"),
     "adaptive-logkgcp": partial(botorch_loop, model="AdaptiveKriging", policy="LogKGCP"),
     "optuna": optuna,
     "egobox": egobox,

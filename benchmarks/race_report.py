@@ -21,7 +21,6 @@ PEERS = {
 NAMES = {"kgdet": "kgdet", "drop-in": "drop-in", **PEERS, "random": "random"}
 CHANGES = {
     "logkgcp": "`SingleTaskGP`, `LogKGCP`",
-    "kriging-logkgcp": "`Kriging`, `LogKGCP`",
     "adaptive-logkgcp": "`AdaptiveKriging`, `LogKGCP`",
     "drop-in": "`AdaptiveKriging`, `AlternatingKGCP`",
 }

@@ -84,7 +84,8 @@ class Likelihood:
         self._sizes = [part.size for part in self.parts]
         self.size = sum(self._sizes)
         self._correlation, self.basis = correlation_of(nu), data.basis(settings.trend)
-        self._nugget = data.X.new_full((1,), settings.nugget) if settings.fixed_nugget else None  # type: ignore[arg-type]
+        nugget = settings.fixed_nugget
+        self._nugget = data.X.new_full((1,), nugget) if nugget else None
         self._ignored = data.ignored
         # Without a little jitter, rounding makes the likelihood too rough to climb.
         self.jitter = max(500, 2 * self.n) * torch.finfo(data.X.dtype).eps

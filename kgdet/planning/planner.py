@@ -21,6 +21,8 @@ from kgdet.support.arrays import Array
 from kgdet.support.hardware import checked_device, computing, precise
 from kgdet.support.limits import check_size
 
+_FIT_ERRORS = FloatingPointError, torch.linalg.LinAlgError, np.linalg.LinAlgError
+
 
 class Planner:
     """Turns a history into the next point. Given `seed` and `memory`, it always gives the same.
@@ -114,11 +116,7 @@ class Planner:
                     if all(record.values is None for record in self.history.records):
                         raise FloatingPointError("every evaluation so far has failed")
                     yield from rule.proposals(step)
-                except (
-                    FloatingPointError,
-                    torch.linalg.LinAlgError,
-                    np.linalg.LinAlgError,
-                ) as error:
+                except _FIT_ERRORS as error:
                     modelled = False
                     message = f"The model could not be fitted ({error}), so such steps fill space."
                     self.history.warn_once("fit", message)

@@ -165,8 +165,13 @@ class Surrogate:
         """Model an output that is −1 where the simulator works, and positive where it fails."""
         points = [self.data.points, self.data.failed]
         labels = np.repeat([-1.0, _FAILURE_LABEL], list(map(len, points)))
-        cliff = {"nugget": _FAILURE_NUGGET, "shortest_lengthscale": _FAILURE_LENGTHSCALE}
-        settings = replace(settings, choose_smoothness=False, warp=False, **cliff)  # type: ignore[arg-type]
+        settings = replace(
+            settings,
+            choose_smoothness=False,
+            warp=False,
+            nugget=_FAILURE_NUGGET,
+            shortest_lengthscale=_FAILURE_LENGTHSCALE,
+        )
         process = self._fit("failure", np.vstack(points), labels, settings)[0]
         process.solver.variance = process.solver.variance * _FAILURE_DEVIATION**2
         return _at_most_zero(process)

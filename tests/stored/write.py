@@ -1,7 +1,7 @@
 """Writes what a release stores, and the answers that it gave, into a folder of fixtures.
 
-    git archive COMMIT | tar -x -C /tmp/release
-    PYTHONPATH=/tmp/release python tests/stored/write.py tests/stored/COMMIT
+    git archive COMMIT | tar -x -C ../release
+    PYTHONPATH=../release python tests/stored/write.py tests/stored/COMMIT
 
 Never write a folder again: it stands for the files that users have saved.
 """

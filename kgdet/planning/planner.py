@@ -118,5 +118,8 @@ class Planner:
                     yield from rule.proposals(step)
                 except _FIT_ERRORS as error:
                     modelled = False
-                    message = f"The model could not be fitted ({error}), so such steps fill space."
-                    self.history.warn_once("fit", message)
+                    self.history.warn_once(
+                        "fit",
+                        f"The model could not be fitted ({error}), so the next point fills space, "
+                        "as will any other that has no model.",
+                    )

@@ -38,6 +38,7 @@ PROBLEMS = {
     "welded beam": synthetic.WeldedBeamSO,
     "spring": synthetic.TensionCompressionString,
 }
+NAMES = {"kgdet": "kgdet", "botorch": "Constrained LogEI", "cobyqa": "COBYQA"}
 PER_VARIABLE = 15
 PLATE = 0.0625  # the vessel's first two variables are thicknesses, in multiples of this
 TABLE = RESULTS / "constrained.jsonl"
@@ -128,20 +129,17 @@ def table(rows: list[Row]) -> str:
         excess = np.median([row["best"] or math.inf for row in chosen]) / optimum(problem) - 1
         return f"{100 * excess:.3g}% ({len(chosen)})"
 
+    entrants = [who for who in NAMES if any(row["optimiser"] == who for row in rows)]
     lines = [
-        [
-            problem,
-            f"{optimum(problem):.6g}",
-            *(cell(who, problem) for who in ("kgdet", "botorch", "cobyqa")),
-        ]
+        [problem, f"{optimum(problem):.6g}", *(cell(who, problem) for who in entrants)]
         for problem in PROBLEMS
     ]
-    return markdown(["Problem", "Optimum", "kgdet", "Constrained LogEI", "COBYQA"], lines)
+    return markdown(["Problem", "Optimum", *map(NAMES.get, entrants)], lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--optimisers", nargs="+", default=["kgdet", "botorch", "cobyqa"])
+    parser.add_argument("--optimisers", nargs="+", default=list(NAMES))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--out", type=Path, default=TABLE)

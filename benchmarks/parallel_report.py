@@ -9,6 +9,7 @@ from benchmarks.parallel_regret import OPTIMISERS, TABLE, WORKERS
 from benchmarks.race_report import FLOOR, NAMES
 
 ROWS = read_rows(TABLE)
+ENTRANTS = [who for who in OPTIMISERS if any(row["optimiser"] == who for row in ROWS)]
 
 
 def runs(who: str, problem: str, workers: int) -> list[Row]:
@@ -25,18 +26,18 @@ def median_regret(rows: list[Row], by: float = np.inf) -> float:
 def table() -> str:
     medians = {
         (who, problem, k): median_regret(runs(who, problem, k))
-        for who in OPTIMISERS
+        for who in ENTRANTS
         for problem in suite.REPORTED
         for k in WORKERS
     }
     lines = [
         [
             problem,
-            *(" / ".join(f"{medians[who, problem, k]:.2g}" for k in WORKERS) for who in OPTIMISERS),
+            *(" / ".join(f"{medians[who, problem, k]:.2g}" for k in WORKERS) for who in ENTRANTS),
         ]
         for problem in suite.REPORTED
     ]
-    peers = list(OPTIMISERS)[1:]
+    peers = ENTRANTS[1:]
     wins = [
         " / ".join(
             str(sum(medians["kgdet", p, k] < medians[peer, p, k] for p in suite.REPORTED))
@@ -44,17 +45,15 @@ def table() -> str:
         )
         for peer in peers
     ]
-    seeds = [
-        min(len(runs(who, p, k)) for p in suite.REPORTED for k in WORKERS) for who in OPTIMISERS
-    ]
-    header = [f"{NAMES[who]} ({count} seeds)" for who, count in zip(OPTIMISERS, seeds, strict=True)]
+    seeds = [min(len(runs(who, p, k)) for p in suite.REPORTED for k in WORKERS) for who in ENTRANTS]
+    header = [f"{NAMES[who]} ({count} seeds)" for who, count in zip(ENTRANTS, seeds, strict=True)]
     return markdown(["Problem", *header], [*lines, ["problems where kgdet is lower", "", *wins]])
 
 
 def figure() -> Figure:
     figure = Figure(figsize=(12, 5.6), layout="constrained")
     for axes, problem in zip(figure.subplots(2, 5).flat, suite.REPORTED, strict=True):
-        for colour, who in enumerate(OPTIMISERS):
+        for colour, who in enumerate(ENTRANTS):
             for k, style in zip(WORKERS, (":", "--", "-"), strict=True):
                 rows = runs(who, problem, k)
                 rounds = np.geomspace(1.5, max(row["rounds"] for row in rows), 60)

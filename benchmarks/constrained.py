@@ -127,7 +127,14 @@ def table(rows: list[Row]) -> str:
     def cell(optimiser: str, problem: str) -> str:
         chosen = [row for row in rows if (row["optimiser"], row["problem"]) == (optimiser, problem)]
         excess = np.median([row["best"] or math.inf for row in chosen]) / optimum(problem) - 1
-        return f"{100 * excess:.3g}% ({len(chosen)})"
+        share = (
+            f"{100 * excess:.2g}%"
+            if excess < 1
+            else f"{excess:.0%}"
+            if excess < math.inf
+            else "none"
+        )
+        return f"{share} ({len(chosen)})"
 
     entrants = [who for who in NAMES if any(row["optimiser"] == who for row in rows)]
     lines = [

@@ -124,7 +124,7 @@ class Likelihood:
         return torch.cat([X.new_zeros(*batch, size) + entry for entry, size in pairs], -1)
 
     def values(self, rows: Tensor) -> Values:
-        parts = zip(self.parts, rows.split(self._sizes, -1), strict=True)
+        parts = zip(self.parts, rows.split_with_sizes(self._sizes, -1), strict=True)
         return {part.name: value for part, value in parts}
 
     def values_of_members(self, rows: Tensor, ensemble: bool) -> Values:
@@ -177,8 +177,12 @@ class Likelihood:
         low, high = self.data.y.aminmax(dim=-1)
         return (high - low).clamp_min(1.0).square() * (_LARGEST_JITTER / self.jitter)
 
+    @cached_property
+    def _block(self) -> int:
+        return max(_BLOCK * block_factor(self.data.X.device) // self.n**2, 1)
+
     def _in_blocks(self, rows: Tensor, differentiate: bool) -> tuple[Tensor, Tensor]:
-        size = max(_BLOCK * block_factor(rows.device) // self.n**2, 1)
+        size = self._block
         if rows.shape[-2] <= size:
             return self._evaluate(rows, differentiate)
         blocks = (self._evaluate(block, differentiate) for block in rows.split(size, -2))

@@ -71,7 +71,8 @@ def cholesky_or_nan(matrix: Tensor, jitter: float) -> Tensor:
     """
     matrix.diagonal(dim1=-2, dim2=-1).add_(jitter)
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.unsqueeze(-1) > 0, math.nan)
+    if not (factor.is_cpu and factor.dim() == 2) or failed:  # one flag on a CPU is free to read
+        factor.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.bool().unsqueeze(-1), math.nan)
     return factor
 
 

@@ -13,6 +13,7 @@ Vectors are kept as rows. The solver expects X and y to be of order one.
 import copy
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -83,8 +84,7 @@ class Solver:
         self.X, self.theta, self.correlation, self.basis = X, theta, correlation, basis
         self.noise, self.ignored = noise, ignored
         self._floor = torch.finfo(X.dtype).eps
-        n, d = X.shape[-2:]
-        self.count: Tensor | int = n
+        self.count: Tensor | int = X.shape[-2]
         if ignored is not None:
             self.count = (~ignored).sum(-1).to(X.dtype)
             noise = ignored.to(X.dtype) * _IGNORING_NOISE + (0 if noise is None else noise)
@@ -107,8 +107,12 @@ class Solver:
             variance = (self._misfit / self.count).clamp_min(self._floor**2)
             variance = variance if largest_variance is None else variance.minimum(largest_variance)
         self.variance = variance
-        rows = _BLOCK * n // self.factor.numel() if X.dim() == 2 else _BATCH_BLOCK
-        self._block = max(rows * block_factor(X.device), d, n // 4, 32)
+
+    @cached_property
+    def _block(self) -> int:
+        n, d = self.X.shape[-2:]
+        rows = _BLOCK * n // self.factor.numel() if self.X.dim() == 2 else _BATCH_BLOCK
+        return max(rows * block_factor(self.X.device), d, n // 4, 32)
 
     def _regress(self, y: Tensor) -> None:
         values = whiten(self.factor, y.unsqueeze(-2))

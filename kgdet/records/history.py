@@ -121,8 +121,10 @@ class History:
         known = np.reshape(points, (-1, len(space.names)))
         cube = space.encode(known)
         for row in proposals:
-            (point,) = space.decode(row[None])
             same = np.abs(cube - row) <= _NOVELTY
+            if same.all(axis=1).any():  # the start offers its used rows again, and decoding is dear
+                continue
+            (point,) = space.decode(row[None])
             if self._rounding.digits:
                 same |= self._rounding.merges(point, known)[:, space.groups]
             if point not in taken and not same.all(axis=1).any() and space.allows(point):

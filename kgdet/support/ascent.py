@@ -83,6 +83,7 @@ def _ascend(
     xp: Any, f: Any, effort: Effort, longest: float, x: Any, lower: Any, upper: Any, scale: Any
 ) -> tuple[Any, Any]:
     dot = xp.linalg.vecdot if xp is torch else np.vecdot
+    largest: Any = xp.amax if xp is torch else np.maximum.reduce
     x = xp.minimum(xp.maximum(x, lower), upper)
     value, gradient = f(x)
     value = xp.where(xp.isnan(value), -math.inf, value)
@@ -96,14 +97,14 @@ def _ascend(
     for call in range(1, effort.calls):
         free = _free(xp, x, gradient, lower, upper)
         step = (inverse @ (gradient * free)[..., None])[..., 0] * free
-        step *= xp.minimum(damping, longest / xp.amax(abs(step), -1))[..., None]
+        step *= xp.minimum(damping, longest / largest(abs(step), -1))[..., None]
         going = dot(step, gradient) > effort.tolerance
         state: tuple[Any, ...] = x, value, gradient, inverse, damping, free, step
         if xp is np:
             if call == effort.heat:
                 going &= rows == heights.argmax()
-            if not going.all():
-                if not going.any():
+            if (left := np.count_nonzero(going)) < len(going):
+                if not left:
                     break
                 rows, state = rows[going], tuple(part[going] for part in state)
         else:
@@ -115,14 +116,20 @@ def _ascend(
         trial = xp.minimum(xp.maximum(x + step, lower), upper)
         trial_value, trial_gradient = f(trial)
         step, better = trial - x, trial_value > value
-        inverse = _updated(xp, dot, inverse, step, (gradient - trial_gradient) * free, better)
-        # After an overshoot, go to the top of the parabola through what is known.
-        promised = dot(step, gradient)
-        retreat = _within(xp, 0.5 * promised / (promised + value - trial_value), 0.1, 0.5)
-        damping = xp.where(better, 1.0, damping * retreat)
-        x = xp.where(better[..., None], trial, x)
-        gradient = xp.where(better[..., None], trial_gradient, gradient)
-        value = xp.where(better, trial_value, value)
+        # The host can count the starts that rose, and skip the work that would change nothing.
+        risen = np.count_nonzero(better) if xp is np else None
+        if risen != 0:
+            inverse = _updated(xp, dot, inverse, step, (gradient - trial_gradient) * free, better)
+        if risen == len(x):
+            x, value, gradient, damping = trial, trial_value, trial_gradient, np.ones(len(x))
+        else:
+            # After an overshoot, go to the top of the parabola through what is known.
+            promised = dot(step, gradient)
+            retreat = _within(xp, 0.5 * promised / (promised + value - trial_value), 0.1, 0.5)
+            damping = xp.where(better, 1.0, damping * retreat)
+            x = xp.where(better[..., None], trial, x)
+            gradient = xp.where(better[..., None], trial_gradient, gradient)
+            value = xp.where(better, trial_value, value)
         if xp is np:
             ends[rows], heights[rows] = x, value
     return (ends, heights) if xp is np else (x, value)

@@ -44,7 +44,7 @@ def to_numpy(tensor: Tensor) -> Array:
 
 
 def to_tensor(array: NDArray[np.generic], like: Tensor) -> Tensor:
-    return torch.as_tensor(array, dtype=like.dtype, device=like.device)
+    return torch.from_numpy(np.asarray(array)).to(like)
 
 
 @contextmanager

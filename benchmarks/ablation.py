@@ -45,14 +45,15 @@ def run(change: str, problem: str, seed: int) -> Row:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--changes", nargs="+", choices=CHANGES, default=list(CHANGES))
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--out", type=Path, default=RESULTS / "ablation.jsonl")
     args = parser.parse_args()
     jobs = [
         {"change": change, "problem": problem, "seed": seed}
         for seed in range(args.seeds)
-        for change, (_, problems) in CHANGES.items()
-        for problem in problems
+        for change in args.changes
+        for problem in CHANGES[change][1]
     ]
     fill(args.out, run, jobs, args.workers)
 

@@ -17,7 +17,11 @@ CHANGES = {
     "EI in place of KGCP": ({}, SHORT),
     "no evaluation of the model's optimum": ({"exploit": False}, SHORT),
     "no local model": ({"local": False}, LONG),
-    "no restart": ({"restart": False}, SHORT),
+    "no restart": ({"restart": False}, LONG),
+    "no opening": ({"opening": False}, LONG),
+    "no opening, on the truss": ({"opening": False}, ["truss"]),
+    "no trial of idle variables": ({"idle": False}, SHORT),
+    "no trial, where there are some": ({"idle": False}, list(suite.IDLE_TUNING)),
     "no pessimism": ({"pessimism": False}, SHORT),
     "uniform candidates only": ({"near_best": False}, SHORT),
     "no warp": ({"model": {"warp": False}}, SHORT),
@@ -28,14 +32,16 @@ CHANGES = {
 }
 
 
-@cache
-def optimiser(change: str):
-    switches = CHANGES[change][0]
-
+def strategy(**switches) -> kgdet.Strategy:
     class Changed(kgdet.Strategy):
         heuristics = replace(kgdet.Strategy.heuristics, **switches)
 
-    return partial(peers.kgdet, strategy=Changed(policy="kgcp" if switches else "ei"))
+    return Changed(policy="kgcp" if switches else "ei")
+
+
+@cache
+def optimiser(change: str):
+    return partial(peers.kgdet, strategy=strategy(**CHANGES[change][0]))
 
 
 def run(change: str, problem: str, seed: int) -> Row:

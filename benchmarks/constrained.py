@@ -21,7 +21,7 @@ from gpytorch.mlls import SumMarginalLogLikelihood
 from scipy.optimize import minimize
 
 import kgdet
-from benchmarks import peers
+from benchmarks import ablation, peers
 from benchmarks.harness import (
     RESULTS,
     Row,
@@ -38,7 +38,12 @@ PROBLEMS = {
     "welded beam": synthetic.WeldedBeamSO,
     "spring": synthetic.TensionCompressionString,
 }
-NAMES = {"kgdet": "kgdet", "botorch": "Constrained LogEI", "cobyqa": "COBYQA"}
+NAMES = {
+    "kgdet": "kgdet",
+    "linear": "kgdet with no log scale",
+    "botorch": "Constrained LogEI",
+    "cobyqa": "COBYQA",
+}
 PER_VARIABLE = 15
 PLATE = 0.0625  # the vessel's first two variables are thicknesses, in multiples of this
 TABLE = RESULTS / "constrained.jsonl"
@@ -112,11 +117,15 @@ def run(optimiser: str, problem: str, seed: int) -> Row:
         results.append(simulate(x))
         return results[-1]
 
-    if optimiser == "kgdet":
+    if optimiser in ("kgdet", "linear"):
         if problem == "pressure vessel":
             start[:, :2] = (start[:, :2] / PLATE).round() * PLATE
             bounds = [kgdet.Real(*ends, step=PLATE) for ends in bounds[:2]] + bounds[2:]
-        peers.kgdet(f, bounds, start, budget, seed, n_constraints=len(simulate(start[0])) - 1)
+        count, strategy = (
+            len(simulate(start[0])) - 1,
+            ablation.strategy(log_scale=optimiser == "kgdet"),
+        )
+        peers.kgdet(f, bounds, start, budget, seed, n_constraints=count, strategy=strategy)
     else:
         {"botorch": botorch, "cobyqa": peers.cobyqa}[optimiser](f, bounds, start, budget, seed)
     feasible = [y for y, *g in results[:budget] if max(g) <= 0]

@@ -127,7 +127,7 @@ LONG_TUNING = long_runs(
     (17, "schaffer", 8),
 )
 LONG_REPORTED = long_runs(
-    21,
+    31,
     (9, "rotated-rosenbrock", 4),
     (11, "discus", 5),
     (12, "bent-cigar", 5),
@@ -137,7 +137,13 @@ LONG_REPORTED = long_runs(
     (18, "schaffer", 5),
     (15, "rastrigin", 8),
 )
-ALL = TUNING | REPORTED | LONG_TUNING | LONG_REPORTED
+IDLE_TUNING: dict[str, Callable[[], Task]] = {
+    "f8-rosenbrock-2-in-8": partial(padded, partial(bbob, 8, 2, 11), 8, 40),
+    "f13-sharp-ridge-2-in-6": partial(padded, partial(bbob, 13, 2, 11), 6, 40),
+    "f10-rotated-ellipsoid-3-in-10": partial(padded, partial(bbob, 10, 3, 11, 50), 10, 50),
+    "f15-rastrigin-3-in-10": partial(padded, partial(bbob, 15, 3, 11, 50), 10, 50),
+}
+ALL = TUNING | IDLE_TUNING | REPORTED | LONG_TUNING | LONG_REPORTED
 
 
 @cache

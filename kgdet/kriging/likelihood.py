@@ -74,7 +74,7 @@ class Likelihood:
             self.lengthscales.hold(self.lengthscales.from_data_units(log_theta))
         self.parts: list[Part] = [self.lengthscales]
         if settings.fixed_nugget is None:
-            self.parts.append(Nugget())
+            self.parts.append(Nugget(settings.largest_nugget))
         if held_variance or data.y_variance is not None:
             self.parts.append(ProcessVariance(data))
         if settings.warp:

@@ -13,7 +13,10 @@ class Nugget(Part):
     """The logarithm of a constant on Ψ's diagonal."""
 
     name = "log_nugget"
-    lower, centre, upper = math.log(1e-12), math.log(1e-2), math.log(1e3)
+    lower, centre = math.log(1e-12), math.log(1e-2)
+
+    def __init__(self, largest: float) -> None:
+        self.upper = math.log(largest)
 
     def apply(self, value: Tensor, inputs: Inputs) -> None:
         inputs.noise = value.exp()

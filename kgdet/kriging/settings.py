@@ -28,6 +28,7 @@ class Settings:
         groups: For each input, which θ it takes. By default each has its own.
         shearable: The inputs that a shear acts on. By default, all.
         shortest_lengthscale: As a share of the range.
+        largest_nugget: The most that a fit may give it.
     """
 
     trend: str | Basis = "constant"
@@ -45,6 +46,7 @@ class Settings:
     groups: tuple[int, ...] | None = None
     shearable: tuple[int, ...] | None = None
     shortest_lengthscale: float = SHORTEST_LENGTHSCALE
+    largest_nugget: float = 1e3
 
     def __post_init__(self) -> None:
         if not callable(self.trend) and self.trend not in list(POLYNOMIALS):

@@ -51,10 +51,8 @@ class Frame:
         """Return these rows of the data in the box's coordinates, with the failures near it."""
         failed = self.inward(data.failed)
         return replace(
-            data,
+            data.subset(rows),
             points=self.inward(data.points[rows]),
-            cost=data.cost[rows],
-            limits=data.limits[rows],
             failed=failed[(np.abs(failed - 0.5) < 1).all(axis=1)],
         )
 

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from kgdet.planning.surrogate import Surrogate
 from kgdet.records.history import History
 from kgdet.records.training_set import TrainingSet
 from kgdet.space.space import Point
-from kgdet.support.arrays import Array
 from kgdet.support.hardware import checked_device, computing, precise
 from kgdet.support.limits import check_size
 
@@ -74,14 +73,14 @@ class Planner:
             history, self.strategy, self.budget, self.seed, *sizes, rules, self._refit, self._like
         )
         with self.computing():
-            point = history.first_new(self._proposals(step, len(taken)))
-        for rule in rules:
-            self.memory = self.memory | rule.stored()
+            point = self._first_new(step, len(taken))
+        memory = self.memory | {rule.name: rule.stored() for rule in rules}
+        self.memory = {name: state for name, state in memory.items() if state}
         if point is None and space.size < math.inf:
             return next((point for point in space if point not in taken), None)
         return point
 
-    def surrogate(self) -> Surrogate | None:
+    def surrogate(self, data: TrainingSet | None = None) -> Surrogate | None:
         """Return the models of the results so far, or None if nothing has succeeded."""
         history = self.history
         if all(record.values is None for record in history.records):
@@ -89,7 +88,7 @@ class Planner:
         if (key := (len(history.records), len(history.log))) not in self._fitted:
             self._fitted.clear()
             with self.computing():
-                data, rng = TrainingSet.of(history), Purpose.FIT.rng(self.seed, key[0])
+                data, rng = data or TrainingSet.of(history), Purpose.FIT.rng(self.seed, key[0])
                 self._fitted[key] = Surrogate(
                     history.space, data, self.strategy, self.memory, self._like, rng
                 )
@@ -98,28 +97,35 @@ class Planner:
     def computing(self) -> AbstractContextManager[None]:
         return computing(len(self.history.records))
 
-    def _refit(self) -> Surrogate:
+    def _refit(self, data: TrainingSet) -> Surrogate:
         """Return the models, and keep their estimates as the next warm starts."""
-        surrogate = self.surrogate()
+        surrogate = self.surrogate(data)
         assert surrogate is not None
         self.memory = self.memory | surrogate.memory
         return surrogate
 
-    def _proposals(self, step: Step, taken: int) -> Iterator[Array]:
-        """Yield points of the unit cube in order of preference, working out each only if asked."""
+    def _first_new(self, step: Step, taken: int) -> Point | None:
+        """Ask the rules in order, each only if those before it had no new point."""
         modelled = taken >= self.start_size and bool(self.history.records)
         for rule in step.rules:
-            if not rule.needs_model:
-                yield from rule.proposals(step)
-            elif modelled:
-                try:
-                    if all(record.values is None for record in self.history.records):
-                        raise FloatingPointError("every evaluation so far has failed")
-                    yield from rule.proposals(step)
-                except _FIT_ERRORS as error:
-                    modelled = False
-                    self.history.warn_once(
-                        "fit",
-                        f"The model could not be fitted ({error}), so the next point fills space, "
-                        "as will any other that has no model.",
-                    )
+            if rule.needs_model and not modelled:
+                continue
+            try:
+                if rule.needs_model and all(r.values is None for r in self.history.records):
+                    raise FloatingPointError("every evaluation so far has failed")
+                proposals = rule.proposals(step)
+                if (first := next(proposals, None)) is None:
+                    continue
+                # An earlier rule may have changed the scale, so the step's own history decodes.
+                if (point := step.history.first_new(chain([first], proposals))) is not None:
+                    return point
+            except _FIT_ERRORS as error:
+                if not rule.needs_model:
+                    raise
+                modelled = False
+                self.history.warn_once(
+                    "fit",
+                    f"The model could not be fitted ({error}), so the next point fills space, "
+                    "as will any other that has no model.",
+                )
+        return None

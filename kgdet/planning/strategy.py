@@ -17,7 +17,10 @@ class Heuristics:
         pessimism: Expect no better than the worst value far from the data.
         exploit: Spend some evaluations on the model's optimum.
         local: Spend some on a second model, of the best points alone.
-        restart: Look elsewhere once the best point's basin is used up.
+        idle: Try whether variables do nothing, and hold those still.
+        log_scale: Let the likelihood put wide, positive variables on a log scale.
+        opening: Begin a long run with a coarse model, whose points lie apart.
+        restart: Scout, and descend elsewhere, once the best point's basin is used up.
         near_best: Screen candidates near the best points, as well as uniform ones.
         quick: Climb the policy less precisely, and continue the last step's chains of θ.
     """
@@ -26,6 +29,9 @@ class Heuristics:
     pessimism: bool = True
     exploit: bool = True
     local: bool = True
+    idle: bool = True
+    log_scale: bool = True
+    opening: bool = True
     restart: bool = True
     near_best: bool = True
     quick: bool = True
@@ -89,6 +95,9 @@ class PaperStrategy(Strategy):
         pessimism=False,
         exploit=False,
         local=False,
+        idle=False,
+        log_scale=False,
+        opening=False,
         restart=False,
         near_best=False,
         quick=False,

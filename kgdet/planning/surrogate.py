@@ -48,6 +48,7 @@ class Surrogate:
     Attributes:
         objective: The model of the objective.
         fit: Its estimate.
+        nugget: Its noise, as a share of its variance.
         memory: The warm starts for the next step, in a form that JSON holds.
     """
 
@@ -64,6 +65,7 @@ class Surrogate:
         self.space, self.data, self._strategy = space, data, strategy
         self._like, self._rng, self._last = like, rng, memory
         self.memory: dict[str, Any] = {}
+        self._modes: list[tuple[Likelihood, Tensor]] = []
         parts = strategy.heuristics.model
         settings = replace(
             PAPER if parts is None else replace(ADAPTIVE, **{**parts, **changes}),
@@ -71,6 +73,8 @@ class Surrogate:
             shearable=tuple(np.flatnonzero(space.ordered).tolist()),
         )
         self.objective, self.fit = self._fit("y", data.points, -data.cost, settings)
+        noise = self.objective.inputs.noise
+        self.nugget = 0.0 if noise is None else float(noise)
         self._rough, self._lengths = self.objective, step_lengths(self.objective)
         if strategy.hyperparameters == "slice" and self.fit.fitted:
             self._sample(self.objective.likelihood)
@@ -83,6 +87,10 @@ class Surrogate:
     def search(self, rng: np.random.Generator) -> Search:
         return Search(self.space, self.data.points, self._lengths, rng)
 
+    def evidence(self) -> float:
+        """Return the log density of all the models' fits, up to a constant of the values alone."""
+        return sum(float(likelihood.value(mode)) for likelihood, mode in self._modes)
+
     def tensor(self, array: Array) -> Tensor:
         return to_tensor(array, self._like)
 
@@ -91,7 +99,6 @@ class Surrogate:
         policy: Policy,
         pending: Array | None = None,
         *,
-        margin: float = 0.0,
         pessimistic: bool = True,
         rough: bool = False,
     ) -> Score:
@@ -100,7 +107,6 @@ class Surrogate:
         Args:
             policy: What to score.
             pending: Points in the unit cube.
-            margin: Raises the incumbent by this many standard deviations of the data.
             pessimistic: Whether to expect the worst value far from the data, if the strategy does.
             rough: Use only a few members of an ensemble, which is enough for a search.
         """
@@ -110,7 +116,7 @@ class Surrogate:
             # Good points crowd the data, so the fitted trend flatters what nothing has visited.
             worst = objective.solver.coefficients.minimum(y.min())
             objective = objective.with_solver(objective.solver.with_trend(worst))
-        incumbent = y[:1] + margin * y.std(correction=0) if margin else y[:1]
+        incumbent = y[:1]
         if self._constraints and not self.data.feasible:
             incumbent = torch.full_like(incumbent, -math.inf)
         # A failure gives no value, but the uncertainty that it leaves is not worth a second try.
@@ -118,6 +124,8 @@ class Surrogate:
             objective = objective.fantasized(self.tensor(self.data.failed))
         penalty = (y.max() - y.min()).clamp_min(1e-6) if self._constraints else None
         score = Score(policy, objective, incumbent, self._constraints, penalty)
+        if self.nugget:  # the best value seen is then partly luck
+            score = replace(score, incumbent=score.best_feasible(self.tensor(self.data.points)))
         return (
             score
             if pending is None or not len(pending)
@@ -186,6 +194,7 @@ class Surrogate:
         if not process.solver.variance.isfinite():
             raise FloatingPointError(f"the values of {name} overflow")
         self.memory[name] = warm_starts.to_json(fit)
+        self._modes.append((likelihood, fit.parameters))
         return process, fit
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from kgdet.records.rounding import Rounding, original_of
 from kgdet.space.space import Point, Space
+from kgdet.space.variables import Real
 from kgdet.support.arrays import Array
 
 # Nearer than this to a known point, in the unit cube, an evaluation would teach the model nothing.
@@ -87,6 +88,23 @@ class History:
         twin = copy.copy(self)
         twin.records, twin.log, twin.forbidden = [*self.records], [*self.log], {*self.forbidden}
         twin.pending = [*self.pending] if pending else []
+        return twin
+
+    def seen_in(self, space: Space) -> "History":
+        """Return the same history in a space that differs only in its variables' scales."""
+        twin = copy.copy(self)
+        twin.space = space
+        return twin
+
+    def holding(self, variables: list[int], at: Point) -> "History":
+        """Return the history as if these real variables had always had this point's values."""
+
+        def held(point: Point) -> Point:
+            return tuple(at[i] if i in variables else value for i, value in enumerate(point))
+
+        twin = self.seen_in(self.space.changed({i: Real(at[i], at[i]) for i in variables}))
+        twin.records = [replace(r, point=held(r.point), asked=None) for r in self.records]
+        twin.pending, twin._outside = [*map(held, self.pending)], {*map(held, self._outside)}
         return twin
 
     def warn_once(self, topic: str, message: str) -> None:

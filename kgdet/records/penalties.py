@@ -30,15 +30,17 @@ def penalised(values: Array, cube: Array | None = None) -> np.ndarray:
         repeated = len(above) > 1 and above[-1] - above[0] <= jumps[cut] / 100
         ratio = _REPEATED if repeated else _VARYING
         if cube is not None:
-            ratio *= _crowding(cube[order[: cut + 1]])
+            ratio *= _crowding(cube[order[: cut + 1]], cube[order[cut + 1 :]])
         if jumps[cut] / ratio > spreads[cut]:
             return values >= values[order[cut + 1]]
     return np.zeros(len(values), dtype=bool)
 
 
-def _crowding(cluster: Array) -> float:
+def _crowding(cluster: Array, others: Array) -> float:
     """Return by what factor the closeness of these points may have shrunk their spread."""
     # The narrowest side counts, since the points are free to scatter where a variable is idle.
-    sides = np.ptp(cluster, axis=0)
-    side = sides[sides > 0].min(initial=_WIDE) if sides.any() else 0.0
+    # A side of zero counts too, unless it lies on a bound or on a level that others share.
+    sides, first = np.ptp(cluster, axis=0), cluster[0]
+    counted = (sides > 0) | ((first > 0) & (first < 1) & (others != first).all(axis=0))
+    side = sides[counted].min(initial=_WIDE) if sides.any() else 0.0
     return (_WIDE / max(side, _NARROWEST)) ** _STEEPEST

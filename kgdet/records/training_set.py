@@ -1,6 +1,7 @@
 """The history as the models take it: ranked, with each point once, and penalties as failures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class TrainingSet:
         limits: Their constraints, one to a column.
         feasible: Whether the first point could be the answer.
         failed: The points that failed, or that returned a penalty.
+        records: For each point, the place of its record in the history.
     """
 
     points: Array
@@ -29,6 +31,7 @@ class TrainingSet:
     limits: Array
     feasible: bool
     failed: Array
+    records: np.ndarray
 
     @classmethod
     def of(cls, history: History) -> "TrainingSet":
@@ -50,9 +53,20 @@ class TrainingSet:
         rounded = cube.round(9)
         for row in order[~failed[order]]:
             firsts.setdefault(rounded[row].tobytes(), row)
-        rows = list(firsts.values())
+        rows = np.array(list(firsts.values()))
         failures = cube[order[failed[order]]]
-        return cls(cube[rows], values[rows, 0], limits[rows], bool(eligible[rows[0]]), failures)
+        feasible = bool(eligible[rows[0]])
+        return cls(cube[rows], values[rows, 0], limits[rows], feasible, failures, rows)
+
+    def subset(self, rows: np.ndarray) -> Self:
+        """Return these of the points, with all the failures."""
+        return replace(
+            self,
+            points=self.points[rows],
+            cost=self.cost[rows],
+            limits=self.limits[rows],
+            records=self.records[rows],
+        )
 
 
 def _penalties(history: History, values: Array, cube: Array) -> np.ndarray:

@@ -74,6 +74,12 @@ class Space(Box):
             return dict(zip(self.names, self.variables, strict=True))
         return [*self.variables]
 
+    def changed(self, variables: Mapping[int, Variable]) -> "Space":
+        """Return the space with the variables at these places replaced."""
+        each = [variables.get(i, variable) for i, variable in enumerate(self.variables)]
+        bounds = dict(zip(self.names, each, strict=True)) if self.named else each
+        return Space(bounds, self.input_constraints)
+
     @property
     def constrained(self) -> bool:
         return self.region is not None

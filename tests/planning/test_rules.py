@@ -1,41 +1,33 @@
 """The planner's rules: their order, their stored state, and what the local model gives."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import rosen
 
-from kgdet import Choice, Integer, Optimizer, Strategy, minimize
+from kgdet import Choice, Integer, Strategy, minimize
 from kgdet.planning import warm_starts
 from kgdet.planning.frame import Frame
 from kgdet.planning.rules import RULES
 from kgdet.planning.rules.local_model import LocalModel
-
-
-class Global(Strategy):
-    heuristics = replace(Strategy.heuristics, local=False)
-
-
-def states(journal):
-    lines = map(json.loads, journal.read_text().splitlines())
-    return [line["memory"]["local"] for line in lines if "memory" in line]
+from tests.planning.runs import resumed, states, without
 
 
 def test_the_rules_have_one_order_and_one_name_each():
     names = [rule.name for rule in RULES]
-    assert names == ["start", "local", "optimum", "restart", "policy", "filling"]
+    assert " ".join(names) == "start idle log restart scout local optimum policy filling"
     assert len({rule.order for rule in RULES}) == len(RULES)
 
 
 def test_a_state_survives_json_and_one_of_another_form_starts_afresh():
     rule = LocalModel(active=True, began=30, best=2.0, warm_starts={"y": [1]})
-    assert LocalModel.restored(json.loads(json.dumps(rule.stored()))) == rule
+    assert LocalModel.restored({"local": json.loads(json.dumps(rule.stored()))}) == rule
     edited = {"local": {"active": "yes", "best": 2, "began": 30.0, "more": 1}}
     assert LocalModel.restored(edited) == LocalModel(began=30, best=2.0)
     assert LocalModel.restored({"local": 7}) == LocalModel()
+    assert LocalModel(began=30).stored() == {"began": 30}
 
 
 @pytest.mark.parametrize(
@@ -61,19 +53,27 @@ def test_a_frame_whitens_its_points_and_keeps_to_its_slice():
     np.testing.assert_allclose(frame.outward(local), points, atol=1e-12)
 
 
-def test_the_local_model_follows_a_narrow_bent_valley():
+def test_the_local_model_follows_a_narrow_sharp_valley():
+    def valley(x):
+        return (x.sum() - 1) ** 2 + 100 * np.hypot(x[0] - x[1], x[1] - x[2] - 0.5)
+
     def median(strategy):
-        runs = (minimize(rosen, [(-5, 5)] * 3, 120, seed=s, strategy=strategy) for s in range(3))
+        runs = (minimize(valley, [(-5, 5)] * 3, 100, seed=s, strategy=strategy) for s in range(3))
         return np.median([run.fun for run in runs])
 
-    assert median(Strategy()) < median(Global()) / 5
+    assert median(Strategy()) < median(without("local")) / 5
 
 
 def test_the_local_share_falls_once_it_earns_nothing(tmp_path):
     minimize(
-        lambda x: ((x - 0.3) ** 2).sum().round(4), [(0, 1)] * 2, 90, seed=0, journal=tmp_path / "j"
+        lambda x: ((x - 0.3) ** 2).sum().round(4),
+        [(0, 1)] * 2,
+        90,
+        seed=0,
+        journal=tmp_path / "j",
+        strategy=without("restart", "opening"),
     )
-    late = [state["active"] for state in states(tmp_path / "j")[-45:]]
+    late = [state.active for state in states(tmp_path / "j", LocalModel)[-45:]]
     assert 0 < np.mean(late) < 0.3
 
 
@@ -87,13 +87,8 @@ def test_local_steps_keep_to_a_mixed_space_and_resume_exactly(tmp_path):
         return rosen([2 * x["a"], 2 * x["b"] + 0.2]) + (x["n"] - 17) ** 2 / 100 + (x["c"] == "q")
 
     whole = minimize(f, bounds, **options)
-    for count in (33, 14, 9):
-        with Optimizer(bounds, journal=tmp_path / "j", **options) as optimizer:
-            for _ in range(count):
-                optimizer.tell(x := optimizer.ask(), f(x))
-            resumed = optimizer.result()
-    assert any(state["warm_starts"] for state in states(tmp_path / "j"))
-    assert resumed.X == whole.X
+    assert resumed(f, bounds, (33, 14, 9), tmp_path / "j", **options).X == whole.X
+    assert any(state.warm_starts for state in states(tmp_path / "j", LocalModel))
     assert all(x["a"] + x["b"] <= 1 + 1e-12 for x in whole.X)
 
 

@@ -82,3 +82,10 @@ def test_scaling_f_by_a_power_of_two_changes_no_point():
         return minimize(f, SQUARE, 12, n_constraints=1, seed=0).X
 
     np.testing.assert_array_equal(run(1), run(2.0**-40))
+
+
+def test_two_best_points_that_differ_only_in_a_weak_variable_make_no_penalty_of_the_rest():
+    cube = np.random.default_rng(0).random((12, 3))
+    cube[0], cube[1] = (0.3, 0.6, 0.1), (0.3, 0.6, 0.9)
+    values = ((cube[:, :2] - (0.3, 0.6)) ** 2).sum(axis=1) + 1e-10 * cube[:, 2]
+    assert not penalised(values, cube).any()

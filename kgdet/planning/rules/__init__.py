@@ -1,9 +1,12 @@
 """The planner's rules, one to a file. Each file's `RULE` joins the list at its `order`.
 
 10 start_design    the first points, which need no model
+11 idle_variables  a trial of those that seem to do nothing; those that pass are held still
+12 log_scale       puts wide, positive variables on a log scale, if the likelihood prefers it
+13 restart         hides the basins that are used up, and calls the scout
+14 scout           in spells: a coarse model, whose points lie apart
 15 local_model     in blocks, as far as it earns them: a model of the best points alone
 20 model_optimum   now and then, the gain that the model is sure of
-30 restart         once that is used up, the policy in search of another basin
 40 policy          the maximum of KGCP, or of the strategy's other policy
 50 space_filling   the point furthest from all others, if all else fails
 """

@@ -18,20 +18,16 @@ from kgdet.acquisition.policies import MEAN, POLICIES
 from kgdet.planning.frame import Frame, same_slice
 from kgdet.planning.rules.model_optimum import optimum_near_best
 from kgdet.planning.rules.policy import QUICK
-from kgdet.planning.step import Purpose, Rule, Step
+from kgdet.planning.rules.restart import Restart
+from kgdet.planning.step import LEAST_SIZED, Rule, Step
 from kgdet.planning.surrogate import Surrogate
 from kgdet.planning.warm_starts import aged
-from kgdet.records.training_set import TrainingSet
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
 
 # The model holds this many points for each variable, and starts once the run has as many. It takes
 # at most two thirds of all, or it would not be local, and needs a few for each variable.
 _POINTS, _LARGEST_SHARE, _FEWEST = 6, 2 / 3, 4
-# With fewer variables than this it is sized as for this many: a dozen points make a poor model.
-_LEAST_SIZED = 4
-# A run of fewer points for each variable and output ends before a second model could pay.
-_SHORT = 12
 _SHORTEST_BLOCK = 5
 # Neither kind of step is ever given up, since it could then never earn its way back.
 _LEAST_SHARE, _MOST_SHARE = 0.15, 0.8
@@ -46,7 +42,7 @@ class LocalModel(Rule):
 
     Attributes:
         active: Whether the present block is local.
-        began: The count of evaluations when it began; 0 before the first block.
+        began: The size of the run when it began; 0 before the first block.
         best: The best cost at that time.
         local_gain: The gain of a local block, averaged with weights that halve with each block.
         global_gain: The same of a global block.
@@ -67,33 +63,32 @@ class LocalModel(Rule):
     def proposals(self, step: Step) -> Iterator[Array]:
         space = step.history.space
         d = int(space.ordered.sum())
-        if not _applies(step, d):
+        applies = step.strategy.heuristics.local and d > 1 and step.is_long
+        if not applies or len(step.history.records) < _size(d):
             return
-        new_block = not self.began or step.count - self.began >= max(d + 1, _SHORTEST_BLOCK)
+        if self.began < step.rule(Restart).turned:  # what it earned elsewhere says nothing here
+            vars(self).update(vars(LocalModel()))
+        new_block = not self.began or step.size - self.began >= max(d + 1, _SHORTEST_BLOCK)
         if new_block:
             self._begin_block(step, d)
         if not self.active:
             return
-        data = TrainingSet.of(step.history)
+        data = step.data
         size = min(_size(d), int(_LARGEST_SHARE * len(data.points)))
         rows = np.flatnonzero(same_slice(data.points, data.points[0], space.ordered))[:size]
         if not data.feasible or len(rows) < _FEWEST * d:
             return
         frame = Frame.round(data.points[rows], space.ordered)
-        surrogate = Surrogate(
-            _cube(d),
+        data, self.warm_starts = (
             frame.training_set(data, rows),
-            step.strategy,
             aged(self.warm_starts, challenge=new_block),
-            step.like,
-            Purpose.FIT.rng(step.seed, step.count),
-            shear=False,  # the frame has turned the axes already
         )
-        self.warm_starts = surrogate.memory
+        # The frame has turned the axes already, so there is no shear.
+        surrogate = step.model_of(data, self.warm_starts, _cube(d), shear=False)
         yield from _local_proposals(step, frame, surrogate)
 
     def _begin_block(self, step: Step, d: int) -> None:
-        costs = np.sort(step.history.costs())
+        costs = step.history.costs()[step.data.records]
         leaders = costs[np.isfinite(costs)][: _size(d)].tolist()
         if not leaders:
             return
@@ -108,18 +103,11 @@ class LocalModel(Rule):
             share = min(max(earned, _LEAST_SHARE), _MOST_SHARE)
         self.active = self.credit + share >= 0.5
         self.credit += share - self.active
-        self.began, self.best = step.count, best
+        self.began, self.best = step.size, best
 
 
 def _size(d: int) -> int:
-    return _POINTS * max(d, _LEAST_SIZED)
-
-
-def _applies(step: Step, d: int) -> bool:
-    n, outputs = len(step.history.records), 1 + step.history.n_constraints
-    length = math.inf if step.remaining is None else n + len(step.pending) + step.remaining
-    timely = n >= _size(d) and length >= _SHORT * max(d, _LEAST_SIZED) * outputs
-    return step.strategy.heuristics.local and d > 1 and timely
+    return _POINTS * max(d, LEAST_SIZED)
 
 
 def _local_proposals(step: Step, frame: Frame, surrogate: Surrogate) -> Iterator[Array]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,17 +17,10 @@ from kgdet.support.arrays import Array
 _EVERY, _LAST_SHARE = 3, 0.15
 
 
-@dataclass
 class ModelOptimum(Rule):
-    """Proposes the optimum of the mean near the best points, if it promises enough.
-
-    Attributes:
-        converged: Whether it promised no worthwhile gain when it was last tried.
-    """
+    """Proposes the optimum of the mean near the best points, if it promises enough."""
 
     name, order = "optimum", 20
-
-    converged: bool = False
 
     def proposals(self, step: Step) -> Iterator[Array]:
         last_steps = max(exploitation.LAST_STEPS, _LAST_SHARE * (step.budget or 0))
@@ -37,10 +29,8 @@ class ModelOptimum(Rule):
             return
         score = step.surrogate.score(MEAN, step.pending)
         if not score.incumbent.isfinite().any():
-            self.converged = False
             return
-        optimum, gain = optimum_near_best(score, step.search)
-        self.converged = gain < exploitation.WORTHWHILE_GAIN
+        optimum, gain = optimum_near_best(score, step.surrogate.search(step.rng))
         if gain > least:
             yield optimum
 

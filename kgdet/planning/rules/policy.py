@@ -19,32 +19,26 @@ class PolicyMaximum(Rule):
     name, order = "policy", 40
 
     def proposals(self, step: Step) -> Iterator[Array]:
-        yield from policy_maxima(step)
-
-
-def policy_maxima(step: Step, margin: float = 0.0) -> Array:
-    """Return the policy's peaks and then its other candidates, best first.
-
-    With a margin it looks for other basins, and so is spared the pessimism about far places.
-    """
-    strategy, search, surrogate = step.strategy, step.search, step.surrogate
-    policy, swarm = POLICIES[strategy.policy], strategy.search == "swarm"
-    if swarm and strategy.policy == "kgcp":
-        policy = smoothed_log_kgcp(0.0)
-    scored = partial(surrogate.score, policy, step.pending, margin=margin, pessimistic=not margin)
-    score = scored()
-    few = scored(rough=True) if surrogate.objective.ensemble else score
-    starts, candidates = search.screen(few, near_best=strategy.heuristics.near_best)
-    effort = QUICK if strategy.heuristics.quick and policy.log else thorough(policy)
-    if swarm:
-        ends = search.swarm(score, starts, candidates)
-    elif few is score:
-        ends = search.climb(score, starts, effort)
-    else:
-        ends = search.climb(
-            score, search.climb(few, starts, effort._replace(calls=ROUGH_CALLS)), POLISH
-        )
-    return surrogate.safe_first(np.vstack([ends, candidates]))
+        """Yield the policy's peaks and then its other candidates, best first."""
+        strategy, surrogate = step.strategy, step.surrogate
+        search = surrogate.search(step.rng)
+        policy, swarm = POLICIES[strategy.policy], strategy.search == "swarm"
+        if swarm and strategy.policy == "kgcp":
+            policy = smoothed_log_kgcp(0.0)
+        scored = partial(surrogate.score, policy, step.pending)
+        score = scored()
+        few = scored(rough=True) if surrogate.objective.ensemble else score
+        starts, candidates = search.screen(few, near_best=strategy.heuristics.near_best)
+        effort = QUICK if strategy.heuristics.quick and policy.log else thorough(policy)
+        if swarm:
+            ends = search.swarm(score, starts, candidates)
+        elif few is score:
+            ends = search.climb(score, starts, effort)
+        else:
+            ends = search.climb(
+                score, search.climb(few, starts, effort._replace(calls=ROUGH_CALLS)), POLISH
+            )
+        yield from surrogate.safe_first(np.vstack([ends, candidates]))
 
 
 RULE = PolicyMaximum

@@ -1,0 +1,36 @@
+"""Which points lead down to the same optimum, by the hill-valley test on the model's mean."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from kgdet.acquisition.policies import MEAN
+from kgdet.planning.surrogate import Surrogate
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import to_numpy
+
+_STOPS = np.linspace(0, 1, 8)[:, None, None]
+_ROUNDING = 1e-6
+# A basin is taken to be at least this wide, in the unit cube, however rugged the model is.
+_RIM = 0.05
+
+
+def drain_to(bottom: Array, points: Array, surrogate: Surrogate) -> np.ndarray:
+    """Mark the points from which the straight way to the bottom is never worse than they are."""
+    # Pessimism would put a hill in every gap of the data.
+    score = surrogate.score(MEAN, pessimistic=False, rough=True)
+    score = replace(score, constraints=(), incumbent=score.incumbent.new_zeros(1))
+    ways = points + _STOPS * (bottom - points)
+    values = to_numpy(score(surrogate.tensor(ways.reshape(-1, len(bottom))))).reshape(
+        ways.shape[:2]
+    )
+    return np.asarray((values >= values[0] - _ROUNDING).all(axis=0))
+
+
+def in_basins(bottoms: Array, points: Array, surrogate: Surrogate) -> np.ndarray:
+    """Mark the points that lie in the basin of any of these bottoms."""
+    inside = np.asarray((cdist(points, bottoms) < _RIM).any(axis=1))
+    for bottom in bottoms:
+        inside[~inside] = drain_to(bottom, points[~inside], surrogate)
+    return inside

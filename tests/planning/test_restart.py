@@ -1,0 +1,94 @@
+"""Scouting, telling basins apart, and leaving one that is used up."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+
+from kgdet import Optimizer, Strategy, minimize
+from kgdet.planning.basins import in_basins
+from kgdet.planning.rules.restart import Restart
+from kgdet.planning.rules.scout import Scout
+from kgdet.planning.surrogate import Surrogate
+from kgdet.records.training_set import TrainingSet
+from kgdet.space.space import Space
+from tests.planning.runs import resumed, states
+
+SQUARE = [(0, 1)] * 2
+
+
+def dented_bowl(x):
+    """Rastrigin's function on the unit cube: its least value is 0, and the next is 0.995."""
+    z = 8 * (x - 0.37)
+    return (z**2 + 10 - 10 * np.cos(2 * np.pi * z)).sum()
+
+
+def ackley(x):
+    z = 65 * (x - 0.37)
+    return (
+        20
+        + np.e
+        - 20 * np.exp(-0.2 * np.sqrt(np.mean(z**2)))
+        - np.exp(np.cos(2 * np.pi * z).mean())
+    )
+
+
+@pytest.mark.parametrize("hyperparameters", ["mle", "slice"])
+def test_the_basins_of_a_double_well_meet_at_its_hill(hyperparameters):
+    x = np.linspace(0, 1, 20)
+    cost = (x - 0.2) ** 2 * (x - 0.8) ** 2
+    none = np.empty((20, 0))
+    data = TrainingSet(x[:, None], cost, none, True, np.empty((0, 1)), np.arange(20))
+    strategy, like = Strategy(hyperparameters=hyperparameters), torch.zeros((), dtype=torch.float64)
+    surrogate = Surrogate(Space([(0, 1)]), data, strategy, {}, like, np.random.default_rng(0))
+    # The far wall is higher than the hill, and so looks down on both wells.
+    probes = np.array([[0.05], [0.3], [0.45], [0.6], [0.8], [0.85]])
+    inside = in_basins(np.array([[0.2]]), probes, surrogate)
+    assert inside.tolist() == [True, True, True, False, False, False]
+
+
+def test_the_opening_keeps_its_points_apart_on_a_rugged_function(tmp_path):
+    X = minimize(ackley, [(0, 1)] * 4, 60, seed=0, journal=tmp_path / "j").X
+    assert states(tmp_path / "j", Scout)[25].until == 36
+    nearest = [cdist(X[[i]], X[:i]).min() for i in range(10, 36)]
+    assert min(nearest) > 0.015 * np.sqrt(4)
+
+
+def test_the_opening_ends_early_on_a_smooth_function(tmp_path):
+    result = minimize(lambda x: ((x - 0.3) ** 2).sum(), SQUARE, 50, seed=0, journal=tmp_path / "j")
+    assert states(tmp_path / "j", Scout)[5].until == 0
+    assert result.y[:25].min() < 1e-6
+
+
+def test_scouting_sees_the_funnel_under_the_dents():
+    """Ackley's function is 0 at its bottom, and over 1.8 in every other dent."""
+    runs = (minimize(ackley, [(0, 1)] * 4, 130, seed=seed) for seed in range(3))
+    assert np.median([run.fun for run in runs]) < 1
+
+
+def test_a_run_resumes_exactly_through_its_restarts_and_ends_in_its_best_basin(tmp_path):
+    options = {"budget": 90, "seed": 2}
+    whole = minimize(dented_bowl, SQUARE, **options)
+    parts = resumed(dented_bowl, SQUARE, (20, 31, 13, 7, 19), tmp_path / "j", **options)
+    np.testing.assert_array_equal(parts.X, whole.X)
+    away = [state.away for state in states(tmp_path / "j", Restart)]
+    assert any(away)
+    assert not any(away[-13:])
+    z = 8 * (whole.x - 0.37)
+    np.testing.assert_allclose(2 * z + 20 * np.pi * np.sin(2 * np.pi * z), 0, atol=0.05)
+
+
+def test_a_run_with_no_budget_comes_back_to_its_best_basin(tmp_path):
+    resumed(dented_bowl, SQUARE, [80], tmp_path / "j", seed=0)
+    away = [False] * 10 + [state.away for state in states(tmp_path / "j", Restart)]
+    assert any(away[:51])
+    assert not any(away[51:60])
+    assert any(away[60:])
+
+
+def test_the_scout_keeps_away_from_pending_points():
+    optimizer = Optimizer(SQUARE, budget=100, seed=0)
+    for _ in range(10):
+        optimizer.tell(x := optimizer.ask(), dented_bowl(x))
+    batch = np.array([optimizer.ask() for _ in range(8)])
+    assert np.sort(cdist(batch, batch))[:, 1].min() > 0.05

@@ -155,6 +155,11 @@ class Step:
     def pending(self) -> Array:
         return self.history.space.encode(self.history.pending)
 
+    @property
+    def known(self) -> Array:
+        """The points on show: successful, failed and pending."""
+        return np.vstack([self.data.points, self.data.failed, self.pending])
+
     @cached_property
     def rng(self) -> np.random.Generator:
         return Purpose.SEARCH.rng(self.seed, self.size)

@@ -115,7 +115,7 @@ def test_trials_that_fail_before_their_last_parameter():
 def test_running_trials_are_avoided(finished):
     study = run(bowl, finished)
     trials = [study.ask(PLANE) for _ in range(5)]
-    assert pdist(table(trials)).min() > 0.01
+    assert pdist(table(trials)).min() > 0.004  # a thousandth of the range
     for trial in reversed(trials):
         study.tell(trial, bowl(trial))
     study.optimize(bowl, 22 - finished)

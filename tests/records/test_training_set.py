@@ -29,7 +29,8 @@ def test_points_are_ranked_feasible_first_and_each_stands_once():
 def test_the_order_of_the_rows_is_irrelevant_even_among_ties():
     rows = [(1, 5, -1), (2, 5, -1), (3, None, None), (4, None, None), (5, 2, 1), (6, 2, 1)]
     forward, backward = (TrainingSet.of(history_of(order)) for order in (rows, rows[::-1]))
-    np.testing.assert_equal(vars(forward), vars(backward))
+    np.testing.assert_equal(forward.records, len(rows) - 1 - backward.records)
+    np.testing.assert_equal(vars(forward) | {"records": 0}, vars(backward) | {"records": 0})
 
 
 @pytest.mark.parametrize(("others", "stand_in"), [([0.5, -3], -3), ([-math.inf] * 2, -1)])

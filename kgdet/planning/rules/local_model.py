@@ -16,8 +16,8 @@ import numpy as np
 from kgdet.acquisition import exploitation
 from kgdet.acquisition.policies import MEAN, POLICIES
 from kgdet.planning.frame import Frame, same_slice
+from kgdet.planning.peaks import QUICK
 from kgdet.planning.rules.model_optimum import optimum_near_best
-from kgdet.planning.rules.policy import QUICK
 from kgdet.planning.rules.restart import Restart
 from kgdet.planning.step import LEAST_SIZED, Rule, Step
 from kgdet.planning.surrogate import Surrogate

@@ -1,44 +1,26 @@
 """The maximum of the strategy's policy, as in the paper's Algorithm 1."""
 
 from collections.abc import Iterator
-from functools import partial
 
-import numpy as np
+from scipy.spatial.distance import cdist
 
-from kgdet.acquisition.policies import POLICIES, smoothed_log_kgcp
-from kgdet.acquisition.search import POLISH, ROUGH_CALLS, thorough
+from kgdet.planning.peaks import policy_maxima
+from kgdet.planning.rules.scout import Scout
 from kgdet.planning.step import Rule, Step
 from kgdet.support.arrays import Array
-from kgdet.support.ascent import Effort
 
-# A logarithm within 0.01 of its peak is as good a point, for half the calls.
-QUICK = Effort(12, 1e-2)
+# A peak this near a known point only polishes, which other rules do better. The scout has the step.
+_CROWDED = 1e-4
 
 
 class PolicyMaximum(Rule):
     name, order = "policy", 40
 
     def proposals(self, step: Step) -> Iterator[Array]:
-        """Yield the policy's peaks and then its other candidates, best first."""
-        strategy, surrogate = step.strategy, step.surrogate
-        search = surrogate.search(step.rng)
-        policy, swarm = POLICIES[strategy.policy], strategy.search == "swarm"
-        if swarm and strategy.policy == "kgcp":
-            policy = smoothed_log_kgcp(0.0)
-        scored = partial(surrogate.score, policy, step.pending)
-        score = scored()
-        few = scored(rough=True) if surrogate.objective.ensemble else score
-        starts, candidates = search.screen(few, near_best=strategy.heuristics.near_best)
-        effort = QUICK if strategy.heuristics.quick and policy.log else thorough(policy)
-        if swarm:
-            ends = search.swarm(score, starts, candidates)
-        elif few is score:
-            ends = search.climb(score, starts, effort)
-        else:
-            ends = search.climb(
-                score, search.climb(few, starts, effort._replace(calls=ROUGH_CALLS)), POLISH
-            )
-        yield from surrogate.safe_first(np.vstack([ends, candidates]))
+        points = policy_maxima(step, step.surrogate)
+        if step.strategy.heuristics.restart and cdist(points[:1], step.known).min() < _CROWDED:
+            yield from step.rule(Scout).survey(step).points
+        yield from points
 
 
 RULE = PolicyMaximum

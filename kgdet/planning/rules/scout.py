@@ -7,12 +7,12 @@ points that lie apart, takes the detail between them for noise, and keeps its pr
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from kgdet.acquisition.policies import POLICIES
+from kgdet.planning.peaks import QUICK, policy_maxima
 from kgdet.planning.step import Rule, Step
 from kgdet.support.arrays import Array
 
@@ -29,6 +29,18 @@ _MODEL: dict[str, Any] = {
     "shortest_lengthscale": 0.02,
     "shear": False,
 }
+
+
+class Survey(NamedTuple):
+    """What the coarse model sees.
+
+    Attributes:
+        points: Those that are not near a known one, best first.
+        resolved: Whether the function is smooth at this spacing, and its best place is known.
+    """
+
+    points: Array
+    resolved: bool
 
 
 @dataclass
@@ -59,21 +71,23 @@ class Scout(Rule):
             self.until = int(_OPENING * step.length) if opens else 0
         if step.size >= self.until:
             return
-        share = _WIDEST * (_NARROWEST / _WIDEST) ** (step.size / self.until)
-        spacing = (share if self.opening else _SPACING) * math.sqrt(step.dimension)
-        data = step.data.subset(_apart(step.data.points, spacing))
-        surrogate = step.model_of(data, self.warm_starts, **_MODEL)
-        policy = POLICIES[step.strategy.policy]
-        score = surrogate.score(policy, step.pending, pessimistic=False, rough=True)
-        # A climb would mostly end beside a known point, so the candidates are only screened.
-        points = surrogate.safe_first(surrogate.search(step.rng).screen(score, near_best=True)[1])
-        known = np.vstack([step.data.points, step.data.failed, step.pending])
-        apart = cdist(points, known).min(axis=1) > spacing
-        smooth = surrogate.nugget < _SMOOTH and len(data.points) > _ENOUGH * step.block
-        if self.opening and smooth and not apart[0]:  # the exact models can do the rest
+        narrowing = _WIDEST * (_NARROWEST / _WIDEST) ** (step.size / self.until)
+        points, resolved = self.survey(step, narrowing if self.opening else _SPACING)
+        if self.opening and resolved:  # the exact models can do the rest
             self.end()
         else:
-            yield from points[apart]
+            yield from points
+
+    def survey(self, step: Step, share: float = _SPACING) -> Survey:
+        spacing = share * math.sqrt(step.dimension)
+        data = step.data.subset(_apart(step.data.points, spacing))
+        surrogate = step.model_of(data, self.warm_starts, **_MODEL)
+        # A peak need not be found more closely than the spacing, which in few variables is soon.
+        effort = QUICK._replace(calls=min(step.block + 2, QUICK.calls))
+        points = policy_maxima(step, surrogate, effort, pessimistic=False)
+        apart = cdist(points, step.known).min(axis=1) > spacing
+        smooth = surrogate.nugget < _SMOOTH and len(data.points) > _ENOUGH * step.block
+        return Survey(points[apart], smooth and not apart[0])
 
 
 def _apart(ranked: Array, spacing: float) -> np.ndarray:

@@ -87,13 +87,14 @@ def run(optimiser: str, problem: str, workers: int, seed: int) -> Row:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--optimisers", nargs="+", default=list(OPTIMISERS))
+    parser.add_argument("--problems", nargs="+", default=list(suite.REPORTED))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--out", type=Path, default=TABLE)
     args = parser.parse_args()
     jobs = [
         {"optimiser": optimiser, "problem": problem, "workers": workers, "seed": seed}
         for seed in range(args.seeds)
-        for problem in suite.REPORTED
+        for problem in args.problems
         for workers in WORKERS
         for optimiser in args.optimisers
     ]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,8 @@ from kgdet.support.hardware import thread_count
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
     if isinstance(diagonal, Tensor):
-        shape = torch.broadcast_shapes(matrix.shape[:-1], diagonal.shape)
+        # Torch's own function of this name takes a second to import SymPy.
+        shape = np.broadcast_shapes(matrix.shape[:-1], diagonal.shape)
         matrix = matrix.expand(*shape, -1)
     total = matrix.clone(memory_format=torch.contiguous_format)
     total.diagonal(dim1=-2, dim2=-1).add_(diagonal)
@@ -20,7 +22,7 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
 
 def append_rows(rows: Tensor, more: Tensor) -> Tensor:
     """Join `… × n × d` and `… × m × d` tensors whose batches broadcast."""
-    batch = torch.broadcast_shapes(rows.shape[:-2], more.shape[:-2])
+    batch = np.broadcast_shapes(rows.shape[:-2], more.shape[:-2])
     return torch.cat([rows.expand(*batch, -1, -1), more.expand(*batch, -1, -1)], dim=-2)
 
 

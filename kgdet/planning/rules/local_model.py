@@ -67,7 +67,7 @@ class LocalModel(Rule):
         if not applies or len(step.history.records) < _size(d):
             return
         if self.began < step.rule(Restart).turned:  # what it earned elsewhere says nothing here
-            vars(self).update(vars(LocalModel()))
+            vars(self).update(vars(LocalModel(warm_starts=self.warm_starts)))
         new_block = not self.began or step.size - self.began >= max(d + 1, _SHORTEST_BLOCK)
         if new_block:
             self._begin_block(step, d)

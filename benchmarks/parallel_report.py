@@ -24,30 +24,20 @@ def median_regret(rows: list[Row], by: float = np.inf) -> float:
 
 
 def table() -> str:
-    medians = {
-        (who, problem, k): median_regret(runs(who, problem, k))
-        for who in ENTRANTS
-        for problem in suite.REPORTED
-        for k in WORKERS
-    }
-    lines = [
-        [
-            problem,
-            *(" / ".join(f"{medians[who, problem, k]:.2g}" for k in WORKERS) for who in ENTRANTS),
-        ]
-        for problem in suite.REPORTED
-    ]
-    peers = ENTRANTS[1:]
-    wins = [
-        " / ".join(
-            str(sum(medians["kgdet", p, k] < medians[peer, p, k] for p in suite.REPORTED))
-            for k in WORKERS
-        )
-        for peer in peers
-    ]
-    seeds = [min(len(runs(who, p, k)) for p in suite.REPORTED for k in WORKERS) for who in ENTRANTS]
-    header = [f"{NAMES[who]} ({count} seeds)" for who, count in zip(ENTRANTS, seeds, strict=True)]
-    return markdown(["Problem", *header], [*lines, ["problems where kgdet is lower", "", *wins]])
+    def medians(who: str, problem: str) -> np.ndarray:
+        return np.array([median_regret(runs(who, problem, k)) for k in WORKERS])
+
+    def column(who: str) -> list[str]:
+        entered = [problem for problem in suite.REPORTED if runs(who, problem, WORKERS[-1])]
+        cells = {p: " / ".join(f"{median:.2g}" for median in medians(who, p)) for p in entered}
+        wins = sum(medians("kgdet", p) < medians(who, p) for p in entered)
+        seeds = min(len(runs(who, p, k)) for p in entered for k in WORKERS)
+        tally = "" if who == "kgdet" else f"{' / '.join(map(str, wins))} of {len(entered)}"
+        return [f"{NAMES[who]} ({seeds} seeds)", *(cells.get(p, "") for p in suite.REPORTED), tally]
+
+    names = ["Problem", *suite.REPORTED, "problems where kgdet is lower"]
+    header, *lines = zip(names, *map(column, ENTRANTS), strict=True)
+    return markdown(header, lines)
 
 
 def figure() -> Figure:
@@ -55,7 +45,8 @@ def figure() -> Figure:
     for axes, problem in zip(figure.subplots(2, 5).flat, suite.REPORTED, strict=True):
         for colour, who in enumerate(ENTRANTS):
             for k, style in zip(WORKERS, (":", "--", "-"), strict=True):
-                rows = runs(who, problem, k)
+                if not (rows := runs(who, problem, k)):
+                    continue
                 rounds = np.geomspace(1.5, max(row["rounds"] for row in rows), 60)
                 regrets = [median_regret(rows, by) for by in rounds]
                 axes.loglog(rounds, regrets, style, color=f"C{colour}", label=f"{NAMES[who]}, {k}")
@@ -65,7 +56,7 @@ def figure() -> Figure:
     figure.supxlabel("rounds of wall time")
     figure.supylabel("median regret")
     figure.legend(
-        *axes.get_legend_handles_labels(),
+        *figure.axes[0].get_legend_handles_labels(),
         loc="outside right center",
         title="workers",
         frameon=False,

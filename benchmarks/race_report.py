@@ -83,11 +83,11 @@ def medians_table(names: list[str]) -> str:
 
 
 def summary(names: list[str]) -> str:
-    entrants = ["kgdet", *entered(names, PEERS)]
+    entrants = [w for w in ("kgdet", *PEERS) if all(len(REGRETS[w, p]) >= SEEDS for p in names)]
     ranks = [
         rankdata([REGRETS[who, problem][seed] for who in entrants])
         for problem in names
-        for seed in set.intersection(*(set(REGRETS[who, problem]) for who in entrants))
+        for seed in range(SEEDS)
     ]
     order = sorted(zip(np.mean(ranks, axis=0), entrants, strict=True))
     means = ", ".join(f"{NAMES[who]} {rank:.2f}" for rank, who in order)

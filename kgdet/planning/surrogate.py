@@ -194,7 +194,8 @@ class Surrogate:
         if not process.solver.variance.isfinite():
             raise FloatingPointError(f"the values of {name} overflow")
         self.memory[name] = warm_starts.to_json(fit)
-        self._modes.append((likelihood, fit.parameters))
+        if fit.fitted:  # constant values are no evidence for anything
+            self._modes.append((likelihood, fit.parameters))
         return process, fit
 
 

@@ -96,8 +96,9 @@ class History:
         twin.space = space
         return twin
 
-    def holding(self, variables: list[int], at: Point) -> "History":
+    def holding(self, names: list[str], at: Point) -> "History":
         """Return the history as if these real variables had always had this point's values."""
+        variables = [i for i, name in enumerate(self.space.names) if name in names]
 
         def held(point: Point) -> Point:
             return tuple(at[i] if i in variables else value for i, value in enumerate(point))

@@ -28,8 +28,21 @@ def test_only_idle_variables_are_held_and_a_run_resumes_exactly(tmp_path):
     np.testing.assert_array_equal(parts.X, minimize(two_in_eight, BOX, **options).X)
     held = states(tmp_path / "j", IdleVariables)[-1].idle
     assert held
-    assert not {2, 5} & {*held}
+    assert not {"x2", "x5"} & {*held}
     assert [two_in_eight(x) for x in parts.X] == list(parts.y)
+
+
+def test_the_same_variables_stay_held_when_a_resumed_run_reorders_them(tmp_path):
+    def f(x):
+        return rosen([x["c"], x["f"]])
+
+    options = {"budget": 40, "seed": 0}
+    resumed(f, dict.fromkeys("abcdefgh", (-2, 2)), [30], tmp_path / "j", **options)
+    held = states(tmp_path / "j", IdleVariables)[-1].idle
+    result = resumed(f, dict.fromkeys("cfabdegh", (-2, 2)), [10], tmp_path / "j", **options)
+    distinct = {name: len({x[name] for x in result.X[30:]}) for name in ["c", "f", *held]}
+    assert held
+    assert [name for name, count in distinct.items() if count > 2] == ["c", "f"]
 
 
 @pytest.mark.parametrize(
@@ -55,12 +68,11 @@ def test_held_variables_are_released_once_they_matter(tmp_path):
     assert not states(tmp_path / "j", IdleVariables)[-1].idle
 
 
-def test_a_trial_may_be_pending_among_mixed_variables(tmp_path):
-    bounds = {"c": Choice(["p", "q"]), "n": Integer(0, 9), "a": (-2, 2), "b": (-2, 2)}
-    bounds |= {f"idle{i}": Real(0.1, 100, log=i == 0) for i in range(4)}
+def test_a_trial_may_be_pending_among_other_scales_and_steps(tmp_path):
+    bounds = [Real(0, 9, step=0.5), (-2, 2), (-2, 2), Real(0.1, 100, log=True), *[(0.1, 100)] * 3]
 
     def f(x):
-        return rosen([x["a"], x["b"]]) + abs(x["n"] - 3) + (x["c"] == "q")
+        return abs(x[0] - 3) + rosen(x[1:3])
 
     with Optimizer(bounds, budget=54, seed=0, journal=tmp_path / "j") as optimizer:
         running = [optimizer.ask() for _ in range(3)]
@@ -69,4 +81,14 @@ def test_a_trial_may_be_pending_among_mixed_variables(tmp_path):
             running += [optimizer.ask()] if count < 51 else []
     held = states(tmp_path / "j", IdleVariables)[-1].idle
     assert held
-    assert min(held) >= 4
+    assert not {"x0", "x1", "x2"} & {*held}
+
+
+@pytest.mark.parametrize("switch", [Choice([0, 1]), Integer(0, 1)])
+def test_variables_that_a_switch_may_turn_on_are_left_free(tmp_path, switch):
+    def f(x):
+        return rosen([x["a"], x["b"]]) + x["switch"] * (x["c"] + x["d"] + 3) / 1000
+
+    bounds = dict.fromkeys("abcd", (-2, 2)) | {"switch": switch}
+    minimize(f, bounds, 36, seed=0, journal=tmp_path / "j")
+    assert states(tmp_path / "j", IdleVariables)[-1] == IdleVariables()

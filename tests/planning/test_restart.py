@@ -45,6 +45,7 @@ def test_the_basins_of_a_double_well_meet_at_its_hill(hyperparameters):
     probes = np.array([[0.05], [0.3], [0.45], [0.6], [0.8], [0.85]])
     inside = in_basins(np.array([[0.2]]), probes, surrogate)
     assert inside.tolist() == [True, True, True, False, False, False]
+    assert in_basins(np.array([[0.2], [0.8], [0.1]]), probes, surrogate).all()
 
 
 def test_the_opening_keeps_its_points_apart_on_a_rugged_function(tmp_path):

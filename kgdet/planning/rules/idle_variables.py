@@ -13,12 +13,14 @@ from scipy.spatial.distance import cdist
 
 from kgdet.kriging.elimination import dispensable
 from kgdet.planning.step import Rule, Step
+from kgdet.records.history import History
 from kgdet.records.training_set import TrainingSet
 from kgdet.space.variables import Real
 from kgdet.support.arrays import Array
 
-# The search for suspects costs d² likelihoods, and is made whenever the run has grown by a factor.
-_FEWEST, _MOST, _GROWTH = 3, 40, 1.15
+# The search for suspects costs d² likelihoods, so the variables and the points are limited. It is
+# made whenever the run has grown by a factor.
+_FEWEST, _MOST, _MOST_POINTS, _GROWTH = 3, 30, 350, 1.15
 # The log-likelihood that suspects must gain, and how many trials may fail before the rule gives up.
 _SUSPICION, _FAILURES = 4.0, 3
 # As shares of the typical gap: a change that is only rounding, and one that shows weak variables.
@@ -39,7 +41,7 @@ class IdleVariables(Rule):
     """Proposes the trials, and takes the idle variables out of the rules that follow.
 
     Attributes:
-        idle: The variables that are held.
+        idle: The variables that are held, by name, since a resumed run may reorder them.
         verified: The size of the run when they last passed a trial.
         suspects: The variables on trial.
         parent: The place of the record that the trial varies.
@@ -50,18 +52,17 @@ class IdleVariables(Rule):
 
     name, order = "idle", 11
 
-    idle: list[int] = field(default_factory=list)
+    idle: list[str] = field(default_factory=list)
     verified: int = 0
-    suspects: list[int] = field(default_factory=list)
+    suspects: list[str] = field(default_factory=list)
     parent: int = 0
     searched: int = 0
     failures: int = 0
     warm_starts: dict[str, Any] = field(default_factory=dict)
 
     def proposals(self, step: Step) -> Iterator[Array]:
-        whole, space = step.history, step.history.space
-        applies = step.strategy.heuristics.idle and _FEWEST <= len(space.variables) <= _MOST
-        if not applies or whole.n_constraints or space.constrained or not step.data.feasible:
+        whole = step.history
+        if not (step.strategy.heuristics.idle and _suits(whole) and step.data.feasible):
             return
         if self.suspects:
             self._judge(step)
@@ -75,22 +76,23 @@ class IdleVariables(Rule):
             yield self._trial(step, row)
             step.history = held
 
-    def _suspected(self, step: Step) -> list[int]:
+    def _suspected(self, step: Step) -> list[str]:
         """Return the variables to try, with those that are held."""
         if step.length - step.size < _LAST_STEPS:
             return []
         if self.idle and step.size >= _RETRIAL * self.verified:
             return self.idle
-        if self.failures >= _FAILURES or step.size < _GROWTH * max(self.searched, step.start_size):
+        due = _GROWTH * max(self.searched, step.start_size) <= step.size <= _MOST_POINTS
+        if self.failures >= _FAILURES or not due:
             return []
-        self.searched, variables = step.size, step.history.space.variables
-        free = [i for i, v in enumerate(variables) if isinstance(v, Real) and v.levels == np.inf]
+        self.searched, space = step.size, step.history.space
+        free = [i for i, v in enumerate(space.variables) if v.levels == np.inf]
         surrogate = step.surrogate
         found, gain = dispensable(surrogate.objective.likelihood, surrogate.fit.parameters, free)
-        return sorted(self.idle + found) if gain > _SUSPICION else []
+        return self.idle + [space.names[i] for i in found] if gain > _SUSPICION else []
 
     def _trial(self, step: Step, parent: Array) -> Array:
-        moved = np.isin(step.history.space.groups, self.suspects)
+        moved = np.isin(step.history.space.names, self.suspects)
         return np.where(moved, (parent + _FAR) % 1, parent)
 
     def _judge(self, step: Step) -> None:
@@ -110,6 +112,14 @@ class IdleVariables(Rule):
         else:
             self.failures += _FAILURES if change < _WEAK * gap else 1
         self.suspects = []
+
+
+def _suits(history: History) -> bool:
+    """A choice or a count often switches variables on that are idle at the best point."""
+    space = history.space
+    all_real = all(isinstance(variable, Real) for variable in space.variables)
+    constrained = history.n_constraints or space.constrained
+    return all_real and not constrained and _FEWEST <= len(space.variables) <= _MOST
 
 
 RULE = IdleVariables

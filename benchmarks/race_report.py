@@ -134,14 +134,20 @@ def changes_table() -> str:
 
 
 def ablation_table() -> str:
+    kinds = {", in valleys": suite.LONG_VALLEYS, ", among many peaks": suite.LONG_PEAKS}
+    cases = [
+        (change, kind, list(group))
+        for change, (_, names) in ablation.CHANGES.items()
+        for kind, group in (kinds if names == ablation.LONG else {"": names}).items()
+    ]
     lines = []
-    for change, (_, names) in ablation.CHANGES.items():
+    for change, kind, names in cases:
         logs = {problem: log_ratios(change, "kgdet", problem) for problem in names}
         runs = np.concatenate(list(logs.values()))
         ends = [pick(logs, key=lambda problem: logs[problem].mean()) for pick in (max, min)]
-        extremes = [f"{problem} {10 ** logs[problem].mean():.2g}" for problem in ends]
+        extremes = [f"{p.removesuffix('-long')} {10 ** logs[p].mean():.2g}" for p in ends]
         tally = f"{(runs > 0).sum()} : {(runs < 0).sum()}"
-        lines.append([change, len(runs), limited(change, "kgdet", names), tally, *extremes])
+        lines.append([change + kind, len(runs), limited(change, "kgdet", names), tally, *extremes])
     header = ["Change", "Runs", "Regret ÷ the default's", "Worse : better", "Highest", "Lowest"]
     return markdown(header, lines)
 

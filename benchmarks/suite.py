@@ -115,17 +115,16 @@ REPORTED: dict[str, Callable[[], Task]] = {
     "f14-different-powers-3-in-10": partial(padded, partial(bbob, 14, 3, 7, 50), 10, 50),
     "torsion-15": partial(engineering, "TorsionVibration", 40),
 }
-LONG_TUNING = long_runs(
+LONG_VALLEYS = long_runs(
     11,
     (8, "rosenbrock", 4),
     (13, "sharp-ridge", 4),
     (10, "rotated-ellipsoid", 5),
     (6, "sector", 5),
     (12, "bent-cigar", 8),
-    (15, "rastrigin", 4),
-    (21, "gallagher", 5),
-    (17, "schaffer", 8),
 )
+LONG_PEAKS = long_runs(11, (15, "rastrigin", 4), (21, "gallagher", 5), (17, "schaffer", 8))
+LONG_TUNING = LONG_VALLEYS | LONG_PEAKS
 LONG_REPORTED = long_runs(
     31,
     (9, "rotated-rosenbrock", 4),

@@ -182,10 +182,9 @@ class Likelihood:
         return max(_BLOCK * block_factor(self.data.X.device) // self.n**2, 1)
 
     def _in_blocks(self, rows: Tensor, differentiate: bool) -> tuple[Tensor, Tensor]:
-        size = self._block
-        if rows.shape[-2] <= size:
+        if rows.shape[-2] <= self._block:
             return self._evaluate(rows, differentiate)
-        blocks = (self._evaluate(block, differentiate) for block in rows.split(size, -2))
+        blocks = (self._evaluate(block, differentiate) for block in rows.split(self._block, -2))
         values, gradients = zip(*blocks, strict=True)
         return torch.cat(values, -1), torch.cat(gradients, -2)
 

@@ -49,9 +49,13 @@ def test_the_basins_of_a_double_well_meet_at_its_hill(hyperparameters):
 
 
 def test_the_opening_keeps_its_points_apart_on_a_rugged_function(tmp_path):
-    X = minimize(ackley, [(0, 1)] * 4, 60, seed=0, journal=tmp_path / "j").X
-    assert states(tmp_path / "j", Scout)[25].until == 36
-    nearest = [cdist(X[[i]], X[:i]).min() for i in range(10, 36)]
+    nearest = []
+    for seed in range(4):  # a few points can look smooth by chance, which ends an opening early
+        X = minimize(ackley, [(0, 1)] * 4, 60, seed=seed, journal=tmp_path / f"{seed}").X
+        for i, state in enumerate(states(tmp_path / f"{seed}", Scout), 10):
+            if state.opening and i < state.until:
+                nearest.append(cdist(X[[i]], X[:i]).min())
+    assert len(nearest) > 40
     assert min(nearest) > 0.015 * np.sqrt(4)
 
 

@@ -14,7 +14,7 @@ SHORT = [problem for problem in suite.TUNING if problem != "truss"]
 LONG = list(suite.LONG_TUNING)
 # Each change, and the problems on which it can act.
 CHANGES = {
-    "EI in place of KGCP": ({}, SHORT),
+    "EI in place of KGCP": ({"policy": "ei"}, SHORT),
     "no evaluation of the model's optimum": ({"exploit": False}, SHORT),
     "no local model": ({"local": False}, LONG),
     "no restart": ({"restart": False}, LONG),
@@ -32,11 +32,11 @@ CHANGES = {
 }
 
 
-def strategy(**switches) -> kgdet.Strategy:
+def strategy(policy: str = "kgcp", **switches) -> kgdet.Strategy:
     class Changed(kgdet.Strategy):
         heuristics = replace(kgdet.Strategy.heuristics, **switches)
 
-    return Changed(policy="kgcp" if switches else "ei")
+    return Changed(policy=policy)
 
 
 @cache

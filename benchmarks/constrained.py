@@ -121,10 +121,8 @@ def run(optimiser: str, problem: str, seed: int) -> Row:
         if problem == "pressure vessel":
             start[:, :2] = (start[:, :2] / PLATE).round() * PLATE
             bounds = [kgdet.Real(*ends, step=PLATE) for ends in bounds[:2]] + bounds[2:]
-        count, strategy = (
-            len(simulate(start[0])) - 1,
-            ablation.strategy(log_scale=optimiser == "kgdet"),
-        )
+        count = len(simulate(start[0])) - 1
+        strategy = ablation.strategy(log_scale=optimiser == "kgdet")
         peers.kgdet(f, bounds, start, budget, seed, n_constraints=count, strategy=strategy)
     else:
         {"botorch": botorch, "cobyqa": peers.cobyqa}[optimiser](f, bounds, start, budget, seed)

@@ -12,7 +12,6 @@ from kgdet.support.hardware import to_numpy
 
 _STOPS = np.linspace(0, 1, 8)[:, None, None]
 _ROUNDING = 1e-6
-_BLOCK = 4096  # points in one prediction, which bounds its memory
 # A basin is taken to be at least this wide, in the unit cube, however rugged the model is.
 _RIM = 0.05
 
@@ -23,8 +22,8 @@ def drain_to(bottom: Array, points: Array, surrogate: Surrogate) -> np.ndarray:
     score = surrogate.score(MEAN, pessimistic=False, rough=True)
     score = replace(score, constraints=(), incumbent=score.incumbent.new_zeros(1))
     ways = points + _STOPS * (bottom - points)
-    blocks = surrogate.tensor(ways.reshape(-1, len(bottom))).split(_BLOCK)
-    values = np.concatenate([to_numpy(score(block)) for block in blocks]).reshape(ways.shape[:2])
+    stops = surrogate.tensor(ways.reshape(-1, len(bottom)))
+    values = to_numpy(score(stops)).reshape(ways.shape[:2])
     return np.asarray((values >= values[0] - _ROUNDING).all(axis=0))
 
 

@@ -165,5 +165,5 @@ class Step:
         return Purpose.SEARCH.rng(self.seed, self.size)
 
     def rule(self, kind: type[SomeRule]) -> SomeRule:
-        """Return another rule, to read its state."""
+        """Return another rule, to read its state or to call on it."""
         return next(rule for rule in self.rules if isinstance(rule, kind))

@@ -79,10 +79,8 @@ class LocalModel(Rule):
         if not data.feasible or len(rows) < _FEWEST * d:
             return
         frame = Frame.round(data.points[rows], space.ordered)
-        data, self.warm_starts = (
-            frame.training_set(data, rows),
-            aged(self.warm_starts, challenge=new_block),
-        )
+        data = frame.training_set(data, rows)
+        self.warm_starts = aged(self.warm_starts, challenge=new_block)
         # The frame has turned the axes already, so there is no shear.
         surrogate = step.model_of(data, self.warm_starts, _cube(d), shear=False)
         yield from _local_proposals(step, frame, surrogate)

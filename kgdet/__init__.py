@@ -20,14 +20,14 @@ if TYPE_CHECKING:
     from kgdet.experiments.lockstep import experiment as experiment
     from kgdet.experiments.results import Experiment as Experiment
     from kgdet.integrations.sklearn import KrigingRegressor as KrigingRegressor
-    from kgdet.kriging.adaptive import AdaptiveKriging as AdaptiveKriging
-    from kgdet.kriging.model import Kriging as Kriging
     from kgdet.loop.driver import maximize as maximize
     from kgdet.loop.driver import minimize as minimize
     from kgdet.loop.optimizer import Optimizer as Optimizer
     from kgdet.loop.reading import load as load
     from kgdet.loop.result import Result as Result
     from kgdet.loop.stop import Stop as Stop
+    from kgdet.models.adaptive import AdaptiveKriging as AdaptiveKriging
+    from kgdet.models.kriging import Kriging as Kriging
     from kgdet.planning.strategy import Strategy as Strategy
     from kgdet.space.variables import Choice as Choice
     from kgdet.space.variables import Integer as Integer
@@ -46,7 +46,7 @@ _HOMES = {
     "NoisyKGCP": "acquisition.noisy",
     "optimize_acqf_swarm": "acquisition.swarm",
     "KrigingRegressor": "integrations.sklearn",
-    "Kriging": "kriging.model",
+    "Kriging": "models.kriging",
     "maximize": "loop.driver",
     "minimize": "loop.driver",
     "Optimizer": "loop.optimizer",
@@ -56,7 +56,7 @@ _HOMES = {
     "Integer": "space.variables",
     "Real": "space.variables",
     "AlternatingKGCP": "acquisition.alternating",
-    "AdaptiveKriging": "kriging.adaptive",
+    "AdaptiveKriging": "models.adaptive",
     "Command": "execution.command",
     "DakotaDriver": "execution.dakota",
     "experiment": "experiments.lockstep",

@@ -1,1 +1,1 @@
-"""Policies as tensor functions, BoTorch classes over them, and their maximisers."""
+"""The BoTorch acquisition classes."""

@@ -9,14 +9,15 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from kgdet.acquisition import exploitation, posteriors
 from kgdet.acquisition.analytic import LogKGCP
-from kgdet.acquisition.policies import MEAN
-from kgdet.acquisition.score import Score
 from kgdet.acquisition.scorer import Scorer
-from kgdet.kriging.data import Data, Observations
-from kgdet.kriging.memo import Memo
-from kgdet.kriging.process import is_near
+from kgdet.gp.data import Data, Observations
+from kgdet.gp.process import is_near
+from kgdet.models import reading
+from kgdet.models.memo import Memo
+from kgdet.policy import exploitation
+from kgdet.policy.policies import MEAN
+from kgdet.policy.score import Score
 from kgdet.support.arguments import check_count
 from kgdet.support.storage import public
 
@@ -85,17 +86,17 @@ class AlternatingKGCP(LogKGCP):
     def _exploitation(self, score: Score) -> _Exploitation | None:
         """Return what leads to the model's optimum; None on a step of KGCP's."""
         model = self._objective().model
-        X = posteriors.shown_inputs(model)
+        X = reading.shown_inputs(model)
         points = [each for each in (X, self.X_pending) if each is not None]
         count = sum(each.shape[-2] for each in points)
         if (share := exploitation.least_gain(count, self.every, self.remaining)) is None:
             return None
         least: Tensor | float = 0.0  # where nothing shows the scale of the values, any gain is real
-        if X is None or posteriors.has_tasks(model):
+        if X is None or reading.has_tasks(model):
             points = [] if self.X_pending is None else [self.X_pending]
         else:
             unit = exploitation.gain_unit(score.objective, score.objective.mean(X))
             least = share * unit.squeeze(-1)
-        known = reduce(posteriors.beside, points) if points else None
+        known = reduce(reading.beside, points) if points else None
         scaled = None if known is None else Data.scaled(Observations(known, known[..., 0]))
         return _Exploitation(Scorer(replace(score, policy=MEAN)), least, scaled)

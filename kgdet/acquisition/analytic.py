@@ -10,11 +10,12 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from kgdet.acquisition import policies, posteriors
 from kgdet.acquisition.base import ScoreFunction, as_column
-from kgdet.acquisition.outputs import ModelOutput, output_of
-from kgdet.acquisition.policies import Policy
-from kgdet.acquisition.score import Score
+from kgdet.models import reading
+from kgdet.models.outputs import ModelOutput, output_of
+from kgdet.policy import policies
+from kgdet.policy.policies import Policy
+from kgdet.policy.score import Score
 from kgdet.support.storage import public
 
 # The default k of `SoftKGCP`, times the scale of the values.
@@ -66,7 +67,7 @@ class ImprovementPolicy(ScoreFunction):
 
     @torch.no_grad()
     def _training_means(self, remedy: str) -> Tensor:
-        return self._objective().mean(posteriors.training_inputs(self.model, remedy))
+        return self._objective().mean(reading.training_inputs(self.model, remedy))
 
 
 @public
@@ -148,7 +149,7 @@ class SoftKGCP(ImprovementPolicy):
         if k is not None and not 0 < k < math.inf:
             raise ValueError(f"k is {k!r}: use a positive, finite number, or None.")
         super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
-        if k is None and getattr(model, "train_inputs", None) and not posteriors.has_tasks(model):
+        if k is None and getattr(model, "train_inputs", None) and not reading.has_tasks(model):
             means = self._training_means("k")
             spread = float((means.amax(-1) - means.amin(-1)).mean())
             k = _SHARPNESS / spread if spread > 0 else None

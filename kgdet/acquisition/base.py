@@ -11,12 +11,12 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from kgdet.acquisition.outputs import ModelOutput
-from kgdet.acquisition.posteriors import members
-from kgdet.acquisition.score import Score
 from kgdet.acquisition.scorer import Scorer
-from kgdet.kriging.memo import Memo, without_memos
-from kgdet.kriging.model import Kriging
+from kgdet.models.kriging import Kriging
+from kgdet.models.memo import Memo, without_memos
+from kgdet.models.outputs import ModelOutput
+from kgdet.models.reading import members
+from kgdet.policy.score import Score
 from kgdet.support.hardware import precise_dtype
 from kgdet.support.storage import version_of
 

@@ -6,13 +6,13 @@ from botorch.models.model import Model
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from kgdet.acquisition import posteriors
 from kgdet.acquisition.base import PendingAware
-from kgdet.acquisition.envelope import expected_gain
-from kgdet.acquisition.outputs import output_of
-from kgdet.acquisition.score import average
-from kgdet.kriging.linalg import as_more_rows
-from kgdet.kriging.model import Kriging
+from kgdet.gp.linalg import as_more_rows
+from kgdet.models import reading
+from kgdet.models.kriging import Kriging
+from kgdet.models.outputs import output_of
+from kgdet.policy.envelope import expected_gain
+from kgdet.policy.score import average
 from kgdet.support.storage import public
 
 # Candidates share one joint posterior with the baseline, this many at a time.
@@ -49,7 +49,7 @@ class NoisyKGCP(PendingAware):
     ) -> None:
         super().__init__(model, posterior_transform)
         if X_baseline is None:
-            X_baseline = posteriors.training_inputs(model, "X_baseline")
+            X_baseline = reading.training_inputs(model, "X_baseline")
         if X_baseline.dim() < 2 or not X_baseline.numel():
             raise ValueError(
                 f"X_baseline has shape {tuple(X_baseline.shape)}: give n × d, with n of 1 or more."
@@ -73,26 +73,26 @@ class NoisyKGCP(PendingAware):
         return gains.unsqueeze(-1)
 
     def _block_gains(self, X: Tensor) -> Tensor:
-        measured = X if self.X_pending is None else posteriors.beside(X, self.X_pending)
+        measured = X if self.X_pending is None else reading.beside(X, self.X_pending)
         k, m = X.shape[-2], measured.shape[-2]
-        mean, covariance = self._joint(posteriors.beside(measured, self.X_baseline), noisy=False)
+        mean, covariance = self._joint(reading.beside(measured, self.X_baseline), noisy=False)
         noisy = self._joint(measured, noisy=True)[1]
         cross, variance = covariance[..., :k, :], noisy.diagonal(dim1=-2, dim2=-1)[..., :k]
         if m > k:
-            known = posteriors.explained(noisy[..., k:, k:], covariance[..., k:m])
+            known = reading.explained(noisy[..., k:, k:], covariance[..., k:m])
             cross = cross - known[..., :k, :] @ known.mT
             variance = torch.maximum(
                 variance - known[..., :k, :].square().sum(-1), variance * 1e-12
             )
         # Observing a candidate moves each mean along a line in one normal variable.
-        slopes = cross / posteriors.deviation(variance).unsqueeze(-1)
+        slopes = cross / reading.deviation(variance).unsqueeze(-1)
         heights = (mean if self.maximize else -mean).unsqueeze(-2).expand_as(slopes)
         return expected_gain(_own_and_baseline(heights), _own_and_baseline(slopes))
 
     def _joint(self, X: Tensor, *, noisy: bool) -> tuple[Tensor, Tensor]:
         model, transform = self._gaussian()
         posterior = model.posterior(X, observation_noise=noisy, posterior_transform=transform)
-        return posteriors.joint(posterior)
+        return reading.joint(posterior)
 
     def _gaussian(self) -> tuple[Model, PosteriorTransform | None]:
         output = output_of(self.model, self.posterior_transform, self.maximize)

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from kgdet.acquisition.outputs import KrigingOutput
-from kgdet.acquisition.score import Score
-from kgdet.acquisition.slopes import Known, with_known_slopes
+from kgdet.models.outputs import KrigingOutput
+from kgdet.policy.score import Score
+from kgdet.policy.slopes import Known, with_known_slopes
 
 # The logarithm of nothing. It must be finite: `optimize_acqf` fails on infinity.
 _WORTHLESS = -1e30

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.acquisition import exploitation
 from kgdet.experiments.objective import Objective
 from kgdet.experiments.policies import ALTERNATING, NAMED, OwnPolicy
 from kgdet.experiments.replicates import Replicates, Step
-from kgdet.kriging.data import Data, Observations
-from kgdet.kriging.likelihood import blocks_of
-from kgdet.kriging.settings import Settings
+from kgdet.gp.data import Data, Observations
+from kgdet.gp.likelihood import blocks_of
+from kgdet.gp.settings import Settings
 from kgdet.planning.step import Purpose
+from kgdet.policy import exploitation
 from kgdet.support.arguments import quoted
 from kgdet.support.hardware import computing
 

@@ -14,7 +14,7 @@ from kgdet.experiments.arm import Arm
 from kgdet.experiments.objective import Objective
 from kgdet.experiments.policies import PolicyFunction, read_policies
 from kgdet.experiments.results import Experiment
-from kgdet.kriging.settings import ADAPTIVE, PAPER
+from kgdet.gp.settings import ADAPTIVE, PAPER
 from kgdet.planning.step import Purpose
 from kgdet.support.arguments import check_count, quoted, seed_or_fresh
 from kgdet.support.hardware import checked_device

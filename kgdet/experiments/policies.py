@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.acquisition.policies import POLICIES, Policy
+from kgdet.policy.policies import POLICIES, Policy
 from kgdet.support.ambient import users_settings
 from kgdet.support.arguments import quoted
 

@@ -4,15 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.acquisition import exploitation, search
-from kgdet.acquisition.policies import MEAN, Policy
-from kgdet.acquisition.score import Score
-from kgdet.kriging import slice_sampling
-from kgdet.kriging.data import Observations
-from kgdet.kriging.likelihood import Likelihood
-from kgdet.kriging.process import Process
-from kgdet.kriging.selection import Fit, select
-from kgdet.kriging.settings import Settings
+from kgdet.gp import slice_sampling
+from kgdet.gp.data import Observations
+from kgdet.gp.likelihood import Likelihood
+from kgdet.gp.process import Process
+from kgdet.gp.selection import Fit, select
+from kgdet.gp.settings import Settings
+from kgdet.policy import exploitation, search
+from kgdet.policy.policies import MEAN, Policy
+from kgdet.policy.score import Score
 from kgdet.support.ascent import Effort, best_rows
 from kgdet.support.hardware import to_tensor
 

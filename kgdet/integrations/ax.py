@@ -14,9 +14,9 @@ from kgdet.acquisition.alternating import AlternatingKGCP
 from kgdet.acquisition.analytic import KGCP, ExpectedDecrement, LogKGCP, NormKGCP, SoftKGCP
 from kgdet.acquisition.constrained import Limits, LogConstrainedKGCP
 from kgdet.acquisition.noisy import NoisyKGCP
-from kgdet.acquisition.outputs import output_of
-from kgdet.kriging.adaptive import AdaptiveKriging
-from kgdet.kriging.model import Kriging
+from kgdet.models.adaptive import AdaptiveKriging
+from kgdet.models.kriging import Kriging
+from kgdet.models.outputs import output_of
 from kgdet.support.extras import needs_extra
 
 with needs_extra("ax"):

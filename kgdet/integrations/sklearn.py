@@ -8,9 +8,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from kgdet.acquisition import posteriors
-from kgdet.kriging.model import Kriging
-from kgdet.kriging.trend import Basis
+from kgdet.gp.trend import Basis
+from kgdet.models import reading
+from kgdet.models.kriging import Kriging
 from kgdet.support.arrays import mixture
 from kgdet.support.extras import needs_extra
 from kgdet.support.hardware import to_numpy
@@ -85,7 +85,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         if not return_cov:
             mean, variance = mixture(*map(to_numpy, self.model_.marginals(points)))
             return (mean, np.sqrt(variance)) if return_std else mean
-        means, covariances = map(to_numpy, posteriors.joint(self.model_.posterior(points)))
+        means, covariances = map(to_numpy, reading.joint(self.model_.posterior(points)))
         means, within = np.atleast_2d(means), covariances.reshape(-1, len(points), len(points))
         offsets = means - means.mean(axis=0)
         return means.mean(axis=0), within.mean(axis=0) + offsets.T @ offsets / len(means)

@@ -1,1 +1,1 @@
-"""Exact Kriging: one batched solver, its fitting, and a GPyTorch model over it."""
+"""Only the module paths that old pickles name. The code is in `gp` and `models`."""

@@ -21,7 +21,7 @@ from kgdet.support.storage import public, version_of
 if TYPE_CHECKING:
     import pandas
 
-    from kgdet.kriging.model import Kriging
+    from kgdet.models.kriging import Kriging
     from kgdet.planning.final_model import FinalModel
     from kgdet.planning.planner import Planner
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from kgdet.acquisition.policies import MEAN
 from kgdet.planning.surrogate import Surrogate
+from kgdet.policy.policies import MEAN
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy
 

@@ -9,14 +9,14 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from kgdet.acquisition.policies import MEAN, POLICIES
-from kgdet.acquisition.search import OPTIMUM, thorough
-from kgdet.kriging.estimates import Estimates, interpolating
-from kgdet.kriging.process import Process
+from kgdet.gp.estimates import Estimates, interpolating
+from kgdet.gp.process import Process
 from kgdet.planning.planner import Planner
 from kgdet.planning.search import Search
 from kgdet.planning.step import Purpose
 from kgdet.planning.surrogate import Surrogate
+from kgdet.policy.policies import MEAN, POLICIES
+from kgdet.policy.search import OPTIMUM, thorough
 from kgdet.space.space import Point
 from kgdet.support.arrays import Array, mixture
 from kgdet.support.hardware import to_numpy
@@ -24,7 +24,7 @@ from kgdet.support.hardware import to_numpy
 if TYPE_CHECKING:  # importing BoTorch takes seconds, and the loop itself never needs it
     from botorch.models.transforms.input import ChainedInputTransform, Normalize
 
-    from kgdet.kriging.model import Kriging
+    from kgdet.models.kriging import Kriging
 
 # As a share of the range of the values. A run crowds its points more than a design does.
 _TOLERATED_MISS = 5e-6
@@ -111,7 +111,7 @@ class FinalModel:
 
     def internal(self) -> "Kriging":
         """Return a Gaussian model of the latent values, in the solver's own coordinates."""
-        from kgdet.kriging.model import Kriging
+        from kgdet.models.kriging import Kriging
 
         solver, nu = self._process.solver, float(self._surrogate.fit.family.nu)
         X, Y, theta = solver.X.clone(), solver.y.clone().unsqueeze(-1), solver.theta.clone()
@@ -119,8 +119,8 @@ class FinalModel:
 
     def to_botorch(self) -> "Kriging":
         """Return the objective's model, with an input transform from the user's values."""
-        from kgdet.kriging.adaptive import AdaptiveKriging
-        from kgdet.kriging.model import Kriging
+        from kgdet.models.adaptive import AdaptiveKriging
+        from kgdet.models.kriging import Kriging
 
         history, surrogate, process = self._planner.history, self._surrogate, self._process
         rows = cdist(surrogate.data.points, history.cube()).argmin(axis=1)

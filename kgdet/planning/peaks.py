@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from kgdet.acquisition.policies import POLICIES, smoothed_log_kgcp
-from kgdet.acquisition.search import POLISH, ROUGH_CALLS, thorough
 from kgdet.planning.step import Step
 from kgdet.planning.surrogate import Surrogate
+from kgdet.policy.policies import POLICIES, smoothed_log_kgcp
+from kgdet.policy.search import POLISH, ROUGH_CALLS, thorough
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
 

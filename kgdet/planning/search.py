@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from kgdet.acquisition import search
-from kgdet.acquisition.score import Score
-from kgdet.acquisition.swarm import fly
 from kgdet.planning.sequential import constrained_optimum
+from kgdet.policy import search
+from kgdet.policy.score import Score
+from kgdet.policy.swarm import fly
 from kgdet.space.region import Region
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array

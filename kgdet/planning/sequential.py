@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 from torch import Tensor
 
-from kgdet.acquisition.score import Score
+from kgdet.policy.score import Score
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy, to_tensor
 

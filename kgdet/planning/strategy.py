@@ -110,7 +110,7 @@ public_within(Strategy, PaperStrategy)
 def _policies(wanted: Any) -> tuple[str, ...]:
     if wanted == Strategy.policy:  # reading a journal needs the default strategy, and no torch
         return (wanted,)
-    from kgdet.acquisition.policies import POLICIES
+    from kgdet.policy.policies import POLICIES
 
     return tuple(POLICIES)
 

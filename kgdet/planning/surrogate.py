@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.acquisition.policies import Policy
-from kgdet.acquisition.score import Constraint, Score
-from kgdet.acquisition.search import step_lengths
-from kgdet.kriging import slice_sampling
-from kgdet.kriging.data import Observations
-from kgdet.kriging.likelihood import Likelihood
-from kgdet.kriging.process import Process
-from kgdet.kriging.selection import Fit
-from kgdet.kriging.settings import ADAPTIVE, PAPER, Settings
+from kgdet.gp import slice_sampling
+from kgdet.gp.data import Observations
+from kgdet.gp.likelihood import Likelihood
+from kgdet.gp.process import Process
+from kgdet.gp.selection import Fit
+from kgdet.gp.settings import ADAPTIVE, PAPER, Settings
 from kgdet.planning import warm_starts
 from kgdet.planning.search import Search
 from kgdet.planning.strategy import Strategy
+from kgdet.policy.policies import Policy
+from kgdet.policy.score import Constraint, Score
+from kgdet.policy.search import step_lengths
 from kgdet.records.training_set import TrainingSet
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array

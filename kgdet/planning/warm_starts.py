@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from kgdet.kriging.correlation import CORRELATIONS
-from kgdet.kriging.data import Data
-from kgdet.kriging.likelihood import Family, Likelihood
-from kgdet.kriging.selection import Fit, select
-from kgdet.kriging.settings import Settings
+from kgdet.gp.correlation import CORRELATIONS
+from kgdet.gp.data import Data
+from kgdet.gp.likelihood import Family, Likelihood
+from kgdet.gp.selection import Fit, select
+from kgdet.gp.settings import Settings
 
 # A model that chooses its family is refitted only once its data have grown by this share.
 _REFIT_GROWTH = 0.03

@@ -15,7 +15,7 @@ from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy
 
 if TYPE_CHECKING:
-    from kgdet.kriging.model import Kriging
+    from kgdet.models.kriging import Kriging
 
 _LIMIT = 3  # deviations
 _LEAST_EXPLAINED = 0.5  # the usual bar for a cross-validated R²
@@ -137,7 +137,7 @@ def _kriging(source: object) -> "Kriging":
     # Importing BoTorch takes seconds, and the pictures of runs never need it.
     from botorch.utils.transforms import is_ensemble
 
-    from kgdet.kriging.model import Kriging
+    from kgdet.models.kriging import Kriging
 
     model = getattr(source, "model_", source)
     if not isinstance(model, Kriging):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from kgdet.kriging.warp import Warp
+from kgdet.gp.warp import Warp
 from kgdet.loop.result import Result
 from kgdet.plots.runs import modelled
 from kgdet.space.space import Space
@@ -69,10 +69,10 @@ def of_model(model: Any, bounds: Any, policies: Any) -> View:
     from botorch.models.model import Model
     from botorch.utils.transforms import is_ensemble
 
-    from kgdet.acquisition import posteriors
     from kgdet.acquisition.analytic import KGCP
-    from kgdet.acquisition.outputs import output_of
-    from kgdet.kriging.adaptive import AdaptiveKriging
+    from kgdet.models import reading
+    from kgdet.models.adaptive import AdaptiveKriging
+    from kgdet.models.outputs import output_of
 
     if not isinstance(model, Model):
         raise TypeError(f"source is a {type(model).__name__}: give a Result or a BoTorch model.")
@@ -80,7 +80,7 @@ def of_model(model: Any, bounds: Any, policies: Any) -> View:
         raise ValueError("The model has several outputs or batches: give one at a time.")
     if bounds is None:
         raise ValueError("A model needs bounds: give a 2 × d tensor, or a list of (low, high).")
-    X = posteriors.training_inputs(model, "an exact Gaussian process")
+    X = reading.training_inputs(model, "an exact Gaussian process")
     space = Space(torch.atleast_2d(bounds.T).tolist() if torch.is_tensor(bounds) else bounds)
     if len(space.names) != X.shape[-1]:
         raise ValueError(

@@ -21,7 +21,7 @@ from kgdet import (
     NoisyKGCP,
     SoftKGCP,
 )
-from tests.kriging.samples import (
+from tests.gp.samples import (
     THETA,
     assert_near,
     data,

@@ -24,9 +24,9 @@ from kgdet import (
     NormKGCP,
     SoftKGCP,
 )
-from kgdet.acquisition import policies
+from kgdet.policy import policies
 from tests.devices import only_cpu_tensors
-from tests.kriging.samples import THETA, assert_near, data, fixed_model, gradient, points
+from tests.gp.samples import THETA, assert_near, data, fixed_model, gradient, points
 
 FORMS = [KGCP, LogKGCP, SoftKGCP, NormKGCP, ExpectedDecrement]
 every_class = pytest.mark.parametrize("kind", [*FORMS, NoisyKGCP])

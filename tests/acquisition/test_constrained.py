@@ -11,7 +11,7 @@ from scipy import stats
 
 from kgdet import AdaptiveKriging, Kriging, LogConstrainedKGCP, LogKGCP
 from tests.devices import only_cpu_tensors
-from tests.kriging.samples import THETA, assert_near, data, fixed_model, gradient, points, steep
+from tests.gp.samples import THETA, assert_near, data, fixed_model, gradient, points, steep
 
 X, Y = data()
 G = (7 * X[:, 1:]).sin() * X[:, :1]

@@ -9,7 +9,7 @@ from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize, Standardize
 
 import kgdet
-from tests.kriging.samples import (
+from tests.gp.samples import (
     THETA,
     assert_near,
     data,

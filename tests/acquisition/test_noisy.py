@@ -5,8 +5,8 @@ import torch
 from botorch.models import SingleTaskGP
 
 from kgdet import KGCP, Kriging, NoisyKGCP
-from kgdet.acquisition.envelope import expected_gain
-from tests.kriging.samples import THETA, assert_near, data, noisy_data, points
+from kgdet.policy.envelope import expected_gain
+from tests.gp.samples import THETA, assert_near, data, noisy_data, points
 
 # Stratified draws of a standard normal.
 DRAWS = torch.special.ndtri((torch.arange(4000, dtype=torch.float64) + 0.5) / 4000)

@@ -10,10 +10,10 @@ from botorch.sampling import SobolQMCNormalSampler
 from scipy.optimize import minimize, rosen, rosen_der
 
 from kgdet import KGCP, optimize_acqf_swarm
-from kgdet.acquisition.swarm import fly
+from kgdet.policy.swarm import fly
 from kgdet.support.ascent import Effort, ascend
 from tests.devices import only_cpu_tensors
-from tests.kriging.samples import assert_near, fixed_model, points
+from tests.gp.samples import assert_near, fixed_model, points
 
 SQUARE = torch.tensor([[0, 0], [1, 1]], dtype=torch.float64)
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import kgdet
 from kgdet import AdaptiveKriging, Choice, Integer, Kriging, Real, Strategy
-from tests.kriging.samples import assert_near
+from tests.gp.samples import assert_near
 
 MIXED = {
     "gap": Real(1e-6, 1e-3, log=True),

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from kgdet.kriging.elimination import dispensable
+from kgdet.gp.elimination import dispensable
 from kgdet.planning.step import Rule, Step
 from kgdet.records.history import History
 from kgdet.records.training_set import TrainingSet

@@ -13,8 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.acquisition import exploitation
-from kgdet.acquisition.policies import MEAN, POLICIES
 from kgdet.planning.frame import Frame, same_slice
 from kgdet.planning.peaks import QUICK
 from kgdet.planning.rules.model_optimum import optimum_near_best
@@ -22,6 +20,8 @@ from kgdet.planning.rules.restart import Restart
 from kgdet.planning.step import LEAST_SIZED, Rule, Step
 from kgdet.planning.surrogate import Surrogate
 from kgdet.planning.warm_starts import aged
+from kgdet.policy import exploitation
+from kgdet.policy.policies import MEAN, POLICIES
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
 

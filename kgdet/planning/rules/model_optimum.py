@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kgdet.acquisition import exploitation
-from kgdet.acquisition.policies import MEAN
-from kgdet.acquisition.score import Score
-from kgdet.acquisition.search import OPTIMUM
 from kgdet.planning.search import Search
 from kgdet.planning.step import Rule, Step
+from kgdet.policy import exploitation
+from kgdet.policy.policies import MEAN
+from kgdet.policy.score import Score
+from kgdet.policy.search import OPTIMUM
 from kgdet.support.arrays import Array
 
 # It is tried at every few steps, and at each in the last share of the budget.

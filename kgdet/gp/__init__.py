@@ -1,0 +1,1 @@
+"""Exact Kriging on plain tensors: the data, the parts, the likelihood, the solver and `fit`."""

@@ -1,0 +1,211 @@
+"""A model's parts on its data, and the log density of their parameters.
+
+The parameters of all parts make one row, and a climb or a sampler works on `… × s × P` rows. One
+data set has no batch dimension. A batch is `… × 1 × n × d`, so that it broadcasts against the rows.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from kgdet.gp.correlation import correlation_of
+from kgdet.gp.data import Data
+from kgdet.gp.metric import Lengthscales, Shear
+from kgdet.gp.noise import Nugget, ProcessVariance
+from kgdet.gp.part import Inputs, Part
+from kgdet.gp.settings import Settings
+from kgdet.gp.solver import Solver
+from kgdet.gp.warp import WarpWidth
+from kgdet.support.hardware import block_factor
+
+# The most elements of Ψ to hold at once: over the rows of one data set, and over a block of sets.
+_BLOCK, _BATCH_BLOCK = 2**18, 2**21
+_MOST_DATA_SETS = 256
+# With a vast σ² the jitter would be a nugget, and rough data would pass for noise. So a fit keeps
+# the jitter's variance below this share of the values' squared range.
+_LARGEST_JITTER = 1e-8
+
+Values = dict[str, Tensor]
+
+
+class Family(NamedTuple):
+    """The choices that no gradient can make. A batch may have a tensor of each."""
+
+    nu: float | Tensor
+    sheared: bool | Tensor = False
+
+
+class Likelihood:
+    """Composes the parts that the settings ask for.
+
+    Args:
+        settings: The parts.
+        data: The scaled data.
+        family: The smoothness, and whether there is a shear. By default, as in the settings.
+        log_theta: ln θ in the data's own units, to hold fixed.
+        held_variance: Whether σ² is a parameter even though it has a closed form.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        data: Data,
+        family: Family | None = None,
+        *,
+        log_theta: Tensor | None = None,
+        held_variance: bool = False,
+    ) -> None:
+        self.settings, self.data, self._log_theta = settings, data, log_theta
+        self.family = nu, sheared = family or Family(settings.nu)
+        self.n, d = data.X.shape[-2:]
+        self.shearable = range(d) if settings.shearable is None else settings.shearable
+        self.lengthscales = Lengthscales(
+            data,
+            (0,) * d if settings.isotropic else settings.groups,
+            prior=settings.prior,
+            pool=settings.pool,
+            shortest=settings.shortest_lengthscale,
+        )
+        if log_theta is not None:
+            self.lengthscales.hold(self.lengthscales.from_data_units(log_theta))
+        self.parts: list[Part] = [self.lengthscales]
+        if settings.fixed_nugget is None:
+            self.parts.append(Nugget(settings.largest_nugget))
+        if held_variance or data.y_variance is not None:
+            self.parts.append(ProcessVariance(data))
+        if settings.warp:
+            self.parts.append(WarpWidth(data))
+        if sheared is not False:  # it comes last, so that the other parts keep their places
+            self.parts.append(Shear(data, self.shearable, None if sheared is True else sheared))
+        self._sizes = [part.size for part in self.parts]
+        self.size = sum(self._sizes)
+        self._correlation, self.basis = correlation_of(nu), data.basis(settings.trend)
+        nugget = settings.fixed_nugget
+        self._nugget = data.X.new_full((1,), nugget) if nugget else None
+        self._ignored = data.ignored
+        # Without a little jitter, rounding makes the likelihood too rough to climb.
+        self.jitter = max(500, 2 * self.n) * torch.finfo(data.X.dtype).eps
+
+    def like(self, *, data: Data | None = None, family: Family | None = None) -> "Likelihood":
+        data, family = data or self.data, family or self.family
+        return Likelihood(self.settings, data, family, log_theta=self._log_theta)
+
+    @cached_property
+    def lower(self) -> Tensor:
+        return self.row(lambda part: part.lower)
+
+    @cached_property
+    def upper(self) -> Tensor:
+        return self.row(lambda part: part.upper)
+
+    @cached_property
+    def centre(self) -> Tensor:
+        return self.row(lambda part: part.centre)
+
+    @cached_property
+    def says_nothing(self) -> Tensor:
+        """Mark the data sets that leave no residual from which to estimate θ and σ²."""
+        return self.data.says_nothing(self.basis(self.data.X[..., :1, :]).shape[-1])
+
+    def row(self, of: Callable[[Part], float | Tensor]) -> Tensor:
+        """Return a `… × 1 × P` row that holds something of each part."""
+        X, entries = self.data.X, [of(part) for part in self.parts]
+        batch = X.shape[:-2] or (1,)
+        if not any(isinstance(entry, Tensor) for entry in entries):
+            pairs = zip(entries, self._sizes, strict=True)
+            return X.new_tensor([entry for entry, size in pairs for _ in range(size)]).expand(
+                *batch, -1
+            )
+        pairs = zip(entries, self._sizes, strict=True)
+        return torch.cat([X.new_zeros(*batch, size) + entry for entry, size in pairs], -1)
+
+    def values(self, rows: Tensor) -> Values:
+        parts = zip(self.parts, rows.split_with_sizes(self._sizes, -1), strict=True)
+        return {part.name: value for part, value in parts}
+
+    def values_of_members(self, rows: Tensor, ensemble: bool) -> Values:
+        """Split the rows of a fit or of a sample, keeping once what its members share."""
+        values = self.values(rows)
+        for part in self.parts:
+            if not (ensemble and part.sampled):
+                value = values[part.name]
+                values[part.name] = value[0] if rows.dim() == 2 else value[..., :1, :]
+        return values
+
+    def inputs(self, values: Values) -> Inputs:
+        inputs = Inputs(self.data.X, self.data.y, noise=self._nugget)
+        for part in self.parts:
+            part.apply(values[part.name], inputs)
+        return inputs
+
+    def solver(self, inputs: Inputs, **options: Any) -> Solver:
+        return Solver(
+            inputs.X,
+            inputs.y,
+            inputs.theta,
+            self._correlation,
+            self.basis,
+            noise=inputs.noise,
+            variance=inputs.variance,
+            ignored=self._ignored,
+            **options,
+        )
+
+    def log_prior(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log density of the normal priors, up to a constant, and its gradient."""
+        offset = self.centre - rows
+        gradient = offset * self._precision
+        return torch.linalg.vecdot(offset, gradient) / -2, gradient
+
+    def value(self, rows: Tensor) -> Tensor:
+        """Return the log density of each row, up to a constant. A row that fails scores −inf."""
+        return self._in_blocks(rows, differentiate=False)[0].nan_to_num(-math.inf, neginf=-math.inf)
+
+    def value_and_gradient(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return self._in_blocks(rows, differentiate=True)
+
+    @cached_property
+    def _precision(self) -> Tensor:
+        return self.row(lambda part: part.deviation**-2)
+
+    @cached_property
+    def _largest_variance(self) -> Tensor:
+        low, high = self.data.y.aminmax(dim=-1)
+        return (high - low).clamp_min(1.0).square() * (_LARGEST_JITTER / self.jitter)
+
+    @cached_property
+    def _block(self) -> int:
+        return max(_BLOCK * block_factor(self.data.X.device) // self.n**2, 1)
+
+    def _in_blocks(self, rows: Tensor, differentiate: bool) -> tuple[Tensor, Tensor]:
+        if rows.shape[-2] <= self._block:
+            return self._evaluate(rows, differentiate)
+        blocks = (self._evaluate(block, differentiate) for block in rows.split(self._block, -2))
+        values, gradients = zip(*blocks, strict=True)
+        return torch.cat(values, -1), torch.cat(gradients, -2)
+
+    def _evaluate(self, rows: Tensor, differentiate: bool) -> tuple[Tensor, Tensor]:
+        # Torch's unbatched routines are markedly quicker than a batch of one.
+        values = self.values(rows[0] if rows.shape[:-1] == (1,) else rows)
+        inputs = self.inputs(values)
+        solver = self.solver(
+            inputs, jitter=self.jitter, escalate=False, largest_variance=self._largest_variance
+        )
+        value, gradient = self.log_prior(rows)
+        value = sum(inputs.log_weights, value + solver.log_likelihood())
+        if differentiate:
+            gradients = solver.gradients()
+            shares = [part.gradient(values[part.name], solver, gradients) for part in self.parts]
+            gradient += torch.cat(shares, -1)
+        return value, gradient
+
+
+def blocks_of(count: int, n: int, members: int | None, device: torch.device) -> list[slice]:
+    """Split a batch of data sets of n points into blocks that are fitted together."""
+    size = min(_BATCH_BLOCK // (max((members or 0) // 4, 3) * n**2), _MOST_DATA_SETS)
+    blocks = math.ceil(count / max(size * block_factor(device), 1))
+    return [slice(count * i // blocks, count * (i + 1) // blocks) for i in range(blocks)]

@@ -1,0 +1,122 @@
+"""Which parts a model has, checked."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kgdet.gp.correlation import CORRELATIONS
+from kgdet.gp.data import Data, Observations
+from kgdet.gp.metric import SHORTEST_LENGTHSCALE
+from kgdet.gp.trend import POLYNOMIALS, Basis
+from kgdet.support.hardware import precise, precise_dtype
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keyword arguments of `Kriging`, and then the parts that it does not offer.
+
+    Attributes:
+        choose_smoothness: Whether the likelihood chooses `nu`.
+        shear: Whether the likelihood may turn the metric away from the axes.
+        pool: Whether to draw the θ of the variables towards each other.
+        warp: Whether the likelihood may compress the poor values.
+        maximize: Whether the poor values are the small ones.
+        groups: For each input, which θ it takes. By default each has its own.
+        shearable: The inputs that a shear acts on. By default, all.
+        shortest_lengthscale: As a share of the range.
+        largest_nugget: The most that a fit may give it.
+    """
+
+    trend: str | Basis = "constant"
+    nu: float = 2.5
+    isotropic: bool = False
+    nugget: float | str = 0.0
+    prior: bool = True
+    num_samples: int | None = None
+
+    choose_smoothness: bool = False
+    shear: bool = False
+    pool: bool = False
+    warp: bool = False
+    maximize: bool = True
+    groups: tuple[int, ...] | None = None
+    shearable: tuple[int, ...] | None = None
+    shortest_lengthscale: float = SHORTEST_LENGTHSCALE
+    largest_nugget: float = 1e3
+
+    def __post_init__(self) -> None:
+        if not callable(self.trend) and self.trend not in list(POLYNOMIALS):
+            raise ValueError(f"trend is {self.trend!r}: use one of {[*POLYNOMIALS]} or a callable.")
+        if self.nu not in list(CORRELATIONS):
+            known = ", ".join(map(str, sorted(CORRELATIONS))).replace(", inf", " or math.inf")
+            raise ValueError(f"nu is {self.nu!r}: use {known}.")
+        if self.nugget != "mle" and not (
+            isinstance(self.nugget, Real) and 0 <= float(self.nugget) < math.inf
+        ):
+            raise ValueError(f'nugget is {self.nugget!r}: use a number of 0 or more, or "mle".')
+        if self.num_samples is not None and not (
+            isinstance(self.num_samples, Integral) and self.num_samples >= 1
+        ):
+            raise ValueError(f"num_samples is {self.num_samples!r}: use 1 or more, or None.")
+
+    @property
+    def fixed_nugget(self) -> float | None:
+        return None if self.nugget == "mle" else float(self.nugget)
+
+    @property
+    def selects(self) -> bool:
+        """Whether a fit chooses among families of models."""
+        return self.choose_smoothness or self.shear
+
+    def is_exact(self, data: Data) -> bool:
+        return self.nugget == 0 and data.y_variance is None
+
+    def best_of(self, y: Tensor) -> Tensor:
+        return precise(y.detach().amax(-1, True) if self.maximize else y.detach().amin(-1, True))
+
+    def scale(
+        self,
+        observations: Observations,
+        *,
+        origin: Tensor | None = None,
+        best: Tensor | None = None,
+        distinct: bool = False,
+    ) -> Data:
+        """Scale data as these parts need, and merge repeats unless the points are `distinct`."""
+        if self.warp and best is None:
+            best = self.best_of(observations.y)
+        data = Data.scaled(
+            observations,
+            isotropic=self.isotropic,
+            origin=origin,
+            centred=isinstance(self.trend, str),
+            best=best,
+            sign=1 if self.maximize else -1,
+        )
+        return data if distinct or self.nugget != 0 else data.merged()
+
+    def checked_theta(self, theta: Any, X: Tensor) -> Tensor:
+        """Return a given θ as a `d` or `h × d` tensor, with one column if it is isotropic."""
+        d = X.shape[-1]
+        theta = torch.as_tensor(theta, dtype=precise_dtype(X.device), device=X.device)
+        theta = torch.atleast_1d(theta.detach())
+        if theta.dim() > 2 or theta.shape[-1] not in (1, d) or not theta.numel():
+            raise ValueError(
+                f"theta has shape {tuple(theta.shape)}: give one number, {d} of them, "
+                f"or h × {d} for an ensemble."
+            )
+        if not (theta.isfinite() & (theta > 0)).all():
+            raise ValueError(f"theta is {theta.tolist()}: give positive, finite numbers.")
+        if self.num_samples is not None:
+            raise ValueError("theta holds θ fixed, and num_samples samples it: give only one.")
+        if self.isotropic and (theta != theta[..., :1]).any():
+            raise ValueError(f"theta is {theta.tolist()}, but isotropic=True: give one number.")
+        return theta[..., :1] if self.isotropic else theta.expand(*theta.shape[:-1], d)
+
+
+PAPER = Settings(prior=False)
+ADAPTIVE = Settings(choose_smoothness=True, shear=True, pool=True, warp=True)

@@ -1,0 +1,1 @@
+"""The GPyTorch models, their posteriors and their sample paths."""

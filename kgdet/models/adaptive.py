@@ -1,0 +1,139 @@
+"""The model of `minimize`, as a BoTorch model."""
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform, Standardize
+from torch import Tensor
+
+from kgdet.gp.data import check_tensors
+from kgdet.gp.settings import ADAPTIVE
+from kgdet.gp.warp import Warp
+from kgdet.models.exact_gp import KrigingGP
+from kgdet.models.kriging import Kriging
+from kgdet.models.memo import Memo
+from kgdet.models.predictor import LeaveOneOut
+from kgdet.models.transforms import BeforeWarp, is_one_to_many
+from kgdet.support.storage import public, public_within
+
+
+@public
+class AdaptiveKriging(Kriging):
+    """Kriging whose likelihood chooses the smoothness, a full metric, and a warp of the values.
+
+    The warp maps a value that is `gap` worse than the best to c ln(1 + gap / c) worse, and leaves
+    better values as they are. So the posterior is in the units of `train_Y` and interpolates, but
+    is not Gaussian. Its `mean` and `variance` are exact, and can be huge: plot its `quantile`s.
+    kgdet's acquisition functions work on the warped values unasked. Give others `latent`.
+
+        model = AdaptiveKriging(X, Y).fit()
+        x, _ = optimize_acqf(AlternatingKGCP(model), bounds, 1, num_restarts=10, raw_samples=512)
+
+    Args:
+        train_X: The `batch × n × d` points, in any units.
+        train_Y: Their `batch × n × 1` values.
+        train_Yvar: Known noise variances. Any above zero turn the warp off.
+        input_transform: A BoTorch input transform. One that multiplies points turns the warp off.
+        outcome_transform: A BoTorch outcome transform. Any but `Standardize` turns the warp off.
+        maximize: Whether the poor values are the small ones.
+        warp: Whether to warp. Turn it off for a constraint whose large and small values both count.
+        num_samples: Makes `fit` slice-sample this many θ, which share the other choices.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        *,
+        maximize: bool = True,
+        warp: bool = True,
+        num_samples: int | None = None,
+    ) -> None:
+        check_tensors(train_X, train_Y, train_Yvar)
+        if train_Yvar is not None and not train_Yvar.any():
+            train_Yvar = None
+        warp = bool(warp) and train_Yvar is None and _can_warp(input_transform, outcome_transform)
+        if warp:
+            given = {} if outcome_transform is None else {"standardize": outcome_transform}
+            outcome_transform = BeforeWarp(**given)
+        settings = replace(ADAPTIVE, warp=warp, maximize=bool(maximize), num_samples=num_samples)
+        KrigingGP.__init__(
+            self, settings, train_X, train_Y, train_Yvar, input_transform, outcome_transform
+        )
+
+    @property
+    def maximize(self) -> bool:
+        """Whether the poor values are the small ones."""
+        return self.hyperparameters.settings.maximize
+
+    @property
+    def nu(self) -> Tensor:
+        """The Matérn smoothness that the fit chose; infinite for the Gaussian correlation."""
+        return self.hyperparameters.nu
+
+    @property
+    def warp(self) -> Warp | None:
+        """The warp in the units of `train_Y`, or None if it is off. Conditioning holds it fixed."""
+        warp, scaling = self.hyperparameters.warp, self.standardization()
+        if warp is None or scaling is None:
+            return warp
+        return Warp(scaling[0] + scaling[1] * warp.best, scaling[1] * warp.width)
+
+    @property
+    def latent(self) -> Self:
+        """The Gaussian model of the warped values, which near the best are those of `train_Y`."""
+        if not self.hyperparameters.settings.warp:
+            return self
+        predictor = self.eval().predictor()
+        if predictor.needs_gradients:
+            return self._unwarped()
+        return self._latent_memo.get([], self._unwarped, key=predictor)
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """Predict each training value from all the others, with the moments of `posterior`.
+
+        `latent.leave_one_out()` gives the errors that should be Gaussian.
+        """
+        if (warp := self.hyperparameters.warp) is None:
+            return super().leave_one_out()
+        mean, variance = warp.moments(*self.predictor().leave_one_out()[:2])
+        parts = mean, variance, self.train_targets - mean
+        return LeaveOneOut(*(part.to(self.train_targets) for part in parts))
+
+    @cached_property
+    def _latent_memo(self) -> Memo[Self]:
+        return Memo()
+
+    def _unwarped(self) -> Self:
+        model = self.duplicate()
+        model.train_targets = model.hyperparameters.remove_warp().forward(self.train_targets)
+        transforms = list(model.get_submodule("outcome_transform").children())
+        del model.outcome_transform
+        if transforms:
+            model.add_module("outcome_transform", *transforms)
+        return model
+
+
+def _can_warp(inputs: InputTransform | None, outcomes: OutcomeTransform | None) -> bool:
+    # BoTorch's noisy acquisition functions take several points for each only on a normal posterior.
+    if is_one_to_many(inputs):
+        obstacle: object = inputs
+    elif outcomes is not None and type(outcomes) is not Standardize:
+        obstacle = outcomes
+    else:
+        return True
+    warnings.warn(
+        f"The warp is off, since it cannot go with {type(obstacle).__name__}. Leave that "
+        "transform out, or pass warp=False.",
+        stacklevel=3,
+    )
+    return False
+
+
+public_within(AdaptiveKriging, BeforeWarp)

@@ -1,0 +1,113 @@
+"""GPyTorch's distributions and likelihoods, freed of their absolute floors and jitters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.exceptions import UnsupportedError
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from linear_operator import to_dense
+from linear_operator.operators import DenseLinearOperator, TriangularLinearOperator
+from torch import Tensor
+
+from kgdet.gp.linalg import add_diagonal, cholesky
+from kgdet.support.hardware import precise
+
+
+class Covariance(DenseLinearOperator):
+    """A covariance that may be singular. Its factor takes the least jitter, in its own units."""
+
+    def cholesky(self, upper: bool = False) -> TriangularLinearOperator:
+        root = root_of(self.tensor).to(self.tensor.dtype)
+        return TriangularLinearOperator(root.mT if upper else root, upper=upper)
+
+
+def root_of(covariance: Tensor, jitter: float = 0.0) -> Tensor:
+    """Return a lower factor in float64, with at least this share of the largest variance added."""
+    covariance = precise(covariance)
+    size = covariance.detach().diagonal(dim1=-2, dim2=-1).abs().amax(-1)[..., None, None]
+    size = size.clamp_min(torch.finfo(size.dtype).tiny)
+    return cholesky(covariance / size, jitter)[0] * size.sqrt()
+
+
+class KrigingNormal(MultivariateNormal):
+    """A normal that works in any units, and whose covariance may be singular.
+
+    Attributes:
+        noise: The variance that observing it adds.
+        observed_log_prob: The exact log density of noisy values, if the model has factorised it.
+    """
+
+    noise: Tensor | None = None
+    observed_log_prob: Callable[[Tensor], Tensor] | None = None
+    _log_prob: Callable[[Tensor], Tensor] | None = None
+
+    def __init__(self, mean: Tensor, covariance_matrix: Any, validate_args: bool = False) -> None:
+        # A plain tensor would be factorised at once.
+        super().__init__(mean, Covariance(to_dense(covariance_matrix)), validate_args)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).expand(self.loc.shape)
+
+    def observed(self, noise: Tensor) -> "KrigingNormal":
+        """Return the distribution of observations with this noise variance."""
+        covariance = add_diagonal(self.lazy_covariance_matrix.to_dense(), noise)
+        observed = KrigingNormal(self.loc.expand(covariance.shape[:-1]), covariance)
+        observed._log_prob = self.observed_log_prob
+        return observed
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._log_prob is not None:
+            return self._log_prob(value)
+        return torch.distributions.MultivariateNormal(
+            self.loc, scale_tril=self._root(), validate_args=False
+        ).log_prob(value)
+
+    def rsample(
+        self, sample_shape: tuple[int, ...] = (), base_samples: Tensor | None = None
+    ) -> Tensor:
+        if base_samples is None:
+            shape = (*sample_shape, *self.loc.shape)
+            base_samples = torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device)
+        return self.loc + torch.einsum("...ij,...j->...i", self._root(), base_samples)
+
+    def _root(self) -> Tensor:
+        return self.lazy_covariance_matrix.cholesky().to_dense()
+
+
+class _NoiseFromModel:
+    """The nugget's noise is a multiple of σ², so the model sends it along with its output."""
+
+    def marginal(self, distribution: MultivariateNormal, *_: Any, **options: Any) -> KrigingNormal:
+        if not isinstance(distribution, KrigingNormal) or distribution.noise is None:
+            raise UnsupportedError(
+                "Kriging's likelihood takes only what model(X) returns. BoTorch's loo_cv would "
+                "ignore the uncertainty of the trend: call model.leave_one_out() instead."
+            )
+        return distribution.observed(options.get("noise", distribution.noise))
+
+
+class NuggetLikelihood(_NoiseFromModel, GaussianLikelihood):
+    """Noise of variance σ² times the nugget, which is none by default."""
+
+    noise: Tensor | None = None  # the model keeps this up to date
+    known_noise = None
+
+    def __init__(self) -> None:
+        # GaussianLikelihood's own constructor would add a noise parameter that nothing uses.
+        super(GaussianLikelihood, self).__init__(noise_covar=None)
+
+
+class KnownNoiseLikelihood(_NoiseFromModel, FixedNoiseGaussianLikelihood):
+    """Known noise variances, kept as given however small they are."""
+
+    def __init__(self, noise: Tensor) -> None:
+        super().__init__(torch.ones_like(noise))
+        self.noise_covar.noise = noise
+
+    @property
+    def known_noise(self) -> Tensor:
+        """The tensor that was given, where `noise` makes a new one each time."""
+        return self.noise_covar.noise

@@ -1,0 +1,208 @@
+"""The core as a GPyTorch model: its data, its two modes, its cached factor and its pickles."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from gpytorch.models import ExactGP
+from torch import Tensor
+from torch.nn import Module
+
+from kgdet.gp.data import Observations, check_tensors
+from kgdet.gp.linalg import append_rows
+from kgdet.gp.settings import Settings
+from kgdet.models.distributions import KnownNoiseLikelihood, KrigingNormal, NuggetLikelihood
+from kgdet.models.hyperparameters import Hyperparameters
+from kgdet.models.memo import Memo, without_memos
+from kgdet.models.predictor import Predictor
+from kgdet.models.transforms import check_shared, is_wrapped, standardization_of, transformed
+from kgdet.support.hardware import threads_for
+from kgdet.support.storage import version_of
+
+
+class KrigingGP(ExactGP, GPyTorchModel):
+    """Does what GPyTorch asks of an exact GP, for any parts, on values after `outcome_transform`.
+
+    A batch of ensembles keeps its data as `batch × 1 × n × d`, so that the members broadcast.
+    """
+
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
+
+    _num_outputs = 1
+
+    def __init__(
+        self,
+        settings: Settings,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None,
+        input_transform: InputTransform | None,
+        outcome_transform: OutcomeTransform | None,
+        theta: Any = None,
+    ) -> None:
+        # What is made in inference mode could never be trained, fitted again or loaded into.
+        with torch.inference_mode(False):
+            with torch.no_grad():
+                X = self.transform_inputs(train_X, input_transform)
+            if outcome_transform is not None:
+                train_Y, train_Yvar = outcome_transform.train()(train_Y, train_Yvar, X=X)
+                check_tensors(X, train_Y, train_Yvar)
+        if settings.num_samples is not None and train_X.dim() > 2:
+            check_shared(input_transform, outcome_transform)
+            train_X, X, train_Y = (tensor.unsqueeze(-3) for tensor in (train_X, X, train_Y))
+            train_Yvar = None if train_Yvar is None else train_Yvar.unsqueeze(-3)
+        noise = None if train_Yvar is None else train_Yvar.squeeze(-1)
+        likelihood = NuggetLikelihood() if noise is None else KnownNoiseLikelihood(noise)
+        ExactGP.__init__(self, train_X, train_Y.squeeze(-1), likelihood)
+        if input_transform is not None:
+            self.input_transform = input_transform
+        if outcome_transform is not None:
+            self.outcome_transform = outcome_transform
+
+        with torch.inference_mode(False), torch.no_grad(), threads_for(X.shape[-2]):
+            data = settings.scale(Observations(X, self.train_targets, noise))
+            data.check_trend(settings.trend)
+            data.warn_of_conflicts(settings.is_exact(data), stacklevel=3)
+            self._hyperparameters = Hyperparameters.initial(settings, data, theta, like=train_X)
+        self._is_ensemble = self._hyperparameters.is_ensemble
+
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        """The module keeps a name with an underscore, since users' state dicts have that."""
+        return self._hyperparameters
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        members = self._hyperparameters.log_theta.shape[:-1]
+        return torch.broadcast_shapes(self.train_targets.shape[:-1], members)
+
+    def observations(self) -> Observations:
+        """Return the data after both transforms, in either mode."""
+        X = self.train_inputs[0]
+        if hasattr(self, "input_transform") and not self._has_transformed_inputs:
+            X = self.input_transform.preprocess_transform(X)
+        return Observations(X, self.train_targets, self.likelihood.known_noise)
+
+    def standardization(self) -> tuple[Tensor, Tensor] | None:
+        """Return the `batch × 1` mean and deviation, if the outcome transform is `Standardize`."""
+        return standardization_of(getattr(self, "outcome_transform", None))
+
+    def transform_inputs(self, X: Tensor, input_transform: Module | None = None) -> Tensor:
+        if input_transform is None and hasattr(self, "input_transform"):
+            return transformed(self.input_transform, X)
+        return super().transform_inputs(X, input_transform)
+
+    def predictor(self) -> Predictor:
+        """Return the factorised model, which lasts until a tensor that it came from changes."""
+        X, y, module = self.train_inputs[0], self.train_targets, self._hyperparameters
+        # Fantasies carry gradients in their data, and each backward pass needs a graph of its own.
+        if (X.requires_grad or y.requires_grad) and torch.is_grad_enabled():
+            return module.factorise(self.observations())
+        sources = [X, y, self.likelihood.known_noise, *module.tensors()]
+        return self._memo.get(sources, self._factorise)
+
+    def forward(self, X: Tensor) -> KrigingNormal:
+        """Return the prior at X, given the estimates of the trend and of σ²."""
+        if self.training:
+            X = self.transform_inputs(X)
+        return self.predictor().prior(X)
+
+    def __call__(self, X: Tensor) -> KrigingNormal:
+        X = X.unsqueeze(-1) if X.dim() == 1 else X
+        if not self.training:
+            return self.predictor().posterior(X)
+        if not torch.equal(X, self.train_inputs[0]):
+            raise RuntimeError("In training mode X must be train_X. To predict, call model.eval().")
+        X = self.transform_inputs(X)
+        observations = Observations(X, self.train_targets, self.likelihood.known_noise)
+        return self._hyperparameters.factorise(observations, detach=False).training_prior(X)
+
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None, **_: Any
+    ) -> Self:
+        """Condition as GPyTorch does: on `batch × q` targets, after `outcome_transform`."""
+        return self.extended(inputs, targets, noise)
+
+    def extended(self, inputs: Tensor, targets: Tensor, noise: Tensor | None) -> Self:
+        """Return a copy with more observations, which holds σ² as it is."""
+        predictor, X = self.eval().predictor(), self.transform_inputs(inputs)
+        predictor.process.check(X)
+        if targets.shape[-1] != X.shape[-2] or not all(t.isfinite().all() for t in (X, targets)):
+            raise ValueError(
+                f"Cannot condition on {X.shape[-2]} points and {targets.shape[-1]} values: "
+                "give one value for each point, with no NaN or inf."
+            )
+        model, more = self.duplicate(), _appended(self.observations(), X, targets, noise)
+        model._hyperparameters.hold_variance(predictor.variance)
+        model.train_inputs, model.train_targets = (more.X,), more.y
+        if self._has_transformed_inputs and self._original_train_inputs is not None:
+            model._original_train_inputs = append_rows(self._original_train_inputs, inputs)
+        if more.noise is not None:
+            model.likelihood = KnownNoiseLikelihood(more.noise).eval()
+        if more.y.dim() == 1:
+            settings = self._hyperparameters.settings
+            data = settings.scale(more)
+            data.warn_of_conflicts(settings.is_exact(data), stacklevel=3)
+        return model
+
+    def duplicate(self) -> Self:
+        """Copy all but the data, which may be part of a graph and so cannot be copied."""
+        data = (*self.observations(), *self.train_inputs, self._original_train_inputs)
+        with torch.inference_mode(False):
+            return copy.deepcopy(self, {id(tensor): tensor for tensor in data})
+
+    @cached_property
+    def _memo(self) -> Memo[Predictor]:
+        return Memo()
+
+    def _factorise(self) -> Predictor:
+        with threads_for(self.train_targets.shape[-1]):
+            predictor = self._hyperparameters.factorise(self.observations())
+        if self.likelihood.known_noise is None:
+            self.likelihood.noise = predictor.noise.to(self.train_targets)
+        return predictor
+
+    def _clear_cache(self) -> None:
+        # GPyTorch calls this on a change of mode, which also catches writes through `.data`.
+        self._memo = Memo()
+
+    # `ExactGP` drops torch's `recurse` argument.
+    def _apply(self, fn: Callable[[Tensor], Tensor]) -> Self:  # type: ignore[override]
+        if is_wrapped(fn(self.train_targets)):
+            return self  # BoTorch's analytic classes move the model to X's device at every call
+        if self._original_train_inputs is not None:
+            self._original_train_inputs = fn(self._original_train_inputs)
+        return super()._apply(fn)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep GPyTorch's own attributes as they are, and ours as plain data."""
+        modules = dict(self._modules) | {"_hyperparameters": self._hyperparameters.plain()}
+        return without_memos(self) | {"version": 1, "_modules": modules}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = dict(state["_modules"])
+        if version_of(state, self, newest=1):
+            modules["_hyperparameters"] = Hyperparameters.restored(modules["_hyperparameters"])
+        state = {name: value for name, value in state.items() if name != "version"}
+        super().__setstate__(state | {"_modules": modules})
+        self._hyperparameters.train(self.training)
+
+
+def _appended(old: Observations, X: Tensor, y: Tensor, noise: Tensor | None) -> Observations:
+    """Add rows, whose batch may be larger. With no noise of their own they take the mean."""
+
+    def join(column: Tensor, more: Tensor) -> Tensor:
+        return append_rows(column.unsqueeze(-1), more.unsqueeze(-1)).squeeze(-1)
+
+    y = y.expand(torch.broadcast_shapes(y.shape, X.shape[:-1]))
+    if old.noise is not None or noise is not None:
+        known = y.new_zeros(old.y.shape[-1]) if old.noise is None else old.noise
+        noise = known.mean(-1, keepdim=True) if noise is None else noise
+        noise = join(known, noise.expand(*noise.shape[:-1], y.shape[-1]))
+    return Observations(append_rows(old.X, X), join(old.y, y), noise)

@@ -1,0 +1,212 @@
+"""The parts' values as the parameters of a GPyTorch module."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gpytorch import Module
+from gpytorch.priors import NormalPrior
+from torch import Tensor
+from torch.nn import Parameter
+
+from kgdet.gp.data import Data, Observations
+from kgdet.gp.estimates import Estimates, estimate
+from kgdet.gp.likelihood import Family, Likelihood
+from kgdet.gp.metric import PRIOR_DEVIATION
+from kgdet.gp.process import Process
+from kgdet.gp.settings import Settings
+from kgdet.gp.warp import Warp
+from kgdet.models.predictor import Predictor
+from kgdet.support.hardware import precise
+
+
+class Hyperparameters(Module):
+    """Keeps each value in the data's own units, so that it outlasts a rescaling.
+
+    ln σ² counts only while `variance_is_held`. Otherwise σ² takes its closed form. The names of
+    the parameters and the buffers are the keys of users' state dicts.
+    """
+
+    # The least jitter to try. A model that takes over a run's estimates needs the run's, so a
+    # state dict has it where it is not zero.
+    jitter = 0.0
+    schedule: Tensor
+
+    def __init__(
+        self,
+        settings: Settings,
+        parameters: dict[str, Parameter],
+        buffers: dict[str, Tensor],
+        *,
+        theta_is_fixed: bool,
+        is_ensemble: bool,
+    ) -> None:
+        super().__init__()
+        self.settings, self.theta_is_fixed, self.is_ensemble = settings, theta_is_fixed, is_ensemble
+        for name, parameter in parameters.items():
+            self.register_parameter(name, parameter)
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer, persistent=name != "prior_median")
+        if (median := buffers.get("prior_median")) is not None:
+            normal = NormalPrior(median.new_zeros(()), median.new_tensor(PRIOR_DEVIATION))
+            self.register_prior("theta_prior", normal, log_theta_from_median)
+
+    @classmethod
+    def initial(cls, settings: Settings, data: Data, theta: Any, like: Tensor) -> Self:
+        """Start each part at its centre, or hold this θ. `like` gives the dtype and the device."""
+        parts = Likelihood(settings, data, held_variance=True).parts
+        shape, d = data.X.shape[:-2], data.X.shape[-1]
+        values = {
+            p.name: p.to_data_units(data.X.new_zeros(*shape, p.size) + p.centre) for p in parts
+        }
+        buffers = {
+            "variance_is_held": like.new_tensor(data.y_variance is not None, dtype=torch.bool)
+        }
+        if theta is not None:
+            values["log_theta"] = settings.checked_theta(theta, data.X).log()
+        elif settings.prior:
+            buffers["prior_median"] = values["log_theta"].to(like)
+        members: tuple[int, ...] = values["log_theta"].shape[:-1] if theta is not None else ()
+        if members and shape:
+            raise ValueError(
+                f"An ensemble needs unbatched data, but these have batch shape {tuple(shape)}. "
+                "Build one model for each data set, or give a single θ."
+            )
+        members = members if settings.num_samples is None else (settings.num_samples,)
+        batch = torch.broadcast_shapes(shape, members)
+        values["log_theta"] = values["log_theta"].expand(*batch, -1)
+        values |= {part.name: values[part.name].expand(batch) for part in parts[1:] if part.sampled}
+        if settings.selects:
+            values["shear"] = like.new_zeros(*shape, d, d)
+            buffers["nu"] = like.new_full(shape, settings.nu)
+            buffers["schedule"] = like.new_zeros(3, dtype=torch.long)
+        if settings.warp:
+            buffers["warp_best"] = data.y_centre.to(like)
+        fixed = {"log_theta": theta is not None, "log_variance": data.y_variance is None}
+        parameters = {
+            name: Parameter(value.to(like).clone(), requires_grad=not fixed.get(name))
+            for name, value in values.items()
+        }
+        return cls(
+            settings,
+            parameters,
+            buffers,
+            theta_is_fixed=theta is not None,
+            is_ensemble=bool(members),
+        )
+
+    def plain(self) -> dict[str, Any]:
+        """Return the module as plain data, for a pickle."""
+        return {
+            "settings": dict(vars(self.settings)),
+            "parameters": dict(self.named_parameters(recurse=False)),
+            "buffers": dict(self.named_buffers(recurse=False)),
+            "theta_is_fixed": self.theta_is_fixed,
+            "is_ensemble": self.is_ensemble,
+            "jitter": self.jitter,
+        }
+
+    @classmethod
+    def restored(cls, plain: dict[str, Any]) -> Self:
+        plain = plain | {"settings": Settings(**plain["settings"])}
+        jitter, module = plain.pop("jitter"), cls(**plain)
+        module.jitter = jitter
+        return module
+
+    @property
+    def warp(self) -> Warp | None:
+        """The warp, in the units of the observations."""
+        if not self.settings.warp:
+            return None
+        width = self.log_warp.detach().exp().unsqueeze(-1)
+        return Warp(self.warp_best, width if self.settings.maximize else -width)
+
+    def remove_warp(self) -> Warp:
+        """Become the module of a model of the latent values, and return the warp."""
+        warp, self.settings = self.warp, replace(self.settings, warp=False)
+        assert warp is not None
+        del self.log_warp, self.warp_best
+        return warp
+
+    @property
+    def nugget(self) -> Tensor:
+        if (fixed := self.settings.fixed_nugget) is None:
+            return self.log_nugget.detach().exp()
+        return torch.full_like(self.log_variance, fixed)
+
+    def tensors(self) -> list[Tensor | None]:
+        """Return all that a factorisation depends on."""
+        return [*self._parameters.values(), *self._buffers.values()]
+
+    def estimates(self, *, detach: bool = True) -> Estimates:
+        values = {
+            name: precise(p.detach() if detach else p) for name, p in self._parameters.items()
+        }
+        if not self.settings.selects:
+            return Estimates(values, Family(self.settings.nu))
+        nu = self.nu if len(kinds := self.nu.unique()) > 1 else float(kinds)
+        sheared = self.shear.detach().flatten(-2).any(-1)
+        family = Family(nu, sheared if sheared.dim() and sheared.any() else bool(sheared.any()))
+        return Estimates(values, family, tuple(self.schedule.tolist()))
+
+    def factorise(self, observations: Observations, *, detach: bool = True) -> Predictor:
+        observations.check()
+        settings, estimates = self.settings, self.estimates(detach=detach)
+        data = settings.scale(observations, best=precise(self.warp_best) if settings.warp else None)
+        held = bool(self.variance_is_held)
+        likelihood = Likelihood(settings, data, estimates.family, held_variance=held)
+        values = {p.name: p.from_data_units(estimates.values[p.name]) for p in likelihood.parts}
+        return Predictor(Process(likelihood, values, ensemble=self.is_ensemble, jitter=self.jitter))
+
+    def hold_variance(self, variance: Tensor) -> None:
+        """Keep σ² at this value until the next `fit`."""
+        with torch.inference_mode(False):
+            self.log_variance.data = variance.detach().log().to(self.log_variance)
+            self.variance_is_held.fill_(True)
+
+    def fit(self, observations: Observations, rng: np.random.Generator, start: Self | None) -> None:
+        """Estimate or sample all that is not fixed."""
+        observations.check()
+        earlier = None if start is None else start._warm_start(self.settings)
+        log_theta = precise(self.log_theta) if self.theta_is_fixed else None
+        with torch.inference_mode():
+            found = estimate(self.settings, observations, rng, start=earlier, log_theta=log_theta)
+        self.store(found, observations)
+
+    def _warm_start(self, settings: Settings) -> Estimates:
+        """Return the estimates, as the start of a fit with these settings."""
+        estimates = self.estimates().of_first_member() if self.is_ensemble else self.estimates()
+        alike = settings == self.settings and not self.is_ensemble
+        return estimates if alike else replace(estimates, schedule=None)
+
+    def store(self, estimates: Estimates, observations: Observations, jitter: float = 0.0) -> None:
+        """Take over estimates that were made on these observations."""
+        # Conditioning can enlarge the batch, so the values are replaced rather than overwritten.
+        values, like = estimates.values, self.log_theta
+        for name, parameter in self._parameters.items():
+            if name in values and not (name == "log_theta" and self.theta_is_fixed):
+                parameter.data = values[name].to(like).clone()
+        if self.settings.selects:
+            batch, d = observations.y.shape[:-1], observations.X.shape[-1]
+            if "shear" not in values:
+                self.shear.data = like.new_zeros(*batch, d, d)
+            self.nu = like.new_zeros(batch).add_(estimates.family.nu)
+            self.schedule = self.schedule.new_tensor(estimates.schedule)
+        if self.settings.warp:
+            self.warp_best = self.settings.best_of(observations.y).to(like)
+        self.variance_is_held.fill_(observations.noise is not None)
+        self.jitter = jitter
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *more: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *more)
+        if self.jitter:
+            destination[f"{prefix}jitter"] = precise(self.log_theta).new_tensor(self.jitter)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
+        self.jitter = float(state_dict.pop(f"{prefix}jitter", 0.0))
+        super()._load_from_state_dict(state_dict, prefix, *more)
+
+
+def log_theta_from_median(module: Hyperparameters) -> Tensor:
+    return module.log_theta - module.prior_median

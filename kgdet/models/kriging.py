@@ -1,0 +1,247 @@
+"""Kriging as a BoTorch model."""
+
+from typing import Any, Self, cast
+
+import numpy as np
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
+
+from kgdet.gp.data import check_tensors
+from kgdet.gp.settings import Settings
+from kgdet.gp.trend import Basis
+from kgdet.gp.warp import Warp
+from kgdet.models.distributions import KnownNoiseLikelihood, NuggetLikelihood
+from kgdet.models.exact_gp import KrigingGP
+from kgdet.models.kernel import KrigingKernel
+from kgdet.models.paths import draw_paths
+from kgdet.models.posterior import (
+    WarpedPosterior,
+    WithMoments,
+    unfloored,
+    warn_if_a_list_will_floor,
+)
+from kgdet.models.predictor import LeaveOneOut
+from kgdet.models.transforms import is_one_to_many
+from kgdet.support.hardware import threads_for
+from kgdet.support.storage import public, public_within
+
+
+@public
+class Kriging(KrigingGP, FantasizeMixin):
+    """Exact Kriging with a Matérn correlation, a GLS trend and a closed-form process variance.
+
+    Without noise it interpolates. It scales its own data, and follows their device and dtype
+    while it factorises in float64. With basis row m and correlation row r, its mean is
+    m α + r Ψ⁻¹ (y − F α), and its variance includes the uncertainty of α.
+
+        model = Kriging(X, Y).fit()
+        posterior = model.posterior(new_X)
+
+    Args:
+        train_X: The `batch × n × d` points, in any units.
+        train_Y: Their `batch × n × 1` values. Join several outputs with `ModelListGP`.
+        train_Yvar: Known noise variances, shaped like `train_Y`.
+        input_transform: A BoTorch input transform. `fit` leaves its parameters as they are.
+        outcome_transform: A BoTorch outcome transform.
+        trend: `"constant"`, `"linear"`, `"quadratic"`, or a callable from `… × d` to `… × p`.
+        nu: The Matérn smoothness: 1.5, 2.5, or `math.inf` for the Gaussian correlation.
+        isotropic: Whether all inputs share one θ.
+        nugget: A constant on the correlation matrix's diagonal, or `"mle"` to estimate it.
+        theta: 1 / lengthscale², held fixed. An `h × d` tensor gives an ensemble. Like `isotropic`
+            and `trend`, it refers to the units of `train_X` after `input_transform`.
+        prior: Whether θ has a weak log-normal prior. `False` is the plain likelihood.
+        num_samples: Makes `fit` slice-sample this many θ, as a BoTorch ensemble.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        *,
+        trend: str | Basis = "constant",
+        nu: float = 2.5,
+        isotropic: bool = False,
+        nugget: float | str = 0.0,
+        theta: Any = None,
+        prior: bool = True,
+        num_samples: int | None = None,
+    ) -> None:
+        settings = Settings(trend, nu, isotropic, nugget, prior, num_samples)
+        check_tensors(train_X, train_Y, train_Yvar)
+        super().__init__(
+            settings, train_X, train_Y, train_Yvar, input_transform, outcome_transform, theta
+        )
+
+    @property
+    def theta(self) -> Tensor:
+        """1 / lengthscale² of each input: `batch × d`, or `h × d` for an ensemble."""
+        theta = self.hyperparameters.log_theta.detach().exp()
+        return theta.expand(*theta.shape[:-1], self.observations().X.shape[-1])
+
+    @property
+    def process_variance(self) -> Tensor:
+        """σ², in the squared units of `train_Y` after `outcome_transform`."""
+        return self.predictor().variance.to(self.train_targets)
+
+    @property
+    def trend_coefficients(self) -> Tensor:
+        """The `batch × p` weights of 1, of each xᵢ, and of each xᵢxⱼ with i ≤ j, in that order."""
+        return self.predictor().coefficients().to(self.train_targets)
+
+    @property
+    def nugget(self) -> Tensor:
+        """The constant on the correlation matrix's diagonal, given or estimated."""
+        return self.hyperparameters.nugget
+
+    @property
+    def covar_module(self) -> KrigingKernel:
+        """The covariance σ² ψ as a GPyTorch kernel, whose `lengthscale` is along each input."""
+        return KrigingKernel(self.predictor(), like=self.train_targets)
+
+    @property
+    def warp(self) -> Warp | None:
+        """The warp of the values in the units of `train_Y`, if the model has one."""
+        return None
+
+    @property
+    def latent(self) -> Self:
+        """The Gaussian model of the warped values. With no warp, that is the model itself."""
+        return self
+
+    def fit(self, seed: int | None = None, *, start: "Kriging | None" = None) -> Self:
+        """Estimate or sample the hyperparameters, and return the model in eval mode.
+
+        A batch of data sets is fitted all at once.
+
+            model = Kriging(more_X, more_Y).fit(start=model)
+
+        Args:
+            seed: Seeds the starts and the sampler. Without one, a fit is still repeatable.
+            start: An earlier model of fewer points, whose estimates are the warm start.
+        """
+        if not isinstance(start, Kriging | None):
+            raise TypeError(f"start is a {type(start).__name__}: give an earlier Kriging, or None.")
+        with torch.inference_mode(False), torch.no_grad(), threads_for(self.train_targets.size(-1)):
+            self.eval()
+            earlier = None if start is None else start.hyperparameters
+            self.hyperparameters.fit(self.observations(), np.random.default_rng(seed or 0), earlier)
+            self.predictor()
+        return self
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
+        """Make `fit_gpytorch_mll` do what `fit` does."""
+        self.fit()
+        return mll.eval()
+
+    # This is the signature of BoTorch's `Model`, from which its own subclasses depart.
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """Return the joint posterior of `batch × q × d` points, with the trend's uncertainty.
+
+        An ensemble's members lie along dimension −3 of the mean. Noise is left out unless
+        `observation_noise` is true, or is a tensor of variances.
+        """
+        if self.training:
+            self.eval()
+        X = self.transform_inputs(X)
+        normal = self(X)
+        if isinstance(observation_noise, Tensor):
+            normal = normal.observed(self._for_members(observation_noise, X).squeeze(-1))
+        elif observation_noise:
+            normal = self.likelihood(normal)
+        posterior: Posterior = GPyTorchPosterior(normal)
+        if hasattr(self, "outcome_transform"):
+            posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
+        posterior = unfloored(posterior, self._is_ensemble)
+        if isinstance(posterior, GPyTorchPosterior):
+            if (warp := self.warp) is None:
+                warn_if_a_list_will_floor(self._outer_variance, X.dtype)
+            else:
+                posterior = WarpedPosterior(posterior, warp)
+        if posterior_transform is None:
+            return posterior
+        return unfloored(posterior_transform(posterior=posterior, X=X), self._is_ensemble)
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the posterior mean and variance at each of `batch × m × d` points.
+
+        This builds no covariance and works in blocks, so it suits many points. Both results are
+        `batch × m`, or `batch × h × m` for an ensemble.
+        """
+        if self.training:
+            self.eval()
+        if hasattr(self, "outcome_transform"):
+            return self._transformed_marginals(X)
+        mean, variance = self.predictor().marginals(self.transform_inputs(X))
+        return mean.to(X.dtype), variance.to(X.dtype)
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """Predict each training value from all the others, in closed form.
+
+        The trend is estimated again for each, and θ and σ² are held. The results are `batch × n`,
+        in the units of `train_Y` after `outcome_transform`, and the variance includes the noise.
+        """
+        parts = self.predictor().leave_one_out()
+        return LeaveOneOut(*(part.to(self.train_targets) for part in parts))
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
+    ) -> Self:
+        """Return a copy that has also seen `batch × q × d` points and `batch × q × 1` values.
+
+        The trend is estimated again. θ, the nugget and σ² are held until the copy's next `fit`.
+        `noise` holds variances, in the units after `outcome_transform`.
+        """
+        self.eval()
+        # An ensemble's members lie along dimension −3, which only fantasies have from the start.
+        batch_dims = self.hyperparameters.log_theta.dim() - 2 if self._is_ensemble else 0
+        if batch_dims and Y.dim() <= max(X.dim(), batch_dims + 2):
+            Y = Y.unsqueeze(-3)
+        if self._is_ensemble and Y.dim() > X.dim() + (0 if batch_dims else 1):
+            noise = None if noise is None else self._for_members(noise, X)
+            X = X.unsqueeze(-3)
+        if hasattr(self, "outcome_transform"):
+            Y = self.outcome_transform(Y, X=self.transform_inputs(X))[0]
+        noise = None if noise is None else noise.squeeze(-1)
+        return self.extended(X, Y.squeeze(-1), noise)
+
+    @property
+    def _supports_cache_root(self) -> bool:
+        # BoTorch's update of a cached root adds an absolute jitter, which exact data would always
+        # need. But without that cache it cannot take several points for each one.
+        return is_one_to_many(getattr(self, "input_transform", None))
+
+    def _transformed_marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        # Each point becomes a batch of its own, in front of the model's batch dimensions.
+        padding = max(len(self.batch_shape) - self._is_ensemble - (X.dim() - 2), 0)
+        points = X[(None,) * padding].movedim(-2, 0).unsqueeze(-2)
+        posterior = cast(WithMoments, self.posterior(points))
+        mean, variance = posterior.mean[..., 0, 0], posterior.variance[..., 0, 0]
+        return mean.movedim(0, -1), variance.movedim(0, -1)
+
+    def _for_members(self, noise: Tensor, X: Tensor) -> Tensor:
+        """Let the members of an ensemble share `batch × q × 1` noise variances."""
+        return noise.unsqueeze(-3) if self._is_ensemble and 2 < noise.dim() <= X.dim() else noise
+
+    def _outer_variance(self) -> Tensor:
+        variance, scaling = self.predictor().variance, self.standardization()
+        return variance if scaling is None else variance * scaling[1].squeeze(-1) ** 2
+
+
+public_within(Kriging, LeaveOneOut, NuggetLikelihood, KnownNoiseLikelihood)
+DrawMatheronPaths.register(Kriging)(draw_paths)

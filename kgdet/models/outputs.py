@@ -1,0 +1,240 @@
+"""One output of any BoTorch model, as a score takes it: signed so that larger is better.
+
+Our own models hand over their `Process`. Any other is read through its `posterior`. Neither way
+puts an absolute floor under the variance.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.models.transforms.input import InputTransform
+from botorch.posteriors import GPyTorchPosterior
+from botorch.utils.transforms import is_ensemble
+from torch import Tensor
+
+from kgdet.gp.process import Process
+from kgdet.gp.warp import Warp
+from kgdet.models import reading
+from kgdet.models.kriging import Kriging
+from kgdet.models.posterior import WithMoments
+from kgdet.models.transforms import is_one_to_many, transformed
+from kgdet.support.hardware import precise
+
+
+@dataclass(frozen=True, eq=False)
+class KrigingOutput:
+    """The latent values of one of our models: `shift + gain ·` those of its process."""
+
+    model: Kriging
+    process: Process
+    shift: Tensor
+    gain: Tensor
+    sign: int
+    warp: Warp | None
+    transform: InputTransform | None
+
+    @classmethod
+    def of(cls, model: Kriging, weight: float, offset: float, sign: int) -> "KrigingOutput":
+        process = model.predictor().process
+        shift, gain = process.data.y_centre, process.data.y_scale
+        if (scaling := model.standardization()) is not None:
+            shift, gain = scaling[0] + scaling[1] * shift, scaling[1] * gain
+        shift, gain = sign * (weight * shift + offset), sign * weight * gain
+        transform = getattr(model, "input_transform", None)
+        return cls(model, process, shift, gain, sign, model.warp, transform)
+
+    @property
+    def ensemble(self) -> bool:
+        return self.process.ensemble
+
+    @property
+    def is_exact(self) -> bool:
+        return self.process.likelihood.settings.is_exact(self.process.data)
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether the process's own gradients are all that a backward pass needs."""
+        process = self.process
+        fixed = not process.solver.weights.requires_grad
+        return process.has_gradients and fixed and not is_one_to_many(self.transform)
+
+    def shares_inputs_with(self, other: "KrigingOutput") -> bool:
+        if self.transform is None or other.transform is None:
+            return self.transform is other.transform
+        return self.transform.equals(other.transform)
+
+    def spans(self, tensor: Tensor) -> bool:
+        """Tell whether a `… × 1` tensor adds no batch dimension to the model's."""
+        return tensor.dim() <= self.process.solver.variance.dim() + 1
+
+    def points(self, X: Tensor) -> Tensor:
+        """Return X as the process takes it."""
+        X = X if self.transform is None else transformed(self.transform, X)
+        self.process.check(X)
+        return X
+
+    def latent(self, value: Tensor) -> Tensor:
+        return self.sign * (value if self.warp is None else self.warp.forward(value))
+
+    def value(self, latent: Tensor) -> Tensor:
+        return self.sign * latent if self.warp is None else self.warp.inverse(self.sign * latent)
+
+    def mean(self, X: Tensor) -> Tensor:
+        (mean,) = self.process.pointwise(lambda X: (self.process.mean(X),), self.points(X))
+        return torch.addcmul(self.shift, mean, self.gain)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, s = self.process.pointwise(self.process.moments, self.points(X))
+        return torch.addcmul(self.shift, mean, self.gain), s * self.gain.abs()
+
+    def mean_with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        mean, gradient = self.process.mean_with_gradient(points)
+        return torch.addcmul(self.shift, mean, self.gain), gradient * self.gain.unsqueeze(-1)
+
+    def moments_with_gradients(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        mean, s, d_mean, d_s = self.process.moments_with_gradients(points)
+        size, d_mean_rate, d_s_rate = self._rates
+        mean = torch.addcmul(self.shift, mean, self.gain)
+        return mean, s * size, d_mean * d_mean_rate, d_s * d_s_rate
+
+    def fantasized(self, X: Tensor) -> "KrigingOutput":
+        return replace(self, process=self.process.fantasized(self.points(X)))
+
+    def is_known(self, X: Tensor) -> Tensor:
+        """Mark the points that have been observed, or are pending."""
+        process = self.process
+        (known,) = process.pointwise(lambda X: (process.is_known(X),), self.points(X))
+        return known.any(-2) if self.ensemble else known
+
+    @cached_property
+    def _rates(self) -> tuple[Tensor, Tensor, Tensor]:
+        size = self.gain.abs()
+        return size, self.gain.unsqueeze(-1), size.unsqueeze(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorOutput:
+    """The single output that a model's posterior has after a transform."""
+
+    model: Model
+    transform: PosteriorTransform | None
+    sign: int
+    pending: Tensor | None = None
+    warp = None
+
+    @property
+    def ensemble(self) -> bool:
+        return is_ensemble(self.model)
+
+    def latent(self, value: Tensor) -> Tensor:
+        return self.sign * value
+
+    value = latent
+
+    def mean(self, X: Tensor) -> Tensor:
+        return self.sign * precise(self._posterior(self.model, X).mean.squeeze(-1))
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        if self.pending is None:
+            mean, variance = reading.marginals(self._posterior(self.model, X))
+        else:
+            mean, variance = self._given(X, self.pending.to(X))
+        return mean if self.sign > 0 else -mean, reading.deviation(variance)
+
+    def fantasized(self, X: Tensor) -> "PosteriorOutput":
+        return replace(self, pending=X)
+
+    def _posterior(self, model: Model, X: Tensor) -> WithMoments:
+        return cast(WithMoments, model.posterior(X, posterior_transform=self.transform))
+
+    def _given(self, X: Tensor, pending: Tensor) -> tuple[Tensor, Tensor]:
+        """Take from the variance what the pending points would explain. The mean stays."""
+        posterior, q = self._posterior(self.model, reading.beside(X, pending)), X.shape[-2]
+        if not isinstance(posterior, GPyTorchPosterior):
+            fantasies = posterior.mean.detach().flatten(0, -3)[0, q:]
+            conditioned = self.model.condition_on_observations(pending, fantasies)
+            return reading.marginals(self._posterior(conditioned, X))
+        mean, covariance = reading.joint(posterior)
+        variance = covariance.diagonal(dim1=-2, dim2=-1)[..., :q]
+        explained = reading.explained(covariance[..., q:, q:], covariance[..., :q, q:])
+        least = variance * torch.finfo(variance.dtype).eps
+        return mean[..., :q], least.maximum(variance - explained.square().sum(-1))
+
+
+ModelOutput = KrigingOutput | PosteriorOutput
+
+
+def output_of(
+    model: Model, transform: PosteriorTransform | None = None, maximize: bool | None = None
+) -> ModelOutput:
+    """Return what a transform makes of a model's outputs: an objective, if it has a direction."""
+    member, weight, offset = _selected(model, transform)
+    sign = -1 if maximize is not None and not maximize else 1
+    if any(map(_warps, reading.members(model) if member is None else [member])):
+        _check_warped(member, weight, offset, maximize)
+    if isinstance(member, Kriging) and _is_affine(member):
+        return KrigingOutput.of(member.eval() if member.training else member, weight, offset, sign)
+    if member is not None and (weight, offset) == (1, 0):
+        return PosteriorOutput(member, None, sign)
+    return PosteriorOutput(model, transform, sign)
+
+
+def output_at(model: Model, index: int, like: Tensor, maximize: bool | None = None) -> ModelOutput:
+    """Return one of a model's outputs, from the smallest model that holds it."""
+    member, index = _holder(model, index)
+    if member.num_outputs == 1:
+        return output_of(member, None, maximize)
+    weights = like.new_tensor([i == index for i in range(member.num_outputs)])
+    return output_of(member, ScalarizedPosteriorTransform(weights), maximize)
+
+
+def _holder(model: Model, index: int) -> tuple[Model, int]:
+    for member in reading.members(model):
+        if index < member.num_outputs:
+            break
+        index -= member.num_outputs
+    return member, index
+
+
+def _selected(
+    model: Model, transform: PosteriorTransform | None
+) -> tuple[Model | None, float, float]:
+    """Return the single-output model that the transform picks, if any, with a weight and offset."""
+    if transform is None:
+        return reading.members(model)[0], 1, 0
+    if type(transform) is ScalarizedPosteriorTransform:
+        weights = transform.get_buffer("weights").tolist()
+        used = [index for index, weight in enumerate(weights) if weight]
+        if len(used) == 1 and len(weights) == model.num_outputs:
+            member = _holder(model, used[0])[0]
+            if member.num_outputs == 1:
+                return member, weights[used[0]], float(transform.offset)
+    return None, 1, 0
+
+
+def _warps(model: Model) -> bool:
+    return isinstance(model, Kriging) and model.hyperparameters.settings.warp
+
+
+def _is_affine(model: Kriging) -> bool:
+    """Tell whether the latent values are those of the model's process, but for their units."""
+    return _warps(model) or not hasattr(model, "outcome_transform") or bool(model.standardization())
+
+
+def _check_warped(model: Model | None, weight: float, offset: float, maximize: bool | None) -> None:
+    if not isinstance(model, Kriging) or (weight, offset) != (1, 0):
+        raise UnsupportedError(
+            "The model warps its values, so a posterior_transform may only select an output. To "
+            "minimise, give the model and the acquisition function maximize=False. Otherwise pass "
+            "warp=False to AdaptiveKriging."
+        )
+    if maximize is not None and bool(maximize) != model.hyperparameters.settings.maximize:
+        raise ValueError(
+            f"maximize is {maximize}, but the model's warp has maximize={not maximize}, and so "
+            "compresses the good values. Give both the same direction."
+        )

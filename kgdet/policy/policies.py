@@ -1,0 +1,154 @@
+"""The policies, as functions of `gap` = μ − y_max and the deviation `s` > 0, for maximisation.
+
+With z = gap / s and h(u) = φ(u) + u Φ(u):  EI = s h(z),  ED = s h(−z),  KGCP = s h(−|z|).
+Autograd works on all of them. The `_with_slopes` forms also return ∂/∂gap and ∂/∂s, for speed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kgdet.policy.normal import log_tail
+from kgdet.policy.slopes import Known, with_known_slopes
+
+SMOOTHING = 0.02
+UCB_WEIGHT = 2.0  # the paper gives none
+
+WithSlopes = tuple[Tensor, Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A score of (gap, s), of which larger is better.
+
+    Attributes:
+        score: The function. Autograd must work on it.
+        log: Whether it is a logarithm, so that an ensemble averages its exponential.
+        with_slopes: Returns it with ∂/∂gap and ∂/∂s, where that is worth the speed.
+        constrained: Its logarithm, given log p and the penalty too. By default the score is
+            multiplied by p, the probability of being feasible.
+    """
+
+    score: Callable[[Tensor, Tensor], Tensor]
+    log: bool = False
+    with_slopes: Callable[[Tensor, Tensor], WithSlopes] | None = None
+    constrained: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
+
+    @classmethod
+    def sloped(cls, with_slopes: Callable[[Tensor, Tensor], WithSlopes], **more: Any) -> "Policy":
+        return cls(lambda gap, s: with_slopes(gap, s)[0], with_slopes=with_slopes, **more)
+
+    def __call__(self, gap: Tensor, s: Tensor) -> Tensor:
+        if self.with_slopes is None or not (gap.requires_grad or s.requires_grad):
+            return self.score(gap, s)
+        return with_known_slopes(self._once, lambda *inputs: (self.score(*inputs),), gap, s)[0]
+
+    def under_constraints(self, gap: Tensor, s: Tensor, log_p: Tensor, penalty: Tensor) -> Tensor:
+        if self.constrained is not None:
+            return self.constrained(gap, s, log_p, penalty)
+        return log_p + (self(gap, s) if self.log else _log_of_gain(self(gap, s), s))
+
+    def _once(self, gap: Tensor, s: Tensor) -> Known:
+        assert self.with_slopes is not None
+        value, by_gap, by_s = self.with_slopes(gap, s)
+        return (value,), lambda weight: (weight * by_gap, weight * by_s)
+
+
+def log_kgcp_with_slopes(gap: Tensor, s: Tensor, smoothing: float = SMOOTHING) -> WithSlopes:
+    z = gap / s
+    if smoothing > 0:
+        # A parabola replaces |z| within ±smoothing, and meets it there in value and slope.
+        sign = (z / smoothing).clamp(-1, 1)
+        inside = torch.addcmul(torch.ones_like(z), sign, sign, value=-1)
+        t = (sign * z).add(inside, alpha=smoothing / 2)
+    else:
+        sign, t = z.sign(), z.abs()
+    tail, decay = log_tail(t)
+    return _with_slopes(tail, -decay * sign, z, s)
+
+
+def kgcp_with_slopes(gap: Tensor, s: Tensor) -> WithSlopes:
+    log_value, by_gap, by_s = log_kgcp_with_slopes(gap, s, smoothing=0.0)
+    value = log_value.exp()
+    return value, value * by_gap, value * by_s
+
+
+def log_ei_with_slopes(gap: Tensor, s: Tensor) -> WithSlopes:
+    z = gap / s
+    above = z > 0
+    tail, decay = log_tail(torch.where(above, z, -z))
+    # h(z) = z + h(−z).
+    h = torch.where(above, z, 1.0) + tail.exp()
+    slope = torch.where(above, torch.special.ndtr(z) / h, decay)
+    return _with_slopes(torch.where(above, h.log(), tail), slope, z, s)
+
+
+def _with_slopes(log_h: Tensor, slope: Tensor, z: Tensor, s: Tensor) -> WithSlopes:
+    by_gap = slope / s
+    return log_h + s.log(), by_gap, torch.addcmul(s.reciprocal(), z, by_gap, value=-1)
+
+
+def ucb_with_slopes(gap: Tensor, s: Tensor) -> WithSlopes:
+    return gap.add(s, alpha=UCB_WEIGHT), torch.ones_like(gap), torch.full_like(s, UCB_WEIGHT)
+
+
+def log_kgcp(gap: Tensor, s: Tensor, smoothing: float = 0.0) -> Tensor:
+    return log_kgcp_with_slopes(gap, s, smoothing)[0]
+
+
+def log_ei(gap: Tensor, s: Tensor) -> Tensor:
+    return log_ei_with_slopes(gap, s)[0]
+
+
+def kgcp(gap: Tensor, s: Tensor) -> Tensor:
+    return kgcp_with_slopes(gap, s)[0]
+
+
+def expected_decrement(gap: Tensor, s: Tensor) -> Tensor:
+    return log_ei(-gap, s).exp()
+
+
+def soft_kgcp(gap: Tensor, s: Tensor, k: Tensor | float) -> Tensor:
+    """Return −log(exp(−k EI) + exp(−k ED)) / k, using |EI − ED| = |gap|."""
+    return kgcp(gap, s) - (-k * gap.abs()).exp().log1p() / k
+
+
+def norm_kgcp(gap: Tensor, s: Tensor, a: float) -> Tensor:
+    """Return (EIᵃ + EDᵃ)^(1/a)."""
+    return (torch.logaddexp(a * log_ei(gap, s), a * log_ei(-gap, s)) / a).exp()
+
+
+def log_constrained_kgcp(gap: Tensor, s: Tensor, log_p: Tensor, penalty: Tensor) -> Tensor:
+    """Return log min(p EI, p ED + (1 − p) penalty), where p is the chance of being feasible."""
+    # The clamp keeps the gradient finite at p = 1, and the mask keeps the value exact there.
+    certain = log_p > -(torch.finfo(log_p.dtype).tiny ** 0.5)
+    log_loss = (-log_p.masked_fill(certain, -1.0).expm1()).log() + penalty.log()
+    decrement = log_p + log_ei(-gap, s)
+    decrement = torch.where(certain, decrement, torch.logaddexp(decrement, log_loss))
+    return torch.minimum(log_p + log_ei(gap, s), decrement)
+
+
+def _log_of_gain(gain: Tensor, s: Tensor) -> Tensor:
+    # A little uncertainty keeps the gain positive, so that it has a logarithm everywhere.
+    return log_ei(gain, 0.1 * s)
+
+
+def smoothed_log_kgcp(smoothing: float) -> Policy:
+    with_slopes = partial(log_kgcp_with_slopes, smoothing=smoothing)
+    return Policy.sloped(with_slopes, log=True, constrained=log_constrained_kgcp)
+
+
+# The policies that `Strategy` and `experiment` know by name.
+POLICIES = {
+    "kgcp": smoothed_log_kgcp(SMOOTHING),
+    "ei": Policy.sloped(log_ei_with_slopes, log=True),
+    "ucb": Policy.sloped(ucb_with_slopes),
+}
+# The model's optimum is a recommendation, so it must be very likely feasible: p counts 8 times.
+MEAN = Policy(
+    lambda gap, s: gap, constrained=lambda gap, s, log_p, _: 8 * log_p + _log_of_gain(gap, s)
+)

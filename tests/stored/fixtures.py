@@ -5,12 +5,27 @@ import pickle
 import pickletools
 from pathlib import Path
 
-FIRST_RELEASE = Path(__file__).with_name("944952e")
-ANSWERS = json.loads((FIRST_RELEASE / "answers.json").read_text())
+import numpy as np
+import pytest
 
 
-def unpickled(name):
-    return pickle.loads((FIRST_RELEASE / f"{name}.pickle").read_bytes())
+class Release:
+    def __init__(self, commit):
+        self.folder = Path(__file__).with_name(commit)
+        self.answers = json.loads((self.folder / "answers.json").read_text())
+
+    def unpickled(self, name):
+        return pickle.loads((self.folder / f"{name}.pickle").read_bytes())
+
+    def assert_holds(self, result, name):
+        """Check a result's history and best point against the answers of that name."""
+        for fact in ("x", "X", "y", "fun", "nfev", "errors", "message", "constraint_values"):
+            np.testing.assert_equal(getattr(result, fact), self.answers[name][fact], err_msg=fact)
+
+
+FIRST, SECOND = Release("944952e"), Release("a9f04f2")
+FIRST_RELEASE, ANSWERS, unpickled = FIRST.folder, FIRST.answers, FIRST.unpickled
+each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=["944952e", "a9f04f2"])
 
 
 def modules_named_by(value):

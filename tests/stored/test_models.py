@@ -11,55 +11,118 @@ from botorch.models.transforms import Normalize, Standardize
 
 import kgdet.integrations.ax
 from tests.integrations.test_ax import acquisition_of, run
-from tests.stored.fixtures import ANSWERS, FIRST_RELEASE, modules_named_by, unpickled
+from tests.stored.fixtures import FIRST, SECOND, each_release, modules_named_by
+from tests.stored.write import unfitted
 
-X, Y, NEW = (torch.tensor(ANSWERS[name], dtype=torch.float64) for name in ("X", "Y", "new"))
+X, Y, NEW = (torch.tensor(FIRST.answers[name], dtype=torch.float64) for name in ("X", "Y", "new"))
 MODELS = ["kriging", "ensemble", "noisy", "fixed", "conditioned"]
 POLICIES = ["log_kgcp", "soft_kgcp", "noisy_kgcp", "constrained_kgcp"]
+MORE_MODELS = [*unfitted(X, Y), "unfitted", "warped_conditioned", "latent"]
+MORE_POLICIES = [
+    "kgcp",
+    "decrement",
+    "warped_kgcp",
+    "sharp_kgcp",
+    "norm_kgcp",
+    "alternating",
+    "exploiting",
+    "baseline_kgcp",
+    "penalised_kgcp",
+]
 
 
-def assert_answers(found, name, rtol=1e-7):
+def assert_answers(release, found, name, rtol=1e-7):
     found = torch.stack(found) if isinstance(found, tuple) else found
-    np.testing.assert_allclose(found.detach(), ANSWERS[name], rtol=rtol, atol=1e-12)
+    np.testing.assert_allclose(found.detach(), release.answers[name], rtol=rtol, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_model_predicts_as_it_did_and_fits_again(name):
-    model = unpickled(name)
-    assert_answers(model.marginals(NEW), name)
+@each_release
+def test_a_model_predicts_as_it_did_and_fits_again(release, name):
+    model = release.unpickled(name)
+    assert_answers(release, model.marginals(NEW), name)
     assert model.fit().posterior(X).mean.sub(Y).abs().max() < 0.5
 
 
 @pytest.mark.parametrize("name", POLICIES)
-def test_an_acquisition_function_scores_as_it_did(name):
+@each_release
+def test_an_acquisition_function_scores_as_it_did(release, name):
     # Far into the tail of that constraint, a plane, the score depends on the variance's rounding.
-    assert_answers(unpickled(name)(NEW.unsqueeze(1)), name, 1e-2 if "constrained" in name else 1e-7)
+    assert_answers(
+        release,
+        release.unpickled(name)(NEW.unsqueeze(1)),
+        name,
+        1e-2 if "constrained" in name else 1e-7,
+    )
 
 
-def test_a_regressor_and_its_validation_open():
-    found = unpickled("regressor").predict(NEW.numpy(), return_std=True)
-    np.testing.assert_allclose(found, ANSWERS["regressor"], rtol=1e-7)
-    torch.testing.assert_close(unpickled("leave_one_out"), unpickled("kriging").leave_one_out())
+@each_release
+def test_a_regressor_and_its_validation_open(release):
+    found = release.unpickled("regressor").predict(NEW.numpy(), return_std=True)
+    np.testing.assert_allclose(found, release.answers["regressor"], rtol=1e-7)
+    torch.testing.assert_close(
+        release.unpickled("leave_one_out"), release.unpickled("kriging").leave_one_out()
+    )
 
 
-def test_state_dicts_load():
+@each_release
+def test_state_dicts_load(release):
     noise, transforms = 0 * Y + 0.01, (Normalize(2), Standardize(1))
     models = {
         "ensemble": kgdet.Kriging(X, Y, num_samples=4),
         "noisy": kgdet.Kriging(X, Y, noise, *transforms, trend="linear", nugget="mle"),
     }
-    for name, state_dict in unpickled("state_dicts").items():
+    for name, state_dict in release.unpickled("state_dicts").items():
         models[name].load_state_dict(state_dict)
-        assert_answers(models[name].marginals(NEW), name)
+        assert_answers(release, models[name].marginals(NEW), name)
 
 
-def test_axs_json_opens_and_goes_on():
-    client = Client.load_from_json_file(FIRST_RELEASE / "ax.json")
+@each_release
+def test_axs_json_opens_and_goes_on(release):
+    client = Client.load_from_json_file(release.folder / "ax.json")
     bowls = run(client, rounds=1, batch=1)["bowl"]
-    np.testing.assert_allclose(bowls[:-1], ANSWERS["ax"], atol=1e-9)  # Ax writes 10 decimals
+    np.testing.assert_allclose(
+        bowls[:-1], release.answers["ax"], atol=1e-9
+    )  # Ax writes 10 decimals
     acquisition = acquisition_of(client)
     assert (type(acquisition), acquisition.smoothing) == (kgdet.LogKGCP, 0.1)
     assert type(acquisition.model) is kgdet.Kriging
+
+
+@pytest.mark.parametrize("name", MORE_MODELS)
+def test_each_kind_of_model_predicts_as_it_did_and_fits_again(name):
+    model = SECOND.unpickled(name)
+    assert_answers(SECOND, model.marginals(NEW), name, 1e-6)
+    assert model.fit().marginals(NEW)[0].isfinite().all()
+
+
+def test_so_do_their_state_dicts():
+    models = unfitted(X, Y)
+    for name, state_dict in SECOND.unpickled("more_states").items():
+        models[name].load_state_dict(state_dict)
+        assert_answers(SECOND, models[name].marginals(NEW), name, 1e-6)
+
+
+@pytest.mark.parametrize("name", MORE_POLICIES)
+def test_each_acquisition_function_keeps_its_pending_points(name):
+    acquisition = SECOND.unpickled(name)
+    assert acquisition.X_pending.equal(X[:2] + 1)
+    assert_answers(SECOND, acquisition(NEW.unsqueeze(1)), name, 1e-6)
+
+
+def test_a_list_of_models_and_a_warped_validation_open():
+    assert_answers(SECOND, SECOND.unpickled("model_list").posterior(NEW).mean, "model_list", 1e-6)
+    assert_answers(SECOND, SECOND.unpickled("warped_leave_one_out"), "warped_leave_one_out")
+
+
+def test_a_posterior_keeps_its_moments_and_draws():
+    posterior = SECOND.unpickled("posterior")
+    assert_answers(SECOND, (posterior.mean, posterior.variance), "posterior", 1e-6)
+    assert posterior.rsample(torch.Size([4])).shape == (4, 3, 1)
+
+
+def test_sample_paths_keep_their_values():
+    assert_answers(SECOND, SECOND.unpickled("paths")(NEW), "paths", 1e-6)
 
 
 def adaptive():
@@ -71,14 +134,14 @@ def used(acquisition):
     return acquisition
 
 
-NEW_PICKLES = {name: lambda name=name: unpickled(name) for name in (*MODELS, *POLICIES)} | {
-    "regressor": lambda: unpickled("regressor"),
+NEW_PICKLES = {name: lambda name=name: FIRST.unpickled(name) for name in (*MODELS, *POLICIES)} | {
+    "regressor": lambda: FIRST.unpickled("regressor"),
     "adaptive": adaptive,
     "latent": lambda: adaptive().latent,
     "alternating": lambda: used(kgdet.AlternatingKGCP(adaptive(), X_pending=NEW[:2] + 1)),
-    "hard": lambda: used(kgdet.KGCP(unpickled("noisy"))),
-    "norm": lambda: used(kgdet.NormKGCP(unpickled("kriging"))),
-    "decrement": lambda: used(kgdet.ExpectedDecrement(unpickled("kriging"))),
+    "hard": lambda: used(kgdet.KGCP(FIRST.unpickled("noisy"))),
+    "norm": lambda: used(kgdet.NormKGCP(FIRST.unpickled("kriging"))),
+    "decrement": lambda: used(kgdet.ExpectedDecrement(FIRST.unpickled("kriging"))),
 }
 
 
@@ -92,7 +155,7 @@ def test_a_new_pickle_names_only_the_package_and_has_a_version(name):
 
 
 def test_so_does_a_list_of_models_and_a_validation():
-    both = ModelListGP(adaptive(), unpickled("noisy"))
-    assert modules_named_by([both, unpickled("leave_one_out")]) == {"kgdet"}
+    both = ModelListGP(adaptive(), FIRST.unpickled("noisy"))
+    assert modules_named_by([both, FIRST.unpickled("leave_one_out")]) == {"kgdet"}
     found = pickle.loads(pickle.dumps(both)).posterior(NEW).variance
     torch.testing.assert_close(found, both.posterior(NEW).variance)

@@ -7,6 +7,7 @@ from functools import cache, partial
 import numpy as np
 from scipy.optimize import minimize
 
+from benchmarks import simulators
 from kgdet import problems
 
 
@@ -53,6 +54,11 @@ def engineering(name: str, budget: int) -> Task:
     box = [(0, 1)] * len(low)
     ends = [minimize(lambda u: f(low + u * (high - low)), u, bounds=box, tol=1e-14) for u in starts]
     return Task(f, list(zip(low, high, strict=True)), min(end.fun for end in ends), budget)
+
+
+def simulated(name: str) -> Task:
+    simulator = simulators.SIMULATORS[name]
+    return Task(simulator, simulator.bounds, simulator.optimum, simulator.budget)
 
 
 def padded(task: Callable[[], Task], d: int, budget: int) -> Task:
@@ -142,7 +148,8 @@ IDLE_TUNING: dict[str, Callable[[], Task]] = {
     "f10-rotated-ellipsoid-3-in-10": partial(padded, partial(bbob, 10, 3, 11, 50), 10, 50),
     "f15-rastrigin-3-in-10": partial(padded, partial(bbob, 15, 3, 11, 50), 10, 50),
 }
-ALL = TUNING | IDLE_TUNING | REPORTED | LONG_TUNING | LONG_REPORTED
+SIMULATORS = {name: partial(simulated, name) for name in simulators.SIMULATORS}
+ALL = SIMULATORS | TUNING | IDLE_TUNING | REPORTED | LONG_TUNING | LONG_REPORTED
 
 
 @cache

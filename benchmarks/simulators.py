@@ -1,4 +1,4 @@
-"""Real simulators that take a millisecond. Each gives a whole response, and a number to minimise."""
+"""Quick real simulators. Each gives a whole response, and a number to minimise."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,7 +42,8 @@ def concentrations(rates: np.ndarray) -> np.ndarray:
         return [made - net - decay * enzyme, -net, net - made, made]
 
     times = np.append(0, np.geomspace(0.05, 20, 12))
-    return odeint(change, [0.5, 1, 0, 0], times, rtol=1e-10, atol=1e-12)[1:, 1:].T.ravel()
+    states = odeint(change, [0.5, 1, 0, 0], times, rtol=1e-10, atol=1e-12, mxstep=100_000)
+    return states[1:, 1:].T.ravel()
 
 
 @cache

@@ -14,7 +14,7 @@ from kgdet.experiments.replicates import Replicates, Step
 from kgdet.gp.data import Data, Observations
 from kgdet.gp.likelihood import blocks_of
 from kgdet.gp.settings import Settings
-from kgdet.planning.step import Purpose
+from kgdet.planning.iteration import Purpose
 from kgdet.policy import exploitation
 from kgdet.support.arguments import quoted
 from kgdet.support.hardware import computing

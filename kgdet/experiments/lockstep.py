@@ -15,7 +15,7 @@ from kgdet.experiments.objective import Objective
 from kgdet.experiments.policies import PolicyFunction, read_policies
 from kgdet.experiments.results import Experiment
 from kgdet.gp.settings import ADAPTIVE, PAPER
-from kgdet.planning.step import Purpose
+from kgdet.planning.iteration import Purpose
 from kgdet.support.arguments import check_count, quoted, seed_or_fresh
 from kgdet.support.hardware import checked_device
 from kgdet.support.limits import check_size

@@ -4,19 +4,15 @@ import numpy as np
 from scipy.spatial.distance import cdist, pdist
 from scipy.stats import qmc
 
+from kgdet.planning import constants as c
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
-
-MAX_TPLHD_POINTS = 2**20
-# A larger design is even enough by chance, and too costly to improve.
-_MOST_IMPROVED = 300
-_SAMPLE, _SWEEPS = 1000, 3
 
 
 def maximin_latin_hypercube(n: int, d: int, rng: np.random.Generator) -> Array:
     """Return the one of several Latin hypercubes whose closest two points are furthest apart."""
     engine = qmc.LatinHypercube(d, rng=rng)
-    designs = [engine.random(n) for _ in range(20 if n <= _MOST_IMPROVED else 1)]
+    designs = [engine.random(n) for _ in range(c.HYPERCUBES if n <= c.LARGEST_IMPROVED else 1)]
     return max(designs, key=lambda design: pdist(design).min(initial=np.inf))
 
 
@@ -27,14 +23,15 @@ def support_points(n: int, space: Space, rng: np.random.Generator) -> Array:
     2018): each is drawn to the sample, and repelled by the others. A maximin design would instead
     crowd into the region's corners.
     """
-    points, weights = np.unique(space.sample(max(_SAMPLE, 3 * n), rng), axis=0, return_counts=True)
-    if n > _MOST_IMPROVED or n >= len(points):
+    sample = space.sample(max(c.SUPPORT_SAMPLE, 3 * n), rng)
+    points, weights = np.unique(sample, axis=0, return_counts=True)
+    if n > c.LARGEST_IMPROVED or n >= len(points):
         return rng.permutation(points)[:n]
     scaled = points / (np.ptp(points, axis=0) + 1e-9)  # the region may be thin in any variable
     distances = cdist(scaled, scaled)
     remoteness = distances @ weights / weights.sum()
     chosen = rng.choice(len(points), n, replace=False)
-    for place in np.tile(np.arange(n), _SWEEPS):
+    for place in np.tile(np.arange(n), c.SUPPORT_SWEEPS):
         others = np.delete(chosen, place)
         energy = remoteness - distances[others].sum(axis=0) / n
         energy[others] = np.inf
@@ -51,7 +48,7 @@ def tplhd(n: int, d: int) -> Array:
         return np.full((n, d), 0.5)
     k = next(k for k in range(1, n + 1) if k**d >= n)
     size = k**d
-    if size > MAX_TPLHD_POINTS:
+    if size > c.MAX_TPLHD_POINTS:
         raise ValueError(
             f'design="tplhd" would build {k}**{d} points to choose {n} of them: use design="lhs".'
         )

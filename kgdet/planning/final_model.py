@@ -11,9 +11,10 @@ from torch import Tensor
 
 from kgdet.gp.estimates import Estimates, interpolating
 from kgdet.gp.process import Process
+from kgdet.planning import constants as c
+from kgdet.planning.iteration import Purpose
 from kgdet.planning.planner import Planner
 from kgdet.planning.search import Search
-from kgdet.planning.step import Purpose
 from kgdet.planning.surrogate import Surrogate
 from kgdet.policy.policies import MEAN, POLICIES
 from kgdet.policy.search import OPTIMUM, thorough
@@ -26,12 +27,12 @@ if TYPE_CHECKING:  # importing BoTorch takes seconds, and the loop itself never 
 
     from kgdet.models.kriging import Kriging
 
-# As a share of the range of the values. A run crowds its points more than a design does.
-_TOLERATED_MISS = 5e-6
-
 
 class FinalModel:
-    """The models of a history that no longer changes. Points are rows of the unit cube."""
+    """The models of a history that no longer changes, on the scales that the search had.
+
+    Points are rows of the history's own unit cube.
+    """
 
     def __init__(self, planner: Planner, surrogate: Surrogate) -> None:
         self._planner, self._surrogate = planner, surrogate
@@ -51,18 +52,20 @@ class FinalModel:
         with self._planner.computing():
             members = process.solver.theta.shape[:-1] or (1,)
             rows = torch.cat([value.expand(*members, -1) for value in process.values.values()], -1)
-            rows = interpolating(likelihood, rows, likelihood.jitter, _TOLERATED_MISS)
+            rows = interpolating(likelihood, rows, likelihood.jitter, c.TOLERATED_MISS)
             return Process.of_rows(likelihood, rows)
 
     def predict(self, cube: Array) -> tuple[Array, Array]:
         """Return the mean and the deviation at each point."""
+        rows = self._surrogate.tensor(self._rescaled(cube))
         with self._planner.computing():
-            return self._in_units(*self._process.moments(self._surrogate.tensor(cube)))
+            return self._in_units(*self._process.moments(rows))
 
     def leave_one_out(self, cube: Array) -> tuple[Array, Array]:
         """Predict each point, without its own value if the model holds that."""
         mean, deviation = self.predict(cube)
-        solver, distances = self._process.solver, cdist(cube, self._surrogate.data.points)
+        solver = self._process.solver
+        distances = cdist(self._rescaled(cube), self._surrogate.data.points)
         held, rows = distances.min(axis=1) < 1e-8, distances.argmin(axis=1)
         if solver.y.shape[-1] < 2:
             return np.where(held, np.nan, mean), np.where(held, np.inf, deviation)
@@ -103,7 +106,7 @@ class FinalModel:
         """Return the policy's score at each point, scaled to run from 0 to 1."""
         with self._planner.computing():
             score = self._surrogate.score(POLICIES[self.policy])
-            values = self._search().values(score, cube)
+            values = self._search().values(score, self._rescaled(cube))
         if score.is_log:
             values = np.exp(values - values.max())
         # The loop scores a transformed output, whose units would mean nothing to the user.
@@ -123,8 +126,8 @@ class FinalModel:
         from kgdet.models.kriging import Kriging
 
         history, surrogate, process = self._planner.history, self._surrogate, self._process
-        rows = cdist(surrogate.data.points, history.cube()).argmin(axis=1)
-        X = surrogate.tensor(history.space.features([history.records[row].point for row in rows]))
+        points = [history.records[row].point for row in surrogate.data.records]
+        X = surrogate.tensor(history.space.features(points))
         Y = surrogate.tensor(-surrogate.data.cost if history.maximize else surrogate.data.cost)
         data = X, Y.clone().unsqueeze(-1), None, self._to_cube().to(X.device)
         settings, members = process.likelihood.settings, len(process.solver.theta)
@@ -150,6 +153,14 @@ class FinalModel:
         if not log.any():
             return normalize
         return ChainedInputTransform(log=Log10(np.flatnonzero(log).tolist()), cube=normalize)
+
+    def _rescaled(self, cube: Array) -> Array:
+        """Map rows of the history's cube to the model's, which may have more logarithms."""
+        given, start, span = self._planner.history.space.scales()
+        log, log_start, log_span = self._surrogate.space.scales()
+        # At and below zero, which is out of bounds, the model is as far from its data as can be.
+        logarithms = np.log(np.maximum(start + cube * span, np.finfo(float).tiny))
+        return np.where(log & ~given, (logarithms - log_start) / log_span, cube)
 
     def _search(self) -> Search:
         return self._surrogate.search(Purpose.SEARCH.rng(self._planner.seed))

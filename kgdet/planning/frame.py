@@ -6,13 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from kgdet.planning import constants as c
 from kgdet.records.training_set import TrainingSet
 from kgdet.support.arrays import Array
-
-# The box reaches this many root-mean-square offsets from the centre along each axis.
-_RADIUS = 3.0
-# Points on a bound or an equality have no spread across it, so no edge is thinner than this share.
-_THINNEST = 1e-5
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,7 @@ class Frame:
         """Return the frame of points that are ranked best first."""
         offsets = (points - points[0])[:, columns] / math.sqrt(len(points))
         _, spreads, axes = np.linalg.svd(offsets, full_matrices=False)
-        lengths = 2 * _RADIUS * np.maximum(spreads, _THINNEST * spreads[0])
+        lengths = 2 * c.FRAME_RADIUS * np.maximum(spreads, c.THINNEST_EDGE * spreads[0])
         return cls(points[0], columns, lengths[:, None] * axes)
 
     def inward(self, cube: Array) -> Array:

@@ -17,10 +17,10 @@ class Heuristics:
         pessimism: Expect no better than the worst value far from the data.
         exploit: Spend some evaluations on the model's optimum.
         local: Spend some on a second model, of the best points alone.
-        idle: Try whether variables do nothing, and hold those still.
+        idle: Probe whether variables do nothing, and hold those still.
         log_scale: Let the likelihood put wide, positive variables on a log scale.
-        opening: Begin a long run with a coarse model, whose points lie apart.
-        restart: Scout, and descend elsewhere, once the best point's basin is used up.
+        coarse_start: Begin a long run with a coarse model, whose points lie apart.
+        restart: Search coarsely, and descend elsewhere, once the best point's basin is used up.
         near_best: Screen candidates near the best points, as well as uniform ones.
         quick: Climb the policy less precisely, and continue the last step's chains of θ.
     """
@@ -31,7 +31,7 @@ class Heuristics:
     local: bool = True
     idle: bool = True
     log_scale: bool = True
-    opening: bool = True
+    coarse_start: bool = True
     restart: bool = True
     near_best: bool = True
     quick: bool = True
@@ -97,7 +97,7 @@ class PaperStrategy(Strategy):
         local=False,
         idle=False,
         log_scale=False,
-        opening=False,
+        coarse_start=False,
         restart=False,
         near_best=False,
         quick=False,

@@ -1,9 +1,10 @@
-"""Runs with a heuristic off, runs in several sittings, and the rules' states along a run."""
+"""Runs with a heuristic off, runs in several sittings, and the schedule's states along a run."""
 
 import json
 from dataclasses import replace
 
 from kgdet import Optimizer, Strategy
+from kgdet.planning.schedule import Schedule
 
 
 def without(*switches):
@@ -23,7 +24,7 @@ def resumed(f, bounds, sittings, journal, **options):
     return result
 
 
-def states(journal, rule):
-    """Return the rule as it stood after each point that a model chose."""
+def states(journal):
+    """Return the schedule as it stood after each point that a model chose."""
     lines = map(json.loads, journal.read_text().splitlines())
-    return [rule.restored(line["memory"]) for line in lines if "memory" in line]
+    return [Schedule.restored(line["memory"].get("schedule")) for line in lines if "memory" in line]

@@ -5,7 +5,6 @@ import pytest
 from scipy.optimize import rosen
 
 from kgdet import Choice, Integer, Optimizer, Real, minimize
-from kgdet.planning.rules.idle_variables import IdleVariables
 from tests.planning.runs import resumed, states, without
 
 BOX = [(-2, 2)] * 8
@@ -26,7 +25,7 @@ def test_only_idle_variables_are_held_and_a_run_resumes_exactly(tmp_path):
     options = {"budget": 40, "seed": 0}
     parts = resumed(two_in_eight, BOX, (13, 1, 1, 9, 16), tmp_path / "j", **options)
     np.testing.assert_array_equal(parts.X, minimize(two_in_eight, BOX, **options).X)
-    held = states(tmp_path / "j", IdleVariables)[-1].idle
+    held = states(tmp_path / "j")[-1].held
     assert held
     assert not {"x2", "x5"} & {*held}
     assert [two_in_eight(x) for x in parts.X] == list(parts.y)
@@ -38,7 +37,7 @@ def test_the_same_variables_stay_held_when_a_resumed_run_reorders_them(tmp_path)
 
     options = {"budget": 40, "seed": 0}
     resumed(f, dict.fromkeys("abcdefgh", (-2, 2)), [30], tmp_path / "j", **options)
-    held = states(tmp_path / "j", IdleVariables)[-1].idle
+    held = states(tmp_path / "j")[-1].held
     result = resumed(f, dict.fromkeys("cfabdegh", (-2, 2)), [10], tmp_path / "j", **options)
     distinct = {name: len({x[name] for x in result.X[30:]}) for name in ["c", "f", *held]}
     assert held
@@ -52,9 +51,9 @@ def test_the_same_variables_stay_held_when_a_resumed_run_reorders_them(tmp_path)
 )
 def test_a_variable_with_any_effect_is_never_held(tmp_path, rest):
     minimize(lambda x: rosen(x[:2]) + rest(x[2:]), BOX, 40, seed=0, journal=tmp_path / "j")
-    seen = states(tmp_path / "j", IdleVariables)
+    seen = states(tmp_path / "j")
     assert any(state.suspects for state in seen)
-    assert not any(state.idle for state in seen)
+    assert not any(state.held for state in seen)
 
 
 def test_held_variables_are_released_once_they_matter(tmp_path):
@@ -63,9 +62,9 @@ def test_held_variables_are_released_once_they_matter(tmp_path):
         for _ in range(50):
             x = optimizer.ask()
             optimizer.tell(x, two_in_eight(x) + woken * np.square(x).sum())
-            woken = woken or any(state.idle for state in states(tmp_path / "j", IdleVariables))
+            woken = woken or any(state.held for state in states(tmp_path / "j"))
     assert woken
-    assert not states(tmp_path / "j", IdleVariables)[-1].idle
+    assert not states(tmp_path / "j")[-1].held
 
 
 def test_a_trial_may_be_pending_among_other_scales_and_steps(tmp_path):
@@ -79,7 +78,7 @@ def test_a_trial_may_be_pending_among_other_scales_and_steps(tmp_path):
         for count in range(54):
             optimizer.tell(x := running.pop(0), f(x))
             running += [optimizer.ask()] if count < 51 else []
-    held = states(tmp_path / "j", IdleVariables)[-1].idle
+    held = states(tmp_path / "j")[-1].held
     assert held
     assert not {"x0", "x1", "x2"} & {*held}
 
@@ -91,4 +90,4 @@ def test_variables_that_a_switch_may_turn_on_are_left_free(tmp_path, switch):
 
     bounds = dict.fromkeys("abcd", (-2, 2)) | {"switch": switch}
     minimize(f, bounds, 36, seed=0, journal=tmp_path / "j")
-    assert states(tmp_path / "j", IdleVariables)[-1] == IdleVariables()
+    assert not states(tmp_path / "j")[-1].screened

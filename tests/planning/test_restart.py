@@ -1,4 +1,4 @@
-"""Scouting, telling basins apart, and leaving one that is used up."""
+"""The coarse search, telling basins apart, and leaving one that is used up."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,7 @@ from scipy.spatial.distance import cdist
 
 from kgdet import Optimizer, Strategy, minimize
 from kgdet.planning.basins import in_basins
-from kgdet.planning.rules.restart import Restart
-from kgdet.planning.rules.scout import Scout
+from kgdet.planning.schedule import Phase
 from kgdet.planning.surrogate import Surrogate
 from kgdet.records.training_set import TrainingSet
 from kgdet.space.space import Space
@@ -48,24 +47,24 @@ def test_the_basins_of_a_double_well_meet_at_its_hill(hyperparameters):
     assert in_basins(np.array([[0.2], [0.8], [0.1]]), probes, surrogate).all()
 
 
-def test_the_opening_keeps_its_points_apart_on_a_rugged_function(tmp_path):
+def test_the_coarse_start_keeps_its_points_apart_on_a_rugged_function(tmp_path):
     nearest = []
-    for seed in range(4):  # a few points can look smooth by chance, which ends an opening early
+    for seed in range(4):  # a few points can look smooth by chance, which ends it early
         X = minimize(ackley, [(0, 1)] * 4, 60, seed=seed, journal=tmp_path / f"{seed}").X
-        for i, state in enumerate(states(tmp_path / f"{seed}", Scout), 10):
-            if state.opening and i < state.until:
+        for i, state in enumerate(states(tmp_path / f"{seed}"), 10):
+            if state.phase is Phase.COARSE and not state.bottoms:
                 nearest.append(cdist(X[[i]], X[:i]).min())
     assert len(nearest) > 40
     assert min(nearest) > 0.015 * np.sqrt(4)
 
 
-def test_the_opening_ends_early_on_a_smooth_function(tmp_path):
+def test_the_coarse_start_ends_early_on_a_smooth_function(tmp_path):
     result = minimize(lambda x: ((x - 0.3) ** 2).sum(), SQUARE, 50, seed=0, journal=tmp_path / "j")
-    assert states(tmp_path / "j", Scout)[5].until == 0
+    assert states(tmp_path / "j")[5].phase is not Phase.COARSE
     assert result.y[:25].min() < 1e-6
 
 
-def test_scouting_sees_the_funnel_under_the_dents():
+def test_the_coarse_model_sees_the_funnel_under_the_dents():
     """Ackley's function is 0 at its bottom, and over 1.8 in every other dent."""
     runs = (minimize(ackley, [(0, 1)] * 4, 130, seed=seed) for seed in range(3))
     assert np.median([run.fun for run in runs]) < 1
@@ -76,7 +75,7 @@ def test_a_run_resumes_exactly_through_its_restarts_and_ends_in_its_best_basin(t
     whole = minimize(dented_bowl, SQUARE, **options)
     parts = resumed(dented_bowl, SQUARE, (20, 31, 13, 7, 19), tmp_path / "j", **options)
     np.testing.assert_array_equal(parts.X, whole.X)
-    away = [state.away for state in states(tmp_path / "j", Restart)]
+    away = [state.away for state in states(tmp_path / "j")]
     assert any(away)
     assert not any(away[-13:])
     z = 8 * (whole.x - 0.37)
@@ -85,13 +84,13 @@ def test_a_run_resumes_exactly_through_its_restarts_and_ends_in_its_best_basin(t
 
 def test_a_run_with_no_budget_comes_back_to_its_best_basin(tmp_path):
     resumed(dented_bowl, SQUARE, [80], tmp_path / "j", seed=0)
-    away = [False] * 10 + [state.away for state in states(tmp_path / "j", Restart)]
+    away = [False] * 10 + [state.away for state in states(tmp_path / "j")]
     assert any(away[:51])
     assert not any(away[51:60])
     assert any(away[60:])
 
 
-def test_the_scout_keeps_away_from_pending_points():
+def test_the_coarse_search_keeps_away_from_pending_points():
     optimizer = Optimizer(SQUARE, budget=100, seed=0)
     for _ in range(10):
         optimizer.tell(x := optimizer.ask(), dented_bowl(x))

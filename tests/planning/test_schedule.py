@@ -1,4 +1,4 @@
-"""The planner's rules: their order, their stored state, and what the local model gives."""
+"""The schedule: its stored state, its phases, and what the local model gives."""
 
 import json
 
@@ -10,24 +10,24 @@ from scipy.optimize import rosen
 from kgdet import Choice, Integer, Strategy, minimize
 from kgdet.planning import warm_starts
 from kgdet.planning.frame import Frame
-from kgdet.planning.rules import RULES
-from kgdet.planning.rules.local_model import LocalModel
+from kgdet.planning.schedule import Phase, Schedule
 from tests.planning.runs import resumed, states, without
 
 
-def test_the_rules_have_one_order_and_one_name_each():
-    names = [rule.name for rule in RULES]
-    assert " ".join(names) == "start idle log restart scout local optimum policy filling"
-    assert len({rule.order for rule in RULES}) == len(RULES)
+def test_a_schedule_survives_json_and_a_field_of_another_form_starts_afresh():
+    schedule = Schedule(Phase.LOCAL, ends=30, held=["a"], local_gain=2.0)
+    restored = Schedule.restored(json.loads(json.dumps(schedule.stored())))
+    assert restored == schedule and restored.phase is Phase.LOCAL
+    edited = {"phase": "other", "away": "yes", "local_gain": 2, "ends": 30.0, "more": 1}
+    assert Schedule.restored(edited) == Schedule(ends=30, local_gain=2.0)
+    assert Schedule.restored(7) == Schedule()
+    assert Schedule().stored() == {}
 
 
-def test_a_state_survives_json_and_one_of_another_form_starts_afresh():
-    rule = LocalModel(active=True, began=30, best=2.0, warm_starts={"y": [1]})
-    assert LocalModel.restored({"local": json.loads(json.dumps(rule.stored()))}) == rule
-    edited = {"local": {"active": "yes", "best": 2, "began": 30.0, "more": 1}}
-    assert LocalModel.restored(edited) == LocalModel(began=30, best=2.0)
-    assert LocalModel.restored({"local": 7}) == LocalModel()
-    assert LocalModel(began=30).stored() == {"began": 30}
+def test_with_its_switches_off_a_long_run_stays_global(tmp_path):
+    plain = without("local", "idle", "log_scale", "coarse_start", "restart")
+    minimize(rosen, [(0.1, 2)] * 2, 100, seed=0, strategy=plain, journal=tmp_path / "j")
+    assert states(tmp_path / "j") == [Schedule(Phase.GLOBAL)] * 90
 
 
 @pytest.mark.parametrize(
@@ -71,9 +71,9 @@ def test_the_local_share_falls_once_it_earns_nothing(tmp_path):
         90,
         seed=0,
         journal=tmp_path / "j",
-        strategy=without("restart", "opening"),
+        strategy=without("restart", "coarse_start"),
     )
-    late = [state.active for state in states(tmp_path / "j", LocalModel)[-45:]]
+    late = [state.phase is Phase.LOCAL for state in states(tmp_path / "j")[-45:]]
     assert 0 < np.mean(late) < 0.3
 
 
@@ -88,7 +88,7 @@ def test_local_steps_keep_to_a_mixed_space_and_resume_exactly(tmp_path):
 
     whole = minimize(f, bounds, **options)
     assert resumed(f, bounds, (33, 14, 9), tmp_path / "j", **options).X == whole.X
-    assert any(state.warm_starts for state in states(tmp_path / "j", LocalModel))
+    assert any(state.phase is Phase.LOCAL for state in states(tmp_path / "j"))
     assert all(x["a"] + x["b"] <= 1 + 1e-12 for x in whole.X)
 
 

@@ -1,0 +1,111 @@
+"""Ways to turn a view's model into candidates: rows of the history's unit cube, best first.
+
+None has any state.
+"""
+
+import math
+import warnings
+from functools import lru_cache, partial
+
+import numpy as np
+
+from kgdet.planning import constants as c
+from kgdet.planning.designs import maximin_latin_hypercube, support_points, tplhd
+from kgdet.planning.frame import same_slice
+from kgdet.planning.iteration import Iteration, Purpose
+from kgdet.planning.search import farthest_first
+from kgdet.planning.views import HistoryView
+from kgdet.policy.policies import MEAN, POLICIES, smoothed_log_kgcp
+from kgdet.policy.search import OPTIMUM, POLISH, ROUGH_CALLS, thorough
+from kgdet.space.space import Space
+from kgdet.support.arrays import Array
+from kgdet.support.ascent import Effort
+
+_QUICK = Effort(c.QUICK_CALLS, c.QUICK_TOLERANCE)
+
+
+def start_design(now: Iteration) -> Array:
+    size = max(now.start_size - now.prescribed, 0)
+    return _design(now.history.space, now.strategy.design, size, now.seed)
+
+
+def space_filling(now: Iteration) -> Array:
+    """Propose the point furthest from all others, for when no model has a new one."""
+    history = now.history
+    known = np.vstack([history.cube(), history.space.encode(history.pending)])
+    return farthest_first(history.space, known, now.rng)
+
+
+def model_optimum(now: Iteration, view: HistoryView, least_gain: float) -> Array:
+    """Propose the mean's optimum near the best points, if it gains this many typical gaps."""
+    model = now.model(view)
+    score, search = model.score(MEAN, view.pending), model.search(now.rng)
+    if not score.incumbent.isfinite().any():
+        return np.empty(0)
+    if score.constraints:
+        # This score is a logarithm, and too steep to climb from a point that is known.
+        starts = [search.constrained_optima(score), search.screen(score, near_best=True)[0]]
+        effort = OPTIMUM._replace(tolerance=c.QUICK_TOLERANCE)
+        optimum = search.climb(score, np.vstack(starts), effort)[:1]
+        gain = math.exp(search.values(score, optimum)[0])
+    else:
+        optimum = search.climb(score, search.best_points(c.OPTIMUM_STARTS), OPTIMUM)[:1]
+        gain = search.values(score, optimum)[0]
+    return view.outward(optimum) if gain > least_gain else np.empty(0)
+
+
+def policy_maxima(
+    now: Iteration, view: HistoryView, quick: Effort = _QUICK, *, pessimistic: bool = True
+) -> Array:
+    """Propose the policy's peaks, as in the paper's Algorithm 1, and then its other candidates."""
+    strategy, model = now.strategy, now.model(view)
+    search = model.search(now.rng)
+    policy, swarm = POLICIES[strategy.policy], strategy.search == "swarm"
+    if swarm and strategy.policy == "kgcp":
+        policy = smoothed_log_kgcp(0.0)
+    scored = partial(model.score, policy, view.pending, pessimistic=pessimistic)
+    score = scored()
+    few = scored(rough=True) if model.objective.ensemble else score
+    starts, candidates = search.screen(few, near_best=now.heuristics.near_best)
+    effort = quick if now.heuristics.quick and policy.log else thorough(policy)
+    if swarm:
+        ends = search.swarm(score, starts, candidates)
+    elif few is score:
+        ends = search.climb(score, starts, effort)
+    else:
+        ends = search.climb(
+            score, search.climb(few, starts, effort._replace(calls=ROUGH_CALLS)), POLISH
+        )
+    return model.safe_first(np.vstack([ends, candidates]))
+
+
+def coarse_maxima(now: Iteration, view: HistoryView) -> Array:
+    """Propose the policy's peaks on a thinned view, whose model must be free to hope."""
+    # A peak need not be found more closely than the spacing, which in few variables is soon.
+    effort = _QUICK._replace(calls=min(view.block + 2, _QUICK.calls))
+    return policy_maxima(now, view, effort, pessimistic=False)
+
+
+def local_maxima(now: Iteration, view: HistoryView) -> Array:
+    """Propose the policy's peaks in a local view."""
+    model, frame = now.model(view), view.frame
+    assert frame is not None
+    score, search = model.score(POLICIES[now.strategy.policy], view.pending), model.search(now.rng)
+    starts = search.screen(score, near_best=True)[0]
+    # The frame may reach past the bounds and the rules, so the points are judged where they land.
+    ends = view.outward(np.vstack([search.climb(score, starts, _QUICK), starts]))
+    ends = ends[same_slice(ends, frame.centre, frame.columns)]
+    return ends[np.argsort(-search.values(score, frame.inward(ends)), kind="stable")]
+
+
+@lru_cache(maxsize=1)  # every step of the start asks for the same design
+def _design(space: Space, kind: str, size: int, seed: int) -> Array:
+    d = len(space.variables)
+    if space.constrained:
+        if kind == "tplhd":
+            message = 'design="tplhd" cannot obey input_constraints: the start is another design.'
+            warnings.warn(message, stacklevel=2)
+        return support_points(size, space, Purpose.DESIGN.rng(seed))
+    if kind == "tplhd":
+        return space.spread(tplhd(size, d))
+    return space.spread(maximin_latin_hypercube(size, d, Purpose.DESIGN.rng(seed)))

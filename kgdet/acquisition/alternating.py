@@ -11,10 +11,11 @@ from torch import Tensor
 
 from kgdet.acquisition.analytic import LogKGCP
 from kgdet.acquisition.scorer import Scorer
+from kgdet.gp.correlation import is_near
 from kgdet.gp.data import Data, Observations
-from kgdet.gp.process import is_near
 from kgdet.models import reading
 from kgdet.models.memo import Memo
+from kgdet.models.outputs import model_of
 from kgdet.policy import exploitation
 from kgdet.policy.policies import MEAN
 from kgdet.policy.score import Score
@@ -85,7 +86,7 @@ class AlternatingKGCP(LogKGCP):
 
     def _exploitation(self, score: Score) -> _Exploitation | None:
         """Return what leads to the model's optimum; None on a step of KGCP's."""
-        model = self._objective().model
+        model = model_of(self.model, self.posterior_transform)
         X = reading.shown_inputs(model)
         points = [each for each in (X, self.X_pending) if each is not None]
         count = sum(each.shape[-2] for each in points)

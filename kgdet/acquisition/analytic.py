@@ -81,7 +81,7 @@ class KGCP(ImprovementPolicy):
     """
 
     def _policy(self) -> Policy:
-        return Policy.sloped(policies.kgcp_with_slopes)
+        return Policy.analytic(policies.kgcp_with_derivatives)
 
 
 @public

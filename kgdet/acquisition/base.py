@@ -2,8 +2,9 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
@@ -80,6 +81,12 @@ class PendingAware(AnalyticAcquisitionFunction):
             raise ValueError(f"{name} is {tensor.tolist()}: give a finite number.")
         self.register_buffer(name, tensor)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # As a buffer, the pending points would become a key of users' state dicts.
+        if self.X_pending is not None:
+            self.X_pending = fn(self.X_pending)
+        return super()._apply(fn, recurse)
+
     def __getstate__(self) -> dict[str, Any]:
         return without_memos(self) | {"version": 1}
 
@@ -115,16 +122,16 @@ class ScoreFunction(PendingAware):
     def _scorer(self) -> Scorer:
         """Return the scorer, which lasts until the model, a buffer or an option changes."""
         model, buffers = self.model, [*self._buffers.values()]
-        sources, predictors = [*buffers, self.X_pending], []
+        sources, processes = [*buffers, self.X_pending], []
         for member in members(model):
             if isinstance(member, Kriging):
-                predictors.append((member.eval() if member.training else member).predictor())
+                processes.append((member.eval() if member.training else member).process())
             else:
                 sources += [*member.parameters(), getattr(member, "train_targets", None)]
         in_graph = any(buffer is not None and buffer.requires_grad for buffer in buffers)
-        if in_graph or any(predictor.needs_gradients for predictor in predictors):
+        if in_graph or any(process.in_graph for process in processes):
             return self._new_scorer()
-        key = model, predictors, self.posterior_transform, self._options()
+        key = model, processes, self.posterior_transform, self._options()
         return self._memo.get(sources, self._new_scorer, key)
 
     @cached_property
@@ -138,7 +145,7 @@ class ScoreFunction(PendingAware):
 
 def as_column(number: Tensor, objective: ModelOutput) -> Tensor:
     """Give a number a dimension for the points, and one for the members if it is by data set."""
-    if objective.ensemble and 0 < number.dim() < len(objective.model.batch_shape):
+    if objective.ensemble and 0 < number.dim() < len(objective.batch_shape):
         number = number.unsqueeze(-1)
     return number.unsqueeze(-1)
 

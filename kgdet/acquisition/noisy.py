@@ -10,7 +10,7 @@ from kgdet.acquisition.base import PendingAware
 from kgdet.gp.linalg import as_more_rows
 from kgdet.models import reading
 from kgdet.models.kriging import Kriging
-from kgdet.models.outputs import output_of
+from kgdet.models.outputs import model_of, output_of
 from kgdet.policy.envelope import expected_gain
 from kgdet.policy.score import average
 from kgdet.support.storage import public
@@ -85,9 +85,9 @@ class NoisyKGCP(PendingAware):
                 variance - known[..., :k, :].square().sum(-1), variance * 1e-12
             )
         # Observing a candidate moves each mean along a line in one normal variable.
-        slopes = cross / reading.deviation(variance).unsqueeze(-1)
-        heights = (mean if self.maximize else -mean).unsqueeze(-2).expand_as(slopes)
-        return expected_gain(_own_and_baseline(heights), _own_and_baseline(slopes))
+        derivatives = cross / reading.deviation(variance).unsqueeze(-1)
+        heights = (mean if self.maximize else -mean).unsqueeze(-2).expand_as(derivatives)
+        return expected_gain(_own_and_baseline(heights), _own_and_baseline(derivatives))
 
     def _joint(self, X: Tensor, *, noisy: bool) -> tuple[Tensor, Tensor]:
         model, transform = self._gaussian()
@@ -95,9 +95,9 @@ class NoisyKGCP(PendingAware):
         return reading.joint(posterior)
 
     def _gaussian(self) -> tuple[Model, PosteriorTransform | None]:
-        output = output_of(self.model, self.posterior_transform, self.maximize)
-        if isinstance(output.model, Kriging) and output.warp is not None:
-            return output.model.latent, None
+        model = model_of(self.model, self.posterior_transform)
+        if isinstance(model, Kriging) and model.warp is not None:
+            return model.latent, None
         return self.model, self.posterior_transform
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from kgdet.experiments.objective import Objective
 from kgdet.experiments.policies import ALTERNATING, NAMED, OwnPolicy
-from kgdet.experiments.replicates import Replicates, Step
+from kgdet.experiments.replicates import Replicates, Searches
 from kgdet.gp.data import Data, Observations
 from kgdet.gp.likelihood import blocks_of
 from kgdet.gp.settings import Settings
@@ -46,8 +47,9 @@ class Arm:
         self.X[:, :size] = start
         self.model_y = start.new_full((replicates, budget + 1), math.nan)
         self.unscored, self._recorded = start.new_zeros(replicates, dtype=torch.bool), 0
+        settings = replace(settings, replicates=True, distinct=_distinct(f.bounds.encode(start)))
         self._blocks = [
-            (rows, Replicates(settings, f.bounds.upper, _distinct(f.bounds.encode(start[rows]))))
+            (rows, Replicates(settings, f.bounds.upper))
             for rows in blocks_of(replicates, budget, settings.num_samples, start.device)
         ]
 
@@ -58,15 +60,17 @@ class Arm:
             least_gain = exploitation.least_gain(n, exploitation.EVERY, self.y.shape[-1] - n)
         points, optima = [], []
         with computing(n):
-            for rows, step, rng in self._steps(n):
-                score = NAMED[policy] if isinstance(policy, str) else policy.on_models(step.unit)
-                point, scored = step.policy_maximum(score, rng)
+            for rows, step in self._steps(n):
+                score = (
+                    NAMED[policy] if isinstance(policy, str) else policy.on_models(step.model.scale)
+                )
+                point, scored = step.policy_maximum(score)
                 self.unscored[rows] = ~scored
                 if least_gain is not None:
-                    point = step.optimum_or(point, least_gain, rng)
+                    point = step.optimum_or(point, least_gain)
                 points.append(point)
                 if track_model:
-                    optima.append(step.optimum(rng)[0])
+                    optima.append(step.optimum()[0])
         if track_model:
             self._record_optima(n, optima)
         self.X[:, n : n + 1] = X = self._f.bounds.decode(torch.cat(points))
@@ -76,10 +80,10 @@ class Arm:
         """Evaluate the optima of the models of n points, unless that is done."""
         if self._recorded != n:
             with computing(n):
-                optima = [step.optimum(rng)[0] for _, step, rng in self._steps(n)]
+                optima = [step.optimum()[0] for _, step in self._steps(n)]
             self._record_optima(n, optima)
 
-    def _steps(self, n: int) -> Iterator[tuple[slice, Step, np.random.Generator]]:
+    def _steps(self, n: int) -> Iterator[tuple[slice, Searches]]:
         """Fit one block at a time. Policies share their random numbers, which pairs them."""
         cube, y = self._f.bounds.encode(self.X[:, :n]), self._f.sign * self.y[:, :n]
         for rows, replicates in self._blocks:
@@ -87,7 +91,7 @@ class Arm:
                 np.random.default_rng([self._seed, purpose, n, rows.start])
                 for purpose in (Purpose.FIT, Purpose.SEARCH)
             )
-            yield rows, replicates.step(cube[rows], y[rows], fit), search
+            yield rows, replicates.step(cube[rows], y[rows], fit, search)
 
     def _record_optima(self, n: int, optima: list[Tensor]) -> None:
         X = self._f.bounds.decode(torch.cat(optima))

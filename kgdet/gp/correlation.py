@@ -7,14 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kgdet.gp.linalg import as_more_rows
+from kgdet.gp.linalg import as_more_rows, join
+from kgdet.support.proximity import SHUN_RADIUS
 
 # Within this distance ψ is a parabola, to working precision.
 _PARABOLIC = 1e-8
+_BLOCK = 256
 
 
 class Correlation(NamedTuple):
-    """A function of a = l √stretch, which returns ψ and a falloff: dψ/d(l²) = slope · falloff."""
+    """A function of a = l √stretch, which returns ψ and its derivative by l², over `slope`."""
 
     profile: Callable[[Tensor], tuple[Tensor, Tensor]]
     stretch: float
@@ -29,8 +31,8 @@ def _matern_3_2(a: Tensor) -> tuple[Tensor, Tensor]:
 def _matern_5_2(a: Tensor) -> tuple[Tensor, Tensor]:
     decay = a.neg().exp_()
     linear = a * decay
-    falloff = decay + linear
-    return torch.addcmul(falloff, a, linear, value=1 / 3), falloff
+    derivative = decay + linear
+    return torch.addcmul(derivative, a, linear, value=1 / 3), derivative
 
 
 def _gaussian(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,8 +58,8 @@ def correlation_of(nu: float | Tensor) -> Correlation:
         psi = slope = length
         for smoothness, each in CORRELATIONS.items():
             chosen = (nu == smoothness)[..., None, None]
-            value, falloff = each.profile(length * math.sqrt(each.stretch))
-            psi, slope = value.where(chosen, psi), (falloff * each.slope).where(chosen, slope)
+            value, derivative = each.profile(length * math.sqrt(each.stretch))
+            psi, slope = value.where(chosen, psi), (derivative * each.slope).where(chosen, slope)
         return psi, slope
 
     return Correlation(profile, stretch=1, slope=1)
@@ -66,7 +68,7 @@ def correlation_of(nu: float | Tensor) -> Correlation:
 def correlate(
     A: Tensor, B: Tensor, theta: Tensor, correlation: Correlation
 ) -> tuple[Tensor, Tensor]:
-    """Map `… × m × d` and `… × n × d` points and a `… × d` θ to `… × m × n` ψ and its falloff."""
+    """Return the `… × m × n` ψ and its derivative, of m and n points at a `… × d` θ."""
     theta = theta * correlation.stretch
     if not (torch.is_grad_enabled() and any(t.requires_grad for t in (A, B, theta))):
         return correlation.profile(distance(A, B, theta))
@@ -76,11 +78,11 @@ def correlate(
     norms = (A.square() * weights).sum(-1, True) + (B.square() * weights).sum(-1).unsqueeze(-2)
     expanded = norms - 2 * (A * weights) @ B.mT
     change, near = expanded - expanded.detach(), a < _PARABOLIC
-    psi, falloff = correlation.profile(a.masked_fill(near, 1.0).square().add(change).sqrt())
+    psi, derivative = correlation.profile(a.masked_fill(near, 1.0).square().add(change).sqrt())
     # The square root has no derivative at zero, though ψ has two.
-    top, top_falloff = correlation.profile(a)
-    parabola = top + change * top_falloff * (correlation.slope / correlation.stretch)
-    return parabola.where(near, psi), top_falloff.where(near, falloff)
+    top, top_derivative = correlation.profile(a)
+    parabola = top + change * top_derivative * (correlation.slope / correlation.stretch)
+    return parabola.where(near, psi), top_derivative.where(near, derivative)
 
 
 def distance(A: Tensor, B: Tensor, theta: Tensor | None = None) -> Tensor:
@@ -104,6 +106,15 @@ def distance(A: Tensor, B: Tensor, theta: Tensor | None = None) -> Tensor:
     if A.shape[-2] > B.shape[-2]:
         return _by_coordinate(B, A).mT
     return _by_coordinate(A, B)
+
+
+def is_near(points: Tensor, known: Tensor) -> Tensor:
+    """Mark the scaled points that are within `SHUN_RADIUS` of a known one, a block at a time."""
+    points, known = points.detach(), known.detach()
+    if points.shape[-2] <= _BLOCK:
+        return distance(points, known).amin(-1) <= SHUN_RADIUS
+    blocks = ((is_near(block, known),) for block in points.split(_BLOCK, -2))
+    return join(blocks, max(points.dim(), known.dim()) - 2, points.shape[-2])[0]
 
 
 def _by_coordinate(A: Tensor, B: Tensor) -> Tensor:

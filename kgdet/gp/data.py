@@ -12,14 +12,14 @@ from torch import Tensor
 from kgdet.gp.correlation import distance
 from kgdet.gp.trend import POLYNOMIALS, Basis
 from kgdet.support.hardware import precise
-from kgdet.support.limits import check_size
+from kgdet.support.proximity import MERGE_RADIUS
 
-# Rows this close, as a share of the data's range, are one row: Ψ cannot tell them apart.
-SAME_POINT = 1e-7
 # Merged rows may differ by this share of the values' range before it is worth a warning.
 SAME_VALUE = 1e-5
 # No lengthscale can follow a slope this steep, in ranges of y for each range of x.
 STEEPEST = 1e4
+# The principal components of an array that its θ is fitted to, and the least that is not rounding.
+_COMPONENTS, _LEAST_COMPONENT = 8, 1e-10
 
 
 class Observations(NamedTuple):
@@ -50,8 +50,8 @@ class Observations(NamedTuple):
                     "Give set_train_data one target for each point, with no output dimension, or "
                     "build a new model."
                 )
-        _check_finite("train_X", self.X)
-        _check_finite("train_Y", self.y.unsqueeze(-1))
+        check_finite("train_X", self.X)
+        check_finite("train_Y", self.y.unsqueeze(-1))
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,8 @@ class Data:
     y_scale: Tensor
     twin: Tensor | None = None  # for each row, the first row at its point; None if no row repeats
     conflicts: Tensor | None = None  # the repeats whose value differs from their twin's
+    is_array: bool = False  # whether y is the `k × n` elements of one output
+    shares: Tensor | None = None  # the weights of `components`, whose y is `k × 1 × n`
 
     @classmethod
     def scaled(
@@ -125,15 +127,31 @@ class Data:
         y = torch.where(conflicts.any(-1, keepdim=True), means, y)
         return replace(self, y=y, twin=twin, conflicts=conflicts)
 
-    def sample(self, size: int, rng: np.random.Generator) -> "Data":
-        """Return up to this many distinct rows, chosen whatever the order of the rows."""
-        y, ignored = self.y, self.ignored
+    def components(self) -> "Data":
+        """Return what θ is fitted to: the data, or the first principal components of an array."""
+        if not self.is_array:
+            return self
+        y = self.y * (self.y_scale / self.y_scale.max())
+        _, sizes, axes = torch.linalg.svd(y - y.mean(-1, keepdim=True), full_matrices=False)
+        count = int((sizes[:_COMPONENTS] > _LEAST_COMPONENT * sizes[0]).sum())
+        sizes, axes = (sizes[:count], axes[:count]) if count else (sizes[:1] + 1, 0 * axes[:1])
+        return replace(self, y=axes.unsqueeze(-2), shares=(sizes / sizes.sum()).unsqueeze(-1))
+
+    def sample(self, size: int, rng: np.random.Generator, *, own: bool = False) -> "Data":
+        """Return up to this many distinct rows, chosen whatever the order of the rows.
+
+        With `own`, each data set of a batch has a draw of its own.
+        """
+        y, ignored = self.y if self.shares is None else self.y[0, 0], self.ignored
         count = y.shape[-1] if ignored is None else int((~ignored).sum(-1).min())
         order = (y if ignored is None else y.masked_fill(ignored, math.inf)).argsort(stable=True)
-        rows = order[..., torch.as_tensor(rng.permutation(count)[:size], device=y.device)]
+        places = np.tile(np.arange(count), (*y.shape[:-1], 1) if own else 1)
+        drawn = torch.as_tensor(rng.permuted(places, axis=-1)[..., :size], device=y.device)
+        rows = order.gather(-1, drawn.expand(*y.shape[:-1], -1))
         X, noise = self.X.take_along_dim(rows.unsqueeze(-1), -2), self.y_variance
         noise = None if noise is None else noise.gather(-1, rows)
-        return replace(self, X=X, y=y.gather(-1, rows), y_variance=noise, twin=None, conflicts=None)
+        y = self.y.gather(-1, rows.expand(*self.y.shape[:-1], -1))
+        return replace(self, X=X, y=y, y_variance=noise, twin=None, conflicts=None)
 
     @property
     def ignored(self) -> Tensor | None:
@@ -150,10 +168,11 @@ class Data:
             return POLYNOMIALS[trend]
         return lambda X: trend(X * self.x_scale + self.x_centre).to(X)
 
-    def says_nothing(self, terms: int) -> Tensor:
+    def uninformative(self, terms: int) -> Tensor:
         """Mark data that leave no residual from which to estimate θ and σ²."""
         count = self.X.shape[-2] if self.ignored is None else (~self.ignored).sum(-1)
-        return (self.y == self.y[..., :1]).all(-1) | (count <= terms)
+        constant = (self.y == self.y[..., :1]).all(-1)
+        return (constant.all() if self.is_array else constant) | (count <= terms)
 
     def warn_of_conflicts(self, noise_free: bool, stacklevel: int) -> None:
         """Warn of rows that cannot both be exact. `stacklevel` counts from the caller."""
@@ -162,7 +181,7 @@ class Data:
             _warn(self.conflicts, self.twin, fault, stacklevel + 2)
         if noise_free:
             gaps = distance(self.X.detach(), self.X.detach())
-            gap, neighbour = gaps.masked_fill_(gaps <= SAME_POINT, math.inf).min(-1)
+            gap, neighbour = gaps.masked_fill_(gaps <= MERGE_RADIUS, math.inf).min(-1)
             extent = self.y.amax(-1, keepdim=True) - self.y.amin(-1, keepdim=True)
             steep = (self.y - self.y.gather(-1, neighbour)).abs() > STEEPEST * extent * gap
             later = neighbour < torch.arange(gap.shape[-1], device=gap.device)
@@ -182,7 +201,7 @@ class Data:
                 f"The trend has {p} terms, but there are only {n} points. "
                 "Add points, or choose a simpler trend."
             )
-        _check_finite("The trend", F)
+        check_finite("The trend", F)
         columns = torch.nn.functional.normalize(F.detach(), dim=-2, eps=torch.finfo(F.dtype).tiny)
         if trend != "constant" and (rank := int(torch.linalg.matrix_rank(columns).min())) < p:
             raise ValueError(
@@ -197,48 +216,7 @@ def typical_gap(y: Tensor, best: Tensor) -> Tensor:
     return _positive(gaps.masked_fill(gaps == 0, math.nan).nanmedian(-1, keepdim=True)[0], best)
 
 
-def check_tensors(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -> None:
-    """Refuse training data of the wrong type, shape or content."""
-    given = {"train_X": train_X, "train_Y": train_Y}
-    if train_Yvar is not None:
-        given["train_Yvar"] = train_Yvar
-    for name, tensor in given.items():
-        if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
-            kind = getattr(tensor, "dtype", "values")
-            raise TypeError(
-                f"{name} must be a floating-point torch tensor, not a {type(tensor).__name__} of "
-                f"{kind}. Convert it with torch.as_tensor({name}, dtype=torch.float64)."
-            )
-        if (tensor.dtype, tensor.device) != (train_X.dtype, train_X.device):
-            raise ValueError(
-                f"{name} is {tensor.dtype} on {tensor.device}, but train_X is {train_X.dtype} on "
-                f"{train_X.device}. Pass {name}.to(train_X)."
-            )
-    if train_X.dim() < 2 or 0 in train_X.shape:
-        raise ValueError(
-            f"train_X must be n × d with at least one point, but its shape is "
-            f"{tuple(train_X.shape)}. For one variable, pass train_X.unsqueeze(-1)."
-        )
-    check_size(*train_X.shape[-2:])
-    if train_Y.shape[:-1] == train_X.shape[:-1] and train_Y.shape[-1] > 1:
-        raise ValueError(
-            f"train_Y has {train_Y.shape[-1]} outputs, and Kriging models one. "
-            "Build one Kriging for each column, and join them in a ModelListGP."
-        )
-    expected = (*train_X.shape[:-1], 1)
-    for name, tensor in given.items():
-        if name != "train_X" and tensor.shape != expected:
-            raise ValueError(
-                f"{name} has shape {tuple(tensor.shape)}, but train_X of shape "
-                f"{tuple(train_X.shape)} needs {expected}: give one row for each point."
-            )
-        _check_finite(name, tensor)
-    if train_Yvar is not None and (train_Yvar < 0).any():
-        row = int((train_Yvar < 0).nonzero()[0, -2])
-        raise ValueError(f"train_Yvar is negative in row {row}. Give variances of 0 or more.")
-
-
-def _check_finite(name: str, tensor: Tensor) -> None:
+def check_finite(name: str, tensor: Tensor) -> None:
     if not tensor.isfinite().all():
         row = int((~tensor.isfinite()).nonzero()[0, -2])
         raise ValueError(f"{name} has NaN or inf in row {row}. Mend or remove that row.")
@@ -259,7 +237,7 @@ def _positive(span: Tensor, centre: Tensor) -> Tensor:
 
 
 def _twins(X: Tensor, y_variance: Tensor | None) -> Tensor | None:
-    same = distance(X, X) <= SAME_POINT
+    same = distance(X, X) <= MERGE_RADIUS
     if y_variance is not None:
         exact = y_variance == 0
         identity = torch.eye(X.shape[-2], dtype=torch.bool, device=X.device)

@@ -6,23 +6,24 @@ import torch
 from torch import Tensor
 
 from kgdet.gp.likelihood import Family, Likelihood
+from kgdet.gp.process import GaussianProcess
 
 # With each input dropped, these are tried on the ln θ of those that stay.
 _SHIFTS = (-1.5, 0.0, 1.5)
 
 
-def dispensable(fitted: Likelihood, mode: Tensor, among: list[int]) -> tuple[list[int], float]:
+def dispensable(model: GaussianProcess, among: list[int]) -> tuple[list[int], float]:
     """Return the θ that are best set to zero, and the log-likelihood that this gains.
 
     A climb seldom finds them: the priors hold it at a peak where all the θ are much alike.
 
     Args:
-        fitted: The likelihood of one data set.
-        mode: Its `1 × P` parameters.
+        model: The fit of one data set.
         among: The θ that may be dropped. One always stays.
     """
-    settings = replace(fitted.settings, pool=False, prior=False)
-    plain = Likelihood(settings, fitted.data, Family(settings.nu))
+    assert model.estimate is not None
+    settings = replace(model.likelihood.settings, pool=False, prior=False)
+    plain = Likelihood(settings, model.data, Family(settings.nu))
 
     def best(rows: Tensor, kept: list[int]) -> tuple[int, Tensor, float]:
         shifted = rows.unsqueeze(1).repeat(1, len(_SHIFTS), 1)
@@ -32,7 +33,7 @@ def dispensable(fitted: Likelihood, mode: Tensor, among: list[int]) -> tuple[lis
         return int(index) // len(_SHIFTS), shifted[index], float(value)
 
     kept, dropped = [*among], []
-    _, row, whole = best(mode[:, : plain.size], kept)
+    _, row, whole = best(model.estimate.mode[:, : plain.size], kept)
     found: tuple[list[int], float] = [], 0.0
     while len(kept) > 1:
         rows = row.repeat(len(kept), 1)

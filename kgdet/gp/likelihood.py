@@ -107,9 +107,9 @@ class Likelihood:
         return self.row(lambda part: part.centre)
 
     @cached_property
-    def says_nothing(self) -> Tensor:
+    def uninformative(self) -> Tensor:
         """Mark the data sets that leave no residual from which to estimate θ and σ²."""
-        return self.data.says_nothing(self.basis(self.data.X[..., :1, :]).shape[-1])
+        return self.data.uninformative(self.basis(self.data.X[..., :1, :]).shape[-1])
 
     def row(self, of: Callable[[Part], float | Tensor]) -> Tensor:
         """Return a `… × 1 × P` row that holds something of each part."""
@@ -196,11 +196,13 @@ class Likelihood:
             inputs, jitter=self.jitter, escalate=False, largest_variance=self._largest_variance
         )
         value, gradient = self.log_prior(rows)
-        value = sum(inputs.log_weights, value + solver.log_likelihood())
+        density, shares = solver.log_likelihood(), self.data.shares
+        density = density if shares is None else (shares * density).sum(0)
+        value = sum(inputs.log_weights, value + density)
         if differentiate:
-            gradients = solver.gradients()
-            shares = [part.gradient(values[part.name], solver, gradients) for part in self.parts]
-            gradient += torch.cat(shares, -1)
+            gradients = solver.gradients(shares)
+            each = [part.gradient(values[part.name], solver, gradients) for part in self.parts]
+            gradient += torch.cat(each, -1)
         return value, gradient
 
 

@@ -45,25 +45,33 @@ def join(blocks: Iterable[tuple[Tensor, ...]], dim: int, length: int) -> tuple[T
     return wholes
 
 
-def cholesky(matrix: Tensor, jitter: float = 0.0) -> tuple[Tensor, Tensor | float]:
+def cholesky(
+    matrix: Tensor, jitter: float = 0.0, most: float = 1e3
+) -> tuple[Tensor, Tensor | float]:
     """Factorise matrices whose diagonal is near 1; return the lower factor and the jitter added.
 
     The jitter starts as given, and grows only for the members of the batch that fail.
     """
-    factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter) if jitter else matrix)
+    factor, failed = _factorise(add_diagonal(matrix, jitter) if jitter else matrix)
     if not failed.any():
         return factor, jitter
     added = matrix.new_full((*matrix.shape[:-2], 1), jitter)
     level = max(jitter, torch.finfo(matrix.dtype).eps)
-    while level < 1e3:
+    while level < most:
         level *= 4
-        added = added.masked_fill(failed.unsqueeze(-1) > 0, level)
-        factor, failed = torch.linalg.cholesky_ex(add_diagonal(matrix, added))
+        added = added.masked_fill(failed.unsqueeze(-1), level)
+        factor, failed = _factorise(add_diagonal(matrix, added))
         if not failed.any():
             return factor, added
     raise FloatingPointError(
         "The correlation matrix cannot be factorised: look for NaN or inf in the points or in θ."
     )
+
+
+def _factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    # OpenBLAS reports success on a matrix that holds NaN, which always reaches the last pivot.
+    return factor, (info > 0) | ~factor[..., -1, -1].isfinite()
 
 
 def cholesky_or_nan(matrix: Tensor, jitter: float) -> Tensor:

@@ -38,7 +38,9 @@ def shifted(likelihood: Likelihood, row: Tensor, shifts: tuple[float, ...]) -> T
 def screened_starts(likelihood: Likelihood, rng: np.random.Generator, count: int) -> Tensor:
     """Return the best equal lengthscales, then the best `count − 1` of some random ones."""
     centre = likelihood.centre
-    scattered = centre + to_tensor(rng.normal(1.0, 2.0, (4 * (count - 1), likelihood.size)), centre)
+    batch = centre.shape[:-2] if likelihood.settings.replicates else ()
+    shape = (*batch, 4 * (count - 1), likelihood.size)
+    scattered = centre + to_tensor(rng.normal(1.0, 2.0, shape), centre)
     groups = (
         shifted(likelihood, centre, _SHIFTS),
         scattered.clamp(likelihood.lower, likelihood.upper),
@@ -56,7 +58,8 @@ def estimate(likelihood: Likelihood, rng: np.random.Generator, tolerance: float)
         start = screened_starts(likelihood, rng, 1)
     else:
         # A sample can miss fine structure, so shorter lengthscales get a hearing on all the data.
-        found = estimate(likelihood.like(data=likelihood.data.sample(n // 3, rng)), rng, tolerance)
+        sample = likelihood.data.sample(n // 3, rng, own=likelihood.settings.replicates)
+        found = estimate(likelihood.like(data=sample), rng, tolerance)
         floor = likelihood.row(lambda p: p.centre if p is likelihood.lengthscales else p.lower)
         starts = torch.cat([found, shifted(likelihood, found, (2.0,)).maximum(floor)], -2)
         start = best_rows(starts, likelihood.value(starts))
@@ -71,6 +74,6 @@ def reestimate(
     if likelihood.n <= _MANY:
         starts = torch.cat([last, screened_starts(likelihood, rng, 2)], -2)
     # One data set pays by the call. A batch pays by the row, so its starts have only a short race.
-    heat = 4 + likelihood.size // 2
-    effort = Effort(heat + 6 + likelihood.size, tolerance, heat)
+    race = 4 + likelihood.size // 2
+    effort = Effort(race + 6 + likelihood.size, tolerance, race)
     return climb(likelihood, starts, Effort(30, tolerance) if last.dim() == 2 else effort)[0]

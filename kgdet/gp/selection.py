@@ -30,27 +30,33 @@ _MOST_SHEARED = 20
 
 
 @dataclass(frozen=True)
-class Fit:
-    """An estimate, which is also the warm start of the next.
+class Estimate:
+    """The likeliest parameters of scaled data, which are also the warm start of the next fit.
 
     Attributes:
         family: The kind of model.
-        parameters: The `… × 1 × P` mode of that family's `Likelihood`.
+        mode: The `… × 1 × P` peak of that family's `Likelihood`.
         fitted: How many points there were; 0 if they said nothing.
         challenged: How many there were when a challenger was last tried.
         turn: How many challengers have been tried.
+        chains: Where the slice sampler left ln θ, if the next step is to go on from there.
     """
 
     family: Family
-    parameters: Tensor
+    mode: Tensor
     fitted: int
     challenged: int
     turn: int = 0
+    chains: Tensor | None = None
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        return self.fitted, self.challenged, self.turn
 
 
 def select(
-    likelihood: Likelihood, last: Fit | None, rng: np.random.Generator, tolerance: float = 5e-3
-) -> Fit:
+    likelihood: Likelihood, last: Estimate | None, rng: np.random.Generator, tolerance: float
+) -> Estimate:
     """Fit one data set or a batch, from the last fit if there is one.
 
     Args:
@@ -59,55 +65,59 @@ def select(
         rng: Draws fresh starts.
         tolerance: The log-likelihood that is not worth another step.
     """
-    n, silent = likelihood.n, likelihood.says_nothing
+    n, silent = likelihood.n, likelihood.uninformative
     if not silent.dim() and silent:
-        return Fit(likelihood.family, likelihood.centre, 0, 0)
-    if last is not None and not (last.fitted and last.parameters.shape == likelihood.centre.shape):
+        return Estimate(likelihood.family, likelihood.centre, 0, 0)
+    if last is not None and not (last.fitted and last.mode.shape == likelihood.centre.shape):
         last = None
     selects = likelihood.settings.selects
     if last is not None and (selects or silent.dim()) and abs(n - last.fitted) <= _SMALL_GROWTH * n:
-        fit = _refitted(likelihood, last, rng, tolerance)
+        best = _refitted(likelihood, last, rng, tolerance)
     else:
         if last is None:
-            parameters = mle.estimate(likelihood, rng, tolerance)
+            mode = mle.estimate(likelihood, rng, tolerance)
         else:
-            parameters = mle.reestimate(likelihood, last.parameters, rng, tolerance)
-        fit = Fit(likelihood.family, parameters, n, n)
+            mode = mle.reestimate(likelihood, last.mode, rng, tolerance)
+        best = Estimate(likelihood.family, mode, n, n)
         if selects and n > _TOO_FEW:
-            fit = _challenged_by_all(likelihood, fit, rng)
+            best = _challenged_by_all(likelihood, best, rng)
     if not silent.dim():
-        return fit
-    centre = _padded(likelihood.centre, fit.parameters.shape[-1])
-    return replace(fit, parameters=centre.where(silent.unsqueeze(-1), fit.parameters))
+        return best
+    centre = _padded(likelihood.centre, best.mode.shape[-1])
+    return replace(best, mode=centre.where(silent.unsqueeze(-1), best.mode))
 
 
-def _refitted(likelihood: Likelihood, last: Fit, rng: np.random.Generator, tolerance: float) -> Fit:
+def _refitted(
+    likelihood: Likelihood, last: Estimate, rng: np.random.Generator, tolerance: float
+) -> Estimate:
     """Climb a little from the last fit, and now and then let it be challenged."""
     n, selects = likelihood.n, likelihood.settings.selects
     due = abs(n - last.challenged) >= _CHALLENGE_GROWTH * n
     if due and not selects:
-        return Fit(last.family, mle.reestimate(likelihood, last.parameters, rng, tolerance), n, n)
+        return Estimate(last.family, mle.reestimate(likelihood, last.mode, rng, tolerance), n, n)
     effort = _REFIT if selects else Effort(3 + likelihood.size, tolerance)
-    parameters, value = mle.climb(likelihood, last.parameters, effort, first_step=0.3)
-    fit = replace(last, parameters=parameters, fitted=n)
+    mode, value = mle.climb(likelihood, last.mode, effort, first_step=0.3)
+    best = replace(last, mode=mode, fitted=n)
     if not due:
-        return fit
+        return best
     # The last challenger is the incumbent's own family, from a fresh start.
-    challengers = [*_challengers(likelihood, fit.family), fit.family]
+    challengers = [*_challengers(likelihood, best.family), best.family]
     challenger = challengers[last.turn % len(challengers)]
-    fit = _contest(likelihood, fit, value, challenger, _CHALLENGE, rng)[0]
-    return replace(fit, challenged=n, turn=last.turn + 1)
+    best = _contest(likelihood, best, value, challenger, _CHALLENGE, rng)[0]
+    return replace(best, challenged=n, turn=last.turn + 1)
 
 
-def _challenged_by_all(likelihood: Likelihood, fit: Fit, rng: np.random.Generator) -> Fit:
-    value, others = likelihood.value(fit.parameters), _other_smoothnesses(likelihood, fit.family)
+def _challenged_by_all(
+    likelihood: Likelihood, best: Estimate, rng: np.random.Generator
+) -> Estimate:
+    value, others = likelihood.value(best.mode), _other_smoothnesses(likelihood, best.family)
     for challenger in others:
-        fit, value = _contest(likelihood, fit, value, challenger, _CHALLENGE, rng)
+        best, value = _contest(likelihood, best, value, challenger, _CHALLENGE, rng)
     if shears := _shears(likelihood):
         effort = _CHALLENGE._replace(calls=30 + 2 * shears)
-        challenger = Family(fit.family.nu, fit.family.sheared ^ True)
-        fit = _contest(likelihood, fit, value, challenger, effort, rng)[0]
-    return fit
+        challenger = Family(best.family.nu, best.family.sheared ^ True)
+        best = _contest(likelihood, best, value, challenger, effort, rng)[0]
+    return best
 
 
 def _challengers(likelihood: Likelihood, incumbent: Family) -> list[Family]:
@@ -139,31 +149,27 @@ def _shears(likelihood: Likelihood) -> int:
 
 def _contest(
     likelihood: Likelihood,
-    fit: Fit,
+    best: Estimate,
     value: Tensor,
     family: Family,
     effort: Effort,
     rng: np.random.Generator,
-) -> tuple[Fit, Tensor]:
+) -> tuple[Estimate, Tensor]:
     """Fit a challenger, and return for each data set the winner and its log density."""
     challenger = likelihood.like(family=family)
-    if family is fit.family:
+    if family is best.family:
         start = mle.screened_starts(challenger, rng, 1)
     else:  # another family's best lengthscales are longer or shorter
-        starts = mle.shifted(
-            challenger, _padded(fit.parameters, challenger.size), (-1.5, 0, 1.5, 3)
-        )
+        starts = mle.shifted(challenger, _padded(best.mode, challenger.size), (-1.5, 0, 1.5, 3))
         start = best_rows(starts, challenger.value(starts))
     found, found_value = mle.climb(challenger, start, effort, first_step=0.5)
-    wins = found_value - _penalty(likelihood, family) > value - _penalty(likelihood, fit.family)
+    wins = found_value - _penalty(likelihood, family) > value - _penalty(likelihood, best.family)
     if wins.dim() == 1:
-        return (
-            (replace(fit, family=family, parameters=found), found_value) if wins else (fit, value)
-        )
-    size = max(found.shape[-1], fit.parameters.shape[-1])
-    parameters = _padded(found, size).where(wins.unsqueeze(-1), _padded(fit.parameters, size))
-    family = Family(*(_where(wins, *pair) for pair in zip(family, fit.family, strict=True)))
-    return replace(fit, family=family, parameters=parameters), found_value.where(wins, value)
+        return (replace(best, family=family, mode=found), found_value) if wins else (best, value)
+    size = max(found.shape[-1], best.mode.shape[-1])
+    mode = _padded(found, size).where(wins.unsqueeze(-1), _padded(best.mode, size))
+    family = Family(*(_where(wins, *pair) for pair in zip(family, best.family, strict=True)))
+    return replace(best, family=family, mode=mode), found_value.where(wins, value)
 
 
 def _penalty(likelihood: Likelihood, family: Family) -> float | Tensor:

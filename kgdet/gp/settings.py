@@ -1,7 +1,7 @@
 """Which parts a model has, checked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -29,6 +29,11 @@ class Settings:
         shearable: The inputs that a shear acts on. By default, all.
         shortest_lengthscale: As a share of the range.
         largest_nugget: The most that a fit may give it.
+        array: Whether y is `k × n`: the elements of one output, which share their correlation.
+        distinct: Whether the points are known to differ, so that none need be merged.
+        replicates: Whether each data set of a batch draws random starts of its own. Otherwise it
+            has those that it would have alone.
+        continue_chains: Whether a search's slice sampler goes on from the last step's samples.
     """
 
     trend: str | Basis = "constant"
@@ -47,6 +52,10 @@ class Settings:
     shearable: tuple[int, ...] | None = None
     shortest_lengthscale: float = SHORTEST_LENGTHSCALE
     largest_nugget: float = 1e3
+    array: bool = False
+    distinct: bool = False
+    replicates: bool = False
+    continue_chains: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.trend) and self.trend not in list(POLYNOMIALS):
@@ -84,7 +93,6 @@ class Settings:
         *,
         origin: Tensor | None = None,
         best: Tensor | None = None,
-        distinct: bool = False,
     ) -> Data:
         """Scale data as these parts need, and merge repeats unless the points are `distinct`."""
         if self.warp and best is None:
@@ -97,7 +105,8 @@ class Settings:
             best=best,
             sign=1 if self.maximize else -1,
         )
-        return data if distinct or self.nugget != 0 else data.merged()
+        data = replace(data, is_array=True) if self.array else data
+        return data if self.distinct or self.nugget != 0 else data.merged()
 
     def checked_theta(self, theta: Any, X: Tensor) -> Tensor:
         """Return a given θ as a `d` or `h × d` tensor, with one column if it is isotropic."""

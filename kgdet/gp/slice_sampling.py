@@ -49,7 +49,7 @@ def sample(
     updates = burn_in + thinning * math.ceil(draws / x.shape[-2])
     path = x.expand(updates + 1, *x.shape).clone()  # the last place takes what comes too late
     level = density = likelihood.value(x)
-    done = (updates * likelihood.says_nothing).expand_as(density)
+    done = (updates * likelihood.uninformative).expand_as(density)
     direction, left, right, shrinks = x, level, level, torch.zeros_like(done)
     # A chain that accepts begins its next update at once, so that no call waits for a slow one.
     while busy := int((done < updates).sum(-1).max()):

@@ -4,6 +4,7 @@
     y        … × n       their values            Ψ = L Lᵀ … × n × n   correlations, plus noise
     α        … × 1 × p   the trend's weights     L⁻¹F = Q R           the whitened trend terms
     w        … × 1 × n   Ψ⁻¹ (y − F α)           σ²       …           the process variance
+    residual = L⁻¹ (y − F α)
     r, m     a new point's correlations and trend terms
     v = L⁻¹ r,  t = Qᵀ v − R⁻ᵀ m,  so that  μ = m α + r w  and  s² = σ² (1 − |v|² + |t|²)
 
@@ -88,7 +89,7 @@ class Solver:
         if ignored is not None:
             self.count = (~ignored).sum(-1).to(X.dtype)
             noise = ignored.to(X.dtype) * _IGNORING_NOISE + (0 if noise is None else noise)
-        psi, self._falloff = correlate(X, X, theta, correlation)
+        psi, self._derivative = correlate(X, X, theta, correlation)
         psi = psi if noise is None else add_diagonal(psi, noise)
         self.factor, self.jitter = (
             cholesky(psi, jitter) if escalate else (cholesky_or_nan(psi, jitter), jitter)
@@ -117,16 +118,16 @@ class Solver:
     def _regress(self, y: Tensor) -> None:
         values = whiten(self.factor, y.unsqueeze(-2))
         explained = values @ self._Q
-        self.y, self._residual = y, values - explained @ self._Q.mT
-        self._misfit = self._residual.square().sum((-2, -1))
+        self.y, self.residual = y, values - explained @ self._Q.mT
+        self._misfit = self.residual.square().sum((-2, -1))
         self.coefficients = explained @ self._R_inverse.mT
-        self.weights = unwhiten(self.factor, self._residual)
+        self.weights = unwhiten(self.factor, self.residual)
 
     def log_likelihood(self, y: Tensor | None = None) -> Tensor:
         """Return the log density of the values (or of others) under N(F α, σ² Ψ)."""
         misfit = self._misfit
         if y is not None:
-            residual = self._residual + whiten(self.factor, (y - self.y).unsqueeze(-2))
+            residual = self.residual + whiten(self.factor, (y - self.y).unsqueeze(-2))
             misfit = residual.square().sum((-2, -1))
         pivots = self.factor.diagonal(dim1=-2, dim2=-1).log()
         if self.ignored is not None:
@@ -134,15 +135,25 @@ class Solver:
         spread = self.count * (2 * math.pi * self.variance).log()
         return -0.5 * (misfit / self.variance + spread) - pivots.sum(-1)
 
-    def gradients(self) -> Gradients:
-        """Differentiate the log-likelihood without autograd, and with no n × n × d tensor."""
+    def gradients(self, shares: Tensor | None = None) -> Gradients:
+        """Differentiate the log-likelihood without autograd, and with no n × n × d tensor.
+
+        With `k × 1` shares that sum to one, it is their average over y's first dimension.
+        """
         scaled = self.weights / self.variance[..., None, None]
         # Twice the derivative with respect to Ψ.
-        doubled = inverse(self.factor).neg_().addcmul_(self.weights.mT, scaled)
+        doubled = inverse(self.factor).neg_()
+        if shares is None:
+            doubled.addcmul_(self.weights.mT, scaled)
+        else:
+            pooled = torch.einsum(
+                "ksi,ksj->sij", self.weights[..., 0, :] * shares[..., None], scaled[..., 0, :]
+            )
+            doubled += pooled.view_as(doubled)
         diagonal = doubled.diagonal(dim1=-2, dim2=-1)
         noise = diagonal / 2
         diagonal.zero_()
-        X = self._offsets(doubled.mul_(self._falloff), self.X)
+        X = self._offsets(doubled.mul_(self._derivative), self.X)
         return Gradients(X, -scaled.squeeze(-2), noise)
 
     def trend(self, X: Tensor) -> Tensor:
@@ -157,8 +168,8 @@ class Solver:
 
     def mean_with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return μ and its gradient, which need no solve. The trend must be constant."""
-        r, falloff = correlate(X, self.X, self.theta, self.correlation)
-        gradient = self._offsets(self.weights * falloff, X) * self.theta.unsqueeze(-2)
+        r, derivative = correlate(X, self.X, self.theta, self.correlation)
+        gradient = self._offsets(self.weights * derivative, X) * self.theta.unsqueeze(-2)
         return self._mean(r, self.basis(X)), gradient
 
     def marginal(self, X: Tensor) -> tuple[Tensor, ...]:
@@ -181,12 +192,12 @@ class Solver:
         """Return μ and s, and their gradients at each point. The trend must be constant."""
         if self._too_many(X):
             return self._in_blocks(self.marginal_with_gradients, X)
-        mean, v, t, falloff = self._project(X)
+        mean, v, t, derivative = self._project(X)
         unexplained = self._unexplained(v, t)
         variance = self.variance.unsqueeze(-1)
         deviation = (unexplained * variance).sqrt_()
         kriging_weights = unwhiten(self.factor, torch.addcmul(v, t, self._Q.mT, value=-1))
-        weights = torch.stack([self.weights * falloff, kriging_weights * falloff])
+        weights = torch.stack([self.weights * derivative, kriging_weights * derivative])
         d_mean, d_half = (self._offsets(weights, X) * self.theta.unsqueeze(-2)).unbind()
         rate = (-variance / deviation).masked_fill_(unexplained <= self._floor, 0.0)
         return mean, deviation, d_mean, d_half * rate.unsqueeze(-1)
@@ -261,9 +272,9 @@ class Solver:
         return (r @ self.weights.mT + m @ self.coefficients.mT).squeeze(-1)
 
     def _project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        r, falloff = correlate(X, self.X, self.theta, self.correlation)
+        r, derivative = correlate(X, self.X, self.theta, self.correlation)
         m, v = self.basis(X), whiten(self.factor, r)
-        return self._mean(r, m), v, v @ self._Q - m @ self._R_inverse, falloff
+        return self._mean(r, m), v, v @ self._Q - m @ self._R_inverse, derivative
 
     def _unexplained(self, v: Tensor, t: Tensor) -> Tensor:
         """Return s² / σ². The jitter is taken off, and rounding sets a floor."""

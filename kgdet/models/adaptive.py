@@ -9,13 +9,12 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from torch import Tensor
 
-from kgdet.gp.data import check_tensors
 from kgdet.gp.settings import ADAPTIVE
 from kgdet.gp.warp import Warp
+from kgdet.models.checks import check_tensors
 from kgdet.models.exact_gp import KrigingGP
-from kgdet.models.kriging import Kriging
+from kgdet.models.kriging import Kriging, LeaveOneOut
 from kgdet.models.memo import Memo
-from kgdet.models.predictor import LeaveOneOut
 from kgdet.models.transforms import BeforeWarp, is_one_to_many
 from kgdet.support.storage import public, public_within
 
@@ -90,10 +89,10 @@ class AdaptiveKriging(Kriging):
         """The Gaussian model of the warped values, which near the best are those of `train_Y`."""
         if not self.hyperparameters.settings.warp:
             return self
-        predictor = self.eval().predictor()
-        if predictor.needs_gradients:
+        process = self.eval().process()
+        if process.in_graph:
             return self._unwarped()
-        return self._latent_memo.get([], self._unwarped, key=predictor)
+        return self._latent_memo.get([], self._unwarped, key=process)
 
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each training value from all the others, with the moments of `posterior`.
@@ -102,7 +101,7 @@ class AdaptiveKriging(Kriging):
         """
         if (warp := self.hyperparameters.warp) is None:
             return super().leave_one_out()
-        mean, variance = warp.moments(*self.predictor().leave_one_out()[:2])
+        mean, variance = warp.moments(*self.process().leave_one_out()[:2])
         parts = mean, variance, self.train_targets - mean
         return LeaveOneOut(*(part.to(self.train_targets) for part in parts))
 

@@ -1,6 +1,7 @@
 """GPyTorch's distributions and likelihoods, freed of their absolute floors and jitters."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -12,7 +13,11 @@ from linear_operator.operators import DenseLinearOperator, TriangularLinearOpera
 from torch import Tensor
 
 from kgdet.gp.linalg import add_diagonal, cholesky
+from kgdet.gp.process import GaussianProcess
 from kgdet.support.hardware import precise
+
+# As a share of the largest variance.
+_LARGEST_JITTER = 1e-3
 
 
 class Covariance(DenseLinearOperator):
@@ -28,7 +33,15 @@ def root_of(covariance: Tensor, jitter: float = 0.0) -> Tensor:
     covariance = precise(covariance)
     size = covariance.detach().diagonal(dim1=-2, dim2=-1).abs().amax(-1)[..., None, None]
     size = size.clamp_min(torch.finfo(size.dtype).tiny)
-    return cholesky(covariance / size, jitter)[0] * size.sqrt()
+    covariance = covariance / size
+    with suppress(FloatingPointError):
+        return cholesky(covariance, jitter, most=_LARGEST_JITTER)[0] * size.sqrt()
+    if covariance.isfinite().all():
+        # Where a model is all but certain, rounding is as large as the covariance itself. No jitter
+        # could then be small, so the negative directions are taken out.
+        strengths, axes = torch.linalg.eigh(covariance.detach())
+        covariance = covariance - (axes * strengths.clamp_max(0).unsqueeze(-2)) @ axes.mT
+    return cholesky(covariance, jitter)[0] * size.sqrt()
 
 
 class KrigingNormal(MultivariateNormal):
@@ -46,6 +59,25 @@ class KrigingNormal(MultivariateNormal):
     def __init__(self, mean: Tensor, covariance_matrix: Any, validate_args: bool = False) -> None:
         # A plain tensor would be factorised at once.
         super().__init__(mean, Covariance(to_dense(covariance_matrix)), validate_args)
+
+    @classmethod
+    def posterior(cls, process: GaussianProcess, X: Tensor) -> "KrigingNormal":
+        mean, covariance = process.joint(X)
+        normal = cls(mean.to(X.dtype), covariance.to(X.dtype))
+        normal.noise = process.noise.mean(-1, keepdim=True).to(X.dtype)
+        return normal
+
+    @classmethod
+    def prior(
+        cls, process: GaussianProcess, X: Tensor, *, at_data: bool = False
+    ) -> "KrigingNormal":
+        """At the data's own points, it is ready to score values with the process's factor."""
+        mean, covariance = process.prior(X)
+        normal = cls(mean.to(X.dtype), covariance.to(X.dtype))
+        if at_data:
+            normal.noise = process.noise.to(X.dtype)
+            normal.observed_log_prob = lambda y: process.log_density(precise(y)).to(X.dtype)
+        return normal
 
     @property
     def variance(self) -> Tensor:

@@ -13,14 +13,16 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from kgdet.gp.data import Observations, check_tensors
+from kgdet.gp.data import Observations
 from kgdet.gp.linalg import append_rows
+from kgdet.gp.process import GaussianProcess
 from kgdet.gp.settings import Settings
+from kgdet.gp.warp import Warp
+from kgdet.models.checks import check_tensors
 from kgdet.models.distributions import KnownNoiseLikelihood, KrigingNormal, NuggetLikelihood
 from kgdet.models.hyperparameters import Hyperparameters
 from kgdet.models.memo import Memo, without_memos
-from kgdet.models.predictor import Predictor
-from kgdet.models.transforms import check_shared, is_wrapped, standardization_of, transformed
+from kgdet.models.transforms import Transformed, check_shared, is_wrapped, standardization_of
 from kgdet.support.hardware import threads_for
 from kgdet.support.storage import version_of
 
@@ -82,6 +84,16 @@ class KrigingGP(ExactGP, GPyTorchModel):
         members = self._hyperparameters.log_theta.shape[:-1]
         return torch.broadcast_shapes(self.train_targets.shape[:-1], members)
 
+    @property
+    def warp(self) -> Warp | None:
+        """The warp of the values in the units of `train_Y`, if the model has one."""
+        return None
+
+    @property
+    def latent(self) -> Self:
+        """The Gaussian model of the warped values. With no warp, that is the model itself."""
+        return self
+
     def observations(self) -> Observations:
         """Return the data after both transforms, in either mode."""
         X = self.train_inputs[0]
@@ -95,15 +107,15 @@ class KrigingGP(ExactGP, GPyTorchModel):
 
     def transform_inputs(self, X: Tensor, input_transform: Module | None = None) -> Tensor:
         if input_transform is None and hasattr(self, "input_transform"):
-            return transformed(self.input_transform, X)
+            return Transformed(self.input_transform)(X)
         return super().transform_inputs(X, input_transform)
 
-    def predictor(self) -> Predictor:
+    def process(self) -> GaussianProcess:
         """Return the factorised model, which lasts until a tensor that it came from changes."""
         X, y, module = self.train_inputs[0], self.train_targets, self._hyperparameters
         # Fantasies carry gradients in their data, and each backward pass needs a graph of its own.
         if (X.requires_grad or y.requires_grad) and torch.is_grad_enabled():
-            return module.factorise(self.observations())
+            return module.process(self.observations())
         sources = [X, y, self.likelihood.known_noise, *module.tensors()]
         return self._memo.get(sources, self._factorise)
 
@@ -111,17 +123,18 @@ class KrigingGP(ExactGP, GPyTorchModel):
         """Return the prior at X, given the estimates of the trend and of σ²."""
         if self.training:
             X = self.transform_inputs(X)
-        return self.predictor().prior(X)
+        return KrigingNormal.prior(self.process(), X)
 
     def __call__(self, X: Tensor) -> KrigingNormal:
         X = X.unsqueeze(-1) if X.dim() == 1 else X
         if not self.training:
-            return self.predictor().posterior(X)
+            return KrigingNormal.posterior(self.process(), X)
         if not torch.equal(X, self.train_inputs[0]):
             raise RuntimeError("In training mode X must be train_X. To predict, call model.eval().")
         X = self.transform_inputs(X)
         observations = Observations(X, self.train_targets, self.likelihood.known_noise)
-        return self._hyperparameters.factorise(observations, detach=False).training_prior(X)
+        process = self._hyperparameters.process(observations, detach=False)
+        return KrigingNormal.prior(process, X, at_data=True)
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None, **_: Any
@@ -131,15 +144,15 @@ class KrigingGP(ExactGP, GPyTorchModel):
 
     def extended(self, inputs: Tensor, targets: Tensor, noise: Tensor | None) -> Self:
         """Return a copy with more observations, which holds σ² as it is."""
-        predictor, X = self.eval().predictor(), self.transform_inputs(inputs)
-        predictor.process.check(X)
+        process, X = self.eval().process(), self.transform_inputs(inputs)
+        process.points(X)
         if targets.shape[-1] != X.shape[-2] or not all(t.isfinite().all() for t in (X, targets)):
             raise ValueError(
                 f"Cannot condition on {X.shape[-2]} points and {targets.shape[-1]} values: "
                 "give one value for each point, with no NaN or inf."
             )
         model, more = self.duplicate(), _appended(self.observations(), X, targets, noise)
-        model._hyperparameters.hold_variance(predictor.variance)
+        model._hyperparameters.hold_variance(process.variance)
         model.train_inputs, model.train_targets = (more.X,), more.y
         if self._has_transformed_inputs and self._original_train_inputs is not None:
             model._original_train_inputs = append_rows(self._original_train_inputs, inputs)
@@ -158,15 +171,15 @@ class KrigingGP(ExactGP, GPyTorchModel):
             return copy.deepcopy(self, {id(tensor): tensor for tensor in data})
 
     @cached_property
-    def _memo(self) -> Memo[Predictor]:
+    def _memo(self) -> Memo[GaussianProcess]:
         return Memo()
 
-    def _factorise(self) -> Predictor:
+    def _factorise(self) -> GaussianProcess:
         with threads_for(self.train_targets.shape[-1]):
-            predictor = self._hyperparameters.factorise(self.observations())
+            process = self._hyperparameters.process(self.observations())
         if self.likelihood.known_noise is None:
-            self.likelihood.noise = predictor.noise.to(self.train_targets)
-        return predictor
+            self.likelihood.noise = process.noise.mean(-1, keepdim=True).to(self.train_targets)
+        return process
 
     def _clear_cache(self) -> None:
         # GPyTorch calls this on a change of mode, which also catches writes through `.data`.

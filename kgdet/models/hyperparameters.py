@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from kgdet.gp.data import Data, Observations
-from kgdet.gp.estimates import Estimates, estimate
+from kgdet.gp.fit import fit
 from kgdet.gp.likelihood import Family, Likelihood
 from kgdet.gp.metric import PRIOR_DEVIATION
-from kgdet.gp.process import Process
+from kgdet.gp.parameters import Parameters
+from kgdet.gp.process import GaussianProcess
 from kgdet.gp.settings import Settings
 from kgdet.gp.warp import Warp
-from kgdet.models.predictor import Predictor
 from kgdet.support.hardware import precise
 
 
@@ -139,25 +139,29 @@ class Hyperparameters(Module):
         """Return all that a factorisation depends on."""
         return [*self._parameters.values(), *self._buffers.values()]
 
-    def estimates(self, *, detach: bool = True) -> Estimates:
+    def current(self, *, detach: bool = True) -> Parameters:
         values = {
             name: precise(p.detach() if detach else p) for name, p in self._parameters.items()
         }
         if not self.settings.selects:
-            return Estimates(values, Family(self.settings.nu))
+            return Parameters(values, Family(self.settings.nu))
         nu = self.nu if len(kinds := self.nu.unique()) > 1 else float(kinds)
         sheared = self.shear.detach().flatten(-2).any(-1)
         family = Family(nu, sheared if sheared.dim() and sheared.any() else bool(sheared.any()))
-        return Estimates(values, family, tuple(self.schedule.tolist()))
+        return Parameters(values, family, tuple(self.schedule.tolist()))
 
-    def factorise(self, observations: Observations, *, detach: bool = True) -> Predictor:
+    def process(self, observations: Observations, *, detach: bool = True) -> GaussianProcess:
+        """Condition on the data. The latent values are in their units."""
         observations.check()
-        settings, estimates = self.settings, self.estimates(detach=detach)
-        data = settings.scale(observations, best=precise(self.warp_best) if settings.warp else None)
-        held = bool(self.variance_is_held)
-        likelihood = Likelihood(settings, data, estimates.family, held_variance=held)
-        values = {p.name: p.from_data_units(estimates.values[p.name]) for p in likelihood.parts}
-        return Predictor(Process(likelihood, values, ensemble=self.is_ensemble, jitter=self.jitter))
+        return GaussianProcess.at(
+            self.current(detach=detach),
+            self.settings,
+            observations,
+            ensemble=self.is_ensemble,
+            best=precise(self.warp_best) if self.settings.warp else None,
+            held_variance=bool(self.variance_is_held),
+            jitter=self.jitter,
+        ).in_units()
 
     def hold_variance(self, variance: Tensor) -> None:
         """Keep σ² at this value until the next `fit`."""
@@ -171,16 +175,16 @@ class Hyperparameters(Module):
         earlier = None if start is None else start._warm_start(self.settings)
         log_theta = precise(self.log_theta) if self.theta_is_fixed else None
         with torch.inference_mode():
-            found = estimate(self.settings, observations, rng, start=earlier, log_theta=log_theta)
+            found = fit(self.settings, observations, rng, earlier, log_theta=log_theta).parameters
         self.store(found, observations)
 
-    def _warm_start(self, settings: Settings) -> Estimates:
+    def _warm_start(self, settings: Settings) -> Parameters:
         """Return the estimates, as the start of a fit with these settings."""
-        estimates = self.estimates().of_first_member() if self.is_ensemble else self.estimates()
+        estimates = self.current().of_first_member() if self.is_ensemble else self.current()
         alike = settings == self.settings and not self.is_ensemble
-        return estimates if alike else replace(estimates, schedule=None)
+        return estimates if alike else replace(estimates, counts=None)
 
-    def store(self, estimates: Estimates, observations: Observations, jitter: float = 0.0) -> None:
+    def store(self, estimates: Parameters, observations: Observations, jitter: float = 0.0) -> None:
         """Take over estimates that were made on these observations."""
         # Conditioning can enlarge the batch, so the values are replaced rather than overwritten.
         values, like = estimates.values, self.log_theta
@@ -192,7 +196,7 @@ class Hyperparameters(Module):
             if "shear" not in values:
                 self.shear.data = like.new_zeros(*batch, d, d)
             self.nu = like.new_zeros(batch).add_(estimates.family.nu)
-            self.schedule = self.schedule.new_tensor(estimates.schedule)
+            self.schedule = self.schedule.new_tensor(estimates.counts)
         if self.settings.warp:
             self.warp_best = self.settings.best_of(observations.y).to(like)
         self.variance_is_held.fill_(observations.noise is not None)

@@ -1,6 +1,6 @@
 """Kriging as a BoTorch model."""
 
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -13,24 +13,31 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from kgdet.gp.data import check_tensors
 from kgdet.gp.settings import Settings
 from kgdet.gp.trend import Basis
-from kgdet.gp.warp import Warp
+from kgdet.models.checks import check_tensors
 from kgdet.models.distributions import KnownNoiseLikelihood, NuggetLikelihood
 from kgdet.models.exact_gp import KrigingGP
 from kgdet.models.kernel import KrigingKernel
 from kgdet.models.paths import draw_paths
-from kgdet.models.posterior import (
-    WarpedPosterior,
-    WithMoments,
-    unfloored,
-    warn_if_a_list_will_floor,
-)
-from kgdet.models.predictor import LeaveOneOut
+from kgdet.models.posterior import WarpedPosterior, WithMoments, unfloored
 from kgdet.models.transforms import is_one_to_many
 from kgdet.support.hardware import threads_for
 from kgdet.support.storage import public, public_within
+
+
+class LeaveOneOut(NamedTuple):
+    """Each training value as the other values predict it.
+
+    Attributes:
+        mean: The prediction.
+        variance: The variance of the value about that prediction.
+        residuals: The value less the prediction.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    residuals: Tensor
 
 
 @public
@@ -91,12 +98,12 @@ class Kriging(KrigingGP, FantasizeMixin):
     @property
     def process_variance(self) -> Tensor:
         """σ², in the squared units of `train_Y` after `outcome_transform`."""
-        return self.predictor().variance.to(self.train_targets)
+        return self.process().variance.to(self.train_targets)
 
     @property
     def trend_coefficients(self) -> Tensor:
         """The `batch × p` weights of 1, of each xᵢ, and of each xᵢxⱼ with i ≤ j, in that order."""
-        return self.predictor().coefficients().to(self.train_targets)
+        return self.process().trend_coefficients().to(self.train_targets)
 
     @property
     def nugget(self) -> Tensor:
@@ -106,17 +113,7 @@ class Kriging(KrigingGP, FantasizeMixin):
     @property
     def covar_module(self) -> KrigingKernel:
         """The covariance σ² ψ as a GPyTorch kernel, whose `lengthscale` is along each input."""
-        return KrigingKernel(self.predictor(), like=self.train_targets)
-
-    @property
-    def warp(self) -> Warp | None:
-        """The warp of the values in the units of `train_Y`, if the model has one."""
-        return None
-
-    @property
-    def latent(self) -> Self:
-        """The Gaussian model of the warped values. With no warp, that is the model itself."""
-        return self
+        return KrigingKernel(self.process(), like=self.train_targets)
 
     def fit(self, seed: int | None = None, *, start: "Kriging | None" = None) -> Self:
         """Estimate or sample the hyperparameters, and return the model in eval mode.
@@ -135,7 +132,7 @@ class Kriging(KrigingGP, FantasizeMixin):
             self.eval()
             earlier = None if start is None else start.hyperparameters
             self.hyperparameters.fit(self.observations(), np.random.default_rng(seed or 0), earlier)
-            self.predictor()
+            self.process()
         return self
 
     def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
@@ -168,11 +165,8 @@ class Kriging(KrigingGP, FantasizeMixin):
         if hasattr(self, "outcome_transform"):
             posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
         posterior = unfloored(posterior, self._is_ensemble)
-        if isinstance(posterior, GPyTorchPosterior):
-            if (warp := self.warp) is None:
-                warn_if_a_list_will_floor(self._outer_variance, X.dtype)
-            else:
-                posterior = WarpedPosterior(posterior, warp)
+        if isinstance(posterior, GPyTorchPosterior) and (warp := self.warp) is not None:
+            posterior = WarpedPosterior(posterior, warp)
         if posterior_transform is None:
             return posterior
         return unfloored(posterior_transform(posterior=posterior, X=X), self._is_ensemble)
@@ -187,8 +181,8 @@ class Kriging(KrigingGP, FantasizeMixin):
             self.eval()
         if hasattr(self, "outcome_transform"):
             return self._transformed_marginals(X)
-        mean, variance = self.predictor().marginals(self.transform_inputs(X))
-        return mean.to(X.dtype), variance.to(X.dtype)
+        mean, s = self.process().moments(self.transform_inputs(X))
+        return mean.to(X.dtype), s.square().to(X.dtype)
 
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each training value from all the others, in closed form.
@@ -196,7 +190,7 @@ class Kriging(KrigingGP, FantasizeMixin):
         The trend is estimated again for each, and θ and σ² are held. The results are `batch × n`,
         in the units of `train_Y` after `outcome_transform`, and the variance includes the noise.
         """
-        parts = self.predictor().leave_one_out()
+        parts = self.process().leave_one_out()
         return LeaveOneOut(*(part.to(self.train_targets) for part in parts))
 
     def condition_on_observations(
@@ -237,10 +231,6 @@ class Kriging(KrigingGP, FantasizeMixin):
     def _for_members(self, noise: Tensor, X: Tensor) -> Tensor:
         """Let the members of an ensemble share `batch × q × 1` noise variances."""
         return noise.unsqueeze(-3) if self._is_ensemble and 2 < noise.dim() <= X.dim() else noise
-
-    def _outer_variance(self) -> Tensor:
-        variance, scaling = self.predictor().variance, self.standardization()
-        return variance if scaling is None else variance * scaling[1].squeeze(-1) ** 2
 
 
 public_within(Kriging, LeaveOneOut, NuggetLikelihood, KnownNoiseLikelihood)

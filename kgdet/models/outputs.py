@@ -1,120 +1,26 @@
 """One output of any BoTorch model, as a score takes it: signed so that larger is better.
 
-Our own models hand over their `Process`. Any other is read through its `posterior`. Neither way
+Our own models hand over their process. Any other is read through its `posterior`. Neither way
 puts an absolute floor under the variance.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
-from botorch.models.transforms.input import InputTransform
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from kgdet.gp.process import Process
-from kgdet.gp.warp import Warp
+from kgdet.gp.process import GaussianProcess
 from kgdet.models import reading
 from kgdet.models.kriging import Kriging
 from kgdet.models.posterior import WithMoments
-from kgdet.models.transforms import is_one_to_many, transformed
+from kgdet.models.transforms import Transformed
 from kgdet.support.hardware import precise
-
-
-@dataclass(frozen=True, eq=False)
-class KrigingOutput:
-    """The latent values of one of our models: `shift + gain ·` those of its process."""
-
-    model: Kriging
-    process: Process
-    shift: Tensor
-    gain: Tensor
-    sign: int
-    warp: Warp | None
-    transform: InputTransform | None
-
-    @classmethod
-    def of(cls, model: Kriging, weight: float, offset: float, sign: int) -> "KrigingOutput":
-        process = model.predictor().process
-        shift, gain = process.data.y_centre, process.data.y_scale
-        if (scaling := model.standardization()) is not None:
-            shift, gain = scaling[0] + scaling[1] * shift, scaling[1] * gain
-        shift, gain = sign * (weight * shift + offset), sign * weight * gain
-        transform = getattr(model, "input_transform", None)
-        return cls(model, process, shift, gain, sign, model.warp, transform)
-
-    @property
-    def ensemble(self) -> bool:
-        return self.process.ensemble
-
-    @property
-    def is_exact(self) -> bool:
-        return self.process.likelihood.settings.is_exact(self.process.data)
-
-    @property
-    def has_gradients(self) -> bool:
-        """Whether the process's own gradients are all that a backward pass needs."""
-        process = self.process
-        fixed = not process.solver.weights.requires_grad
-        return process.has_gradients and fixed and not is_one_to_many(self.transform)
-
-    def shares_inputs_with(self, other: "KrigingOutput") -> bool:
-        if self.transform is None or other.transform is None:
-            return self.transform is other.transform
-        return self.transform.equals(other.transform)
-
-    def spans(self, tensor: Tensor) -> bool:
-        """Tell whether a `… × 1` tensor adds no batch dimension to the model's."""
-        return tensor.dim() <= self.process.solver.variance.dim() + 1
-
-    def points(self, X: Tensor) -> Tensor:
-        """Return X as the process takes it."""
-        X = X if self.transform is None else transformed(self.transform, X)
-        self.process.check(X)
-        return X
-
-    def latent(self, value: Tensor) -> Tensor:
-        return self.sign * (value if self.warp is None else self.warp.forward(value))
-
-    def value(self, latent: Tensor) -> Tensor:
-        return self.sign * latent if self.warp is None else self.warp.inverse(self.sign * latent)
-
-    def mean(self, X: Tensor) -> Tensor:
-        (mean,) = self.process.pointwise(lambda X: (self.process.mean(X),), self.points(X))
-        return torch.addcmul(self.shift, mean, self.gain)
-
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, s = self.process.pointwise(self.process.moments, self.points(X))
-        return torch.addcmul(self.shift, mean, self.gain), s * self.gain.abs()
-
-    def mean_with_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        mean, gradient = self.process.mean_with_gradient(points)
-        return torch.addcmul(self.shift, mean, self.gain), gradient * self.gain.unsqueeze(-1)
-
-    def moments_with_gradients(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        mean, s, d_mean, d_s = self.process.moments_with_gradients(points)
-        size, d_mean_rate, d_s_rate = self._rates
-        mean = torch.addcmul(self.shift, mean, self.gain)
-        return mean, s * size, d_mean * d_mean_rate, d_s * d_s_rate
-
-    def fantasized(self, X: Tensor) -> "KrigingOutput":
-        return replace(self, process=self.process.fantasized(self.points(X)))
-
-    def is_known(self, X: Tensor) -> Tensor:
-        """Mark the points that have been observed, or are pending."""
-        process = self.process
-        (known,) = process.pointwise(lambda X: (process.is_known(X),), self.points(X))
-        return known.any(-2) if self.ensemble else known
-
-    @cached_property
-    def _rates(self) -> tuple[Tensor, Tensor, Tensor]:
-        size = self.gain.abs()
-        return size, self.gain.unsqueeze(-1), size.unsqueeze(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +36,10 @@ class PosteriorOutput:
     @property
     def ensemble(self) -> bool:
         return is_ensemble(self.model)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.model.batch_shape
 
     def latent(self, value: Tensor) -> Tensor:
         return self.sign * value
@@ -166,7 +76,7 @@ class PosteriorOutput:
         return mean[..., :q], least.maximum(variance - explained.square().sum(-1))
 
 
-ModelOutput = KrigingOutput | PosteriorOutput
+ModelOutput = GaussianProcess | PosteriorOutput
 
 
 def output_of(
@@ -178,7 +88,7 @@ def output_of(
     if any(map(_warps, reading.members(model) if member is None else [member])):
         _check_warped(member, weight, offset, maximize)
     if isinstance(member, Kriging) and _is_affine(member):
-        return KrigingOutput.of(member.eval() if member.training else member, weight, offset, sign)
+        return _process_of(member, weight, offset, sign)
     if member is not None and (weight, offset) == (1, 0):
         return PosteriorOutput(member, None, sign)
     return PosteriorOutput(model, transform, sign)
@@ -191,6 +101,19 @@ def output_at(model: Model, index: int, like: Tensor, maximize: bool | None = No
         return output_of(member, None, maximize)
     weights = like.new_tensor([i == index for i in range(member.num_outputs)])
     return output_of(member, ScalarizedPosteriorTransform(weights), maximize)
+
+
+def model_of(model: Model, transform: PosteriorTransform | None) -> Model:
+    """Return the smallest model that holds what a transform makes of the outputs."""
+    return _selected(model, transform)[0] or model
+
+
+def _process_of(model: Kriging, weight: float, offset: float, sign: int) -> GaussianProcess:
+    mean, deviation = model.standardization() or (0.0, 1.0)
+    process = (model.eval() if model.training else model).process()
+    process = process.in_units(weight * mean + offset, weight * deviation, sign)
+    transform = getattr(model, "input_transform", None)
+    return process if transform is None else process.behind(Transformed(transform))
 
 
 def _holder(model: Model, index: int) -> tuple[Model, int]:

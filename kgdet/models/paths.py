@@ -5,7 +5,7 @@ That mean fits the trend again, so the paths carry the trend's uncertainty too.
 """
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -16,16 +16,15 @@ from gpytorch.kernels import MaternKernel, RBFKernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from kgdet.models.kriging import Kriging
+from kgdet.models.exact_gp import KrigingGP
 
 
 class KrigingPaths(SamplePath):
     """Maps `… × q × d` points to `sample_shape × batch × q` values, in the units of `train_Y`."""
 
-    def __init__(self, model: "Kriging", sample_shape: torch.Size, prior_sampler: Any) -> None:
+    def __init__(self, model: KrigingGP, sample_shape: torch.Size, prior_sampler: Any) -> None:
         super().__init__()
-        self._process = process = model.eval().predictor().process
+        self._process = process = model.eval().process()
         self._latent, self._warp = [model.latent], model.warp  # a list, so as to be no submodule
         self.is_ensemble, self.ensemble_as_batch = is_ensemble(model), False
         solver, shape = process.solver, torch.Size([*sample_shape, *model.batch_shape])
@@ -45,11 +44,11 @@ class KrigingPaths(SamplePath):
         self.ensemble_as_batch = ensemble_as_batch
 
     def forward(self, x: Tensor) -> Tensor:
-        (model,), data = self._latent, self._process.data
+        (model,), process = self._latent, self._process
         x = model.transform_inputs(x)
         x = x.unsqueeze(-3) if self.is_ensemble and not self.ensemble_as_batch else x
-        points = self._process.coordinates(x)
-        values = data.y_centre + data.y_scale * (self._prior(points) + self._update.mean(points))
+        points = process.coordinates(x)
+        values = process.centre + process.scale * (self._prior(points) + self._update.mean(points))
         if hasattr(model, "outcome_transform"):
             values = model.outcome_transform.untransform(values.unsqueeze(-1), X=x)[0].squeeze(-1)
         return (values if self._warp is None else self._warp.inverse(values)).to(x.dtype)
@@ -62,7 +61,7 @@ class KrigingPaths(SamplePath):
 
 
 def draw_paths(
-    model: "Kriging", *, sample_shape: torch.Size, prior_sampler: Any, update_strategy: Any
+    model: KrigingGP, *, sample_shape: torch.Size, prior_sampler: Any, update_strategy: Any
 ) -> KrigingPaths:
     if update_strategy is not gaussian_update:
         raise UnsupportedError("Kriging updates its own paths: leave update_strategy out.")

@@ -1,15 +1,9 @@
 """The BoTorch posteriors of our models, in any units and through a warp."""
 
-import inspect
-import warnings
-from collections.abc import Callable
-
 import torch
-from botorch.models import ModelListGP
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList, TransformedPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
-from gpytorch.settings import min_variance
 from torch import Tensor
 
 from kgdet.gp.warp import Warp
@@ -88,24 +82,3 @@ def unfloored(posterior: Posterior, ensemble: bool) -> Posterior:
     if not isinstance(normal, KrigingNormal):
         normal = KrigingNormal(normal.loc, normal.lazy_covariance_matrix)
     return MixturePosterior(normal) if ensemble else GPyTorchPosterior(normal)
-
-
-def warn_if_a_list_will_floor(variance: Callable[[], Tensor], dtype: torch.dtype) -> None:
-    """Call this from `posterior`, with a function that returns σ².
-
-    `ModelListGP` joins its members' normals in one of GPyTorch's, unless one of them warps. It
-    offers no hook and tells a member nothing, so the only sign is who has called.
-    """
-    frame = inspect.currentframe()
-    caller = frame.f_back.f_back if frame and frame.f_back else None
-    owner = caller.f_locals.get("self") if caller else None
-    if not isinstance(owner, ModelListGP) or len(owner.models) == 1:
-        return
-    floor = min_variance.value(dtype)
-    if variance().min() < 1e4 * floor and not any(getattr(m, "warp", None) for m in owner.models):
-        warnings.warn(
-            f"ModelListGP raises every variance to GPyTorch's floor of {floor:g}, which hides much "
-            "of this output's. Rescale train_Y, or call the member's own posterior. kgdet's "
-            "acquisition functions are not affected.",
-            stacklevel=5,
-        )

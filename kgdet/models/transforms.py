@@ -1,5 +1,7 @@
 """What the models need to know of BoTorch's input and outcome transforms."""
 
+from typing import NamedTuple
+
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
@@ -25,11 +27,15 @@ def is_wrapped(tensor: Tensor) -> bool:
     return False
 
 
-def transformed(transform: InputTransform, X: Tensor) -> Tensor:
-    """Apply an input transform. `Normalize` casts its buffers to X, and keeps the results."""
-    if is_wrapped(X):
-        return torch.func.functional_call(transform, dict(transform.named_buffers()), (X,))
-    return transform(X)
+class Transformed(NamedTuple):
+    """Applies an input transform. `Normalize` casts its buffers to X, and keeps the results."""
+
+    module: InputTransform
+
+    def __call__(self, X: Tensor) -> Tensor:
+        if is_wrapped(X):
+            return torch.func.functional_call(self.module, dict(self.module.named_buffers()), (X,))
+        return self.module(X)
 
 
 def standardization_of(transform: object) -> tuple[Tensor, Tensor] | None:

@@ -15,7 +15,7 @@ from kgdet.support.hardware import to_numpy
 def drain_to(bottom: Array, points: Array, surrogate: Surrogate) -> np.ndarray:
     """Mark the points from which the straight way to the bottom is never worse than they are."""
     # Pessimism would put a hill in every gap of the data.
-    score = surrogate.score(MEAN, pessimistic=False, rough=True)
+    score = surrogate.score(MEAN, pessimistic=False).rough
     score = replace(score, constraints=(), incumbent=score.incumbent.new_zeros(1))
     ways = points + np.linspace(0, 1, c.HILL_STOPS)[:, None, None] * (bottom - points)
     stops = surrogate.tensor(ways.reshape(-1, len(bottom)))

@@ -1,6 +1,7 @@
 """What a run's models say, in the units and the sign of `f`."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,18 +10,19 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from kgdet.gp.estimates import Estimates, interpolating
-from kgdet.gp.process import Process
+from kgdet.gp.fit import interpolating
+from kgdet.gp.process import GaussianProcess
 from kgdet.planning import constants as c
 from kgdet.planning.iteration import Purpose
 from kgdet.planning.planner import Planner
-from kgdet.planning.search import Search
+from kgdet.planning.search import SpaceSearch
 from kgdet.planning.surrogate import Surrogate
 from kgdet.policy.policies import MEAN, POLICIES
 from kgdet.policy.search import OPTIMUM, thorough
 from kgdet.space.space import Point
 from kgdet.support.arrays import Array, mixture
 from kgdet.support.hardware import to_numpy
+from kgdet.support.proximity import MERGE_RADIUS
 
 if TYPE_CHECKING:  # importing BoTorch takes seconds, and the loop itself never needs it
     from botorch.models.transforms.input import ChainedInputTransform, Normalize
@@ -45,15 +47,10 @@ class FinalModel:
         return None if surrogate is None else cls(planner, surrogate)
 
     @cached_property
-    def _process(self) -> Process:
+    def _process(self) -> GaussianProcess:
         """The search's model of the objective, with lengthscales short enough to interpolate."""
-        process = self._surrogate.objective
-        likelihood = process.likelihood
         with self._planner.computing():
-            members = process.solver.theta.shape[:-1] or (1,)
-            rows = torch.cat([value.expand(*members, -1) for value in process.values.values()], -1)
-            rows = interpolating(likelihood, rows, likelihood.jitter, c.TOLERATED_MISS)
-            return Process.of_rows(likelihood, rows)
+            return interpolating(self._surrogate.objective, c.TOLERATED_MISS)
 
     def predict(self, cube: Array) -> tuple[Array, Array]:
         """Return the mean and the deviation at each point."""
@@ -66,12 +63,12 @@ class FinalModel:
         mean, deviation = self.predict(cube)
         solver = self._process.solver
         distances = cdist(self._rescaled(cube), self._surrogate.data.points)
-        held, rows = distances.min(axis=1) < 1e-8, distances.argmin(axis=1)
+        held, rows = distances.min(axis=1) <= MERGE_RADIUS, distances.argmin(axis=1)
         if solver.y.shape[-1] < 2:
             return np.where(held, np.nan, mean), np.where(held, np.inf, deviation)
         with self._planner.computing():
-            residuals, variance = solver.leave_one_out()
-            left_mean, left_deviation = self._in_units(solver.y - residuals, variance.sqrt())
+            latent, variance, _ = self._process.leave_one_out()
+            left_mean, left_deviation = self._in_units(latent, variance.sqrt())
         mean[held], deviation[held] = left_mean[rows[held]], left_deviation[rows[held]]
         return mean, deviation
 
@@ -80,7 +77,7 @@ class FinalModel:
         surrogate = self._surrogate
         with self._planner.computing():
             search, score = self._search(), surrogate.score(MEAN)
-            starts = search.screen(surrogate.score(MEAN, rough=True), near_best=True)[0]
+            starts = search.screen(score, near_best=True)[0]
             starts = np.vstack([search.best_points(2), starts])
             if score.constraints and surrogate.data.feasible:
                 starts = np.vstack([search.constrained_optima(score), starts])
@@ -92,15 +89,15 @@ class FinalModel:
         policy, process = POLICIES["ei"], self._surrogate.objective
         with self._planner.computing():
             search = self._search()
-            score = self._surrogate.score(policy, pessimistic=False, rough=True)
+            score = self._surrogate.score(policy, pessimistic=False).rough
             if not self._surrogate.data.feasible:
                 return math.inf
             ends = search.climb(score, search.screen(score, near_best=True)[0], thorough(policy))
             gain = math.exp(search.values(score, ends).max())
             levels = score.incumbent + score.incumbent.new_tensor([0.0, gain])
-            before, after = process.unscaled(levels, 0 * levels)[0].tolist()
+            before, after = process.value(levels).tolist()
         # The warp only ever stretches a gain, but rounding may swallow a small one.
-        return max(after - before, gain * float(process.data.y_scale))
+        return max(after - before, gain * float(process.scale))
 
     def policy_scores(self, cube: Array) -> Array:
         """Return the policy's score at each point, scaled to run from 0 to 1."""
@@ -116,7 +113,7 @@ class FinalModel:
         """Return a Gaussian model of the latent values, in the solver's own coordinates."""
         from kgdet.models.kriging import Kriging
 
-        solver, nu = self._process.solver, float(self._surrogate.fit.family.nu)
+        solver, nu = self._process.solver, float(self._process.likelihood.family.nu)
         X, Y, theta = solver.X.clone(), solver.y.clone().unsqueeze(-1), solver.theta.clone()
         return Kriging(X, Y, nu=nu, theta=theta).eval()
 
@@ -137,8 +134,8 @@ class FinalModel:
             model: Kriging = AdaptiveKriging(*data, **options)
         else:
             model = Kriging(*data, prior=settings.prior, **options)
-        estimates = Estimates.of(process, surrogate.fit)
-        estimates.values["log_theta"] = process.solver.theta.log()  # one for each column
+        log_theta = {"log_theta": process.solver.theta.log()}  # one for each column
+        estimates = replace(process.parameters, values=process.parameters.values | log_theta)
         with torch.inference_mode(False):
             observations = model.eval().observations()
             model.hyperparameters.store(estimates, observations, process.likelihood.jitter)
@@ -162,11 +159,11 @@ class FinalModel:
         logarithms = np.log(np.maximum(start + cube * span, np.finfo(float).tiny))
         return np.where(log & ~given, (logarithms - log_start) / log_span, cube)
 
-    def _search(self) -> Search:
+    def _search(self) -> SpaceSearch:
         return self._surrogate.search(Purpose.SEARCH.rng(self._planner.seed))
 
     def _in_units(self, mean: Tensor, s: Tensor) -> tuple[Array, Array]:
         pooled, variance = mixture(to_numpy(mean), to_numpy(s.expand_as(mean)) ** 2)
         moments = map(self._surrogate.tensor, (pooled, np.sqrt(variance)))
-        median, spread = map(to_numpy, self._process.unscaled(*moments))
+        median, spread = map(to_numpy, self._process.median_and_spread(*moments))
         return (median if self._planner.history.maximize else -median), spread

@@ -5,7 +5,7 @@ None has any state.
 
 import math
 import warnings
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from kgdet.planning.iteration import Iteration, Purpose
 from kgdet.planning.search import farthest_first
 from kgdet.planning.views import HistoryView
 from kgdet.policy.policies import MEAN, POLICIES, smoothed_log_kgcp
-from kgdet.policy.search import OPTIMUM, POLISH, ROUGH_CALLS, thorough
+from kgdet.policy.search import OPTIMUM, thorough
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
@@ -63,19 +63,10 @@ def policy_maxima(
     policy, swarm = POLICIES[strategy.policy], strategy.search == "swarm"
     if swarm and strategy.policy == "kgcp":
         policy = smoothed_log_kgcp(0.0)
-    scored = partial(model.score, policy, view.pending, pessimistic=pessimistic)
-    score = scored()
-    few = scored(rough=True) if model.objective.ensemble else score
-    starts, candidates = search.screen(few, near_best=now.heuristics.near_best)
+    score = model.score(policy, view.pending, pessimistic=pessimistic)
+    starts, candidates = search.screen(score, near_best=now.heuristics.near_best)
     effort = quick if now.heuristics.quick and policy.log else thorough(policy)
-    if swarm:
-        ends = search.swarm(score, starts, candidates)
-    elif few is score:
-        ends = search.climb(score, starts, effort)
-    else:
-        ends = search.climb(
-            score, search.climb(few, starts, effort._replace(calls=ROUGH_CALLS)), POLISH
-        )
+    ends = search.swarm(score, starts, candidates) if swarm else search.climb(score, starts, effort)
     return model.safe_first(np.vstack([ends, candidates]))
 
 

@@ -27,7 +27,7 @@ def suits(view: HistoryView) -> bool:
 def suspects(view: HistoryView, model: Surrogate) -> list[str]:
     """Return the free variables that the likelihood would much rather do without."""
     free = [i for i, v in enumerate(view.space.variables) if v.levels == np.inf]
-    found, gain = dispensable(model.objective.likelihood, model.fit.parameters, free)
+    found, gain = dispensable(model.objective, free)
     return [view.space.names[i] for i in found] if gain > c.SUSPICION else []
 
 

@@ -1,15 +1,18 @@
-"""Maximising a score over the space: screen many candidates at once, then refine the best.
+"""The core's search on a run's space, with its integers, its choices and its rules.
 
 The planner's points are arrays, and this is where they cross to the core's tensors.
 """
+
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from kgdet.gp.process import GaussianProcess
 from kgdet.planning.sequential import constrained_optimum
-from kgdet.policy import search
 from kgdet.policy.score import Score
+from kgdet.policy.search import UNIFORM_CANDIDATES, UNIFORM_STARTS, Scoring, Search, rough
 from kgdet.policy.swarm import fly
 from kgdet.space.region import Region
 from kgdet.space.space import Space
@@ -22,47 +25,50 @@ _PARTICLES, _SWARM_ITERATIONS = 40, 40
 # Uniform candidates miss the narrow peaks beside good points. Each family here steps away from one
 # of the best few points (or of a share of them), by radii within a range, in lengthscales.
 _NEAR = ((1, 1e-3, 0.1), (1, 0.05, 1.0), (5, 0.02, 1.0), (0.3, 0.1, 1.0), (3, 1.0, 10.0))
-# Along a border, in lengthscales: SLSQP's first step, and the range and number of random steps.
-_BORDER_STEP, _GROPING = 0.1, (1e-4, 0.3, 31)
+# Along a border, in lengthscales: SLSQP's first step.
+_BORDER_STEP = 0.1
 
 
-class Search:
+class SpaceSearch:
     """Searches one step's scores.
 
     Args:
         space: The variables.
         ranked: The evaluated points, best first.
-        lengths: A `1 × d` lengthscale for each column, on the model's device.
+        model: Its lengthscales set the size of the steps.
         rng: Draws the candidates.
     """
 
     def __init__(
-        self, space: Space, ranked: Array, lengths: Tensor, rng: np.random.Generator
+        self, space: Space, ranked: Array, model: GaussianProcess, rng: np.random.Generator
     ) -> None:
-        self._space, self._ranked, self._lengths, self._rng = space, ranked, lengths, rng
-        self._known, self._upper = self._tensor(ranked), self._tensor(space.upper)
+        self._space, self._ranked, self._rng = space, ranked, rng
+        known, upper = (to_tensor(array, model.data.X) for array in (ranked, space.upper))
+        self._search = Search.on(model, known, upper, rng)
+        self._lengths = self._search.lengths
 
     def best_points(self, count: int) -> Array:
         """Return the best points evaluated, moved within today's bounds."""
         return self._space.snap(self._ranked[:count])
 
-    def values(self, score: Score, points: Array) -> Array:
+    def values(self, score: Scoring, points: Array) -> Array:
         return np.nan_to_num(to_numpy(score(self._tensor(points))), nan=-np.inf)
 
-    def screen(self, score: Score, *, near_best: bool) -> tuple[Array, Array]:
+    def screen(self, score: Scoring, *, near_best: bool) -> tuple[Array, Array]:
         """Return the starts for a refinement, and all the candidates from best to worst."""
+        score = rough(score)
         if not near_best:
-            points = self._space.sample(search.UNIFORM_CANDIDATES, self._rng)
+            points = self._space.sample(UNIFORM_CANDIDATES, self._rng)
             ordered = _by_value(points, self._values_of_new(score, points))
-            return ordered[: search.UNIFORM_STARTS], ordered
+            return ordered[:UNIFORM_STARTS], ordered
         points = np.vstack([self._space.sample(3 * _FAMILY, self._rng), self._near()])
         values = self._values_of_new(score, points)
         # The best of each family goes on, since the best overall tend to share one peak.
         winners = values.reshape(-1, _FAMILY).argmax(axis=1) + np.arange(0, len(points), _FAMILY)
         return points[winners], _by_value(points, values)
 
-    def climb(self, score: Score, starts: Array, effort: Effort) -> Array:
-        """Follow the gradient from each start; return the allowed points reached, best first."""
+    def climb(self, score: Scoring, starts: Array, effort: Effort) -> Array:
+        """Refine each start; return the allowed points reached, best first."""
         space = self._space
         ends, values = self._ascend(score, starts, space.ordered, effort)
         if space.discrete:
@@ -79,7 +85,7 @@ class Search:
             rows = [constrained_optimum(score, row, space.real, self._lengths) for row in rounded]
         return space.snap(np.array(rows))
 
-    def swarm(self, score: Score, starts: Array, candidates: Array) -> Array:
+    def swarm(self, score: Scoring, starts: Array, candidates: Array) -> Array:
         """Fly a swarm from the starts and the best candidates; return its finds, best first."""
         space = self._space
         particles = np.vstack([starts, candidates[: _PARTICLES - len(starts)]])
@@ -96,7 +102,7 @@ class Search:
     def _tensor(self, array: np.ndarray) -> Tensor:
         return to_tensor(array, self._lengths)
 
-    def _values_of_new(self, score: Score, points: Array) -> Array:
+    def _values_of_new(self, score: Scoring, points: Array) -> Array:
         values = self.values(score, points)
         if not self._space.real.any():
             values[cdist(points, self._ranked).min(axis=1) == 0] = -np.inf
@@ -116,23 +122,19 @@ class Search:
         return self._space.snap(centres + rng.standard_normal(centres.shape) * lengths * moved)
 
     def _ascend(
-        self, score: Score, starts: Array, movable: np.ndarray, effort: Effort
+        self, score: Scoring, starts: Array, movable: np.ndarray, effort: Effort
     ) -> tuple[Array, Array]:
         mask = None if movable.all() else self._tensor(movable)
-
-        def masked(x: Tensor) -> tuple[Tensor, Tensor]:
-            value, gradient = score.with_gradient(x)
-            return value, gradient if mask is None else gradient * mask
-
-        frame = self._known, self._lengths, self._upper
-        ends, values = search.climb(masked, self._tensor(starts), *frame, effort)
+        if self._space.region is not None and not hasattr(score, "with_gradient"):
+            return self._contract(score, starts, effort)
+        ends, values = self._search.refine(score, self._tensor(starts), effort, mask)
         if self._space.region is None:
             return to_numpy(ends), to_numpy(values)
         allowed = self._within_rules(score, starts, to_numpy(ends), self._space.region, effort)
         return allowed, self.values(score, allowed)
 
     def _within_rules(
-        self, score: Score, starts: Array, ends: Array, region: Region, effort: Effort
+        self, score: Any, starts: Array, ends: Array, region: Region, effort: Effort
     ) -> Array:
         """Climb again, along the rules' border, for each start whose climb crossed it."""
 
@@ -148,26 +150,24 @@ class Search:
         limits = effort.calls, effort.tolerance
         climbed = [region.border.climb(with_gradient, row, first_step, *limits) for row in rows]
         ends[crossed] = self._better(score, rows, self._space.snap(np.array(climbed)))
-        if not region.rules.graded.all():
+        if not region.rules.graded.all():  # a verdict has no gradient
             best = self.values(score, ends).argmax()
-            ends[best] = self._grope(score, ends[best], effort.calls)
+            ends[best] = self._contract(score, ends[[best]], effort)[0][0]
         return ends
 
-    def _better(self, score: Score, first: Array, second: Array) -> Array:
+    def _better(self, score: Scoring, first: Array, second: Array) -> Array:
         prefer_first = self.values(score, first) > self.values(score, second)
         return np.where(prefer_first[:, None], first, second)
 
-    def _grope(self, score: Score, row: Array, rounds: int) -> Array:
-        """Keep the best of many random steps, again and again, since a verdict has no slope."""
-        lengths = to_numpy(self._lengths) * self._space.real
-        radii = np.append(0, np.geomspace(*_GROPING))[:, None]
-        for _ in range(rounds):
-            steps = self._rng.standard_normal((len(radii), len(row))) * radii * lengths
-            trials = self._space.snap(row + steps)
-            row = trials[self.values(score, trials).argmax()]
-        return row
+    def _contract(self, score: Scoring, rows: Array, effort: Effort) -> tuple[Array, Array]:
+        def snap(points: Tensor) -> Tensor:
+            return self._tensor(self._space.snap(to_numpy(points)))
 
-    def _hop(self, score: Score, rows: Array) -> Array:
+        starts, real = self._tensor(rows), self._tensor(self._space.real)
+        ends, values = self._search.contract(score, starts, effort.calls, real, snap)
+        return to_numpy(ends), to_numpy(values)
+
+    def _hop(self, score: Scoring, rows: Array) -> Array:
         """Change one integer or choice at a time, for as long as that helps."""
         for _ in range(10):
             groups = [self._space.neighbours(row) for row in rows]
@@ -184,7 +184,7 @@ class Search:
 
 def farthest_first(space: Space, known: Array, rng: np.random.Generator) -> Array:
     """Return random points, beginning with the one furthest from all that are known."""
-    points = space.sample(search.UNIFORM_CANDIDATES, rng)
+    points = space.sample(UNIFORM_CANDIDATES, rng)
     return _by_value(points, cdist(points, known).min(axis=1, initial=np.inf))
 
 

@@ -8,18 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.gp import slice_sampling
 from kgdet.gp.data import Observations
-from kgdet.gp.likelihood import Likelihood
-from kgdet.gp.process import Process
-from kgdet.gp.selection import Fit
+from kgdet.gp.fit import fit
+from kgdet.gp.process import GaussianProcess
 from kgdet.gp.settings import ADAPTIVE, PAPER, Settings
 from kgdet.planning import warm_starts
-from kgdet.planning.search import Search
+from kgdet.planning.search import SpaceSearch
 from kgdet.planning.strategy import Strategy
 from kgdet.policy.policies import Policy
 from kgdet.policy.score import Constraint, Score
-from kgdet.policy.search import step_lengths
 from kgdet.records.training_set import TrainingSet
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
@@ -47,7 +44,6 @@ class Surrogate:
 
     Attributes:
         objective: The model of the objective.
-        fit: Its estimate.
         nugget: Its noise, as a share of its variance.
         memory: The warm starts for the next step, in a form that JSON holds.
     """
@@ -65,31 +61,34 @@ class Surrogate:
         self.space, self.data, self._strategy = space, data, strategy
         self._like, self._rng, self._last = like, rng, memory
         self.memory: dict[str, Any] = {}
-        self._modes: list[tuple[Likelihood, Tensor]] = []
+        self._processes: list[GaussianProcess] = []
         parts = strategy.heuristics.model
         settings = replace(
             PAPER if parts is None else replace(ADAPTIVE, **{**parts, **changes}),
             groups=tuple(space.groups.tolist()),
             shearable=tuple(np.flatnonzero(space.ordered).tolist()),
+            distinct=True,
+            continue_chains=strategy.heuristics.quick,
         )
-        self.objective, self.fit = self._fit("y", data.points, -data.cost, settings)
+        members = strategy.num_samples if strategy.hyperparameters == "slice" else None
+        sampled = replace(settings, num_samples=members)
+        self.objective = self._fit("y", data.points, -data.cost, sampled)
         noise = self.objective.inputs.noise
-        self.nugget = 0.0 if noise is None else float(noise)
-        self._rough, self._lengths = self.objective, step_lengths(self.objective)
-        if strategy.hyperparameters == "slice" and self.fit.fitted:
-            self._sample(self.objective.likelihood)
+        self.nugget = 0.0 if noise is None else float(noise.mean())
         self._constraints = [
             self._fit_constraint(f"g{i}", g, settings) for i, g in enumerate(data.limits.T, 1)
         ]
         if len(data.failed):
             self._constraints.append(self._fit_failures(settings))
 
-    def search(self, rng: np.random.Generator) -> Search:
-        return Search(self.space, self.data.points, self._lengths, rng)
+    def search(self, rng: np.random.Generator) -> SpaceSearch:
+        return SpaceSearch(self.space, self.data.points, self.objective, rng)
 
     def evidence(self) -> float:
         """Return the log density of all the models' fits, up to a constant of the values alone."""
-        return sum(float(likelihood.value(mode)) for likelihood, mode in self._modes)
+        fits = [(each.likelihood, each.estimate) for each in self._processes]
+        # Constant values are no evidence for anything.
+        return sum(float(density.value(e.mode)) for density, e in fits if e and e.fitted)
 
     def tensor(self, array: Array) -> Tensor:
         return to_tensor(array, self._like)
@@ -100,7 +99,6 @@ class Surrogate:
         pending: Array | None = None,
         *,
         pessimistic: bool = True,
-        rough: bool = False,
     ) -> Score:
         """Score points as if the pending ones had returned the model's mean.
 
@@ -108,14 +106,11 @@ class Surrogate:
             policy: What to score.
             pending: Points in the unit cube.
             pessimistic: Whether to expect the worst value far from the data, if the strategy does.
-            rough: Use only a few members of an ensemble, which is enough for a search.
         """
-        objective = self._rough if rough else self.objective
-        y = objective.solver.y
+        objective, y = self.objective, self.objective.observed
         if pessimistic and self._strategy.heuristics.pessimism:
             # Good points crowd the data, so the fitted trend flatters what nothing has visited.
-            worst = objective.solver.coefficients.minimum(y.min())
-            objective = objective.with_solver(objective.solver.with_trend(worst))
+            objective = objective.pessimistic()
         incumbent = y[:1]
         if self._constraints and not self.data.feasible:
             incumbent = torch.full_like(incumbent, -math.inf)
@@ -140,33 +135,12 @@ class Surrogate:
         safe = failure.is_met(failure.output.mean(self.tensor(points)))
         return points[np.argsort(-to_numpy(safe), kind="stable")]
 
-    def _sample(self, likelihood: Likelihood) -> None:
-        """Draw θ, continuing the last step's chains if the strategy allows."""
-        count, mode = self._strategy.num_samples, self.fit.parameters
-        size, chains = (
-            likelihood.lengthscales.size,
-            np.array(self._last.get("chains", []), dtype=float),
-        )
-        warm = self._strategy.heuristics.quick and chains.shape == (
-            min(slice_sampling.CHAINS, count),
-            size,
-        )
-        starts = (
-            self.tensor(np.pad(chains, [(0, 0), (0, likelihood.size - size)])) if warm else None
-        )
-        draws = slice_sampling.sample(
-            likelihood, mode, count, self._rng, burn_in=0 if warm else size, chains=starts
-        )
-        last = draws[-slice_sampling.CHAINS :]
-        self.memory["chains"] = last[:, :size].round(decimals=2).tolist()
-        self.objective, self._rough = (Process.of_rows(likelihood, rows) for rows in (draws, last))
-
     def _fit_constraint(self, name: str, g: Array, settings: Settings) -> Constraint:
         """Model g or −g, so that the warp compresses its longer tail."""
         low, middle, high = np.quantile(g, [0, 0.5, 1])
         if middle - low >= high - middle:
-            return _at_most_zero(self._fit(name, self.data.points, g, settings)[0])
-        process = self._fit(name, self.data.points, -g, settings)[0]
+            return _at_most_zero(self._fit(name, self.data.points, g, settings))
+        process = self._fit(name, self.data.points, -g, settings)
         return Constraint(process, lower=process.latent(self._like.new_zeros(1)))
 
     def _fit_failures(self, settings: Settings) -> Constraint:
@@ -180,24 +154,22 @@ class Surrogate:
             nugget=_FAILURE_NUGGET,
             shortest_lengthscale=_FAILURE_LENGTHSCALE,
         )
-        process = self._fit("failure", np.vstack(points), labels, settings)[0]
+        process = self._fit("failure", np.vstack(points), labels, settings)
         process.solver.variance = process.solver.variance * _FAILURE_DEVIATION**2
         return _at_most_zero(process)
 
-    def _fit(self, name: str, points: Array, y: Array, settings: Settings) -> tuple[Process, Fit]:
-        X = self.tensor(points)
-        data = settings.scale(Observations(X, self.tensor(y)), origin=X[:1], distinct=True)
-        if not (data.y.isfinite() & data.y_scale.isfinite()).all():
+    def _fit(self, name: str, points: Array, y: Array, settings: Settings) -> GaussianProcess:
+        if not math.isfinite(float(y.max()) - float(y.min())):
             raise FloatingPointError(f"the values of {name} overflow")
-        likelihood, fit = warm_starts.refit(settings, data, self._last.get(name), self._rng)
-        process = Process.of_rows(likelihood, fit.parameters)
-        if not process.solver.variance.isfinite():
+        X, start = self.tensor(points), warm_starts.from_json(self._last.get(name), self._like)
+        process = fit(settings, Observations(X, self.tensor(y)), self._rng, start, origin=X[:1])
+        if not process.solver.variance.isfinite().all():
             raise FloatingPointError(f"the values of {name} overflow")
-        self.memory[name] = warm_starts.to_json(fit)
-        if fit.fitted:  # constant values are no evidence for anything
-            self._modes.append((likelihood, fit.parameters))
-        return process, fit
+        assert process.estimate is not None
+        self.memory[name] = warm_starts.to_json(process.estimate)
+        self._processes.append(process)
+        return process
 
 
-def _at_most_zero(process: Process) -> Constraint:
+def _at_most_zero(process: GaussianProcess) -> Constraint:
     return Constraint(process, upper=process.latent(process.data.y.new_zeros(1)))

@@ -1,7 +1,7 @@
 """The policies, as functions of `gap` = μ − y_max and the deviation `s` > 0, for maximisation.
 
 With z = gap / s and h(u) = φ(u) + u Φ(u):  EI = s h(z),  ED = s h(−z),  KGCP = s h(−|z|).
-Autograd works on all of them. The `_with_slopes` forms also return ∂/∂gap and ∂/∂s, for speed.
+Autograd works on all of them. The `_with_derivatives` forms also return ∂/∂gap and ∂/∂s, for speed.
 """
 
 from collections.abc import Callable
@@ -12,13 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kgdet.policy.known_gradient import Known, with_known_gradient
 from kgdet.policy.normal import log_tail
-from kgdet.policy.slopes import Known, with_known_slopes
 
 SMOOTHING = 0.02
 UCB_WEIGHT = 2.0  # the paper gives none
 
-WithSlopes = tuple[Tensor, Tensor, Tensor]
+WithDerivatives = tuple[Tensor, Tensor, Tensor]
 
 
 @dataclass(frozen=True)
@@ -28,24 +28,28 @@ class Policy:
     Attributes:
         score: The function. Autograd must work on it.
         log: Whether it is a logarithm, so that an ensemble averages its exponential.
-        with_slopes: Returns it with ∂/∂gap and ∂/∂s, where that is worth the speed.
+        with_derivatives: Returns it with ∂/∂gap and ∂/∂s, where that is worth the speed.
         constrained: Its logarithm, given log p and the penalty too. By default the score is
             multiplied by p, the probability of being feasible.
     """
 
     score: Callable[[Tensor, Tensor], Tensor]
     log: bool = False
-    with_slopes: Callable[[Tensor, Tensor], WithSlopes] | None = None
+    with_derivatives: Callable[[Tensor, Tensor], WithDerivatives] | None = None
     constrained: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
 
     @classmethod
-    def sloped(cls, with_slopes: Callable[[Tensor, Tensor], WithSlopes], **more: Any) -> "Policy":
-        return cls(lambda gap, s: with_slopes(gap, s)[0], with_slopes=with_slopes, **more)
+    def analytic(
+        cls, with_derivatives: Callable[[Tensor, Tensor], WithDerivatives], **more: Any
+    ) -> "Policy":
+        return cls(
+            lambda gap, s: with_derivatives(gap, s)[0], with_derivatives=with_derivatives, **more
+        )
 
     def __call__(self, gap: Tensor, s: Tensor) -> Tensor:
-        if self.with_slopes is None or not (gap.requires_grad or s.requires_grad):
+        if self.with_derivatives is None or not (gap.requires_grad or s.requires_grad):
             return self.score(gap, s)
-        return with_known_slopes(self._once, lambda *inputs: (self.score(*inputs),), gap, s)[0]
+        return with_known_gradient(self._once, lambda *inputs: (self.score(*inputs),), gap, s)[0]
 
     def under_constraints(self, gap: Tensor, s: Tensor, log_p: Tensor, penalty: Tensor) -> Tensor:
         if self.constrained is not None:
@@ -53,12 +57,14 @@ class Policy:
         return log_p + (self(gap, s) if self.log else _log_of_gain(self(gap, s), s))
 
     def _once(self, gap: Tensor, s: Tensor) -> Known:
-        assert self.with_slopes is not None
-        value, by_gap, by_s = self.with_slopes(gap, s)
+        assert self.with_derivatives is not None
+        value, by_gap, by_s = self.with_derivatives(gap, s)
         return (value,), lambda weight: (weight * by_gap, weight * by_s)
 
 
-def log_kgcp_with_slopes(gap: Tensor, s: Tensor, smoothing: float = SMOOTHING) -> WithSlopes:
+def log_kgcp_with_derivatives(
+    gap: Tensor, s: Tensor, smoothing: float = SMOOTHING
+) -> WithDerivatives:
     z = gap / s
     if smoothing > 0:
         # A parabola replaces |z| within ±smoothing, and meets it there in value and slope.
@@ -68,44 +74,44 @@ def log_kgcp_with_slopes(gap: Tensor, s: Tensor, smoothing: float = SMOOTHING) -
     else:
         sign, t = z.sign(), z.abs()
     tail, decay = log_tail(t)
-    return _with_slopes(tail, -decay * sign, z, s)
+    return _with_derivatives(tail, -decay * sign, z, s)
 
 
-def kgcp_with_slopes(gap: Tensor, s: Tensor) -> WithSlopes:
-    log_value, by_gap, by_s = log_kgcp_with_slopes(gap, s, smoothing=0.0)
+def kgcp_with_derivatives(gap: Tensor, s: Tensor) -> WithDerivatives:
+    log_value, by_gap, by_s = log_kgcp_with_derivatives(gap, s, smoothing=0.0)
     value = log_value.exp()
     return value, value * by_gap, value * by_s
 
 
-def log_ei_with_slopes(gap: Tensor, s: Tensor) -> WithSlopes:
+def log_ei_with_derivatives(gap: Tensor, s: Tensor) -> WithDerivatives:
     z = gap / s
     above = z > 0
     tail, decay = log_tail(torch.where(above, z, -z))
     # h(z) = z + h(−z).
     h = torch.where(above, z, 1.0) + tail.exp()
     slope = torch.where(above, torch.special.ndtr(z) / h, decay)
-    return _with_slopes(torch.where(above, h.log(), tail), slope, z, s)
+    return _with_derivatives(torch.where(above, h.log(), tail), slope, z, s)
 
 
-def _with_slopes(log_h: Tensor, slope: Tensor, z: Tensor, s: Tensor) -> WithSlopes:
+def _with_derivatives(log_h: Tensor, slope: Tensor, z: Tensor, s: Tensor) -> WithDerivatives:
     by_gap = slope / s
     return log_h + s.log(), by_gap, torch.addcmul(s.reciprocal(), z, by_gap, value=-1)
 
 
-def ucb_with_slopes(gap: Tensor, s: Tensor) -> WithSlopes:
+def ucb_with_derivatives(gap: Tensor, s: Tensor) -> WithDerivatives:
     return gap.add(s, alpha=UCB_WEIGHT), torch.ones_like(gap), torch.full_like(s, UCB_WEIGHT)
 
 
 def log_kgcp(gap: Tensor, s: Tensor, smoothing: float = 0.0) -> Tensor:
-    return log_kgcp_with_slopes(gap, s, smoothing)[0]
+    return log_kgcp_with_derivatives(gap, s, smoothing)[0]
 
 
 def log_ei(gap: Tensor, s: Tensor) -> Tensor:
-    return log_ei_with_slopes(gap, s)[0]
+    return log_ei_with_derivatives(gap, s)[0]
 
 
 def kgcp(gap: Tensor, s: Tensor) -> Tensor:
-    return kgcp_with_slopes(gap, s)[0]
+    return kgcp_with_derivatives(gap, s)[0]
 
 
 def expected_decrement(gap: Tensor, s: Tensor) -> Tensor:
@@ -138,15 +144,15 @@ def _log_of_gain(gain: Tensor, s: Tensor) -> Tensor:
 
 
 def smoothed_log_kgcp(smoothing: float) -> Policy:
-    with_slopes = partial(log_kgcp_with_slopes, smoothing=smoothing)
-    return Policy.sloped(with_slopes, log=True, constrained=log_constrained_kgcp)
+    with_derivatives = partial(log_kgcp_with_derivatives, smoothing=smoothing)
+    return Policy.analytic(with_derivatives, log=True, constrained=log_constrained_kgcp)
 
 
 # The policies that `Strategy` and `experiment` know by name.
 POLICIES = {
     "kgcp": smoothed_log_kgcp(SMOOTHING),
-    "ei": Policy.sloped(log_ei_with_slopes, log=True),
-    "ucb": Policy.sloped(ucb_with_slopes),
+    "ei": Policy.analytic(log_ei_with_derivatives, log=True),
+    "ucb": Policy.analytic(ucb_with_derivatives),
 }
 # The model's optimum is a recommendation, so it must be very likely feasible: p counts 8 times.
 MEAN = Policy(

@@ -7,7 +7,7 @@ maps `… × m × d` points to `… × m` moments, or to `… × h × m` for an 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, Protocol, Self
 
 import torch
@@ -18,7 +18,7 @@ from kgdet.policy.policies import MEAN, Policy
 
 
 class Output(Protocol):
-    """What a model believes of one quantity. `Process` is one."""
+    """What a model believes of one quantity. `GaussianProcess` is one."""
 
     @property
     def ensemble(self) -> bool: ...
@@ -73,29 +73,42 @@ class Score:
     def is_log(self) -> bool:
         return self.policy.log or bool(self.constraints)
 
+    @cached_property
+    def rough(self) -> "Score":
+        """The score on a few members of a large ensemble; otherwise the score itself."""
+        if (few := getattr(self.objective, "rough", self.objective)) is self.objective:
+            return self
+        members = few.batch_shape[-1]
+        incumbent = (
+            self.incumbent[..., -members:, :] if self.incumbent.dim() > 1 else self.incumbent
+        )
+        return replace(self, objective=few, incumbent=incumbent)
+
     def __call__(self, X: Tensor) -> Tensor:
         if self._needs_only_the_mean:
             return self._average(self.objective.mean(X) - self.incumbent)
         return self._of_moments(*(part for o in self._outputs for part in o.moments(X)))
 
     def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the scores and their gradients. Each output must be a `Process`."""
+        """Return the scores and their gradients. Each output must be a `GaussianProcess`."""
         outputs: list[Any] = self._outputs
         if self._needs_only_the_mean:
             mean, gradient = outputs[0].mean_with_gradient(X)
             gradient = gradient.mean(-3) if outputs[0].ensemble else gradient
             return self._average(mean - self.incumbent), gradient
         parts = [output.moments_with_gradients(X) for output in outputs]
-        value, slopes = self._with_slopes([moment for part in parts for moment in part[:2]])
+        value, derivatives = self._with_derivatives(
+            [moment for part in parts for moment in part[:2]]
+        )
         gradients = []
         for i, (output, (_, _, d_mean, d_s)) in enumerate(zip(outputs, parts, strict=True)):
-            by_mean, by_s = slopes[2 * i].unsqueeze(-1), slopes[2 * i + 1].unsqueeze(-1)
+            by_mean, by_s = derivatives[2 * i].unsqueeze(-1), derivatives[2 * i + 1].unsqueeze(-1)
             gradient = torch.addcmul(by_mean * d_mean, by_s, d_s)
             gradients.append(gradient.sum(-3) if output.ensemble else gradient)
         return value, reduce(torch.add, gradients)
 
     def margins(self, X: Tensor, deviations: float) -> tuple[Tensor, Tensor]:
-        """Return `m × k` margins with their gradients. Each output must be a `Process`.
+        """Return `m × k` margins with their gradients. Each output must be a `GaussianProcess`.
 
         The first is the mean's gain. Each other is how far a constraint's mean lies within its
         one limit, less this many deviations.
@@ -149,9 +162,9 @@ class Score:
         score = score.where(self.incumbent.isfinite(), log_p)
         return average(score, log=True) if ensemble else score
 
-    def _with_slopes(self, moments: list[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
+    def _with_derivatives(self, moments: list[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
         """Return the score, and its derivative with respect to each of the moments."""
-        if self.constraints or self.policy.with_slopes is None:
+        if self.constraints or self.policy.with_derivatives is None:
             with torch.inference_mode(False), torch.enable_grad():
                 leaves = [moment.clone().requires_grad_() for moment in moments]
                 value = self._recordable()._of_moments(*leaves)
@@ -160,11 +173,11 @@ class Score:
                 return value.detach(), torch.autograd.grad(
                     value.sum(), leaves, materialize_grads=True
                 )
-        value, *slopes = self.policy.with_slopes(moments[0] - self.incumbent, moments[1])
+        value, *derivatives = self.policy.with_derivatives(moments[0] - self.incumbent, moments[1])
         if self.objective.ensemble and value.shape[-2] > 1:
             share = value.softmax(-2) if self.is_log else 1 / value.shape[-2]
-            slopes = [slope * share for slope in slopes]
-        return self._average(value), slopes
+            derivatives = [slope * share for slope in derivatives]
+        return self._average(value), derivatives
 
     def _recordable(self) -> "Score":
         """Autograd cannot save a tensor that was made in inference mode."""

@@ -1,47 +1,137 @@
-"""Climbing a score within the unit cube, for one run or for a batch of them."""
+"""Maximising any score within the unit cube, for one run or for a batch of them.
 
+A score maps `… × m × d` points to `… × m` values. It may also have `with_gradient`, which returns
+their gradients too, and `rough`, a cheaper score with the same peaks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from kgdet.gp.correlation import distance
-from kgdet.gp.process import Process
+from kgdet.gp.process import GaussianProcess
 from kgdet.policy.policies import Policy
-from kgdet.support.ascent import Differentiable, Effort, ascend
+from kgdet.support.ascent import Differentiable, Effort, ascend, best_rows
+from kgdet.support.hardware import to_tensor
+
+Scoring = Callable[[Tensor], Tensor]
 
 # The paper's search: this many uniform points are screened, and the best few are climbed.
 UNIFORM_CANDIDATES, UNIFORM_STARTS = 1000, 10
-# An ensemble is searched on a few of its members. All of them then choose among the peaks found.
-ROUGH_CALLS, POLISH = 10, Effort(6, 1e-3, heat=1)
 # The model's optimum is an answer, and must be found to many digits.
 OPTIMUM = Effort(25, 1e-11)
+# The calls that a rough score gets. The score itself then chooses among the peaks, and polishes.
+_ROUGH_CALLS = 10
+# A cloud's radii, as multiples of the last step that gained. It shrinks if none gains.
+_CLOUD, _SHRINKAGE = np.geomspace(0.1, 4, 24), 0.3
 
 
 def thorough(policy: Policy) -> Effort:
     return Effort(25, 1e-3 if policy.log else 1e-6)
 
 
-def step_lengths(process: Process) -> Tensor:
-    """Return how far a step along each axis stays correlated, at most half the cube."""
-    lengths = process.lengthscales
-    return (lengths.mean(-3) if process.ensemble else lengths).clamp_max(0.5)
+@dataclass(frozen=True)
+class Search:
+    """Searches the scores of one step.
 
-
-def climb(
-    f: Differentiable, starts: Tensor, known: Tensor, lengths: Tensor, upper: Tensor, effort: Effort
-) -> tuple[Tensor, Tensor]:
-    """Climb from `… × s × d` starts, and return the points reached and their values.
-
-    Args:
-        f: A score with its gradient.
-        starts: The starting points.
+    Attributes:
         known: The `… × n × d` points evaluated.
-        lengths: The `step_lengths`.
+        lengths: How far a step along each axis stays correlated: `… × 1 × d`.
         upper: For each coordinate 1, or 0 to hold it there.
-        effort: When to stop.
+        rng: Draws the candidates.
     """
-    # A peak is no wider than its distance from the nearest data. With the extra dimension a batch
-    # takes a GPU's path on every device.
-    room = distance(starts[None] / lengths, known / lengths)[0].amin(-1, keepdim=True)
-    first_step = (0.3 * room).clamp(1e-3, 0.3) * lengths
-    lower = torch.zeros_like(upper)
-    return ascend(f, starts, lower, upper, effort, first_step=first_step, longest_step=0.5)
+
+    known: Tensor
+    lengths: Tensor
+    upper: Tensor
+    rng: np.random.Generator
+
+    @classmethod
+    def on(
+        cls, model: GaussianProcess, known: Tensor, upper: Tensor, rng: np.random.Generator
+    ) -> Self:
+        lengths = model.rough.lengthscales
+        lengths = lengths.mean(-3) if model.ensemble else lengths
+        return cls(known, lengths.clamp_max(0.5), upper, rng)
+
+    def uniform(self, count: int) -> Tensor:
+        """Draw points, independently for each run of a batch."""
+        *batch, _, d = self.known.shape
+        return to_tensor(self.rng.random((*batch, count, d)), self.known) * self.upper
+
+    def screen(self, score: Scoring, candidates: Tensor, count: int) -> Tensor:
+        """Return the best few candidates, best first."""
+        return best_rows(candidates, rough(score)(candidates), count)
+
+    def refine(
+        self, score: Scoring, starts: Tensor, effort: Effort, movable: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the peaks above `… × s × d` starts, and their values.
+
+        Args:
+            score: What to maximise.
+            starts: The starting points.
+            effort: When to stop.
+            movable: For each coordinate 1, or 0 to leave it as it is.
+        """
+        if rough(score) is not score:
+            few = Effort(_ROUGH_CALLS, effort.tolerance)
+            starts = self.refine(rough(score), starts, few, movable)[0]
+            effort = effort._replace(calls=effort.calls // 2, race=1)
+        if (f := getattr(score, "with_gradient", None)) is None:
+            return self.contract(score, starts, effort.calls, movable)
+        f = f if movable is None else _masked(f, movable)
+        box, first_step = (torch.zeros_like(self.upper), self.upper), self._first_step(starts)
+        return ascend(
+            f, starts, *box, effort, first_step=first_step * self.lengths, longest_step=0.5
+        )
+
+    def contract(
+        self,
+        score: Scoring,
+        starts: Tensor,
+        rounds: int,
+        movable: Tensor | None = None,
+        snap: Callable[[Tensor], Tensor] | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Refine with no gradient: each start moves to the best of a random cloud round it.
+
+        `snap` moves `m × d` points to allowed ones.
+        """
+        x, value, radius = starts, score(starts).nan_to_num(-torch.inf), self._first_step(starts)
+        lengths = (self.lengths if movable is None else self.lengths * movable).unsqueeze(-2)
+        cloud = to_tensor(_CLOUD, x)
+        for _ in range(rounds):
+            shape = (*x.shape[:-1], len(_CLOUD), x.shape[-1])
+            steps = to_tensor(self.rng.standard_normal(shape), x) * lengths
+            trials = x.unsqueeze(-2) + steps * (radius * cloud).unsqueeze(-1)
+            trials = trials.clamp_min(0).minimum(self.upper).flatten(-3, -2)
+            trials = trials if snap is None else snap(trials)
+            found, place = score(trials).nan_to_num(-torch.inf).view(shape[:-1]).max(-1, True)
+            gained = found > value.unsqueeze(-1)
+            best = trials.view(shape).take_along_dim(place.unsqueeze(-1), -2).squeeze(-2)
+            x, value = best.where(gained, x), value.maximum(found.squeeze(-1))
+            radius = radius * cloud[place].where(gained, _SHRINKAGE)
+        return x, value
+
+    def _first_step(self, starts: Tensor) -> Tensor:
+        """A peak is no wider than its distance from the nearest data, in lengthscales."""
+        # With the extra dimension a batch takes a GPU's path on every device.
+        room = distance(starts[None] / self.lengths, self.known / self.lengths)[0]
+        return (0.3 * room.amin(-1, keepdim=True)).clamp(1e-3, 0.3)
+
+
+def rough(score: Scoring) -> Scoring:
+    return getattr(score, "rough", score)
+
+
+def _masked(f: Differentiable, movable: Tensor) -> Differentiable:
+    def masked(x: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = f(x)
+        return value, gradient * movable
+
+    return masked

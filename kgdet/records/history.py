@@ -13,9 +13,7 @@ from kgdet.records.rounding import Rounding, original_of
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Real
 from kgdet.support.arrays import Array
-
-# Nearer than this to a known point, in the unit cube, an evaluation would teach the model nothing.
-_NOVELTY = 1e-6
+from kgdet.support.proximity import SAME_POINT
 
 
 @dataclass(frozen=True)
@@ -140,7 +138,7 @@ class History:
         known = np.reshape(points, (-1, len(space.names)))
         cube = space.encode(known)
         for row in proposals:
-            same = np.abs(cube - row) <= _NOVELTY
+            same = np.abs(cube - row) <= SAME_POINT
             if same.all(axis=1).any():  # the start offers its used rows again, and decoding is dear
                 continue
             (point,) = space.decode(row[None])

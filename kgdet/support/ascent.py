@@ -28,12 +28,12 @@ class Effort(NamedTuple):
     Attributes:
         calls: The most calls of the function.
         tolerance: A start stops once its next step promises less gain than this.
-        heat: After this many calls only the leader of each problem goes on. None lets all go on.
+        race: After this many calls only the leader of each problem goes on. None lets all go on.
     """
 
     calls: int
     tolerance: float
-    heat: int | None = None
+    race: int | None = None
 
 
 def ascend(
@@ -101,7 +101,7 @@ def _ascend(
         going = dot(step, gradient) > effort.tolerance
         state: tuple[Any, ...] = x, value, gradient, inverse, damping, free, step
         if xp is np:
-            if call == effort.heat:
+            if call == effort.race:
                 going &= rows == heights.argmax()
             if (left := np.count_nonzero(going)) < len(going):
                 if not left:
@@ -109,7 +109,7 @@ def _ascend(
                 rows, state = rows[going], tuple(part[going] for part in state)
         else:
             state = *state[:-1], xp.where(going[..., None], step, 0.0)
-            if call == effort.heat:
+            if call == effort.race:
                 state = tuple(_of_leader(part, value) for part in state)
         x, value, gradient, inverse, damping, free, step = state
 

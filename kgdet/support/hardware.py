@@ -1,5 +1,6 @@
 """Precision, threads, and the passage between tensors and arrays."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
@@ -27,7 +28,15 @@ def precise(tensor: Tensor) -> Tensor:
 
 def checked_device(device: str | torch.device | None) -> torch.device:
     try:
-        return torch.zeros((), device="cpu" if device is None else device).device
+        wanted = torch.device("cpu" if device is None else device)
+        if precise_dtype(wanted) != torch.float64:
+            warnings.warn(
+                f"device is {quoted(device)}, which has no float64. In float32 a model cannot "
+                'resolve the last digits of an optimum, so the CPU is used: pass device="cpu".',
+                stacklevel=2,
+            )
+            wanted = torch.device("cpu")
+        return torch.zeros((), device=wanted).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ValueError(
             f'device is {quoted(device)}, which fails ({shortened(str(error), 200)}): try "cpu".'

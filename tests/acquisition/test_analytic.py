@@ -129,8 +129,8 @@ def test_the_log_form_ranks_points_where_ei_is_zero():
     assert (KGCP(model, maximize=False)(between) == 0).all()
     score = LogKGCP(model, maximize=False)
     assert (score(between)[:10].diff() < 0).all()
-    slopes = gradient(score, between)
-    assert slopes.isfinite().all() and (slopes != 0).all()
+    derivatives = gradient(score, between)
+    assert derivatives.isfinite().all() and (derivatives != 0).all()
 
 
 @every_class
@@ -309,3 +309,11 @@ def test_another_tasks_values_are_not_taken_for_the_best():
     assert_near(KGCP(model, 0.9)(NEW), expected)
     assert AlternatingKGCP(model, -9.0)(NEW).argmax() == posterior.mean.argmax()
     assert (NoisyKGCP(model, X)(NEW) > 0).any()
+
+
+def test_pending_points_move_with_the_acquisition_function():
+    from tests.gp.samples import fixed_model, points
+
+    acquisition = LogKGCP(fixed_model(), X_pending=points(2, 2))
+    assert acquisition.to(torch.float32).X_pending.dtype == torch.float32
+    assert acquisition.to("meta").X_pending.is_meta

@@ -66,8 +66,8 @@ def test_hessians_and_torch_func(model, score):
     assert_near(torch.autograd.functional.hessian(f, x), expected, 1e-5)
     assert_near(torch.func.hessian(f)(x), expected, 1e-5)
     assert_near(torch.func.vmap(f)(NEW), acquisition(NEW[:, None]))
-    slopes = gradient(acquisition, NEW[:, None])[:, 0]
-    assert_near(torch.func.vmap(torch.func.grad(f))(NEW), slopes, 1e-7)
+    derivatives = gradient(acquisition, NEW[:, None])[:, 0]
+    assert_near(torch.func.vmap(torch.func.grad(f))(NEW), derivatives, 1e-7)
     assert_near(pickle.loads(pickle.dumps(acquisition))(NEW[:, None]), acquisition(NEW[:, None]))
 
 

@@ -1,15 +1,16 @@
 """Model selection finds what is built into a function, cold, warm and in a batch."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
-from kgdet.gp.process import Process
-from kgdet.gp.selection import select
+from kgdet.gp.data import Observations
+from kgdet.gp.fit import fit
 from kgdet.gp.settings import ADAPTIVE
-from tests.gp.samples import likelihood_of, points
+from tests.gp.samples import points
 
 X = points(40, 3) - 0.5
 DIRECTION = X.new_tensor([1.0, -1.0, 0.5]) / 1.5
@@ -19,13 +20,13 @@ routes = pytest.mark.parametrize("first", [10, 40], ids=["warm", "cold"])
 
 def selected(y, first, **changes):
     """Follow the selection as the points arrive one by one, and return the last fit's process."""
-    fit, rng, options = None, np.random.default_rng(0), vars(ADAPTIVE) | changes
+    start, rng, settings = None, np.random.default_rng(0), replace(ADAPTIVE, **changes)
     points = X.expand(*y.shape[:-1], -1, -1)
     for n in range(first, len(X) + 1):
-        family = fit.family if fit else None
-        likelihood = likelihood_of(points[..., :n, :], y[..., :n, None], family, **options)
-        fit = select(likelihood, fit, rng)
-    return Process.of_rows(likelihood.like(family=fit.family), fit.parameters)
+        observations = Observations(points[..., :n, :], y[..., :n])
+        process = fit(settings, observations, rng, start, origin=0 * points[..., :1, :])
+        start = process.estimate
+    return process
 
 
 @routes

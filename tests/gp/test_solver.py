@@ -120,7 +120,7 @@ def test_a_correlation_has_two_derivatives_even_at_zero_distance(psi):
     def at(x):
         return correlate(x[None], X[:1], theta, psi)[0].sum()
 
-    # ψ ≈ 1 + slope · l² there, since the falloff is 1.
+    # ψ ≈ 1 + slope · l² there, since the derivative is 1.
     assert_near(torch.autograd.functional.hessian(at, X[0]), 2 * psi.slope * theta.diag())
     assert torch.autograd.gradgradcheck(at, X[1].clone().requires_grad_())
 
@@ -128,11 +128,11 @@ def test_a_correlation_has_two_derivatives_even_at_zero_distance(psi):
 def test_a_batch_can_have_a_smoothness_for_each_member():
     nus, theta = list(CORRELATIONS), X.new_tensor(THETA)
     mixed = correlation_of(X.new_tensor(nus))
-    psi, falloff = correlate(X, X, theta.expand(3, 2), mixed)
+    psi, derivative = correlate(X, X, theta.expand(3, 2), mixed)
     for i, each in enumerate(CORRELATIONS.values()):
         expected = correlate(X, X, theta, each)
         assert_near(psi[i], expected[0])
-        assert_near(mixed.slope * falloff[i], each.slope * expected[1])
+        assert_near(mixed.slope * derivative[i], each.slope * expected[1])
 
 
 def test_every_route_to_a_distance_keeps_the_digits_of_a_short_one():
@@ -149,3 +149,18 @@ def test_a_failure_at_a_fixed_jitter_reaches_no_other_matrix():
         good, bad = inverse(cholesky_or_nan(batch.clone(), 0.0)).reshape(2, 2, 2)
         assert_near(good, matrices[0].inverse())
         assert bad.isnan().all()
+
+
+def test_a_factorisation_fails_on_nan_even_where_lapack_reports_success(monkeypatch):
+    factorise = torch.linalg.cholesky_ex
+
+    def as_on_openblas(matrix):
+        factor, info = factorise(matrix.nan_to_num(0.0))
+        return factor + 0 * matrix.sum(), 0 * info
+
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", as_on_openblas)
+    matrix = torch.eye(3, dtype=torch.float64)
+    assert cholesky(matrix)[0].equal(matrix)
+    matrix[1, 0] = torch.nan
+    with pytest.raises(FloatingPointError, match="NaN"):
+        cholesky(matrix)

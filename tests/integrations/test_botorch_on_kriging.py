@@ -25,6 +25,7 @@ from botorch.models.transforms.input import InputPerturbation
 from botorch.optim import optimize_acqf
 from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
+from gpytorch.utils.warnings import NumericalWarning
 from numpy.testing import assert_allclose
 
 from kgdet import KGCP, AdaptiveKriging, Kriging, LogKGCP
@@ -274,9 +275,8 @@ def test_a_posterior_transform_puts_no_floor_under_the_variance(kind):
 def test_a_model_list_warns_of_its_floor_which_our_classes_avoid():
     tiny = build("plain", train_Y=1e-8 * TRAIN_Y)
     both = ModelListGP(tiny, build("plain"))
-    with pytest.warns(UserWarning, match="floor of 1e-10") as caught:
-        both.posterior(X)
-    assert caught[0].filename == __file__
+    with pytest.warns(NumericalWarning, match="up to 1e-10"):  # GPyTorch's own
+        assert both.posterior(X).variance.min() == 1e-10
     first = ScalarizedPosteriorTransform(tensor([1, 0]))
     assert_allclose(scores(KGCP(both, posterior_transform=first), X), scores(KGCP(tiny), X))
 

@@ -173,3 +173,10 @@ def test_float32_is_as_good_as_its_data(offset, scale, options):
         assert_near(actual, expected, 1e-4)
     estimates = single.theta, single.process_variance, single.trend_coefficients, single.nugget
     assert {t.dtype for t in (*estimates, *single.leave_one_out())} == {torch.float32}
+
+
+@pytest.mark.parametrize("n", [10, 25])
+def test_a_model_that_is_all_but_certain_still_draws_samples(n, seeded_torch):
+    X, new = (torch.linspace(0, 1, size, dtype=torch.float64)[:, None] for size in (n, 500))
+    samples = Kriging(X, (X - 0.3) ** 2, nu=torch.inf).fit().posterior(new).rsample(torch.Size([8]))
+    assert (samples - (new - 0.3) ** 2).abs().max() < 1e-4

@@ -27,7 +27,7 @@ def exactly(f, *columns):
     return tensor([float(f(*map(mp.mpf, row))) for row in torch.stack(columns, 1).tolist()])
 
 
-def slopes(f, *inputs):
+def derivatives(f, *inputs):
     inputs = [each.clone().requires_grad_() for each in inputs]
     return torch.stack(torch.autograd.grad(f(*inputs).sum(), inputs))
 
@@ -61,8 +61,8 @@ def test_gradients_hold_far_into_the_tails():
     s = torch.ones_like(Z)
     by_gap = exactly(lambda z: -mp.sign(z) * mp.ncdf(-abs(z)) / h(-abs(z)), Z)
     expected = torch.stack([by_gap, exactly(lambda z: mp.npdf(z) / h(-abs(z)), Z)])
-    analytic = torch.stack(policies.log_kgcp_with_slopes(Z, s)[1:])
-    for actual in (analytic, slopes(policies.log_kgcp, Z, s)):
+    analytic = torch.stack(policies.log_kgcp_with_derivatives(Z, s)[1:])
+    for actual in (analytic, derivatives(policies.log_kgcp, Z, s)):
         torch.testing.assert_close(actual, expected, rtol=2e-6, atol=0)
 
 
@@ -72,7 +72,9 @@ def test_probabilities_hold_far_into_the_tails():
 
     torch.testing.assert_close(normal.log_below(Z), exactly(log_below, Z), rtol=1e-11, atol=1e-300)
     expected = exactly(lambda z: mp.npdf(z) / mp.ncdf(z), Z)
-    torch.testing.assert_close(slopes(normal.log_below, Z)[0], expected, rtol=2e-6, atol=1e-300)
+    torch.testing.assert_close(
+        derivatives(normal.log_below, Z)[0], expected, rtol=2e-6, atol=1e-300
+    )
     expected = exactly(lambda z: mp.log(mp.ncdf(0.25 - abs(z)) - mp.ncdf(-0.25 - abs(z))), Z)
     actual = normal.log_between(Z - 0.25, Z + 0.25)
     torch.testing.assert_close(actual, expected, rtol=1e-11, atol=0)
@@ -81,16 +83,16 @@ def test_probabilities_hold_far_into_the_tails():
 @pytest.mark.parametrize(
     "f",
     [
-        policies.kgcp_with_slopes,
-        policies.log_kgcp_with_slopes,
-        partial(policies.log_kgcp_with_slopes, smoothing=0.0),
-        policies.log_ei_with_slopes,
-        policies.ucb_with_slopes,
+        policies.kgcp_with_derivatives,
+        policies.log_kgcp_with_derivatives,
+        partial(policies.log_kgcp_with_derivatives, smoothing=0.0),
+        policies.log_ei_with_derivatives,
+        policies.ucb_with_derivatives,
     ],
 )
 def test_slopes_match_autograd(f):
     gap, s = torch.cat([GAP, tensor([0.0, -30])]), torch.cat([S, tensor([1.0, 1])])
-    expected = slopes(lambda gap, s: f(gap, s)[0], gap, s)
+    expected = derivatives(lambda gap, s: f(gap, s)[0], gap, s)
     torch.testing.assert_close(torch.stack(f(gap, s)[1:]), expected, rtol=1e-9, atol=1e-15)
 
 
@@ -102,9 +104,9 @@ def test_the_gradients_of_the_paper():
     ei, ed = S * (density - z * above), S * (density + z * below)
     d_ei, d_ed = ei / S * d_s - S * above * d_z, ed / S * d_s + S * below * d_z
     d_soft = ((k * ei).exp() * d_ed + (k * ed).exp() * d_ei) / ((k * ei).exp() + (k * ed).exp())
-    assert_near(slopes(lambda *a: policies.log_ei(*a).exp(), GAP, S), d_ei)
-    assert_near(slopes(policies.expected_decrement, GAP, S), d_ed)
-    assert_near(slopes(partial(policies.soft_kgcp, k=k), GAP, S), d_soft)
+    assert_near(derivatives(lambda *a: policies.log_ei(*a).exp(), GAP, S), d_ei)
+    assert_near(derivatives(policies.expected_decrement, GAP, S), d_ed)
+    assert_near(derivatives(partial(policies.soft_kgcp, k=k), GAP, S), d_soft)
     assert_near(policies.soft_kgcp(GAP, S, k), -((-k * ei).exp() + (-k * ed).exp()).log() / k)
     assert_near(policies.norm_kgcp(GAP, S, -4), (ei**-4 + ed**-4) ** -0.25)
 
@@ -117,7 +119,7 @@ def test_smooth_forms_are_smooth_at_the_kink(f):
 
 def test_smoothing_rounds_the_kink_and_joins_on():
     z = tensor([0.0, 0.02 - 1e-10, 0.02 + 1e-10])
-    value, by_gap, _ = policies.log_kgcp_with_slopes(z, torch.ones_like(z), 0.02)
+    value, by_gap, _ = policies.log_kgcp_with_derivatives(z, torch.ones_like(z), 0.02)
     assert 0 < float(mp.log(h(0))) - value[0] < 0.013
     assert by_gap[0] == 0
     assert_near(value[1], value[2])
@@ -140,5 +142,5 @@ def test_constrained_limits():
     score = policies.log_constrained_kgcp
     assert_near(score(GAP, S, certain, tensor(2.0)), policies.log_kgcp(GAP, S))
     assert_near(score(GAP, S, doubtful, tensor(1e9)), policies.log_ei(GAP, S) - 0.5)
-    expected = slopes(policies.log_kgcp, GAP, S)
-    assert_near(slopes(partial(score, penalty=tensor(2.0)), GAP, S, certain)[:2], expected)
+    expected = derivatives(policies.log_kgcp, GAP, S)
+    assert_near(derivatives(partial(score, penalty=tensor(2.0)), GAP, S, certain)[:2], expected)

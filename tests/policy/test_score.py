@@ -8,7 +8,7 @@ from botorch.models import ModelListGP
 
 from kgdet import Kriging, LogConstrainedKGCP, LogKGCP
 from kgdet.gp.likelihood import Family
-from kgdet.gp.process import Process
+from kgdet.gp.process import GaussianProcess
 from kgdet.policy.policies import MEAN, POLICIES, Policy, smoothed_log_kgcp
 from kgdet.policy.score import Constraint, Score
 from tests.gp.samples import THETA, assert_near, data, fixed_model, likelihood_of, points
@@ -23,7 +23,7 @@ def process(values, theta, shear=None):
     rows = X.new_tensor(theta).log()
     if shear is not None:
         rows = torch.nn.functional.pad(rows, (0, 1), value=shear)
-    return Process.of_rows(likelihood_of(X, values, Family(2.5, shear is not None)), rows)
+    return GaussianProcess.of_rows(likelihood_of(X, values, Family(2.5, shear is not None)), rows)
 
 
 def at_most_zero(values, theta):

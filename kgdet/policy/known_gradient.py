@@ -11,17 +11,17 @@ Tensors = tuple[Tensor, ...]
 Known = tuple[Tensors, Callable[..., Tensors]]
 
 
-def with_known_slopes(
+def with_known_gradient(
     known: Callable[..., Known], reference: Callable[..., Tensors], *inputs: Tensor
 ) -> Tensors:
     """Return the values of `known`. All but plain first derivatives come from `reference`."""
     try:
-        return _KnownSlopes.apply(known, reference, *inputs)
+        return _KnownGradient.apply(known, reference, *inputs)
     except RuntimeError:  # `torch.func` refuses the function; any other error comes again
         return reference(*inputs)
 
 
-class _KnownSlopes(torch.autograd.Function):
+class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, known: Any, reference: Any, *inputs: Tensor) -> Tensors:
         with torch.inference_mode():

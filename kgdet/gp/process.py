@@ -117,7 +117,8 @@ class GaussianProcess:
     @cached_property
     def parameters(self) -> Parameters:
         values = {p.name: p.to_data_units(self.values[p.name]) for p in self.likelihood.parts}
-        return Parameters(values, self.likelihood.family, self.estimate and self.estimate.counts)
+        counts = None if self.estimate is None else self.estimate.counts
+        return Parameters(values, self.likelihood.family, counts)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -300,6 +301,10 @@ class GaussianProcess:
         process = self._changed(lambda solver: solver.fantasized(self.coordinates(X)))
         process._known = append_rows(self._known, self.data.scale(X))
         return process
+
+    def with_values(self, y: Tensor) -> Self:
+        """Return the process of other values at the same points, with the same σ²."""
+        return self._changed(lambda solver: solver.with_values((y - self.centre) / self.scale))
 
     def pessimistic(self) -> Self:
         """Return the process whose mean falls to the worst value far from the data."""

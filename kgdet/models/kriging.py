@@ -19,7 +19,7 @@ from kgdet.models.checks import check_tensors
 from kgdet.models.distributions import KnownNoiseLikelihood, NuggetLikelihood
 from kgdet.models.exact_gp import KrigingGP
 from kgdet.models.kernel import KrigingKernel
-from kgdet.models.paths import draw_paths
+from kgdet.models.paths import KrigingPaths, draw_paths
 from kgdet.models.posterior import WarpedPosterior, WithMoments, unfloored
 from kgdet.models.transforms import is_one_to_many
 from kgdet.support.hardware import threads_for
@@ -233,5 +233,5 @@ class Kriging(KrigingGP, FantasizeMixin):
         return noise.unsqueeze(-3) if self._is_ensemble and 2 < noise.dim() <= X.dim() else noise
 
 
-public_within(Kriging, LeaveOneOut, NuggetLikelihood, KnownNoiseLikelihood)
+public_within(Kriging, LeaveOneOut, NuggetLikelihood, KnownNoiseLikelihood, KrigingPaths)
 DrawMatheronPaths.register(Kriging)(draw_paths)

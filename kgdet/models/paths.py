@@ -17,6 +17,8 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from kgdet.models.exact_gp import KrigingGP
+from kgdet.support.legacy.paths import paths_state
+from kgdet.support.storage import version_of
 
 
 class KrigingPaths(SamplePath):
@@ -24,8 +26,8 @@ class KrigingPaths(SamplePath):
 
     def __init__(self, model: KrigingGP, sample_shape: torch.Size, prior_sampler: Any) -> None:
         super().__init__()
-        self._process = process = model.eval().process()
         self._latent, self._warp = [model.latent], model.warp  # a list, so as to be no submodule
+        self._process = process = model.latent.eval().process()
         self.is_ensemble, self.ensemble_as_batch = is_ensemble(model), False
         solver, shape = process.solver, torch.Size([*sample_shape, *model.batch_shape])
         self._nu = torch.as_tensor(process.likelihood.family.nu, device=solver.X.device)
@@ -33,31 +35,41 @@ class KrigingPaths(SamplePath):
             nu: prior_sampler(model=_unit_process(nu, solver.X), sample_shape=shape)
             for nu in self._nu.unique().tolist()
         }
-        observed = self._prior(solver.X)
-        if (noise := process.inputs.noise) is not None:
-            observed = (
-                observed + torch.randn_like(observed) * (noise * solver.variance[..., None]).sqrt()
-            )
-        self._update = solver.with_values(solver.y - observed)
+        self._amplitude = process.variance.sqrt().unsqueeze(-1)
+        drawn = self._prior(solver.X)
+        if process.inputs.noise is not None:
+            drawn = drawn + torch.randn_like(drawn) * process.noise.sqrt()
+        self._unexplained = process.observed - drawn
+        self._update = process.with_values(self._unexplained)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         self.ensemble_as_batch = ensemble_as_batch
 
     def forward(self, x: Tensor) -> Tensor:
-        (model,), process = self._latent, self._process
+        (model,), update = self._latent, self._update
         x = model.transform_inputs(x)
         x = x.unsqueeze(-3) if self.is_ensemble and not self.ensemble_as_batch else x
-        points = process.coordinates(x)
-        values = process.centre + process.scale * (self._prior(points) + self._update.mean(points))
+        points = update.coordinates(x)
+        values = self._prior(points) + update.centre + update.scale * update.solver.mean(points)
         if hasattr(model, "outcome_transform"):
             values = model.outcome_transform.untransform(values.unsqueeze(-1), X=x)[0].squeeze(-1)
         return (values if self._warp is None else self._warp.inverse(values)).to(x.dtype)
 
     def _prior(self, points: Tensor) -> Tensor:
-        solver = self._process.solver
-        points = points * solver.theta.sqrt().unsqueeze(-2)
+        points = points * self._process.solver.theta.sqrt().unsqueeze(-2)
         draws = (path(points) * (self._nu == nu).unsqueeze(-1) for nu, path in self._priors.items())
-        return sum(draws) * solver.variance.sqrt().unsqueeze(-1)
+        return sum(draws) * self._amplitude
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {name: v for name, v in vars(self).items() if name not in ("_process", "_update")}
+        return kept | {"version": 1}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = state if version_of(state, self, newest=1) else paths_state(state)
+        super().__setstate__({name: value for name, value in state.items() if name != "version"})
+        with torch.no_grad():
+            self._process = self._latent[0].eval().process()
+            self._update = self._process.with_values(self._unexplained)
 
 
 def draw_paths(

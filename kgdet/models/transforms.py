@@ -1,6 +1,6 @@
 """What the models need to know of BoTorch's input and outcome transforms."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from botorch.models.transforms.input import InputTransform
@@ -27,7 +27,8 @@ def is_wrapped(tensor: Tensor) -> bool:
     return False
 
 
-class Transformed(NamedTuple):
+@dataclass(frozen=True)
+class Transformed:
     """Applies an input transform. `Normalize` casts its buffers to X, and keeps the results."""
 
     module: InputTransform

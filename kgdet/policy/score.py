@@ -76,7 +76,8 @@ class Score:
     @cached_property
     def rough(self) -> "Score":
         """The score on a few members of a large ensemble; otherwise the score itself."""
-        if (few := getattr(self.objective, "rough", self.objective)) is self.objective:
+        few: Any = getattr(self.objective, "rough", self.objective)
+        if few is self.objective:
             return self
         members = few.batch_shape[-1]
         incumbent = (

@@ -58,7 +58,7 @@ def test_ascent_keeps_to_its_calls_and_backs_away_from_nan(batch):
 
 
 def test_a_batch_climbs_as_each_of_its_problems_would_alone():
-    starts, effort = points(3, 4, 3), Effort(25, 1e-6, heat=6)
+    starts, effort = points(3, 4, 3), Effort(25, 1e-6, race=6)
     box = SQUARE.new_tensor([[-2] * 3, [2] * 3])
     ends, values = ascend(valley, starts, *box, effort, first_step=0.1)
     assert ends.shape == (3, 1, 3)

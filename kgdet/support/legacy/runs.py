@@ -6,6 +6,9 @@ from typing import Any
 class Stored:
     """Takes the attributes of one of those objects."""
 
+    def __new__(cls, *fields: Any) -> "Stored":  # a named tuple comes with its fields
+        return super().__new__(cls)
+
 
 Space = History = Record = Planner = Stored
 

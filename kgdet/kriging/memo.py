@@ -1,1 +1,0 @@
-from kgdet.models.memo import Memo  # noqa: F401 (old pickles name this path)

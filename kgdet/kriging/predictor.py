@@ -1,1 +1,0 @@
-from kgdet.models.kriging import LeaveOneOut  # noqa: F401 (old pickles name this path)

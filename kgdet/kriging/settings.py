@@ -1,1 +1,0 @@
-from kgdet.gp.settings import Settings  # noqa: F401 (old pickles name this path)

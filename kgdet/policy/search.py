@@ -17,6 +17,7 @@ from kgdet.gp.process import GaussianProcess
 from kgdet.policy.policies import Policy
 from kgdet.support.ascent import Differentiable, Effort, ascend, best_rows
 from kgdet.support.hardware import to_tensor
+from kgdet.support.proximity import SAME_POINT
 
 Scoring = Callable[[Tensor], Tensor]
 
@@ -115,7 +116,7 @@ class Search:
             gained = found > value.unsqueeze(-1)
             best = trials.view(shape).take_along_dim(place.unsqueeze(-1), -2).squeeze(-2)
             x, value = best.where(gained, x), value.maximum(found.squeeze(-1))
-            radius = radius * cloud[place].where(gained, _SHRINKAGE)
+            radius = (radius * cloud[place].where(gained, _SHRINKAGE)).clamp_min(SAME_POINT)
         return x, value
 
     def _first_step(self, starts: Tensor) -> Tensor:

@@ -1,0 +1,46 @@
+"""The knowledge gradient of any formula of the outputs, and of a batch, from draws.
+
+Evaluating q points reveals the formula h there. With h* the best value so far,
+
+    KG = E[max(h*, maxⱼ hⱼ)] − max(h*, maxⱼ E[hⱼ])
+
+where an infeasible draw is worth h* − penalty. That is the least expected regret of the choices
+that could be made now, a form with nothing to cancel. For q = 1 it is min(EI, ED).
+"""
+
+import torch
+from torch import Tensor
+
+
+def log_knowledge_gradient(
+    gaps: Tensor,
+    softness: Tensor | float,
+    feasible: Tensor | None = None,
+    penalty: Tensor | float = 0.0,
+) -> Tensor:
+    """Map `s × … × q` draws of h − h* to `…` scores.
+
+    Args:
+        gaps: The draws.
+        softness: The width over which a gain fades in. Its long tail ranks points at which no
+            draw gains, and gives them a gradient.
+        feasible: How far each draw meets the constraints, from 0 to 1.
+        penalty: The loss from recommending an infeasible point.
+    """
+    gain, loss = positive_part(gaps, softness), positive_part(-gaps, softness)
+    if feasible is not None:
+        gain, loss = feasible * gain, feasible * loss + (1 - feasible) * penalty
+    best = gain.amax(-1, keepdim=True)
+    regrets = torch.cat([best, best - gain + loss], -1).mean(0)
+    return regrets.amin(-1).clamp_min(torch.finfo(gaps.dtype).tiny).log()
+
+
+def positive_part(x: Tensor, softness: Tensor | float) -> Tensor:
+    """Return a smooth max(x, 0) that falls only as 1 / |x| below zero."""
+    root = (x.square() + softness**2).sqrt()
+    return torch.where(x > 0, x + root, softness**2 / (root + x.abs())) / 2
+
+
+def soft_step(x: Tensor, softness: Tensor | float) -> Tensor:
+    """Return a smooth step from 0 to 1 at zero, whose tails fall as 1 / x²."""
+    return positive_part(x, softness) / (x.square() + softness**2).sqrt()

@@ -1,195 +1,121 @@
-"""Parses a rule such as "a + 2*b <= 1" into arithmetic on arrays. No text is ever run.
+"""The value of a parsed formula, for a whole batch at once."""
 
-rule    = sum comparison sum {comparison sum}
-sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed}
-signed  = ("+" | "-") signed | atom ["**" signed]
-atom    = number | name | "(" sum ")"
-"""
-
-import itertools
+import functools
 import math
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from kgdet.space.syntax import ELEMENTWISE, EXTREMES, OPERATORS, Node
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 
-MAX_LENGTH, MAX_DEPTH, MAX_NUMBER = 10_000, 50, 1e100
-
-_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|\w+|\*\*|[<>=!]=|\S")
-_OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
-_COMPARISONS = ("<=", ">=", "==", "<", ">")
-_HINTS = {"^": "write ** for a power", "=": "write == for an equality"}
-_GRAMMAR = "use only numbers, variables, + - * / **, brackets and <=, >= or ==, or give a function"
+_WITH_POLES = (np.divide, np.power, np.exp, np.log, np.log10)
+_SHORT = 12  # NumPy is slow to reduce rows shorter than this
 
 
-@dataclass(frozen=True)
-class Expression:
-    """Arithmetic on the variables.
+class Arithmetic:
+    """Evaluates nodes. Each array has `batch_dims` leading dimensions, and then its own shape.
 
-    Attributes:
-        program: In postfix order: a float is a number, an int a variable, and a str an operation.
-        linear: If it is linear, the coefficient of each variable and then the constant.
+    The caller silences NumPy's warnings. With `finite`, a pole gives NaN and not infinity.
     """
 
-    program: tuple[float | int | str, ...]
-    linear: Array | None
+    def __init__(self, values: Mapping[str, Any], batch_dims: int, *, finite: bool = False) -> None:
+        self._values, self.batch_dims, self._finite = values, batch_dims, finite
 
-    def __call__(self, numbers: Array) -> Array:
-        """Evaluate at each row, in the order written. Where it is undefined it is NaN."""
-        stack: list[Any] = []
-        with np.errstate(all="ignore"):
-            for step in self.program:
-                if isinstance(step, str):
-                    stack[-2:] = [_OPERATIONS[step](*stack[-2:])]
-                    if step in ("/", "**"):
-                        stack[-1] = np.where(np.isinf(stack[-1]), np.nan, stack[-1])
-                else:
-                    stack.append(numbers[:, step] if isinstance(step, int) else step)
-        return np.broadcast_to(stack[0], len(numbers))
+    def __call__(self, node: Node) -> Array:
+        kind, dims = node.kind, self.batch_dims
+        if kind == "number":
+            return np.array(node.detail, ndmin=dims)
+        if kind == "name":
+            return self._value_of(node.detail)
+        value = self(node.parts[0])
+        if kind == "index":
+            return indexed(value, node, dims)
+        if kind == "negative":
+            return np.negative(value)
+        if kind in ELEMENTWISE:
+            return self._applied(ELEMENTWISE[kind], value)
+        if len(node.parts) == 1:
+            return _reduced(kind, flattened(value, dims))
+        if kind == "power" and node.parts[1].number == 2:
+            return self._defined(np.square(value))
+        # Once a result is ours to overwrite, that saves most of the time on large arrays.
+        spare = len(node.parts[0].parts) > 1
+        for place, part in enumerate(node.parts[1:], 1):
+            value, other = aligned([value, self(part)], node, dims)
+            operation = EXTREMES.get(kind) or OPERATORS[node.detail[place] if node.detail else "**"]
+            fits = spare and value.ndim > 0 and value.shape == np.broadcast(value, other).shape
+            value = self._applied(operation, value, other, out=value if fits else None)
+            spare = True
+        return value
 
-    @property
-    def variables(self) -> set[int]:
-        return {step for step in self.program if isinstance(step, int)}
+    def _value_of(self, name: str) -> Array:
+        value = np.asarray(self._values[name])
+        if value.dtype.kind not in "biuf" or 0 in value.shape[self.batch_dims :]:
+            raise ValueError(f"{quoted(name)} is {quoted(value.tolist())}: it must hold numbers.")
+        return value.astype(float, copy=False)
 
-    @property
-    def constant(self) -> float | None:
-        """Its value, if that is the same everywhere."""
-        return None if self.linear is None or self.linear[:-1].any() else self.linear[-1]
+    def _applied(self, operation: np.ufunc, *arguments: Array, out: Array | None = None) -> Array:
+        value = operation(*arguments, out=out)
+        return self._defined(value) if operation in _WITH_POLES else value
 
-
-class Comparison(NamedTuple):
-    """Says that `excess <= 0`, `excess < 0` or `excess == 0`."""
-
-    excess: Expression
-    relation: str
-
-
-def parse(text: str, names: Sequence[str]) -> list[Comparison]:
-    """Return the comparisons in a rule, or raise a ValueError that says what is wrong with it."""
-    if len(text) > MAX_LENGTH:
-        raise ValueError(f"is past the limit of {MAX_LENGTH:,} characters: split it.")
-    return _Parser(text, names).rule()
-
-
-class _Parser:
-    def __init__(self, text: str, names: Sequence[str]) -> None:
-        self._tokens = ["", *reversed(_TOKEN.findall(text))]  # the next one is last
-        self._names, self._depth = list(names), 0
-
-    def rule(self) -> list[Comparison]:
-        sides, relations = [self._sum()], []
-        while relation := self._take(*_COMPARISONS):
-            relations.append(relation)
-            sides.append(self._sum())
-        if self._tokens[-1]:
-            raise self._unexpected()
-        if not relations:
-            raise ValueError("compares nothing: add <=, >= or ==, and a limit.")
-        pairs = zip(itertools.pairwise(sides), relations, strict=True)
-        return [_compared(*pair, relation) for pair, relation in pairs]
-
-    def _take(self, *wanted: str) -> str | None:
-        return self._tokens.pop() if self._tokens[-1] in wanted else None
-
-    def _chain(self, operand: Callable[[], Expression], *operators: str) -> Expression:
-        result = operand()
-        while operator := self._take(*operators):
-            result = _combined(result, operator, operand())
-        return result
-
-    def _sum(self) -> Expression:
-        return self._chain(lambda: self._chain(self._signed, "*", "/"), "+", "-")
-
-    def _signed(self) -> Expression:
-        if self._depth > MAX_DEPTH:
-            raise ValueError(f"is nested past the limit of {MAX_DEPTH} levels: simplify it.")
-        self._depth += 1
-        if sign := self._take("+", "-"):
-            result = _combined(self._number(0.0), sign, self._signed())
-        else:
-            result = self._atom()
-            if self._take("**"):
-                result = _combined(result, "**", self._signed())
-        self._depth -= 1
-        return result
-
-    def _atom(self) -> Expression:
-        if self._take("("):
-            inner = self._sum()
-            if not self._take(")"):
-                raise self._unexpected()
-            return inner
-        token = self._tokens[-1]
-        if re.match(r"\.?[0-9]", token):
-            return self._number(float(self._tokens.pop()))
-        if not token.isidentifier() or self._tokens[-2] == "(":
-            raise self._unexpected()
-        if token not in self._names:
-            remedy = f"use one of {quoted(self._names)}"
-            if not all(name.isidentifier() for name in self._names):
-                remedy += ". A name with a space or a sign in it needs a function for its rule"
-            raise ValueError(f"names {quoted(token)}, which is not a variable: {remedy}.")
-        index = self._names.index(self._tokens.pop())
-        return Expression((index,), np.eye(1, len(self._names) + 1, index)[0])
-
-    def _number(self, value: float) -> Expression:
-        return Expression((_checked(value),), np.append(np.zeros(len(self._names)), value))
-
-    def _unexpected(self) -> ValueError:
-        if not (token := self._tokens[-1]):
-            return ValueError("ends too soon: complete it, and close its brackets.")
-        return ValueError(f"cannot be read at {quoted(token)}: {_HINTS.get(token, _GRAMMAR)}.")
+    def _defined(self, value: Array) -> Array:
+        return np.where(np.isinf(value), np.nan, value) if self._finite else value
 
 
-def _compared(left: Expression, right: Expression, relation: str) -> Comparison:
-    if ">" in relation:
-        left, right, relation = right, left, relation.replace(">", "<")
-    excess = _combined(left, "-", right)
-    if not excess.variables:
-        raise ValueError("compares only numbers: name a variable, or leave it out.")
-    if relation == "==" and excess.linear is None:
+def aligned(arrays: list[Array], node: Node, dims: int) -> list[Array]:
+    """Return the values of a node's parts with room for each number to meet the arrays."""
+    shapes = list(dict.fromkeys(array.shape[dims:] for array in arrays if array.ndim > dims))
+    if not shapes:
+        return arrays
+    if len(shapes) > 1:
+        parts = " and ".join(quoted(part.text) for part in node.parts)
         raise ValueError(
-            "is an equality that is not linear: solve it for one variable, and work that one out "
-            "inside f."
+            f"{parts} have the shapes {shapes[0]} and {shapes[1]}: make them equal, or reduce one "
+            "to a number."
         )
-    return Comparison(excess, relation)
+    room = (..., *[None] * len(shapes[0]))
+    return [array if array.ndim > dims else array[room] for array in arrays]
 
 
-def _combined(left: Expression, operator: str, right: Expression) -> Expression:
-    if operator == "/" and right.constant == 0:
-        raise ValueError("divides by zero: correct it.")
-    with np.errstate(all="ignore"):
-        linear = _linear(left, operator, right)
-    if linear is not None:
-        _checked(np.abs(linear).max())
-    return Expression((*left.program, *right.program, operator), linear)
-
-
-def _linear(left: Expression, operator: str, right: Expression) -> Array | None:
-    if left.linear is None or right.linear is None:
-        return None
-    if operator in ("+", "-"):
-        return _OPERATIONS[operator](left.linear, right.linear)
-    if operator == "*" and left.constant is not None:
-        return left.constant * right.linear
-    if right.constant is None:
-        return None
-    if operator != "**" or right.constant == 1:
-        return _OPERATIONS[operator](left.linear, right.constant)
-    if left.constant is None:
-        return None
-    return np.append(left.linear[:-1], np.power(left.constant, right.constant))
-
-
-def _checked(number: float) -> float:
-    if math.isnan(number) or abs(number) > MAX_NUMBER:
+def indexed(array: Array, node: Node, dims: int) -> Array:
+    """Return what an index node takes from the value of its part."""
+    index, whole, shape = node.detail, quoted(node.parts[0].text), array.shape[dims:]
+    if not shape:
+        raise ValueError(f"{whole} is one number, so it has no {node.text:.200}: drop the index.")
+    found = range(shape[0])[index] if isinstance(index, slice) else -shape[0] <= index < shape[0]
+    if not found:
         raise ValueError(
-            f"holds a number that is not real, or is past the limit of {MAX_NUMBER:g}: rescale it."
+            f"{node.text:.200} is out of range, since {whole} has the shape {shape}: count from 0 "
+            f"to {shape[0] - 1}."
         )
-    return number
+    return array[(*[slice(None)] * dims, index)]
+
+
+def flattened(array: Array, dims: int) -> Array:
+    """Return the array with all that follows its first `dims` dimensions in one."""
+    return array.reshape(*array.shape[:dims], math.prod(array.shape[dims:]))
+
+
+def joined(arrays: Sequence[Array], axis: int) -> Array:
+    """Concatenate along one dimension, and broadcast along the others."""
+    if len(arrays) == 1:
+        return arrays[0]
+    shape = np.broadcast_shapes(*((*a.shape[:axis], 1, *a.shape[axis + 1 :]) for a in arrays))
+    before, after = shape[:axis], shape[axis + 1 :]
+    whole = [np.broadcast_to(array, (*before, array.shape[axis], *after)) for array in arrays]
+    return np.concatenate(whole, axis)
+
+
+def _reduced(function: str, rows: Array) -> Array:
+    count = rows.shape[-1]
+    if function in EXTREMES:
+        if count < _SHORT:
+            return functools.reduce(EXTREMES[function], np.moveaxis(rows, -1, 0))
+        return EXTREMES[function].reduce(rows, axis=-1)
+    if function == "rms":
+        return np.sqrt(np.einsum("...i,...i", rows, rows) / count)
+    total = np.einsum("...i->...", rows)
+    return total if function == "sum" else total / count

@@ -3,6 +3,7 @@
 A rule's excess is a number that is at most 0 where it is obeyed, or exactly 0 for an equality.
 """
 
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,8 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.space.arithmetic import parse
+from kgdet.space.arithmetic import Arithmetic
 from kgdet.space.box import Box, Point
+from kgdet.space.linear import coefficients
+from kgdet.space.structure import has_corners, pieces
+from kgdet.space.syntax import Node, excesses, parse
 from kgdet.space.variables import Choice, Variable
 from kgdet.support.ambient import users_settings
 from kgdet.support.arguments import quoted
@@ -127,10 +131,37 @@ def read_rules(
 
 def _from_text(title: str, text: str, names: list[str], variables: list[Variable]) -> list[Rule]:
     rules = []
-    for excess, relation in parse(text, names):
-        _check_numeric(excess.variables, names, variables)
-        rules.append(Rule(title, partial(_of_numbers, excess), relation, excess.linear))
+    for excess, relation in _comparisons(text, names):
+        columns = {name: names.index(name) for name in excess.names}
+        _check_numeric({*columns.values()}, names, variables)
+        linear = coefficients(excess, names)
+        if relation == "==" and linear is None:
+            raise ValueError(
+                "is an equality that is not linear: solve it for one variable, and work that one "
+                "out inside f."
+            )
+        function = partial(_of_numbers, excess, columns, has_corners(excess))
+        try:
+            function(*np.ones((2, 1, len(names))))
+        except ValueError as error:
+            raise ValueError(f"cannot be worked out. {error}") from None
+        rules.append(Rule(title, function, relation, linear))
     return rules
+
+
+def _comparisons(text: str, names: list[str]) -> list[tuple[Node, str]]:
+    try:
+        found = excesses(*parse(text))
+        if unknown := [name for excess, _ in found for name in excess.names if name not in names]:
+            raise ValueError(
+                f"names {quoted(unknown[0])}, which is not a variable: use one of {quoted(names)}."
+            )
+    except ValueError as error:
+        bare = re.sub("`[^`]*`", "", text)
+        if odd := [name for name in names if name in bare and not name.isidentifier()]:
+            raise ValueError(f"{error} Write `{max(odd, key=len):.80}` with backticks.") from None
+        raise
+    return found
 
 
 def _from_matrix(title: str, rule: Any, names: list[str], variables: list[Variable]) -> list[Rule]:
@@ -168,8 +199,13 @@ def _check_numeric(used: set[int], names: list[str], variables: list[Variable]) 
             )
 
 
-def _of_numbers(expression: Callable[[Array], Array], points: Array, numbers: Array) -> Array:
-    return expression(numbers)
+def _of_numbers(
+    excess: Node, columns: dict[str, int], split: bool, points: Array, numbers: Array
+) -> Array:
+    """With `split`, each smooth piece is a column, since corners slow the search."""
+    value_of = Arithmetic({name: numbers[:, i] for name, i in columns.items()}, 1, finite=True)
+    with np.errstate(all="ignore"):
+        return pieces(excess, 1, value_of) if split else value_of(excess)
 
 
 def _affine(linear: Array, points: Array, numbers: Array) -> Array:

@@ -1,12 +1,24 @@
 import random
+import re
 
 import numpy as np
 import pytest
 
-from kgdet.space.arithmetic import MAX_DEPTH, MAX_LENGTH, parse
+from kgdet import Real
+from kgdet.space.rules import _from_text
+from kgdet.space.space import Space
+from kgdet.space.syntax import MAX_DEPTH, MAX_LENGTH
 
 NAMES = ["a", "b", "λ"]
 POINTS = np.random.default_rng(0).uniform(0.5, 2, (5, 3))
+
+
+def parse(text, names):
+    return _from_text("", text, names, [Real(0.5, 2)] * len(names))
+
+
+def excess_of(rule):
+    return rule.excess(POINTS, POINTS)
 
 
 def arithmetic(rng, depth):
@@ -27,11 +39,11 @@ def test_random_arithmetic_means_what_it_does_in_python():
             continue
         if np.iscomplexobj(expected) or np.abs(expected).max() > 1e9:
             continue
-        ((excess, _),) = parse(f"{text} <= 0", NAMES)
-        assert excess(POINTS) == pytest.approx(expected, rel=1e-9), text
+        (rule,) = parse(f"{text} <= 0", NAMES)
+        assert excess_of(rule) == pytest.approx(expected, rel=1e-9), text
         compared += 1
-        if excess.linear is not None:
-            assert POINTS @ excess.linear[:-1] + excess.linear[-1] == pytest.approx(expected), text
+        if rule.linear is not None:
+            assert POINTS @ rule.linear[:-1] + rule.linear[-1] == pytest.approx(expected), text
             linear += 1
     assert compared > 300 and linear > 50
 
@@ -49,19 +61,19 @@ def test_any_text_is_parsed_or_refused_with_a_value_error():
         except ValueError as error:
             assert str(error).endswith(".") and ":" in str(error)  # our own, with a remedy
             continue
-        assert all(excess(POINTS).shape == (5,) for excess, _ in comparisons)
+        assert all(excess_of(rule).shape == (5,) for rule in comparisons)
         parsed += 1
     assert 200 < parsed < 2500
 
 
 def test_comparisons_chain_and_point_either_way():
-    found = [(excess.linear.tolist(), how) for excess, how in parse("1 < a >= b/2 == 3", NAMES)]
+    found = [(rule.linear.tolist(), rule.relation) for rule in parse("1 < a >= b/2 == 3", NAMES)]
     assert found == [([-1, 0, 0, 1], "<"), ([-1, 0.5, 0, 0], "<="), ([0, 0.5, 0, -3], "==")]
 
 
 def test_a_long_flat_sum_is_within_the_limits():
-    ((excess, _),) = parse("+".join("a" * (MAX_LENGTH // 2 - 2)) + "<=0", NAMES)
-    assert excess(POINTS) == pytest.approx((MAX_LENGTH // 2 - 2) * POINTS[:, 0])
+    (rule,) = parse("+".join("a" * (MAX_LENGTH // 2 - 2)) + "<=0", NAMES)
+    assert excess_of(rule) == pytest.approx((MAX_LENGTH // 2 - 2) * POINTS[:, 0])
 
 
 @pytest.mark.parametrize(
@@ -76,7 +88,9 @@ def test_a_long_flat_sum_is_within_the_limits():
         ("a = 1", "write =="),
         ("a != 1", "at '!='"),
         ("2a <= 1", "at 'a'"),
-        ("sqrt(a) <= 1", "at 'sqrt'.*give a function"),
+        ("sin(a) <= 1", "at 'sin'.*use only.*sqrt"),
+        ("a[0] <= 1", "'a' is one number"),
+        ("abs(a) == 1", "not linear"),
         ("a.real <= 1", r"at '\.'"),
         ("a <= 1 and b <= 1", "at 'and'"),
         ("a*b == 1", "not linear"),
@@ -95,3 +109,20 @@ def test_a_long_flat_sum_is_within_the_limits():
 def test_what_is_not_plain_arithmetic_is_refused(text, message):
     with pytest.raises(ValueError, match=message):
         parse(text, NAMES)
+
+
+@pytest.mark.parametrize("name", ["wall.t", "wall (mm)", "t-1", "2nd", "a`b", "t[0]"])
+def test_any_name_can_go_in_backticks_and_the_refusal_says_so(name):
+    bounds = {name: (0, 1), "max": (0, 1)}
+    space = Space(bounds, f"`{name.replace('`', '``')}` <= max(max, 0.1)")
+    assert space.allows((0.3, 0.4)) and not space.allows((0.5, 0.4))
+    with pytest.raises(ValueError, match=f"Write `{re.escape(name)}` with backticks"):
+        Space(bounds, f"{name} <= max")
+
+
+def test_functions_shape_the_region_and_each_smooth_piece_is_a_rule():
+    rules = ["max(abs(x0 - 2), sqrt(x1)) <= 0.5", "log10(x1) <= -1"]
+    space = Space([(0, 4), (0, 4)], rules)
+    a, b = np.transpose(space.decode(space.sample(300, np.random.default_rng(0))))
+    assert 1.5 <= a.min() < 1.55 and 2.45 < a.max() <= 2.5 and 0.095 < b.max() <= 0.1
+    assert len(space.region.rules.titles) == 4 and not space.allows((2, 0))

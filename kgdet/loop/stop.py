@@ -25,8 +25,9 @@ class Stop:
 
     Attributes:
         target: A value of `f` that is good enough, at a feasible point.
-        patience: How many evaluations in a row, after the start, may go without a gain.
-        tolerance: What a gain must exceed to count for `patience`. Small gains add up.
+        patience: How many evaluations in a row, after the start, may go without a gain. While
+            no point is feasible, less violation is one.
+        tolerance: What a gain in `f` must exceed to count for `patience`. Small gains add up.
         seconds: The time since the call began, or since the `Optimizer` was made.
         expected_gain: Stops once `Result.expected_gain` has been below this for five steps.
 
@@ -90,8 +91,14 @@ def reason_to_stop(
 def _stalled(history: History, start_size: int, tolerance: float) -> int:
     """Return how many evaluations have come after both the start and the last gain."""
     best, count, seen = math.inf, 0, 0
+    least = (math.inf, math.inf)  # the largest violation, and their sum
     for record, cost in zip(history.records, history.costs().tolist(), strict=True):
-        if cost < best - tolerance:
+        closer = False
+        if best == math.inf and record.values and history.admits(record.point):
+            excesses = [0.0, *(g for g in record.values[1:] if g > 0)]
+            before, least = least, (min(least[0], max(excesses)), min(least[1], sum(excesses)))
+            closer = least != before
+        if cost < best - tolerance or closer:
             best, count = cost, 0
         elif seen >= start_size and not record.given:
             count += 1

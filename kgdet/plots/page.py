@@ -1,5 +1,9 @@
 """A run on one page."""
 
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
@@ -9,12 +13,15 @@ from kgdet.plots.runs import check_result, draw_progress
 from kgdet.plots.sensitivity import draw_importance
 from kgdet.plots.slicing import draw_slices, grid_for
 from kgdet.plots.validation import Predictions, draw_predictions, verdict
+from kgdet.support.progress import progress_bar
 
 _WIDTH, _HEADING = 12, 1.3  # inches
 _MOST_VARIABLES = 20  # that one page has room for
+_STAGES = ("fitting the model", "importance", "leave-one-out", "slices")
+_FEW_RESULTS = 500  # take seconds, and need no progress bar
 
 
-def report(result: Result) -> Figure:
+def report(result: Result, *, progress: bool | None = None) -> Figure:
     """Show a run on one page: its progress, importance, slices, and the model's accuracy.
 
     The heading says in red when the model is too poor to trust. A run with no success gets its
@@ -22,17 +29,53 @@ def report(result: Result) -> Figure:
 
     Args:
         result: What `minimize`, `maximize`, `Optimizer.result` or `load` returned.
+        progress: Whether to show a progress bar. By default, a run of over 500 results has one
+            on a terminal and in a notebook.
 
     Example:
         >>> plots.report(result).savefig("report.pdf")
     """
     check_result(result)
-    if result.final_model is None:
-        return _without_model(result)
+    if progress is None and len(result.y) <= _FEW_RESULTS:
+        progress = False
+    with _stages(progress) as advance:
+        if result.final_model is None:
+            return _without_model(result)
+        return _with_model(result, advance)
 
+
+@contextmanager
+def _stages(progress: bool | None) -> Iterator[Callable[[], None]]:
+    """Yield what ends a stage. The bar's clock ticks meanwhile, since one may take minutes."""
+    layout = "{desc}: {n}/{total} |{bar}| {elapsed}"
+    with progress_bar(progress, total=len(_STAGES), desc=_STAGES[0], bar_format=layout) as bar:
+        if bar is None:
+            yield lambda: None
+            return
+        done = threading.Event()
+
+        def tick() -> None:
+            while not done.wait(1):
+                bar.refresh()
+
+        def advance() -> None:
+            bar.update()
+            bar.set_description_str((*_STAGES, "report")[bar.n])
+
+        threading.Thread(target=tick, daemon=True).start()
+        try:
+            yield advance
+        finally:
+            done.set()
+
+
+def _with_model(result: Result, advance: Callable[[], None]) -> Figure:
+    advance()
     space, indices = result.history.space, result.importance()
     kept = sorted(indices, key=lambda name: -indices[name])[:_MOST_VARIABLES]
+    advance()
     predictions = Predictions.of_result(result)
+    advance()
     heights = [_HEADING, max(3.4, 0.8 + 0.33 * len(kept)), 1 + 2.3 * grid_for(len(kept))[0], 3.4]
     figure, (top, overview, middle, bottom) = _page(heights)
     _draw_heading(top, result, *verdict(predictions, result))
@@ -44,6 +87,7 @@ def report(result: Result) -> Figure:
     right.set_title(f"Importance{some}", fontsize="medium")
     draw_slices(middle, result, [name for name in space.names if name in kept])
     draw_predictions(bottom, predictions)
+    advance()
     return figure
 
 

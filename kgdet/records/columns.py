@@ -2,11 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from kgdet.space.cells import folded, match_headers
+from kgdet.records.decimals import is_numeral
+from kgdet.space.cells import folded, is_missing, match_headers
 from kgdet.support.arguments import quoted
+
+_NO_ERROR = re.compile(r"0([.,]0*)?|-*|no(ne| errors?)?|ok(ay)?|false|success(ful)?|converged")
 
 
 def output_names(n_constraints: int) -> list[str]:
@@ -59,6 +62,26 @@ def find_columns(
             "select them in that order and pass their .to_numpy()."
         )
     return places, reasons
+
+
+def failure_reasons(cells: Iterable[Any], results: Iterable[Iterable[Any]]) -> dict[int, str]:
+    """Return the reason of each row that its cell in the column `error` marks as a failure."""
+    reasons, numbers = {}, []
+    for row, (cell, values) in enumerate(zip(cells, results, strict=True)):
+        if is_missing(cell) or _NO_ERROR.fullmatch(folded(cell)):
+            continue
+        if is_numeral(str(cell)) and not any(map(is_missing, values)):
+            numbers.append(str(cell).strip())
+        else:
+            reasons[row] = str(cell)
+    if numbers:
+        warnings.warn(
+            f"The column error holds numbers such as {numbers[0]:.30}, which could be codes or "
+            "estimates, and are ignored. If they mark failures, write a word there; if not, rename "
+            "the column.",
+            stacklevel=2,
+        )
+    return reasons
 
 
 def _find(name: str, labels: dict[int, Any]) -> int | None:

@@ -66,7 +66,7 @@ class History:
         self.log.append(record)
         if not self.space.contains(record.point):
             self._outside.add(record.point)
-        elif self.space.constrained and not self.space.allows(record.point):
+        elif self.space.rules_broken_by(record.point):
             self.forbidden.add(record.point)
 
     def given_at(self, point: Point) -> list[Record]:

@@ -32,12 +32,15 @@ def reconcile(rows: list[Record], history: History) -> tuple[list[Record], list[
 
     fresh: set[int] = set()
     corrections, disputes = [], []
+    dropped = [record for record in history.log if record.given and record.point not in called]
     for point, group in called.items():
         given = [record for record in known.get(point, ()) if record.given]
         told = [record for record in known.get(point, ()) if not record.given]
         group = [row for row in group if _among(row, given) or not _among(row, told)]
-        if _all_among(group, given):
+        if (spare := _left_over(given, group)) is not None:
+            dropped += spare
             continue
+        dropped += given[len(group) :]
         pairs = zip(given, group, strict=False)
         corrections += [(o, replace(n, point=point)) for o, n in pairs if not _among(n, [o])]
         fresh.update(map(id, group[len(given) :]))
@@ -48,14 +51,7 @@ def reconcile(rows: list[Record], history: History) -> tuple[list[Record], list[
     _warn("y0 corrects rows that an earlier call gave the journal", corrections, space, "")
     remedy = " Both are kept. To correct an evaluation, edit its tell line between runs."
     _warn("y0 disagrees with evaluations in the journal", disputes, space, remedy)
-    dropped = {r.values: r for r in history.log if r.given and r.point not in called}
-    if moved := next((row for row in new if row.values and row.values in dropped), None):
-        warnings.warn(
-            f"y0 has {_value(moved)} at {quoted(space.present(moved.point))}, and the journal was "
-            f"given it at {quoted(space.present(dropped[moved.values].point))}. Both are kept. If "
-            "that point was a mistake, delete its given line between runs.",
-            stacklevel=2,
-        )
+    _warn_of_dropped(dropped, new, history)
     return new, corrections
 
 
@@ -70,14 +66,14 @@ def _among(row: Record, records: list[Record]) -> bool:
     return any(_agree(row, record) for record in records)
 
 
-def _all_among(rows: list[Record], records: list[Record]) -> bool:
-    """Return whether each row has a record of its own that it agrees with."""
+def _left_over(records: list[Record], rows: list[Record]) -> list[Record] | None:
+    """Return the other records, if each row has one of its own that it agrees with."""
     spare = [*records]
     for row in rows:
         if not _among(row, spare):
-            return False
+            return None
         spare.remove(next(record for record in spare if _agree(row, record)))
-    return True
+    return spare
 
 
 def _agree(one: Record, other: Record) -> bool:
@@ -95,6 +91,31 @@ def _warn(topic: str, pairs: list[Pair], space: Space, remedy: str) -> None:
         )
         more = f"; and {len(pairs) - _EXAMPLES} more" if len(pairs) > _EXAMPLES else ""
         warnings.warn(f"{topic}: {examples}{more}.{remedy}", stacklevel=3)
+
+
+def _warn_of_dropped(dropped: list[Record], new: list[Record], history: History) -> None:
+    """Name the rows that the journal was once given, and that the call lacks."""
+    space, by_value = history.space, {record.values: record for record in dropped}
+    if moved := next((row for row in new if row.values and row.values in by_value), None):
+        old = by_value[moved.values]
+        dropped = [record for record in dropped if record is not old]
+        warnings.warn(
+            f"y0 has {_value(moved)} at {quoted(space.present(moved.point))}, and the journal was "
+            f"given it at {quoted(space.present(old.point))}. Both are kept. If that point was a "
+            "mistake, delete its given line between runs.",
+            stacklevel=3,
+        )
+    if dropped:
+        best = history.best()
+        shown = sorted(dropped, key=lambda record: record is not best)[:_EXAMPLES]
+        examples = "; ".join(f"{_value(r)} at {quoted(space.present(r.point))}" for r in shown)
+        more = f"; and {len(dropped) - _EXAMPLES} more" if len(dropped) > _EXAMPLES else ""
+        warnings.warn(
+            f"y0 lacks rows that the journal was given earlier: {examples}{more}. They are kept, "
+            "and can be the answer. To forget one, delete its given line from the journal between "
+            "runs.",
+            stacklevel=3,
+        )
 
 
 def _value(record: Record) -> str:

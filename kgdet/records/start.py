@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.records.columns import find_columns, output_names
+from kgdet.records.columns import failure_reasons, find_columns, output_names
 from kgdet.records.history import History, Record
 from kgdet.records.outcome import Outcome
 from kgdet.space.cells import is_missing, match_headers
@@ -33,11 +33,13 @@ def read_start(history: History, x0: Any, y0: Any) -> tuple[list[Point], list[Re
             return _first_points(space, x0), []
         records = _from_tables(space, history.n_constraints, x0, y0)
     _warn_if_outside(space, [record.point for record in records])
+    _warn_if_forbidden(space, [record.point for record in records])
     return [], records
 
 
 def _first_points(space: Space, x0: Any) -> list[Point]:
     points = space.points(_without_rows(x0, _blank_rows(x0)), "x0")
+    points = [_within_rules(space, point) for point in points]
     for row, point in enumerate(points):
         if not space.contains(point):
             fault = "is outside the bounds or off their steps. Widen them"
@@ -50,6 +52,13 @@ def _first_points(space: Space, x0: Any) -> list[Point]:
             "known, pass that as y0."
         )
     return list(dict.fromkeys(points))
+
+
+def _within_rules(space: Space, point: Point) -> Point:
+    """Put a point that misses the rules only by rounding on their border."""
+    if not space.contains(point) or space.allows(point) or space.rules_broken_by(point):
+        return point
+    return space.decode(space.snap(space.encode([point])))[0]
 
 
 def _from_old_run(new: History, old: History) -> list[Record]:
@@ -70,6 +79,7 @@ def _from_old_run(new: History, old: History) -> list[Record]:
     for record in sorted(old.records, key=lambda record: not record.given):
         try:
             point = new.space.point(old.space.present(record.point), "x0")
+            _check_options(old.space, record.point, new.space, point)
             records.append(Record(point, record.values, record.error, given=True))
         except ValueError as error:
             refusals.append(error)
@@ -81,6 +91,16 @@ def _from_old_run(new: History, old: History) -> list[Record]:
             f"left out. In the first, {refusals[0]}"
         )
     return records
+
+
+def _check_options(old: Space, before: Point, new: Space, after: Point) -> None:
+    """Refuse to read an option that is gone, such as "M", as its old neighbour "m"."""
+    for name, variable, value in zip(old.names, old.variables, before, strict=True):
+        if isinstance(variable, Choice) and name in new.names:
+            was, now = variable.present(value), new.present(after)[name]
+            texts = [option for option in variable.options if isinstance(option, str)]
+            if isinstance(was, str) and isinstance(now, str) and was != now and now in texts:
+                raise ValueError(f"{name!r} in x0 is {quoted(was)}, which is no option now.")
 
 
 def _from_tables(space: Space, n_constraints: int, x0: Any, y0: Any) -> list[Record]:
@@ -99,11 +119,12 @@ def _from_tables(space: Space, n_constraints: int, x0: Any, y0: Any) -> list[Rec
     records = []
     for row, point in zip(kept, points, strict=True):
         try:
-            outcome = Outcome.of(_parsed(rows[row]), n_constraints)
+            outcome = Outcome(None, reasons[row]) if row in reasons else rows[row]
+            if not isinstance(outcome, Outcome):
+                outcome = Outcome.of(_parsed(outcome), n_constraints)
         except ValueError as error:
             raise ValueError(f"Row {row} of y0: {error}") from None
-        reason = reasons.get(row, outcome.error) if outcome.values is None else None
-        records.append(Record(point, outcome.values, reason, given=True))
+        records.append(Record(point, outcome.values, outcome.error, given=True))
     _warn_if_a_variable(space, y0, records)
     return records
 
@@ -141,9 +162,8 @@ def _rows(y0: Any, space: Space, n_constraints: int) -> tuple[list[Any], dict[in
         return list(rows) if np.iterable(rows) and not isinstance(rows, str) else [rows], {}
     places, place = find_columns(list(labels), space.names, n_constraints)
     cells = y0.to_numpy() if hasattr(y0, "columns") else np.array(y0.tolist(), object, ndmin=2)
-    texts = () if place is None else cells[:, place]
-    reasons = {i: text for i, text in enumerate(texts) if isinstance(text, str) and text.strip()}
-    return cells[:, places].tolist(), reasons
+    rows = cells[:, places].tolist()
+    return rows, {} if place is None else failure_reasons(cells[:, place], rows)
 
 
 def _parsed(cells: Any) -> Any:
@@ -194,7 +214,7 @@ def _warn_if_outside(space: Space, points: list[Point]) -> None:
     for name, variable, values in zip(
         space.names, space.variables, np.transpose(points), strict=False
     ):
-        if isinstance(variable, Choice):
+        if isinstance(variable, Choice) or variable.low == variable.high:
             continue
         if ((values < variable.low) | (values > variable.high)).all():
             _warn(
@@ -202,6 +222,17 @@ def _warn_if_outside(space: Space, points: list[Point]) -> None:
                 f"{variable.high}: the rows run from {values.min():g} to {values.max():g}. They "
                 "inform the model, but none can be the answer. Check that the units agree."
             )
+
+
+def _warn_if_forbidden(space: Space, points: list[Point]) -> None:
+    inside = [point for point in points if space.constrained and space.contains(point)]
+    if broken := [(point, rules) for point in inside if (rules := space.rules_broken_by(point))]:
+        point, rules = broken[0]
+        _warn(
+            f"The rules are broken by {len(broken)} of the {len(points)} old results, which inform "
+            f"the model but cannot be the answer. The first, at {quoted(space.present(point))}, "
+            f"breaks {rules[0]}."
+        )
 
 
 def _warn(message: str) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -33,13 +34,37 @@ def is_rounding_of(value: float, exact: float, spacing: float = math.inf) -> boo
     return any(value == float(f"{x:.{n}g}") for x in forms for n in range(_FEWEST_DIGITS, 18))
 
 
+def rounding_error(value: float, span: float) -> float:
+    """Return how far float32, or a text of six digits or more, may have moved this value.
+
+    In a range that is narrow for its size, six digits are too few to take for granted.
+    """
+    if not 1e-37 < abs(value) < 1e38:
+        return 0.0
+    shown = (n for n in range(_FEWEST_DIGITS, 17) if value == float(f"{value:.{n}g}"))
+    digits, leading = next(shown, 17), 10.0 ** math.floor(math.log10(abs(value)))
+    fewest, own = (5 * leading * 10.0**-count for count in (_FEWEST_DIGITS, digits))
+    single = value == float(f"{float(np.float32(value)):.{digits}g}")
+    error = max(own, min(fewest, 1e-5 * span)) + single * _SINGLE_PRECISION * abs(value)
+    return min(error, span / 100)
+
+
 def is_missing(cell: Any) -> bool:
     """Say whether this is an empty cell, or one that `pandas.read_csv` would take for empty."""
     return not isinstance(cell, int) and _MISSING.fullmatch(_text(cell)) is not None
 
 
 def fitting_options(options: Sequence[Any], cell: Any) -> list[int]:
-    """Return the index of each option that a table could have turned into this cell."""
+    """Return the index of each option that a table, or a typist, could have made this cell of."""
+    if (fits := _read_alike(options, cell)) or not isinstance(cell, str):
+        return fits
+    text = _caseless(cell)
+    fits = [i for i, option in enumerate(options) if _caseless(option) == text]
+    # NA is an empty cell, and not sodium.
+    return fits if len(fits) == 1 and (text == "none" or not is_missing(cell)) else []
+
+
+def _read_alike(options: Sequence[Any], cell: Any) -> list[int]:
     if isinstance(cell, str):
         text = _text(cell)
         if spelled := [i for i, option in enumerate(options) if _text(option) == text]:
@@ -84,7 +109,11 @@ def without_address(text: str) -> str:
 
 def folded(header: Any) -> str:
     """Return a header without what people and programs add to it: case, spaces, a file's mark."""
-    return str(header).lstrip("\ufeff").strip().casefold()
+    return unicodedata.normalize("NFC", str(header)).lstrip("\ufeff").strip().casefold()
+
+
+def _caseless(value: Any) -> str:
+    return " ".join(unicodedata.normalize("NFC", _text(value)).casefold().split())
 
 
 def _text(value: Any) -> str:

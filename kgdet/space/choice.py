@@ -1,6 +1,7 @@
 """The variable that is one of a list of options."""
 
 import math
+import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -16,6 +17,12 @@ from kgdet.space.cells import fitting_options, is_missing, without_address
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 from kgdet.support.storage import public
+
+# A function is printed as <ufunc 'sin'> until it gains a name, and 1.0 as np.float64(1.0) from 2.0.
+_BY_VERSION = re.compile(
+    r"<ufunc '([^']*)'>|<(?:built-in |cy)?function (\w+)>|\bnp\.(True|False)_"
+    r"|\bnp\.(?:u?int\d+|float\d+|str_)\(([^()]*)\)"
+)
 
 
 @public
@@ -101,8 +108,9 @@ class Choice(Stored):
         if (index := self._find(value)) is not None:
             return float(index)
         fits = fitting_options(self.options, value)
-        if not fits and isinstance(value, str) and value in self._labels:
-            fits = [self._labels.index(value)]
+        if not fits and isinstance(value, str):
+            label = versionless(value)
+            fits = [i for i, each in enumerate(self._labels) if versionless(each) == label]
         if len(fits) == 1:
             return float(fits[0])
         if not fits:
@@ -168,6 +176,19 @@ class Choice(Stored):
             return [other for other in range(self.levels) if other != value]
         rank = np.flatnonzero(self._by_position == value)[0]
         return [self._by_position[rank + hop] for hop in HOPS if 0 <= rank + hop < self.levels]
+
+
+def versionless(label: Any) -> Any:
+    """Return a label, or a description with labels, less what differs between NumPy's versions."""
+    if isinstance(label, dict):
+        return {key: versionless(each) for key, each in label.items()}
+    if isinstance(label, list):
+        return [versionless(each) for each in label]
+    return (
+        _BY_VERSION.sub(lambda found: found[found.lastindex or 0], label)
+        if isinstance(label, str)
+        else label
+    )
 
 
 def _equal(option: Any, value: Any) -> bool:

@@ -19,10 +19,10 @@ class Limit(NamedTuple):
 
 def coefficients(node: Node, names: list[str]) -> Array | None:
     """Return the coefficient of each name and then the constant; None if it is not linear."""
-    if node.kind in ("name", "number"):
-        row = np.zeros(len(names) + 1)
-        row[names.index(node.detail) if node.names else -1] = 1 if node.names else node.detail
-        return row
+    if node.kind == "number":
+        return np.append(np.zeros(len(names)), node.detail)
+    if node.kind == "name":
+        return np.eye(1, len(names) + 1, names.index(node.detail))[0]
     rows = [coefficients(part, names) for part in node.parts]
     total = rows[0]
     if node.kind == "negative":

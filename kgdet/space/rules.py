@@ -14,6 +14,7 @@ import numpy as np
 
 from kgdet.space.arithmetic import Arithmetic
 from kgdet.space.box import Box, Point
+from kgdet.space.cells import rounding_error
 from kgdet.space.linear import coefficients
 from kgdet.space.structure import has_corners, pieces
 from kgdet.space.syntax import Node, excesses, parse
@@ -28,6 +29,7 @@ MAX_RULES = 1000
 _SLACK = {"<=": 1e-12, "==": 1e-9}
 _SMALLEST_UNSCALED = 1e-3
 _PROBES = 200
+_CORNERS = 32  # of a rounded point's surroundings, at which a verdict is tried
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Rules:
         self.titles = [rule.title for rule in owners]
         relations = np.array([rule.relation for rule in owners])
         self.equality, self.graded = relations == "==", relations != "verdict"
+        self._strict = relations == "<"
         equations = [rule.linear for rule in rules if rule.relation == "=="]
         self.equations = np.array(equations).reshape(-1, len(variables) + 1)
         self._typical = np.array([_typical(column) for column in np.hstack(parts).T])
@@ -86,6 +89,31 @@ class Rules:
 
     def obeyed(self, points: Array) -> np.ndarray:
         return self.violations(points).max(axis=1) == 0
+
+    def broken_beyond_rounding(self, point: Array) -> list[str]:
+        """Return the titles of the rules that nothing which rounds to this point obeys."""
+        reach = np.zeros((2, len(point)))
+        for i, (variable, value) in enumerate(zip(self._variables, point.tolist(), strict=True)):
+            if not isinstance(variable, Choice) and variable.levels == np.inf:
+                error = rounding_error(value, variable.high - variable.low)
+                reach[:, i] = max(value - error, variable.low), min(value + error, variable.high)
+            else:
+                reach[:, i] = value
+        # Along each axis in turn, and then to the corners at which each excess is least and most.
+        axes = np.eye(len(point), dtype=bool)
+        down, up = (self.excess(np.where(axes, end, point)) for end in reach)
+        broken = self.violations(point[None])[0] > 0
+        rising = (up > down).T[broken]
+        if not self.graded[broken].all():
+            others = np.random.default_rng(0).random((_CORNERS, len(point))) < 0.5
+            rising = np.vstack([rising, others])
+        corners = np.where(np.vstack([rising, ~rising]), *reach)
+        excess = self.excess(corners)
+        met = (self.violations(corners) == 0).any(axis=0)
+        met |= self.equality & (excess < 0).any(axis=0) & (excess > 0).any(axis=0)
+        # A strict rule is there to keep points off its border.
+        columns = np.flatnonzero(broken & (self._strict | ~met))
+        return [*dict.fromkeys(self.titles[column].rstrip(",") for column in columns)]
 
     def _parts(self, points: Array) -> list[Array]:
         numbers = self.numbers(points)

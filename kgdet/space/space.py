@@ -178,6 +178,12 @@ class Space(Box):
         """Say whether the point obeys the rules, wherever it lies."""
         return self.region is None or bool(self.region.rules.obeyed(np.array([point]))[0])
 
+    def rules_broken_by(self, point: Point) -> list[str]:
+        """Name the rules that a result's point breaks by more than rounding can explain."""
+        if self.region is None or self.allows(point):
+            return []
+        return self.region.rules.broken_beyond_rounding(np.array(point))
+
     def snap(self, cube: Array) -> Array:
         """Move each row to the nearest point that is within the bounds and obeys the rules."""
         cube = self.round(cube)

@@ -248,4 +248,5 @@ def _folded(kind: str, numbers: list[float], operators: Any) -> float:
     if kind in EXTREMES:
         return functools.reduce(EXTREMES[kind], numbers)
     others: dict[str, Any] = {"negative": np.negative, "power": np.power, "rms": np.abs}
-    return (ELEMENTWISE | others).get(kind, float)(*numbers)
+    function: Any = (ELEMENTWISE | others).get(kind, float)  # a sum or a mean of one number
+    return function(*numbers)

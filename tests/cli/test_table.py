@@ -1,5 +1,6 @@
 import csv
 import math
+import tracemalloc
 
 import pytest
 from hypothesis import given
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 
 from kgdet import Choice, Optimizer
 from kgdet.cli.table import read_table, write_table
+from kgdet.records.outcome import Outcome
 from kgdet.space.space import Space
 
 SPACE = Space({"höhe": (0, 5000), "bolt": Choice([0.5, 8, "8,8"])})
@@ -33,6 +35,16 @@ def read(tmp_path):
         "höhe\tbolt\ty\n1 234.5\t0.5\t-0.001\nhöhe\tbolt\ty\n2.125\t8,8\t7\n",
         'höhe;bolt;y;note\n1234,5;0,5;-0,001;"two\nlines"\n2,125;8,8;7',
         "%eval_id  höhe   bolt  y \n1   1234.5  0.5  -0.001 \n2   2.125   8,8  7\n",
+        "# höhe bolt y\n1.2345e+03 5e-01 -1e-03\n# restart at 2\n2.125 8,8 7\n# end\n",
+        '# höhe,bolt,y\n1234.5,0.5,-0.001\n#9,8,1\n2.125,"8,8",7',
+        '# höhe bolt y\n1234.5, 0.5, -0.001\n2.125, "8,8", 7',
+        "# höhe, bolt, y\n1234.5 0.5 -0.001\n2.125 8,8 7",
+        "%höhe bolt y\n1234.5\t0.5\t-0.001\n2.125 \t 8,8  7\n",
+        "#\n## höhe\tbolt\ty\n1234.5\t0.5\t-0.001\n2.125\t8,8\t7\n",
+        "# höhe bolt y\n1 1234.5 0.5 -0.001\n2 2.125 8,8 7\n",
+        "run;höhe;bolt;y\n#1;1234,5;0,5;-0,001\n# 2;9;8;1\n#3;2,125;8,8;7\n",
+        '"höhe" "bolt" "y"\n"4" 1234.5 0.5 -0.001\n"2" 2.125 "8,8" 7\n',
+        '"höhe","bolt","y"\n"old",1234.5,0.5,-0.001\n"new",2.125,"8,8",7\n',
     ],
 )
 def test_data_reads_as_people_save_it(text, codec, read):
@@ -47,7 +59,9 @@ def test_data_reads_as_people_save_it(text, codec, read):
         ("höhe;bolt;y\n1,5;8;7\n1.234;8;7", "line 3: '1.234' could be"),
         ("höhe,bolt,y\n1,5,8,7", "line 2 has 4 cells.*semicolons"),
         ("höhe,bolt,y\n1,8", "line 2 has 2 cells"),
-        ("# höhe bolt y time\n1 8 8 7", "line 2 has 4 cells, and the header has 5"),
+        ("höhe bolt y time\n1 8 7", "line 2 has 3 cells, and the header has 4"),
+        ("höhe bolt y\n1.5 8 8 7\n2.5 8 8 7", "line 2 has 4 cells.*every column a header"),
+        ("höhe,bolt,y\r\n\r\n,,\r\r\n1,8,x", "line 5: y is 'x'"),
         ('höhe,bolt,y,note\n1,8,7,"thin\n2,8,6,\n', "line 2 has an unclosed quote"),
         ('höhe,bolt,y,note\n1,8,7,"thin\n2,8,6,"thick\n', "line 2 has an unclosed quote"),
         ("höhe,bolt,y\n1,8,7\n\n2,8,diverged", "line 4: y is 'diverged'"),
@@ -73,6 +87,33 @@ def test_what_is_assumed_or_set_aside_is_said(read):
         assert math.isnan(read("höhe,bolt,y,error\n1,8,,crash\n2,8,#N/A,")[1][1][0])
     with pytest.warns(UserWarning, match="g1 of old.csv is ignored"):
         read("höhe,bolt,y,g1\n1,8,7,6")
+    with pytest.warns(UserWarning, match="row's name"):
+        assert read("höhe bolt y\n1 5 8 7\n2 6 8 9")[1] == [[7], [9]]
+
+
+def test_an_error_makes_a_failure_whatever_the_result(read):
+    rows = ["1,8,0,diverged", "2,8,oops,no licence", "3,8,,137", "4,8,5,OK", "5,8,6,NA", "6,8,7"]
+    x0, y0 = read("\n".join(["höhe,bolt,y,Error", *rows]))
+    result = Optimizer(SPACE.bounds, x0=x0, y0=y0).result()
+    assert result.errors == ["diverged", "no licence", "137", None, None, None] and result.fun == 5
+
+
+def test_an_option_that_looks_like_a_comment_is_read(tmp_path):
+    (path := tmp_path / "old.csv").write_text("screw,y\n#4,1\n# old,2\n%,3\n")
+    assert read_table(path, Space({"screw": Choice(["#4", "%"])}), 0)[1] == [[1], [3]]
+
+
+@pytest.mark.parametrize("empty", ["\n", ",,\r\n", '"","",""\n', " \t\r"])
+def test_empty_rows_take_no_memory(empty, read):
+    padding = empty * (2_000_000 // len(empty))
+    text = f"{padding}höhe,bolt,y\n{padding}1,8,7\n{padding}"
+    tracemalloc.start()
+    try:
+        assert read(text)[1] == [[7]]
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 101 * 2**20 + 3 * len(text)  # the first is reserved for reading, and untouched
 
 
 TEXTS = st.text("=+-@'\"\t\r\n ,;1aé", max_size=4)
@@ -97,4 +138,4 @@ def test_an_export_runs_no_formula_and_reads_back_the_same(tmp_path_factory, nam
     assert not any(c.lstrip().startswith(tuple("=+-@")) for c in cells if isinstance(c, str))
     again, (*values, failure) = read_table(path, Space(bounds), 1)
     assert again == points and values == [[value, -1.125]] * len(options)
-    assert all(map(math.isnan, failure))
+    assert failure == Outcome(None, "=HYPERLINK(1)")

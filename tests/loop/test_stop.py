@@ -49,6 +49,21 @@ def test_patience(values, tolerance, nfev):
     assert result.nfev == nfev and "patience" in result.message
 
 
+@pytest.mark.parametrize(
+    ("violations", "nfev"),
+    [
+        ([(3, 0), (2, 0), (1, 0), (0.6, 0), (0.1, -9), (0.01, 0), (0.02, -1), (1, 0), (0, 0)], 8),
+        ([(9, 3), (9, 4), (9, 5), (9, 2), (9, 1), (9, 1), (9, 2), (0, 0)], 7),
+        ([(3, 0), (0, 0), (2, 0), (1, 0), (0.5, 0), (0, 0)], 5),
+    ],
+    ids=["one falls", "the lesser falls", "a point is feasible"],
+)
+def test_less_violation_is_a_gain_until_a_point_is_feasible(violations, nfev):
+    stop = Stop(patience=2, tolerance=5)
+    result = told([(1, *g) for g in violations], stop, n_constraints=2)
+    assert result.nfev == nfev and "patience" in result.message
+
+
 def test_given_rows_use_up_the_start_but_no_patience():
     assert told([9] * 5, Stop(patience=2), x0=np.linspace(0, 1, 8), y0=range(8)).nfev == 2
 

@@ -72,3 +72,12 @@ def test_a_loaded_run_saves_in_each_format_and_its_names_stay_text(tmp_path):
     for suffix, start in {"pdf": b"%PDF", "png": b"\x89PNG", "svg": b"<?xml"}.items():
         figure.savefig(path := tmp_path / f"report.{suffix}", dpi=30)
         assert path.read_bytes().startswith(start)
+
+
+def test_a_progress_bar_names_each_stage_if_asked(capsys):
+    result = sampled(np.sum, 6)
+    plots.report(result)
+    assert capsys.readouterr().err == ""
+    plots.report(result, progress=True)
+    shown = capsys.readouterr().err
+    assert all(stage in shown for stage in ("fitting the model: 0/4", "slices: 3/4", "4/4"))

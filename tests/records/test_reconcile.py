@@ -58,3 +58,12 @@ def test_a_corrected_point_is_noticed(call):
     call([0.1, 0.05], [1, 2])
     with pytest.warns(UserWarning, match="delete its given line"):
         assert call([0.1, 0.5], [1, 2]) == [1, 2, 2]
+
+
+def test_a_deleted_row_is_named_until_its_line_is_deleted_too(call):
+    call([*POINTS, 0.9], [4, 0.25, 5, 6])
+    with pytest.warns(UserWarning, match=r"lacks.*0\.25 at.*0\.5.*; 5\.0 at.*its given line"):
+        assert call([0.1, 0.9], [4, 6]) == [4, 0.25, 5, 6]
+    lines = call.journal.read_text().splitlines(keepends=True)
+    call.journal.write_text("".join([*lines[:2], lines[4]]))
+    assert call([0.1, 0.9], [4, 6]) == [4, 6]

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.optimize import LinearConstraint
 
-from kgdet import Choice, Optimizer, Strategy, minimize
+from kgdet import Choice, Integer, Optimizer, Strategy, load, minimize
+from kgdet.space.space import Space
 from tests.loop.simulators import MIXED, SQUARE, Counted, bowl, bracket
 
 ROWS = [[0.25, 0.5], [0.75, 0.125], [0.5, 1.0]]
@@ -157,7 +159,8 @@ def test_a_first_point_that_breaks_a_rule_is_refused_but_data_may():
     options = {"x0": ROWS, "input_constraints": ["a <= b"]}
     with pytest.raises(ValueError, match=r"Row 1 of x0.*input_constraints"):
         Optimizer(NAMED, **options)
-    result = Optimizer(NAMED, y0=[2, 1, 3], **options).result()
+    with pytest.warns(UserWarning, match=r"1 of the 3 old.*0\.75.*'a <= b'"):
+        result = Optimizer(NAMED, y0=[2, 1, 3], **options).result()
     assert result.fun == 2 and result.predict([ROWS[1]])[0] == pytest.approx([1], abs=1e-4)
 
 
@@ -200,3 +203,67 @@ def test_a_result_of_another_problem_is_refused(old, change, message):
 def test_a_result_of_a_doubtful_problem_warns(old, change, message):
     with pytest.warns(UserWarning, match=message):
         Optimizer(**{"bounds": MIXED, "x0": old, "n_constraints": 1} | change)
+
+
+@pytest.mark.parametrize(
+    ("rule", "high", "rounded", "broken"),
+    [
+        ("x0 + x1 + x2 == 1", 1, [0.333333] * 3, [0.33333] * 3),
+        ("x0 + x1 + x2 == 100", 100, [66.6667, 16.6667, 16.6667], [66.667, 16.667, 16.667]),
+        (LinearConstraint([1, 1, 1], 1, 1), 1, np.float32([0.1, 0.2, 0.7]), [0.1, 0.2, 0.7001]),
+        ("x0 + x1 <= 1", 1, np.float32([0.6, 0.4, 0]), [0.6, 0.40001, 0]),
+        ("x0 + x1 <= 1e-9", 1e-9, [6.66667e-10, 3.33334e-10, 0], [6.667e-10, 3.334e-10, 0]),
+        (lambda x: x[0] ** 2 + x[1] ** 2 - 1, 1, [0.707107, 0.707107, 1], [0.70711, 0.70711, 1]),
+        (lambda x: x.sum() <= 2, 1, [0.666667] * 3, [0.66667] * 3),
+    ],
+)
+def test_a_row_obeys_a_rule_to_within_six_digits(rule, high, rounded, broken, tmp_path):
+    options = {"bounds": [(0, high)] * 3, "input_constraints": [rule], "seed": 0}
+    journal = tmp_path / "run.jsonl"
+    with pytest.warns(UserWarning, match="broken by 1 of the 2"):
+        optimizer = Optimizer(**options, x0=[rounded, broken], y0=[2, 1], journal=journal)
+    optimizer.close()
+    assert optimizer.result().fun == load(journal).fun == 2
+    first = Optimizer(**options, x0=[rounded]).ask()
+    assert first == pytest.approx(rounded, abs=1e-5 * high)
+    assert Space(options["bounds"], [rule]).allows(tuple(first))
+
+
+@pytest.mark.parametrize(
+    ("bounds", "rule", "row"),
+    [
+        (SQUARE, "x0 < x1", [0.5, 0.5]),
+        ([(1e6, 1e6 + 1)] * 2, "x0 <= x1", [1e6 + 0.501234, 1e6 + 0.500123]),
+        ([Integer(0, 10**7)] * 2, "x0 <= x1", [5_000_001, 5_000_000]),
+    ],
+)
+def test_rounding_does_not_explain_everything(bounds, rule, row):
+    with pytest.warns(UserWarning, match="rules are broken"):
+        assert not Optimizer(bounds, x0=[row], y0=[1], input_constraints=rule).result().success
+
+
+def test_an_error_makes_a_failure_but_a_number_there_is_in_doubt():
+    frame = pd.DataFrame({"a": A, "b": B, "y": [0, 2, 3], "error": ["diverged", None, "ok"]})
+    result = Optimizer(NAMED, x0=frame, y0=frame).result()
+    assert (result.fun, result.errors) == (2, ["diverged", None, None])
+    assert Optimizer(NAMED, x0=frame, y0=frame.assign(error=[True, False, False])).result().fun == 2
+    with pytest.warns(UserWarning, match="error holds numbers such as 0.01"):
+        assert Optimizer(NAMED, x0=frame, y0=frame.assign(error=0.01)).result().fun == 0
+
+
+def test_data_at_other_values_of_a_fixed_variable_is_no_mistake_of_units():
+    assert Optimizer([(0, 1), (7, 7)], x0=ROWS, y0=[1, 2, 3]).result().y.tolist() == [1, 2, 3]
+
+
+def test_an_option_is_matched_in_any_case_if_only_one_fits():
+    bounds = {"metal": Choice(["mild steel", "Na", "pa", "PA"])}
+    cells = [" MILD  Steel", "na", "PA"]
+    found = Optimizer(bounds, x0={"metal": cells}, y0=[1, 2, 3]).result()
+    assert [x["metal"] for x in found.X] == ["mild steel", "Na", "PA"]
+    for cell in ("Pa", "NA"):
+        with pytest.raises(ValueError, match="give one of"):
+            Optimizer(bounds, x0=[{"metal": cell}], y0=[1])
+    with pytest.warns(UserWarning, match="left out.*'PA'"):
+        assert (
+            len(Optimizer({"metal": Choice(["mild steel", "Na", "pa"])}, x0=found).result().y) == 2
+        )

@@ -237,3 +237,11 @@ def test_a_huge_value_is_cut_short(variable, value):
     with pytest.raises(ValueError, match="'v' in x is") as caught:
         read(variable, value)
     assert len(str(caught.value)) < 600
+
+
+@pytest.mark.parametrize(
+    ("option", "label"),
+    [(np.sin, "<ufunc 'sin'>"), (np.sin, "sin"), ((np.float64(1.5), np.True_), "(1.5, True)")],
+)
+def test_a_label_of_another_numpy_finds_its_option(option, label):
+    assert Choice([np.cos, option]).admit(label, "x") == 1

@@ -1,14 +1,31 @@
-"""Numbers as spreadsheets write them, with a decimal point or a decimal comma."""
+"""Numbers as programs and spreadsheets write them, with a decimal point or a decimal comma."""
 
 import re
 import warnings
 from collections.abc import Iterable
 
-from kgdet.execution.outputs import number
 from kgdet.support.arguments import quoted
 
 _OTHER = {".": ",", ",": "."}
 _SPACES = " \u00a0\u202f'\u2019"  # these too set thousands apart
+# Fortran writes D or Q for E, and drops the letter from an exponent of three digits.
+DECIMAL = r"(?:\d+\.\d*|\.\d+)(?:[edq][+-]?\d+|[+-]\d{3}(?![\d.]))?"
+NUMBER = re.compile(rf"[+-]?(?:{DECIMAL}|\d+(?:[edq][+-]?\d+)?|nan|inf(?:inity)?)", re.I)
+
+
+def number(word: str) -> float | None:
+    """Read a number as C or Fortran writes it. Return None if the word is not one."""
+    if not NUMBER.fullmatch(word := word.strip()):
+        return None
+    try:
+        return float(word)
+    except ValueError:
+        return float(re.sub(r"(?<=[\d.])(?:[dq]|(?=[+-]))", "e", word, flags=re.I))
+
+
+def is_numeral(cell: str) -> bool:
+    """Say whether the cell is a number, with either decimal mark."""
+    return NUMBER.fullmatch(cell) is not None or bool(_readings(cell))
 
 
 class Notation:
@@ -48,6 +65,10 @@ class Notation:
 
 def _readings(cell: str) -> dict[str, float]:
     """Return the cell's value under each decimal mark that gives it one."""
+    if (
+        "." in cell.strip()[:-4] and (value := number(cell)) is not None
+    ):  # so it groups no thousands
+        return {".": value}
     cell, readings = cell.strip().replace("\u2212", "-"), {}
     for mark, other in _OTHER.items():
         text = cell

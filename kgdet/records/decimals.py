@@ -9,8 +9,8 @@ from kgdet.support.arguments import quoted
 _OTHER = {".": ",", ",": "."}
 _SPACES = " \u00a0\u202f'\u2019"  # these too set thousands apart
 # Fortran writes D or Q for E, and drops the letter from an exponent of three digits.
-DECIMAL = r"(?:\d+\.\d*|\.\d+)(?:[edq][+-]?\d+|[+-]\d{3}(?![\d.]))?"
-NUMBER = re.compile(rf"[+-]?(?:{DECIMAL}|\d+(?:[edq][+-]?\d+)?|nan|inf(?:inity)?)", re.I)
+DECIMAL = r"(?:\d++\.\d*+|\.\d++)(?:[edq][+-]?\d++|[+-]\d{3}(?![\d.]))?"
+NUMBER = re.compile(rf"[+-]?(?:{DECIMAL}|\d++(?:[edq][+-]?\d++)?|nan|inf(?:inity)?)", re.I)
 
 
 def number(word: str) -> float | None:

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 from kgdet.records.decimals import is_numeral
 from kgdet.records.rows import DELIMITERS, Row, check_quotes, rows_of, split, uncommented
-from kgdet.space.cells import folded, is_missing
+from kgdet.space.cells import folded
 from kgdet.support.arguments import quoted
 from kgdet.support.limits import MAX_POINTS, check_size
 
 _TITLE_ROWS = 100  # how far down the header may be
+_MOST_NAMED = 10  # lines in a warning
+_RULE = re.compile(r"```\w*\s*|[-=_+|:*#~\s]{3,}")  # drawn, or Markdown's fence
 # A spreadsheet runs text that begins so, unless an apostrophe comes first. Text that already has
 # apostrophes there gets one more, so that reading can always take one off.
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
@@ -38,14 +40,22 @@ def named_table(text: str, wanted: list[str], is_option: Callable[[str], bool]) 
     delimiter = _delimiter_below(text, written, len(header) - marked, delimiter)
     names = set(map(folded, wanted))
 
+    left_out: list[int] = []
+
     def is_data(row: Row) -> bool:
         first = row.cells[0]
-        if row.cells == written.cells or row.text == written.text:
+        if row.cells == written.cells or row.text == written.text or _RULE.fullmatch(row.text):
             return False
-        if (after := uncommented(row.text)) is None or is_option(first) or is_missing(first):
+        if (after := uncommented(row.text)) is None or is_option(first):
             return True
-        # "#12" may name a row, in a column that is not read.
-        return folded(header[marked]) not in names and not after[:1].isspace() and row.width > 1
+        if after[:1].isspace() or row.width < len(header) - marked:
+            return False
+        if (
+            folded(header[marked]) not in names
+        ):  # "#12" may name a row, in a column that is not read
+            return True
+        left_out[_MOST_NAMED:] = [row.line]
+        return False
 
     rows = list(itertools.islice(filter(is_data, _rows(text, delimiter, written)), MAX_POINTS + 1))
     check_size(len(rows), 0)
@@ -61,6 +71,12 @@ def named_table(text: str, wanted: list[str], is_option: Callable[[str], bool]) 
     needed = [i for i, label in enumerate(header) if delimiter == " " or folded(label) in names]
     for row in rows:
         _check_length(row, needed[-1] + 1, len(header))
+    if left_out:
+        warnings.warn(
+            f"Rows of the data that begin with a comment's mark are left out, as at the lines "
+            f"{left_out}. To read one, remove its mark.",
+            stacklevel=2,
+        )
     return NamedTable(header, rows, delimiter)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kgdet.records.decimals import Notation, is_numeral
-from kgdet.records.rows import Lines, split, uncommented
+from kgdet.records.rows import Lines, is_lost_number, split, uncommented
 from kgdet.space.cells import folded, is_missing
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
@@ -23,8 +23,6 @@ _RECENT_BLOCKS = 20  # of one shape, that a new page may go on with
 _RULE = re.compile(r"[-=_+|:*#~\s]*")
 # Columns of fixed width run together where a sign fills the gap.
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)")
-# A row may begin with a spreadsheet's empty result, or with Fortran's mark of an overflow.
-_NO_COMMENT = re.compile(r"\s*(?:#N/A|\*{3,}[-+\d\s.,;*EeDd]*$)")
 _UNIT = re.compile(r"\s+\([^()]*\)\s*$|\s*\[[^\[\]]*\]\s*$")
 
 
@@ -216,7 +214,7 @@ def _numbered(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _is_comment(line: str) -> bool:
-    return uncommented(line) is not None and not _NO_COMMENT.match(line)
+    return uncommented(line) is not None
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -237,7 +235,9 @@ def _shape_of(cells: list[str]) -> _Shape | None:
     first = next((place for place, cell in enumerate(cells) if is_numeral(cell)), None)
     if first is None:
         return None
-    return _Shape(len(cells), sum(not is_missing(cell.strip("*")) for cell in cells[:first]))
+    return _Shape(
+        len(cells), sum(not (is_missing(cell) or is_lost_number(cell)) for cell in cells[:first])
+    )
 
 
 def _size(block: _Block) -> float:

@@ -10,6 +10,8 @@ _LONGEST_LINE = 10_000_000
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|$)")
 _EMPTY = re.compile(r'(?:[\s,;|]++|"")*+')
 _COMMENT = re.compile(r"\s*(?:[#%!*]+|//+)")
+# What a spreadsheet or Fortran writes in place of a number begins a row, and no comment.
+_LOST_NUMBER = re.compile(r"\s*(?:#[A-Z/0]+[!?]|#N/?[AV]\b|[#*]{3,}(?:$|[,;|]|\s*[-+]?\.?\d))")
 
 
 class Row(NamedTuple):
@@ -94,7 +96,12 @@ def split(line: str, delimiter: str) -> list[str]:
 def uncommented(line: str) -> str | None:
     """Return what follows the mark, if the line begins as a comment does."""
     mark = _COMMENT.match(line)
-    return None if mark is None else line[mark.end() :]
+    return None if mark is None or is_lost_number(line) else line[mark.end() :]
+
+
+def is_lost_number(text: str) -> bool:
+    """Say whether a cell or a line begins with the likes of #DIV/0! or ******."""
+    return _LOST_NUMBER.match(text) is not None
 
 
 def check_quotes(row: Row, delimiter: str) -> None:

@@ -107,7 +107,7 @@ class Rules:
         if not self.graded[broken].all():
             others = np.random.default_rng(0).random((_CORNERS, len(point))) < 0.5
             rising = np.vstack([rising, others])
-        corners = np.where(np.vstack([rising, ~rising]), *reach)
+        corners = np.where(np.vstack([rising, ~rising]), reach[0], reach[1])
         excess = self.excess(corners)
         met = (self.violations(corners) == 0).any(axis=0)
         met |= self.equality & (excess < 0).any(axis=0) & (excess > 0).any(axis=0)

@@ -36,9 +36,10 @@ def read(tmp_path):
         'höhe;bolt;y;note\n1234,5;0,5;-0,001;"two\nlines"\n2,125;8,8;7',
         "%eval_id  höhe   bolt  y \n1   1234.5  0.5  -0.001 \n2   2.125   8,8  7\n",
         "# höhe bolt y\n1.2345e+03 5e-01 -1e-03\n# restart at 2\n2.125 8,8 7\n# end\n",
-        '# höhe,bolt,y\n1234.5,0.5,-0.001\n#9,8,1\n2.125,"8,8",7',
+        '# höhe,bolt,y\n1234.5,0.5,-0.001\n# 9,8,1\n#end\n2.125,"8,8",7',
         '# höhe bolt y\n1234.5, 0.5, -0.001\n2.125, "8,8", 7',
         "# höhe, bolt, y\n1234.5 0.5 -0.001\n2.125 8,8 7",
+        "```\n| höhe | bolt | y |\n|---|---|---|\n|1234.5|0.5|-0.001|\n|2.125|8,8|7|\n```\n",
         "%höhe bolt y\n1234.5\t0.5\t-0.001\n2.125 \t 8,8  7\n",
         "#\n## höhe\tbolt\ty\n1234.5\t0.5\t-0.001\n2.125\t8,8\t7\n",
         "# höhe bolt y\n1 1234.5 0.5 -0.001\n2 2.125 8,8 7\n",
@@ -65,6 +66,8 @@ def test_data_reads_as_people_save_it(text, codec, read):
         ('höhe,bolt,y,note\n1,8,7,"thin\n2,8,6,\n', "line 2 has an unclosed quote"),
         ('höhe,bolt,y,note\n1,8,7,"thin\n2,8,6,"thick\n', "line 2 has an unclosed quote"),
         ("höhe,bolt,y\n1,8,7\n\n2,8,diverged", "line 4: y is 'diverged'"),
+        ("höhe,bolt,y\n#DIV/0!,8,7\n1,8,7", "line 2: 'höhe'.*DIV"),
+        ("höhe bolt y\n1 8 7\n***** 8 7", "line 3: 'höhe'"),
         ("höhe,bolt,y\n1,9,7", "line 2: 'bolt'"),
         ("höhe,bolt,mass\n1,8,7", r"lacks \['y'\]"),
         ("höhe,bolt,y,y\n1,8,7,6", "exactly one"),
@@ -87,6 +90,8 @@ def test_what_is_assumed_or_set_aside_is_said(read):
         assert math.isnan(read("höhe,bolt,y,error\n1,8,,crash\n2,8,#N/A,")[1][1][0])
     with pytest.warns(UserWarning, match="g1 of old.csv is ignored"):
         read("höhe,bolt,y,g1\n1,8,7,6")
+    with pytest.warns(UserWarning, match=r"comment's mark.*\[3\]"):
+        assert read("höhe,bolt,y\n1,8,7\n#2,8,6")[1] == [[7]]
     with pytest.warns(UserWarning, match="row's name"):
         assert read("höhe bolt y\n1 5 8 7\n2 6 8 9")[1] == [[7], [9]]
 

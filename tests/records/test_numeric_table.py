@@ -71,6 +71,7 @@ def test_lone_commas_are_read_with_a_warning_unless_a_header_shows_what_they_are
         ("1 2\n3 4", 0, "no column 0"),
         ("f gain\n1 2", "phase", r"headers are \['f', 'gain'\]"),
         ("1 2\n3 *****\n5 6", 2, r"line 2 has '\*+'"),
+        ("a,b\n#DIV/0!,1\n2,3\n4,5", "a", "line 2 has '#DIV/0!'"),
         ("1 2\n3 diverged", 2, "line 2 has 'diverged'"),
         ("1 2 3\n4 5 6\n7 8", 2, "line 3 is unlike"),
         ("1 2 3\n4 5\n7 8 9\n1 2 3", 2, "line 2 is unlike"),

@@ -12,6 +12,7 @@ from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 
 _WITH_POLES = (np.divide, np.power, np.exp, np.log, np.log10)
+_SMALL = 20  # elements, which are quicker to allocate than to check for reuse
 _SHORT = 12  # NumPy is slow to reduce rows shorter than this
 
 
@@ -44,9 +45,11 @@ class Arithmetic:
         # Once a result is ours to overwrite, that saves most of the time on large arrays.
         spare = len(node.parts[0].parts) > 1
         for place, part in enumerate(node.parts[1:], 1):
-            value, other = aligned([value, self(part)], node, dims)
+            other = self(part)
+            if value.ndim > dims or other.ndim > dims:
+                value, other = aligned([value, other], node, dims)
             operation = EXTREMES.get(kind) or OPERATORS[node.detail[place] if node.detail else "**"]
-            fits = spare and value.ndim > 0 and value.shape == np.broadcast(value, other).shape
+            fits = spare and value.size > _SMALL and value.shape == np.broadcast(value, other).shape
             value = self._applied(operation, value, other, out=value if fits else None)
             spare = True
         return value
@@ -59,7 +62,7 @@ class Arithmetic:
 
     def _applied(self, operation: np.ufunc, *arguments: Array, out: Array | None = None) -> Array:
         value = operation(*arguments, out=out)
-        return self._defined(value) if operation in _WITH_POLES else value
+        return self._defined(value) if self._finite and operation in _WITH_POLES else value
 
     def _defined(self, value: Array) -> Array:
         return np.where(np.isinf(value), np.nan, value) if self._finite else value

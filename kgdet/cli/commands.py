@@ -6,15 +6,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import kgdet
-from kgdet.cli.terminal import Exit, one_line
+from kgdet.cli.files import is_input, runs_of
+from kgdet.cli.terminal import Exit, one_line, outliving_the_terminal, say
 
 if TYPE_CHECKING:
     from kgdet import Result
 
+_SECONDS_FOR_SLURM = 5  # after which `status` does without its answer
 
+
+@outliving_the_terminal()
 def run(path: Path) -> Exit:
     from kgdet.cli.study import read_study
+    from kgdet.execution.evaluation import SetupError
     from kgdet.execution.interrupts import noting_ctrl_c
+    from kgdet.loop.outage import Streak
 
     journal = _journal_of(path)
     study = read_study(path)
@@ -35,6 +41,8 @@ def run(path: Path) -> Exit:
             result = optimize(
                 study.program, **study.arguments, journal=journal, callback=show, progress=False
             )
+    except SetupError:
+        raise
     except RuntimeError as error:
         so_far = getattr(error, "result", None)
         if so_far is None or not (simulated and _blames_the_simulator(so_far)):
@@ -47,19 +55,22 @@ def run(path: Path) -> Exit:
     _show(_summary(result))
     if result.success:
         folder = study.program.folder_of(result.x, result.fun)
-        print(f"folder:   {folder or 'none: it came with the data, or its folder is gone'}")
+        say(f"folder:   {folder or 'none: it came with the data, or its folder is gone'}")
     if interrupted:
         return Exit.INTERRUPTED
-    if simulated and _blames_the_simulator(result):
+    if simulated and (_blames_the_simulator(result) or Streak(result.history).is_suspect()):
         return Exit.MISTAKE
     return Exit.SUCCESS if result.success else Exit.INFEASIBLE
 
 
 def status(path: Path, as_json: bool) -> Exit:
     journal = _journal_of(path)
-    summary = _summary(kgdet.load(journal) if _has_begun(journal) else None)
+    result = kgdet.load(journal) if _has_begun(journal) else None
+    summary = _summary(result)
+    if result is not None and (jobs := _jobs(path, result)):
+        summary["jobs"] = jobs
     if as_json:
-        print(json.dumps(summary))
+        say(json.dumps(summary))
     else:
         _show(summary)
     return Exit.SUCCESS
@@ -68,13 +79,13 @@ def status(path: Path, as_json: bool) -> Exit:
 def export(path: Path, out: Path) -> Exit:
     from kgdet.cli.table import write_table
 
-    _check_format(out, ".csv")
+    _check_target(out, path, ".csv")
     write_table(out, _load(path))
     return Exit.SUCCESS
 
 
 def report(path: Path, out: Path) -> Exit:
-    _check_format(out, ".pdf", ".png", ".svg")
+    _check_target(out, path, ".pdf", ".png", ".svg")
     result = _load(path)  # before the slow import of the plots
     kgdet.plots.report(result).savefig(out)
     return Exit.SUCCESS
@@ -86,12 +97,35 @@ def _blames_the_simulator(result: "Result") -> bool:
     return not history.records or history.records[-1] is not history.log[-1]
 
 
-def _check_format(out: Path, *suffixes: str) -> None:
-    """Refuse another ending, which also keeps the study's own files from being overwritten."""
+def _jobs(path: Path, result: "Result") -> list[dict[str, Any]]:
+    """Return the batch jobs of the open points."""
+    from kgdet.execution.folders import named, owed_to
+    from kgdet.execution.jobs import states_of
+
+    history = result.history
+    try:
+        runs = runs_of(path)
+    except ValueError:  # the journal can be shown while the study is being edited
+        return []
+    points = [named(history.space.present(point)) for point in history.pending]
+    owed = owed_to(str(_journal_of(path).resolve()), str(runs), points)
+    return states_of([folder for _, folder in owed if folder.is_job][::-1], _SECONDS_FOR_SLURM)
+
+
+def _check_target(out: Path, path: Path, *suffixes: str) -> None:
     if out.suffix.lower() not in suffixes:
         raise ValueError(
             f"{out} names no format that is written: end it in {' or '.join(suffixes)}."
         )
+    _journal_of(path)
+    try:
+        is_taken = out.exists() and is_input(out, path)
+    except ValueError as error:
+        raise ValueError(
+            f"{out} may be an input of {path}, which cannot be read: {error}"
+        ) from None
+    if is_taken:
+        raise ValueError(f"{out} is an input of {path}, and is not overwritten: give another name.")
 
 
 def _journal_of(path: Path) -> Path:
@@ -128,12 +162,14 @@ def _summary(result: "Result | None") -> dict[str, Any]:
 
 
 def _show(summary: dict[str, Any]) -> None:
-    print(one_line(summary["message"]))
-    print("runs:     {nfev} done, of which {failures} failed; {pending} open".format(**summary))
+    say(one_line(summary["message"]))
+    say("runs:     {nfev} done, of which {failures} failed; {pending} open".format(**summary))
     if summary["success"]:
-        print(f"best y:   {summary['fun']!r}")
+        say(f"best y:   {summary['fun']!r}")
         for name, value in summary["x"].items():
-            print("  " + one_line(f"{name} = {value}"))
+            say("  " + one_line(f"{name} = {value}"))
+    for job in summary.get("jobs", ()):
+        say(one_line("job {}: {state} in {folder}".format(job["id"] or "to come", **job)))
 
 
 def _show_progress(result: "Result", budget: int) -> None:
@@ -143,4 +179,4 @@ def _show_progress(result: "Result", budget: int) -> None:
     elif (result.constraint_values[-1] > 0).any():
         latest += " (infeasible)"
     best = "none" if math.isnan(result.fun) else f"{result.fun:.8g}"
-    print(f"{result.nfev:>{len(str(budget))}}/{budget}  best {best:<14}  {latest}")
+    say(f"{result.nfev:>{len(str(budget))}}/{budget}  best {best:<14}  {latest}")

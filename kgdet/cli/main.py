@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kgdet import __version__
-from kgdet.cli.terminal import Exit, one_line
+from kgdet.cli.terminal import Exit, one_line, say
 
 _EPILOG = f"""exit status: {Exit.SUCCESS} success, {Exit.MISTAKE} a mistake, \
 {Exit.INFEASIBLE} no feasible point was found, {Exit.INTERRUPTED} Ctrl-C
@@ -23,7 +23,7 @@ a study file:
   [simulator]
   args = ["solver", "beam.in"]
   templates = ["beam.in"]        # holds {{{{width}}}}
-  patterns = ['mass = (\\S+)']"""
+  patterns = ['mass\\s*=\\s*(\\S+)']"""
 
 # The library's messages speak of Python's arguments, which a study file calls otherwise.
 _IN_A_STUDY = {
@@ -31,6 +31,7 @@ _IN_A_STUDY = {
     r"Make the same call, .*": "Undo that change, or export the results, move the journal away, "
     "and name the export as data.",
     r"this call has": "the study has",
+    r"make it an Integer": "make it an Integer (integer = true)",
 }
 
 
@@ -48,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return Exit.INTERRUPTED
         except (ValueError, TypeError, OSError, RuntimeError, ImportError) as error:
-            _tell("error", error)
+            _tell("error", " ".join([str(error), *getattr(error, "__notes__", ())]))
             return Exit.MISTAKE
 
 
@@ -56,7 +57,7 @@ def _tell(kind: str, message: object) -> None:
     text = one_line(message)
     for phrase, ours in _IN_A_STUDY.items():
         text = re.sub(phrase, ours, text)
-    print(f"kgdet: {kind}: {text}", file=sys.stderr)
+    say(f"kgdet: {kind}: {text}", error=True)
 
 
 def _parser() -> argparse.ArgumentParser:

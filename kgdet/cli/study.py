@@ -1,21 +1,19 @@
 """The study file: TOML whose tables are the arguments of the library's classes."""
 
 import inspect
-import re
-import tomllib
 from collections.abc import Callable, Collection, Iterator
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kgdet.cli.files import read_text
+from kgdet.cli.files import read_keys
 from kgdet.cli.table import read_table
 from kgdet.execution.command import Command
 from kgdet.execution.dakota import DakotaDriver
 from kgdet.execution.inputs import list_of, path_of
 from kgdet.execution.program import Program
-from kgdet.execution.text import nearest, plain
+from kgdet.execution.text import nearest
 from kgdet.loop.stop import Stop
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Integer, Real, Variable
@@ -24,7 +22,7 @@ from kgdet.support.arguments import check_count, quoted
 _LEAST = {"budget": 0, "workers": 1, "seed": 0, "n_constraints": 0}
 _SETTINGS = (*_LEAST, "maximize", "data", "input_constraints")
 _TABLES = ("variables", "simulator", "stop")
-_SWITCHES = ("maximize", "log", "integer", "ordered")
+_SWITCHES = ("maximize", "log", "integer", "ordered", "verbatim")
 _HOME = "to the top, above the first table"
 _INTERFACES: dict[str, type[Program]] = {"command": Command, "dakota": DakotaDriver}
 
@@ -41,7 +39,7 @@ class Study:
 def read_study(path: Path) -> Study:
     """Read a study file, and refuse every mistake that shows without running its program."""
     with _within(str(path)):
-        keys = _parsed(plain(read_text(path, megabytes=1)))
+        keys = read_keys(path)
         _check_keys(keys, (*_SETTINGS, *_TABLES), required=("budget", "variables", "simulator"))
         with chdir(path.parent):
             return _study(keys)
@@ -59,7 +57,7 @@ def _study(keys: dict[str, Any]) -> Study:
         simulator = _table(keys["simulator"])
         n_constraints = counts.setdefault("n_constraints", simulator.get("n_constraints", 0))
         program = _program(simulator, n_constraints)
-        program.check(_samples(space), n_constraints)
+        program.check(space, n_constraints)
     arguments = counts | {"bounds": bounds, "input_constraints": rules}
     if "stop" in keys:
         with _within("[stop]"):
@@ -70,20 +68,6 @@ def _study(keys: dict[str, Any]) -> Study:
             points, values = read_table(data, space, n_constraints)
         arguments |= {"x0": points, "y0": values}
     return Study(program, keys.get("maximize", False), arguments)
-
-
-def _parsed(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except RecursionError:
-        raise ValueError("its brackets are nested too deeply.") from None
-    except tomllib.TOMLDecodeError as error:
-        lines = text.rstrip().split("\n")
-        reason = str(error).replace("end of document", f"line {len(lines)}, the end")
-        numbers = re.findall(r"at line (\d+)", reason)
-        line = lines[min(int(numbers[-1]), len(lines)) - 1].strip()
-        hint = " Put text with a backslash in 'single quotes'." if "\\" in line else ""
-        raise ValueError(f"this is not TOML. {reason}: {line:.100}{hint}") from None
 
 
 def _variable(name: str, spec: Any) -> Variable:
@@ -108,13 +92,6 @@ def _program(simulator: dict[str, Any], n_constraints: int) -> Program:
     if kind is DakotaDriver:
         simulator.setdefault("n_constraints", n_constraints)
     return _built(kind, simulator, also=["interface"])
-
-
-def _samples(space: Space) -> list[dict[str, Any]]:
-    """Return points that between them take every option of every choice."""
-    levels = [v.levels if isinstance(v, Choice) else 1 for v in space.variables]
-    pairs = list(zip(space.variables, levels, strict=True))
-    return [space.present(tuple(v.value(i % n) for v, n in pairs)) for i in range(max(levels))]
 
 
 def _built(kind: Callable[..., Any], keys: dict[str, Any], also: Collection[str] = ()) -> Any:

@@ -2,14 +2,14 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from kgdet.execution.folders import STDOUT
 from kgdet.execution.inputs import PathLike, list_of
-from kgdet.execution.outputs import last_line_numbers, last_matches
-from kgdet.execution.program import STDOUT, Program
+from kgdet.execution.program import Program
+from kgdet.execution.readers import LastLine, LastMatches, Reader
 from kgdet.support.storage import public
 
 
@@ -17,7 +17,7 @@ from kgdet.support.storage import public
 class Command(Program):
     r"""An `f` that runs a program, each time in a new numbered folder, and reads its numbers.
 
-    A non-zero exit, a time-out, or an output without its numbers raises an error that quotes the
+    A bad exit status, a time-out, or an output without its numbers raises an error that quotes the
     output's end and names the folder. `minimize` records that as a failure.
 
     Args:
@@ -31,6 +31,9 @@ class Command(Program):
             the number. By default, the numbers on the last line that is not blank.
         folder: Where the calls' folders are made and kept.
         timeout: Seconds after which the program, and all that it started, is killed.
+        exit_codes: The exit statuses of a good run.
+        slurm: Options for `sbatch`, perhaps none. Each call is then a batch job, which outlives
+            this program, and `timeout` counts from the job's start.
 
     Example:
         ```python
@@ -49,14 +52,21 @@ class Command(Program):
         patterns: Iterable[str | re.Pattern[str]] | None = None,
         folder: PathLike = "runs",
         timeout: float | None = None,
+        exit_codes: Iterable[int] = (0,),
+        slurm: Iterable[str] | None = None,
     ) -> None:
         example = r"['mass = (\S+)']"
         listed = list_of(
             "patterns", () if patterns is None else patterns, str | re.Pattern, example
         )
         self.patterns = [_text_and_flags(pattern) for pattern in listed]
-        self.unused: list[str] = []  # the variables that have had their warning
-        super().__init__(args, templates, files, folder, timeout, _output_name(output))
+        self.output = _output_name(output)
+        super().__init__(args, templates, files, folder, timeout, exit_codes, slurm)
+
+    def _reader(self) -> Reader:
+        if not self.patterns:
+            return LastLine(self.output)
+        return LastMatches(self.output, tuple(self.patterns))
 
     def _check_constraints(self, n_constraints: int) -> None:
         if self.patterns and len(self.patterns) != 1 + n_constraints:
@@ -66,20 +76,18 @@ class Command(Program):
             )
 
     def _check_points(self, points: list[dict[str, Any]]) -> None:
-        for point in points:
-            known = self._filled(point)[2].union(self.unused)
-            for name in [name for name in point if name not in known]:
-                self.unused.append(name)
-                warnings.warn(
-                    f"The variable {name!r} reaches the program nowhere: put {{{{{name}}}}} in "
-                    "args or in a template.",
-                    stacklevel=3,
-                )
-
-    def _read(self, output: Path) -> list[float]:
-        if not self.patterns:
-            return last_line_numbers(output)
-        return last_matches(output, [re.compile(*pattern) for pattern in self.patterns])
+        super()._check_points(points)
+        if Path(self.args[0]).name == "sbatch" and self._reader() == LastLine(STDOUT):
+            raise ValueError(
+                "The program is sbatch, which prints a job's number and no result. Give the solver "
+                "itself as args, and slurm=[…] for sbatch's options."
+            )
+        used = self._formats(points[0])
+        for name in (name for name in points[0] if name not in used):
+            self._warn_once(
+                f"The variable {name!r} reaches the program nowhere: put {{{{{name}}}}} in args or "
+                "in a template."
+            )
 
 
 def _text_and_flags(pattern: str | re.Pattern[str]) -> tuple[str, int]:

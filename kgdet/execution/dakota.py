@@ -1,17 +1,25 @@
 """Dakota's driver protocol: a parameters file in, a results file out."""
 
 import os
+import re
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kgdet.execution.inputs import PathLike
+from kgdet.execution.folders import named
+from kgdet.execution.inputs import PathLike, list_of
 from kgdet.execution.outputs import MARGIN, end_of, is_garbled, number
 from kgdet.execution.program import Program
-from kgdet.support.arguments import check_count
+from kgdet.execution.readers import FileReader, Reader
+from kgdet.space.space import Space
+from kgdet.space.variables import Choice, Variable
+from kgdet.support.arguments import check_count, quoted
 from kgdet.support.storage import public
 
 PARAMETERS, RESULTS = "params.in", "results.out"
+# A shell's ${RESULTS} and a variable's {{RESULTS}} are something else.
+_FILE_NAME = re.compile(r"(?<![${])\{(PARAMETERS|RESULTS)\}")
 
 
 @public
@@ -22,11 +30,18 @@ class DakotaDriver(Program):
     parameters file and the results file, and is asked for values alone.
 
     Args:
-        args: The driver and its own arguments, run with no shell.
+        args: The driver and its own arguments, run with no shell. `{PARAMETERS}` and
+            `{RESULTS}` become the two files' names.
         n_constraints: How many values follow the objective. Each is met when at most 0.
         files: Files and folders that are copied to the call's folder.
         folder: Where the calls' folders are made and kept.
         timeout: Seconds after which the driver, and all that it started, is killed.
+        exit_codes: The exit statuses of a good run.
+        order: The variables' names, in the order of the parameters file. By default the reals
+            come first, then the integers, then the texts.
+        verbatim: Whether to leave out the two more arguments.
+        slurm: Options for `sbatch`, perhaps none. Each call is then a batch job, which outlives
+            this program, and `timeout` counts from the job's start.
 
     Example:
         ```python
@@ -34,6 +49,10 @@ class DakotaDriver(Program):
         minimize(f, {"w": (1, 4), "t": (1, 4)}, 40, n_constraints=1)
         ```
     """
+
+    # What a pickle of release a9f04f2 lacks.
+    order: list[str] | None = None
+    verbatim = False
 
     def __init__(
         self,
@@ -43,11 +62,33 @@ class DakotaDriver(Program):
         files: Iterable[PathLike] = (),
         folder: PathLike = "runs",
         timeout: float | None = None,
+        exit_codes: Iterable[int] = (0,),
+        order: Iterable[str] | None = None,
+        verbatim: bool = False,
+        slurm: Iterable[str] | None = None,
     ) -> None:
         check_count("n_constraints", n_constraints, least=0)
         self.n_constraints = int(n_constraints)
         self.start_folder = os.getcwd()
-        super().__init__(args, (), files, folder, timeout, RESULTS, (PARAMETERS, RESULTS))
+        if not isinstance(verbatim, bool):
+            raise TypeError(f"verbatim is {quoted(verbatim)}: give True or False.")
+        self.verbatim = verbatim
+        self.order = None if order is None else list_of("order", order, str, '["w", "t"]')
+        names = {"PARAMETERS": PARAMETERS, "RESULTS": RESULTS}
+        super().__init__(args, (), files, folder, timeout, exit_codes, slurm, names.values())
+        self.args = [_FILE_NAME.sub(lambda match: names[match[1]], arg) for arg in self.args]
+
+    def check(self, space: Space, n_constraints: int) -> None:
+        super().check(space, n_constraints)
+        variables = dict(zip(space.names, space.variables, strict=True))
+        ours = _ordered(named(space.present(tuple(v.value(0) for v in space.variables))))
+        dakotas = sorted(variables, key=lambda name: _place_in_dakota(variables[name]))
+        if self.order is None and ours != dakotas:
+            self._warn_once(
+                f"The parameters file lists {quoted(ours)}, where Dakota would list "
+                f"{quoted(dakotas)}. A driver that reads by line needs Dakota's: give that list as "
+                "order. If it reads by name, either list as order ends this warning."
+            )
 
     def _check_constraints(self, n_constraints: int) -> None:
         if n_constraints != self.n_constraints:
@@ -57,8 +98,12 @@ class DakotaDriver(Program):
             )
 
     def _check_points(self, points: list[dict[str, Any]]) -> None:
+        if self.order is not None and sorted(self.order) != sorted(points[0]):
+            raise ValueError(
+                f"order is {quoted(self.order)}: give each of {quoted([*points[0]])} once."
+            )
+        super()._check_points(points)
         for point in points:
-            self._filled(point)
             for name, value in point.items():
                 if name.split() != [name]:
                     raise ValueError(
@@ -66,28 +111,41 @@ class DakotaDriver(Program):
                     )
                 if (text := str(value)).splitlines() != [text]:
                     raise ValueError(f"{name!r} is {text!r:.80}: Dakota needs one line of text.")
-            if _ordered(point) != _ordered(first := points[0]):
+            if self.order is None and _ordered(point) != _ordered(first := points[0]):
                 name = next(n for n in point if _kind(point[n]) != _kind(first[n]))
                 raise ValueError(
                     f"{name!r} takes both {first[name]!r} and {point[name]!r}, so its line in the "
-                    "parameters file would move: make its options all reals, integers or texts."
+                    "parameters file would move: make its options all reals, integers or texts, "
+                    "or give order."
                 )
 
-    def _prepare(self, folder: Path, point: dict[str, Any]) -> list[str]:
-        text = _parameters(point, self.n_constraints, int(folder.name))
-        (folder / PARAMETERS).write_text(text, encoding="utf-8")
-        return [*super()._prepare(folder, point), PARAMETERS, RESULTS]
+    def _protocol(self) -> Any:
+        return [self.n_constraints, self.order, self.verbatim]
 
-    def _environment(self, folder: Path) -> dict[str, str]:
-        path = [os.curdir, self.start_folder, *os.get_exec_path()]
-        return super()._environment(folder) | {
-            "PATH": os.pathsep.join(path),
-            "DAKOTA_PARAMETERS_FILE": PARAMETERS,
-            "DAKOTA_RESULTS_FILE": RESULTS,
-        }
+    def _arguments(self, point: dict[str, Any]) -> list[str]:
+        return super()._arguments(point) + ([] if self.verbatim else [PARAMETERS, RESULTS])
 
-    def _read(self, output: Path) -> list[float]:
-        words = end_of(output, MARGIN).split()
+    def _inputs(self, point: dict[str, Any], number: int) -> dict[str, bytes]:
+        ordered = {name: point[name] for name in self.order or _ordered(point)}
+        return {PARAMETERS: _parameters(ordered, self.n_constraints, number).encode()}
+
+    def _variables(self, folder: Path) -> dict[str, str]:
+        names = {"DAKOTA_PARAMETERS_FILE": PARAMETERS, "DAKOTA_RESULTS_FILE": RESULTS}
+        return super()._variables(folder) | names
+
+    def _search_path(self, folder: Path) -> list[str]:
+        return [str(folder), os.curdir, self.start_folder]
+
+    def _reader(self) -> Reader:
+        return ResultsFile(RESULTS, self.n_constraints)
+
+
+@dataclass(frozen=True)
+class ResultsFile(FileReader):
+    n_constraints: int
+
+    def _values(self, path: Path) -> list[float]:
+        words = end_of(path, MARGIN).split()
         if words and words[0].casefold().startswith("fail"):
             raise ValueError(f"{RESULTS} reports a failure")
         values, labelled = [], True
@@ -108,16 +166,15 @@ class DakotaDriver(Program):
 
 
 def _parameters(point: dict[str, Any], n_constraints: int, evaluation: int) -> str:
-    names = _ordered(point)
-    reals = [name for name in names if isinstance(point[name], float)]
+    reals = [(i, name) for i, name in enumerate(point, 1) if isinstance(point[name], float)]
     functions = ["obj_fn", *(f"nln_ineq_con_{i + 1}" for i in range(n_constraints))]
     lines = [
-        (len(names), "variables"),
-        *((_spelled(point[name]), name) for name in names),
+        (len(point), "variables"),
+        *((_spelled(value), name) for name, value in point.items()),
         (len(functions), "functions"),
         *((1, f"ASV_{i}:{name}") for i, name in enumerate(functions, 1)),
         (len(reals), "derivative_variables"),
-        *((i, f"DVV_{i}:{name}") for i, name in enumerate(reals, 1)),
+        *((place, f"DVV_{i}:{name}") for i, (place, name) in enumerate(reals, 1)),
         (0, "analysis_components"),
         (evaluation, "eval_id"),
         (0, "metadata"),
@@ -132,6 +189,14 @@ def _ordered(point: dict[str, Any]) -> list[str]:
 def _kind(value: Any) -> int:
     """Reals come first, then integers, then texts."""
     return {float: 0, int: 1}.get(type(value), 2)
+
+
+def _place_in_dakota(variable: Variable) -> tuple[bool, int]:
+    """Design variables come before state variables. In each, ranges come before sets."""
+    kind = _kind(variable.present(variable.value(0)))
+    if isinstance(variable, Choice):
+        return variable.levels == 1, {1: 2, 2: 3, 0: 4}[kind]  # integers, texts, reals
+    return variable.levels == 1, kind
 
 
 def _spelled(value: Any) -> str:

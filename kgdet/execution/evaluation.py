@@ -2,10 +2,11 @@
 
 import math
 import pickle
-from collections.abc import Callable
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -13,8 +14,12 @@ from kgdet.records.outcome import Outcome
 from kgdet.support.arguments import quoted
 
 
-class LoadError(RuntimeError):
-    """A worker cannot load f, which says nothing about the point."""
+class SetupError(RuntimeError):
+    """A call could not be made. That says nothing about its point, and costs no budget."""
+
+
+class LoadError(SetupError):
+    """A worker cannot load f."""
 
     @classmethod
     def because(cls, error: BaseException) -> "LoadError":
@@ -26,33 +31,67 @@ class LoadError(RuntimeError):
         )
 
 
+@dataclass(frozen=True)
+class Origin:
+    """The journal that asks for a point, and whether an earlier run of it left that point open."""
+
+    journal: str
+    resumed: bool
+
+
 @dataclass
 class Call:
     """What an outside program that f runs shares with the loop.
 
     Attributes:
         mark: The run's mark, for the program's environment.
+        origin: None if the run has no journal.
         note: Where to look, should the values that were read prove a failure.
+        folders: Those of the programs that have run.
+        notices: What to warn of, by its topic.
     """
 
-    mark: str
+    mark: str = ""
+    origin: Origin | None = None
     note: str = ""
+    folders: list[str] = field(default_factory=list)
+    notices: dict[str, str] = field(default_factory=dict)
 
 
 CURRENT_CALL: ContextVar[Call | None] = ContextVar("call", default=None)
 
 
-def evaluate(f: Callable[[Any], Any], x: Any, n_constraints: int, mark: str) -> Outcome:
-    token = CURRENT_CALL.set(call := Call(mark))
+def notify(topic: str, text: str, *, in_a_run_only: bool = False) -> None:
+    """Have the loop warn, once for each topic. A worker's own warnings would reach nobody."""
+    if (call := CURRENT_CALL.get()) is not None:
+        call.notices[topic] = text
+    elif not in_a_run_only:
+        warnings.warn(text, stacklevel=2)
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """Drop what is noticed within the block."""
+    token = CURRENT_CALL.set(Call())
+    try:
+        yield
+    finally:
+        CURRENT_CALL.reset(token)
+
+
+def evaluate(f: Callable[[Any], Any], x: Any, n_constraints: int, call: Call) -> Outcome:
+    token = CURRENT_CALL.set(call)
     try:
         outcome = Outcome.of(f(x), n_constraints)
+    except SetupError:
+        raise
     except (Exception, SystemExit) as error:  # wrapped programs often end in sys.exit
         outcome = Outcome.raised(error)
     finally:
         CURRENT_CALL.reset(token)
     if outcome.error and call.note:
-        return replace(outcome, error=f"{outcome.error.rstrip('.')}. {call.note}")
-    return outcome
+        outcome = replace(outcome, error=f"{outcome.error.rstrip('.')}. {call.note}")
+    return replace(outcome, folders=(*call.folders,), notices=(*call.notices.items(),))
 
 
 def read_timeout(timeout: Any) -> float | None:

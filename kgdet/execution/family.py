@@ -1,8 +1,9 @@
 """Ending a process together with all that it started.
 
 A process can leave its parent and its session, but it takes its environment along. So a family is
-known by a variable in the environment, its mark. This file is also the watchdog's script, which is
-why it imports nothing of kgdet.
+known by a variable in the environment, its mark. macOS hides the environment of its own programs,
+so the first process is known by its id too. This file is also the watchdog's script, which is why
+it imports nothing of kgdet.
 """
 
 import os
@@ -11,6 +12,7 @@ import sys
 import threading
 import time
 from collections import defaultdict
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 
 import psutil
@@ -19,28 +21,51 @@ import psutil
 _SECONDS_TO_EXEC = 0.05
 # A killed process that waits on a dead network mount may never go.
 _SECONDS_TO_DIE = 5.0
+_CREATE_NEW_PROCESS_GROUP = 0x200  # Windows ignores start_new_session
+
+_OPEN: set["Family"] = set()
 
 
 class Family:
     """The processes started with `environment`, and their descendants.
 
     Until `close`, a watchdog kills them if this process dies, even by SIGKILL.
+
+    Args:
+        marks: Those of the larger families that this one is part of.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *marks: str) -> None:
         self._mark = new_mark()
-        self.environment = {self._mark: "1"}
+        self.environment = dict.fromkeys([self._mark, *filter(None, marks)], "1")
+        self.roots: list[psutil.Process] = []
         self._watchdog = subprocess.Popen(
             [sys.executable, "-P", __file__, str(os.getpid()), self._mark],
-            stdin=subprocess.DEVNULL,
+            bufsize=0,
+            stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             start_new_session=True,  # out of reach of a signal to the run's whole group
+            creationflags=_CREATE_NEW_PROCESS_GROUP if sys.platform == "win32" else 0,
         )
+        _OPEN.add(self)
 
-    def kill(self, root: int | None = None) -> None:
-        """Kill them all, with the process `root`, which may have dropped the mark."""
-        kill_marked(self._mark, root)
+    def add(self, pid: int) -> None:
+        """Count in a process that may hide or drop the mark."""
+        with suppress(psutil.Error, OSError):
+            self.roots.append(psutil.Process(pid))
+            assert self._watchdog.stdin is not None
+            self._watchdog.stdin.write(b"%d\n" % pid)
+
+    def members(self) -> set[psutil.Process]:
+        """Return those that are alive."""
+        if not (found := _find(self._mark, self.roots)):
+            time.sleep(_SECONDS_TO_EXEC)
+            found = _find(self._mark, self.roots)
+        return set(filter(_is_alive, found))
+
+    def kill(self) -> None:
+        kill_marked(self._mark)
 
     def close_after(self, pid: int) -> None:
         """Close in the background, once that process has gone."""
@@ -53,21 +78,24 @@ class Family:
         threading.Thread(target=wait_and_close, daemon=False).start()
 
     def close(self) -> None:
-        self._watchdog.kill()
-        self._watchdog.wait()
+        _OPEN.discard(self)
+        with self._watchdog:
+            self._watchdog.kill()
 
 
 def new_mark() -> str:
     return f"KGDET_{os.urandom(8).hex().upper()}"
 
 
-def kill_marked(mark: str, root: int | None = None) -> None:
-    """Kill this machine's processes that bear the mark, and their descendants."""
+def kill_marked(mark: str, roots: Collection[psutil.Process] = ()) -> None:
+    """Kill this machine's processes that bear the mark, the roots, and their descendants."""
+    families = [family for family in [*_OPEN] if mark in family.environment]
+    roots = [*roots, *(root for family in families for root in family.roots)]
     found: set[psutil.Process] = set()
     # All are stopped before any is killed, so that none starts another or is orphaned unseen.
     for pause in (0, _SECONDS_TO_EXEC):
         time.sleep(pause)
-        while more := _find(mark, root) - found:
+        while more := _find(mark, roots) - found:
             found |= more
             for process in more:
                 with suppress(psutil.Error):
@@ -80,17 +108,25 @@ def kill_marked(mark: str, root: int | None = None) -> None:
         time.sleep(0.005)
 
 
-def _find(mark: str, root: int | None) -> set[psutil.Process]:
+def _find(mark: str, roots: Collection[psutil.Process]) -> set[psutil.Process]:
     children, found = defaultdict(list), []
     for pid in psutil.pids():
         with suppress(psutil.Error, OSError):  # it has ended, or is another user's
             process = psutil.Process(pid)
             children[process.ppid()].append(process)
-            if pid == root or mark in process.environ():
+            if process in roots or mark in process.environ():
                 found.append(process)
     for process in found:
-        found += children.pop(process.pid, [])
+        found += _born_of(process, children.pop(process.pid, []))
     return set(found)
+
+
+def _born_of(parent: psutil.Process, children: list[psutil.Process]) -> Iterator[psutil.Process]:
+    # On Windows an orphan goes on naming its dead parent's id, which a new process may have taken.
+    for child in children:
+        with suppress(psutil.Error):
+            if child.create_time() >= parent.create_time():
+                yield child
 
 
 def _is_alive(process: psutil.Process) -> bool:
@@ -107,6 +143,20 @@ def _wait_for(pid: int, pause: float) -> None:
             time.sleep(pause)
 
 
+def _watch(parent: int, mark: str) -> None:
+    roots: list[psutil.Process] = []
+
+    def listen() -> None:
+        for line in open(0, "rb", buffering=0):  # noqa: SIM115
+            with suppress(psutil.Error):
+                roots.append(psutil.Process(int(line)))
+
+    # The pipe's end is no sign of the parent's, since a fork of the parent holds it open.
+    (listener := threading.Thread(target=listen, daemon=True)).start()
+    _wait_for(parent, pause=0.2)
+    listener.join(0.1)
+    kill_marked(mark, roots)
+
+
 if __name__ == "__main__":
-    _wait_for(int(sys.argv[1]), pause=0.2)
-    kill_marked(sys.argv[2])
+    _watch(int(sys.argv[1]), sys.argv[2])

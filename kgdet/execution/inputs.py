@@ -1,9 +1,11 @@
 """Checking a program's arguments and files, and deciding where each goes in a call's folder."""
 
+import hashlib
 import os
 import shutil
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,16 @@ def list_of(name: str, items: Any, kind: Any, example: str) -> list[Any]:
         if all(isinstance(item, kind) for item in items):
             return items
     raise TypeError(f"{name} is {quoted(items)}: give a list of texts, such as {example}.")
+
+
+def read_exit_codes(codes: Any) -> list[int]:
+    is_list = isinstance(codes, Iterable) and not isinstance(codes, str | bytes | Mapping)
+    listed = list(codes) if is_list else []
+    if not listed or not all(isinstance(c, Integral) and not isinstance(c, bool) for c in listed):
+        raise (ValueError if is_list and not listed else TypeError)(
+            f"exit_codes is {quoted(codes)}: give a list of whole numbers, such as [0, 1]."
+        )
+    return sorted(set(map(int, listed)))
 
 
 def path_of(name: str, path: Any) -> Path:
@@ -85,6 +97,18 @@ def copy_to(source: str, target: PathLike) -> None:
         shutil.copy2(source, target, follow_symlinks=False)  # to a file that the solver will write
     else:
         shutil.copy2(source, target)
+
+
+def digest_of(source: Path) -> Any:
+    """Stand for what `copy_to` copies, whatever its times, and without Python's caches."""
+    if source.is_dir():
+        return {p.name: digest_of(p) for p in source.iterdir() if p.name != "__pycache__"}
+    if source.is_symlink() and not source.exists():
+        return os.readlink(source)
+    if source.exists() and not source.is_file():
+        return None  # reading a pipe could take for ever
+    with source.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def locate(program: str, placed: Mapping[str, str]) -> str:

@@ -1,18 +1,18 @@
-"""Reading numbers from a program's output, from its end and in bounded memory."""
+"""Reading a program's output, from its end and in bounded memory."""
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
-from kgdet.execution.text import plain, wide_codec
+from kgdet.execution.text import SAMPLE, plain, wide_codec
 
 # A long file is searched a window at a time. The margins hold a match that crosses a border.
 WINDOW, MARGIN = 4 << 20, 1 << 20
 
 # Fortran writes D or Q for E, and drops the letter from an exponent of three digits.
-_DECIMAL = r"(?:\d+\.\d*|\.\d+)(?:[edq][+-]?\d+|[+-]\d{3}(?![\d.]))?"
-_NUMBER = re.compile(rf"[+-]?(?:{_DECIMAL}|\d+(?:[edq][+-]?\d+)?|nan|inf(?:inity)?)", re.I)
+_DECIMAL = r"(?:\d++\.\d*+|\.\d++)(?:[edq][+-]?\d++|[+-]\d{3}(?![\d.]))?"
+_NUMBER = re.compile(rf"[+-]?(?:{_DECIMAL}|\d++(?:[edq][+-]?\d++)?|nan|inf(?:inity)?)", re.I)
 # Columns of fixed width run together where a sign fills the gap.
 _RUN_TOGETHER = re.compile(rf"[+-]?{_DECIMAL}(?:[+-]{_DECIMAL})+", re.I)
 _LIKE_A_NUMBER = re.compile(r"[+\-−]?\.?\d|.*\*\*|\*$")
@@ -30,59 +30,35 @@ def is_garbled(word: str) -> bool:
     return number(word) is None and bool(_LIKE_A_NUMBER.match(word))
 
 
-def last_line_numbers(path: Path) -> list[float]:
-    line = end_of(path, MARGIN).rpartition("\n")[2]
+def numbers_on(line: str, where: str) -> list[float]:
+    """Return a line's numbers, and pass over its words."""
     numbers: list[float | None] = []
     for word in re.split(r"[\s,;:=|()\[\]{}\"']+", line):
         if number(word) is None and _RUN_TOGETHER.fullmatch(word):
             numbers += map(number, _NUMBER.findall(word))
         elif is_garbled(word):
-            raise ValueError(f"the last line of {path.name} has {word!r:.80}, which is no number")
+            raise ValueError(f"{where} has {word!r:.80}, which is no number")
         else:
             numbers.append(number(word))
     if not (found := [value for value in numbers if value is not None]):
-        raise ValueError(f"the last line of {path.name} has no number")
+        raise ValueError(f"{where} has no number")
     return found
 
 
-def last_matches(path: Path, patterns: Sequence[re.Pattern[str]]) -> list[float]:
-    numbers = []
-    for pattern in patterns:
-        match = _last_match(path, pattern, "utf-8")
-        if match is None and not pattern.pattern.isascii():
-            match = _last_match(path, pattern, "cp1252")
-        if match is None:
-            raise ValueError(f"the pattern '{pattern.pattern}' matches nothing in {path.name}")
-        if (value := number(match[1] or "")) is None:
-            raise ValueError(
-                f"the pattern '{pattern.pattern}' finds {match[1]!r:.80} in {path.name}, which is "
-                "no number"
-            )
-        numbers.append(value)
-    return numbers
+def has_words(line: str) -> bool:
+    return any(map(str.isalpha, _NUMBER.sub("", line)))
 
 
 def end_of(path: Path, length: int) -> str:
     """Return the last characters of a file, before any blank lines."""
-    texts = (text.rstrip() for text, _ in _windows(path, "utf-8"))
+    texts = (text.rstrip() for text, _ in windows(path, "utf-8"))
     return next(filter(None, texts), "")[-length:]
 
 
-def _last_match(path: Path, pattern: re.Pattern[str], codec: str) -> re.Match[str] | None:
-    for text, inner in _windows(path, codec):
-        last = None
-        for match in pattern.finditer(text):
-            if match.start() in inner:
-                last = match
-        if last is not None:
-            return last
-    return None
-
-
-def _windows(path: Path, codec: str) -> Iterator[tuple[str, range]]:
+def windows(path: Path, codec: str) -> Iterator[tuple[str, range]]:
     """Yield overlapping texts from the end backwards, each with the span between its margins."""
     with path.open("rb") as file:
-        codec = wide_codec(file.read(4)) or codec
+        codec = wide_codec(file.read(SAMPLE)) or codec
 
         def decoded(data: bytes) -> str:
             return plain(data.decode(codec, "replace"))

@@ -1,7 +1,8 @@
-"""Helpers for the text that people and programs write."""
+"""The text that people and programs write, in whatever form they saved it."""
 
 import codecs
 import difflib
+import re
 from collections.abc import Sequence
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -11,16 +12,47 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
+SAMPLE = 4096  # the bytes that show a file's codec
+_NOT_ASCII = re.compile(r"[^\t\n\r -~]")
 
 
 def wide_codec(start: bytes) -> str | None:
-    """Return the codec of a file that begins with the byte-order mark of UTF-16 or UTF-32."""
-    return next((codec for mark, codec in _MARKS.items() if start.startswith(mark)), None)
+    """Return the codec of a file in UTF-16 or UTF-32, with or without a byte-order mark."""
+    for mark, codec in _MARKS.items():
+        if start.startswith(mark):
+            return codec
+    if b"\0" not in (start := start[:SAMPLE]):
+        return None
+    # Without a mark, they show in the zeros beside each plain character. Text in another script has
+    # few of those, but then its other bytes are no plain text either.
+    share, codec = max((_ascii_share(start, codec), codec) for codec in _MARKS.values())
+    is_plain = not _NOT_ASCII.search(start.replace(b"\0", b"").decode("latin-1"))
+    return codec if share > (0.5 if is_plain else 0.1) else None
+
+
+def _ascii_share(data: bytes, codec: str) -> float:
+    text = data.decode(codec, "replace")
+    return 0.0 if "\0" in text else len(_NOT_ASCII.sub("", text)) / len(text)
+
+
+def decoded(data: bytes) -> str:
+    """Return the text of a whole file, in Unicode or else in Windows-1252."""
+    if codec := wide_codec(data):
+        return _bare(data.decode(codec, "replace"))
+    try:
+        return _bare(data.decode("utf-8"))
+    except UnicodeDecodeError:
+        return _bare(data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"))
 
 
 def plain(text: str) -> str:
-    """Drop a byte-order mark, and end every line with a line feed."""
-    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    """Drop what only marks a file's ends, and end every line with a line feed."""
+    return _bare(text).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _bare(text: str) -> str:
+    # Old DOS programs end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").removesuffix("\x1a")
 
 
 def nearest(wrong: str, names: Sequence[str]) -> str:

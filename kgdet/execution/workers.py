@@ -1,4 +1,4 @@
-"""Where evaluations run: here, on local processes, or on the user's executor."""
+"""Where evaluations run: here, on local processes, as batch jobs, or on the user's executor."""
 
 import inspect
 import pickle
@@ -13,17 +13,32 @@ from typing import Any
 
 import cloudpickle
 
-from kgdet.execution.evaluation import CallOnLoad, LoadError, evaluate, read_timeout
+from kgdet.execution.evaluation import (
+    Call,
+    CallOnLoad,
+    LoadError,
+    Origin,
+    SetupError,
+    evaluate,
+    read_timeout,
+)
 from kgdet.execution.family import kill_marked, new_mark
+from kgdet.execution.folders import RunFolder
 from kgdet.execution.interrupts import uninterrupted
+from kgdet.execution.jobs import Jobs
 from kgdet.execution.processes import LocalProcesses
 from kgdet.execution.program import Program
 from kgdet.records.outcome import Outcome
+from kgdet.space.space import Space
 from kgdet.support.arguments import check_count
 
 
 class Workers:
-    """Keeps up to `capacity` evaluations in flight, and hands back each as it finishes."""
+    """Keeps up to `capacity` evaluations in flight, and hands back each as it finishes.
+
+    Attributes:
+        program: `f`, with its templates as they are now, if it is just an outside program.
+    """
 
     def __init__(
         self,
@@ -37,8 +52,14 @@ class Workers:
         _check_executor(executor, workers, timeout)
         timeout = read_timeout(timeout)
         self.capacity = workers or 1
-        self._f, self._n_constraints = f, n_constraints
-        self._local = executor is None and (self.capacity > 1 or timeout is not None)
+        # A subclass that has its own __call__ may do anything with the point and the values.
+        is_plain = type(f).__call__ is Program.__call__
+        self.program = f.frozen() if isinstance(f, Program) and is_plain else None
+        self._f, self._n_constraints, self._timeout = self.program or f, n_constraints, timeout
+        options = self.program and self.program.slurm
+        self._jobs, self._as_jobs = Jobs(options or []), options is not None and executor is None
+        is_parallel = self.capacity > 1 or timeout is not None
+        self._local = executor is None and is_parallel and not self._as_jobs
         self._client = executor if hasattr(executor, "get_executor") else None
         if self._local:
             executor = LocalProcesses(self.capacity, timeout)
@@ -50,7 +71,6 @@ class Workers:
         if self._dumps is not None:
             _check_sendable(f, self._dumps, executor)
         self._mark = new_mark()
-        self._first: Any = None
         self._in_flight: dict[Future[Outcome], Any] = {}
         self._finished: deque[Future[Outcome]] = deque()
         # Waiting takes from this queue and not from the results, so that Ctrl-C can drop none.
@@ -59,22 +79,39 @@ class Workers:
     def __len__(self) -> int:
         return len(self._in_flight)
 
-    def submit(self, x: Any) -> None:
+    def check(self, space: Space) -> None:
         if isinstance(self._f, Program):  # here, its mistakes end the run and cost no budget
-            self._first = x if self._first is None else self._first
-            self._f.check([self._first, x], self._n_constraints)
+            self._f.check(space, self._n_constraints)
+
+    def submit(self, x: Any, origin: Origin | None = None) -> None:
+        if self._as_jobs and self.program is not None:
+            self.take_up(x, self.program.prepare(x, origin, self._timeout))
+            self._jobs.poll()
+            return
         # The function gets a copy, which it is free to change.
-        call = partial(evaluate, self._f, x.copy(), self._n_constraints, self._mark)
+        call = partial(evaluate, self._f, x.copy(), self._n_constraints, Call(self._mark, origin))
         try:
             future = Future() if self._executor is None else self._send(call)
         except Exception as error:
             raise _lost(error) from error
+        self._expect(x, future)
+        if self._executor is None:
+            _settle(future, call)
+
+    def take_up(self, x: Any, folder: RunFolder) -> None:
+        """Count in a call that has its folder: one that has ended, or a batch job."""
+        assert self.program is not None
+        read = partial(self.program.outcome_in, folder, self._n_constraints)
+        self._expect(x, future := Future[Outcome]())
+        if folder.end is None:
+            self._jobs.follow(folder, lambda: _settle(future, read))
+        else:
+            _settle(future, read)
+
+    def _expect(self, x: Any, future: Future[Outcome]) -> None:
         self._in_flight[future] = x
         future.add_done_callback(self._finished.append)
-        if self._executor is None:
-            future.set_result(call())
-        else:
-            future.add_done_callback(self._wakeups.put)
+        future.add_done_callback(self._wakeups.put)
 
     def _send(self, call: Callable[[], Outcome]) -> Future[Outcome]:
         if self._dumps is None:
@@ -90,24 +127,36 @@ class Workers:
     def wait(self) -> None:
         """Return once an evaluation has finished."""
         while not self._finished:
-            # A closed client may never settle its futures.
-            if self._client is not None and self._client.status == "closed":
+            if self._is_cut_off():
                 raise _lost(ConnectionError("the Dask client is closed"))
+            self._jobs.poll()
             with suppress(queue.Empty):
                 self._wakeups.get(timeout=0.25)
+
+    def _is_cut_off(self) -> bool:
+        # A closed client may never settle its futures.
+        return self._client is not None and self._client.status == "closed"
+
+    def can_finish(self) -> bool:
+        """Return whether there are evaluations in flight that are worth waiting for."""
+        return bool(self._in_flight) and not self._is_cut_off()
+
+    def jobs_left(self) -> str:
+        """Say which batch jobs go on after the run, if any do."""
+        return self._jobs.describe()
 
     def collect(self) -> tuple[Any, Outcome]:
         """Return the point and the outcome of a finished evaluation.
 
         Raises:
-            RuntimeError: If the executor dropped the call, or a worker cannot load f. Neither says
+            RuntimeError: If the executor dropped the call, or it could not be made. Neither says
                 anything about the point.
         """
         future = self._finished.popleft()
         x = self._in_flight.pop(future)
         try:
             return x, future.result()
-        except LoadError:
+        except SetupError:
             raise
         except ImportError as error:  # of kgdet itself, since what f raises is in its outcome
             raise LoadError.because(error) from error
@@ -116,6 +165,17 @@ class Workers:
                 raise _lost(error) from error
             return x, Outcome.raised(error)  # its worker died
 
+    @staticmethod
+    def disown(outcome: Outcome) -> None:
+        """Keep the next run from reading a failure that Ctrl-C may have caused."""
+        for folder in map(RunFolder, outcome.folders if outcome.values is None else ()):
+            if not folder.is_job:
+                folder.close()
+
+    def _disown_later(self, future: Future[Outcome]) -> None:
+        with suppress(Exception, KeyboardInterrupt):
+            self.disown(future.result())
+
     def close(self) -> None:
         """Abandon what is in flight. The user's executor stays open."""
         if self._local:
@@ -123,12 +183,20 @@ class Workers:
         elif self._executor is not None and self._in_flight:
             for future in self._in_flight:
                 future.cancel()
+                future.add_done_callback(self._disown_later)
             # No executor can stop a call that has begun, but an outside program can be killed.
             with uninterrupted():
                 kill_marked(self._mark)
             if self._client is not None and isinstance(self._f, Program):
                 with suppress(Exception):  # the cluster may be why the run ends
                     self._client.run(kill_marked, self._mark, callback_timeout=30)
+
+
+def _settle(future: Future[Outcome], call: Callable[[], Outcome]) -> None:
+    try:
+        future.set_result(call())
+    except SetupError as error:
+        future.set_exception(error)
 
 
 def _pickler_of(executor: Any) -> Callable[[Any], Any] | None:

@@ -1,11 +1,13 @@
 """`minimize` and `maximize`: the ask/tell loop, driven to its end."""
 
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING, Any
 
 from kgdet.execution.interrupts import uninterrupted
+from kgdet.execution.ledger import Ledger
 from kgdet.execution.workers import Workers
 from kgdet.loop.outage import Streak
 from kgdet.loop.result import Result
@@ -15,7 +17,7 @@ from kgdet.planning.strategy import Strategy
 from kgdet.records.history import Record
 from kgdet.records.outcome import Outcome
 from kgdet.space.space import Bounds, Point
-from kgdet.support.arguments import check_count, quoted, shortened
+from kgdet.support.arguments import check_count, quoted
 from kgdet.support.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -50,7 +52,7 @@ def minimize(
 
     An exception, NaN, inf or None from `f` is recorded as a failure, and the run goes on. Ctrl-C
     returns what has finished, and so does an outage, in which `f` fails even where it had worked.
-    Any other error that ends the run carries that as its `result`.
+    Any other error waits for the evaluations in flight, and carries all as its `result`.
 
     Args:
         f: The function of one point.
@@ -79,7 +81,8 @@ def minimize(
 
     Raises:
         RuntimeError: If `f` raises at every point of the start, or returns too many numbers before
-            it has ever worked. It quotes the cause. Also if the executor breaks for good.
+            it has ever worked. It quotes the cause. Also if the executor breaks for good, or an
+            outside program cannot be started.
         OSError: If the journal cannot be written.
 
     Example:
@@ -146,35 +149,55 @@ class _Driver:
         self._bar = bar
         self._reason: str | None = None  # why the run ends before its budget
         self._outcomes: list[Outcome] = []  # of this call
-        self._worked = any(r.values and not r.given for r in run.history.records)
-        self._patience = _RESUMED_PATIENCE if self._worked else max(run.start_size, _PATIENCE)
+        self._worked, self._patience = False, max(run.start_size, _PATIENCE)
+        self._ledger = Ledger(pool.program, run.history, run.journal)
 
     def drive(self) -> Result:
         try:
-            self._discount_outage()  # one that the last run was killed too soon to note
+            self._resume()
             while self._step():
                 pass
             self._refuse_broken_function()
             self._reason = self._discount_outage() or self._reason
         except KeyboardInterrupt:
-            self._reason = "Interrupted by Ctrl-C."
             # Ctrl-C reaches the simulators too, so their failures now say nothing of their points.
             self._salvage(failures=False)
+            return self._run.result(f"Interrupted by Ctrl-C. {self._pool.jobs_left()}".strip())
         except Exception as error:
-            self._salvage(failures=True)
+            self._finish_despite(error)
             vars(error)["result"] = self._run.result(f"Stopped by {type(error).__name__}.")
             raise
-        return self._run.result(self._reason)
+        return self._result()
+
+    def _resume(self) -> None:
+        """Take up all that earlier runs have paid for."""
+        run, history = self._run, self._history
+        self._pool.check(history.space)
+        self._ledger.review()
+        self._worked = any(r.values and not r.given for r in history.records)
+        self._patience = _RESUMED_PATIENCE if self._worked else self._patience
+        self._discount_outage()  # one that the last run was killed too soon to note
+        for point, folder in self._ledger.open_calls():
+            run.claim(point)
+            self._pool.take_up(history.space.present(point), folder)
+
+    def _result(self) -> Result:
+        result, streak = self._run.result(self._reason), Streak(self._history)
+        if (count := len(streak.failures)) > 1 and self._worked:
+            result.message += f" The last {count} calls of f failed. {streak.cause()}"
+        return result
 
     def _step(self) -> bool:
         """Record a finished evaluation, or start one, or wait. Return whether there is more."""
         pool = self._pool
         if pool.has_finished():
             with uninterrupted():
-                self._record(*pool.collect())
+                x, outcome = pool.collect()
+                self._record(x, outcome)
+            self._ledger.pass_on(outcome)
             self._report()
         elif len(pool) < pool.capacity and (point := self._next_point()) is not None:
-            pool.submit(self._history.space.present(point))
+            pool.submit(self._history.space.present(point), self._ledger.origin(point))
         elif len(pool):
             pool.wait()
         else:
@@ -191,12 +214,15 @@ class _Driver:
     def _record(self, x: Any, outcome: Outcome) -> None:
         self._outcomes.append(outcome)
         self._worked |= outcome.values is not None
-        self._run.tell(Record(self._history.space.point(x), outcome.values, outcome.error))
+        record = Record(self._history.space.point(x), outcome.values, outcome.error)
+        self._run.tell(record, self._ledger.source(outcome))
+        self._ledger.close(outcome)
 
     def _report(self) -> None:
         if self._bar is not None:
             self._bar.set_postfix(best=self._run.result().fun, refresh=False)
-            self._bar.update()
+            with suppress(OSError):  # nobody is watching any more
+                self._bar.update()
         if self._callback is not None and self._callback(self._run.result()):
             self._reason = "Stopped by the callback."
 
@@ -225,19 +251,37 @@ class _Driver:
         """If the latest failures are an outage, have the search ignore them, and describe it."""
         if not (streak := Streak(self._history)).is_outage():
             return None
-        count, cause = len(streak.failures), shortened(str(streak.failures[-1].error), 1000)
-        self._run.discount(count)
+        self._run.discount(count := len(streak.failures))
         return (
             f"Stopped by an outage: f failed {count} times in a row, even right beside points "
-            f"where it had worked. Mend the cause, and resume. The last failure: {cause}"
+            f"where it had worked. Mend the cause, and resume. {streak.cause()}"
         )
+
+    def _finish_despite(self, error: Exception) -> None:
+        """Let the evaluations in flight finish, since each may have run for a day."""
+        self._salvage(failures=True)
+        if jobs := self._pool.jobs_left():
+            error.add_note(jobs)
+        elif self._pool.can_finish():
+            with suppress(Warning):
+                warnings.warn(
+                    f"The run ends once its {len(self._pool)} evaluations in flight have finished, "
+                    f"or at Ctrl-C. The cause: {Outcome.raised(error).error}",
+                    stacklevel=2,
+                )
+            with suppress(KeyboardInterrupt, RuntimeError):
+                while len(self._pool):
+                    self._pool.wait()
+                    self._salvage(failures=True)
 
     def _salvage(self, *, failures: bool) -> None:
         """Record what has finished, on the way out. Other points stay open for the next run."""
         with suppress(KeyboardInterrupt), uninterrupted():
             while self._pool.has_finished():
                 # A result that the disk refuses is in memory all the same.
-                with suppress(KeyboardInterrupt, RuntimeError, OSError):
+                with suppress(KeyboardInterrupt, RuntimeError, OSError, Warning):
                     x, outcome = self._pool.collect()
                     if failures or outcome.values is not None:
                         self._record(x, outcome)
+                    else:
+                        self._pool.disown(outcome)

@@ -11,6 +11,7 @@ import numpy as np
 
 from kgdet.records.history import History, Record
 from kgdet.space.space import Point, Space
+from kgdet.support.arguments import shortened
 from kgdet.support.arrays import Array
 
 # An outage is this many failures in a row, with the probes among them. If half of all calls fail at
@@ -18,6 +19,7 @@ from kgdet.support.arrays import Array
 _STREAK, _PROBES = 18, 8
 # Calls in flight count towards the streak that starts the probes, once this many have failed.
 _LEAST_STREAK = 5
+_LEAST_SUSPECT = 3  # closing failures, in a run that ends before it can probe
 _STEP, _ATTEMPTS = 1e-4, 100  # in the unit cube
 
 
@@ -45,6 +47,15 @@ class Streak:
         """Return whether this is an outage, supposing that the calls in flight fail too."""
         long_enough = len(self.failures) + in_flight >= _STREAK
         return long_enough and bool(self._probes) and not self._untried()
+
+    def is_suspect(self) -> bool:
+        """Return whether f may have stopped working: it has failed more now than in all before."""
+        calls = [record for record in self._history.records if not record.given]
+        count, before = len(self.failures), sum(map(_is_failed_call, calls)) - len(self.failures)
+        return _LEAST_SUSPECT <= count < len(calls) and count > before
+
+    def cause(self) -> str:
+        return f"The last failure: {shortened(str(self.failures[-1].error), 1000)}"
 
     def _untried(self) -> list[Point]:
         taken = self._history.taken if self._probes else ()

@@ -18,6 +18,7 @@ from kgdet.planning.strategy import Strategy
 from kgdet.records.history import History, Record
 from kgdet.records.journal import Journal
 from kgdet.records.reconcile import reconcile
+from kgdet.records.sources import Source
 from kgdet.records.start import read_start
 from kgdet.space.space import Bounds, Point, Space
 from kgdet.support.arguments import check_count, quoted, seed_or_fresh
@@ -117,6 +118,10 @@ class Run:
             self.cancel(point)
         self._unclaimed = [*history.pending]
 
+    @property
+    def journal(self) -> Journal | None:
+        return self._journal
+
     def close(self) -> None:
         if self._journal is not None:
             self._journal.close()
@@ -144,6 +149,10 @@ class Run:
                     self._journal.asked(point, self._planner.memory, gain)
         return self._unclaimed.pop()
 
+    def claim(self, point: Point) -> None:
+        """Take an open point of the journal in hand, whatever the budget: it is paid for."""
+        self._unclaimed.remove(point)
+
     def ask_many(self, count: int) -> list[Point]:
         points: list[Point] = []
         try:
@@ -154,14 +163,14 @@ class Run:
             raise
         return points
 
-    def tell(self, record: Record) -> None:
+    def tell(self, record: Record, source: Source | None = None) -> None:
         history, open_points = self.history, len(self.history.pending)
         with uninterrupted():
             kept = history.add(record)
             self._exhausted &= kept.asked is None  # finer digits may leave room for more points
             if self._journal is not None:
                 with self._saving(record):
-                    self._journal.told((record, kept))
+                    self._journal.told((record, kept), source=source)
         _warn_of_rounding(history, record, kept, missed=0 < open_points == len(history.pending))
 
     def cancel(self, point: Point) -> None:

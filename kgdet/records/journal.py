@@ -7,13 +7,13 @@ from kgdet.records.history import History, Record
 from kgdet.records.replay import (
     EVENTS,
     FORMAT,
-    NEWEST,
     Replay,
     checksum,
     journal_file,
     looks_named,
     problem_of,
 )
+from kgdet.records.sources import Source
 from kgdet.space.space import Point
 from kgdet.support.limits import MAX_POINTS
 
@@ -26,11 +26,13 @@ class Journal:
     Its format is the oldest that holds its lines, so that earlier releases read all that they can.
 
     Attributes:
-        past: What the file held.
+        path: The file.
+        past: What it held.
     """
 
     def __init__(self, path: str | os.PathLike[str], history: History) -> None:
         self._file, self._history, self._space = journal_file(path), history, history.space
+        self.path = self._file.path
         self._file.lock()
         try:
             lines = self._file.read()
@@ -41,7 +43,7 @@ class Journal:
             self.close()
             raise
         is_new = self._space.uses_new_kinds or self._space.constrained
-        self._version = self._version_due = self.past.version or (NEWEST if is_new else 1)
+        self._version = self._version_due = self.past.version or (2 if is_new else 1)
 
     def close(self) -> None:
         self._file.close()
@@ -65,15 +67,21 @@ class Journal:
             entry |= {"memory": memory, "crc": checksum(memory)}
         self._append(entry if gain is None else entry | {"expected_gain": gain})
 
-    def told(self, *pairs: tuple[Record, Record]) -> None:
+    def told(self, *pairs: tuple[Record, Record], source: Source | None = None) -> None:
         """Write results, each as it was told and with the mark of the record that was kept."""
         forbidden = self._history.forbidden
         self._append(
             *(
-                self._entry(told) | ({"allowed": False} if kept.point in forbidden else {})
+                self._entry(told, source) | ({"allowed": False} if kept.point in forbidden else {})
                 for told, kept in pairs
             )
         )
+
+    def read_again(self, record: Record, source: Source) -> None:
+        """Replace the result that came from this folder, in the history too."""
+        entry = self._entry(record, source) | {"event": "reread"}
+        self.past.sources.read_again(record, entry["source"])
+        self._append(entry)
 
     def corrected(self, records: list[Record]) -> None:
         entries = []
@@ -109,9 +117,11 @@ class Journal:
         parts = zip(self._space.names, self._space.variables, point, strict=True)
         return {name: variable.label(value) for name, variable, value in parts}
 
-    def _entry(self, record: Record) -> Entry:
+    def _entry(self, record: Record, source: Source | None = None) -> Entry:
         entry = {"event": "given" if record.given else "tell", "x": self._labels(record.point)}
         if record.values is None:
-            return entry | {"y": None, "error": record.error}
-        y, *g = record.values
-        return entry | {"y": y} | ({"g": g} if g else {})
+            entry |= {"y": None, "error": record.error}
+        else:
+            y, *g = record.values
+            entry |= {"y": y} | ({"g": g} if g else {})
+        return entry if source is None else entry | {"source": source.entry(record)}

@@ -5,11 +5,12 @@ import json
 import os
 import re
 import warnings
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
+
+from kgdet.records.disk import replace_synced, sync_path, write_synced
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
@@ -102,9 +103,9 @@ class JournalFile:
         elif excess:
             os.truncate(self.path, len(self._saved))
         self._ragged = True
-        _write(self.path, "ab", data)
+        write_synced(self.path, "ab", data)
         if not self._saved:
-            self._sync_folder()
+            sync_path(self.path.parent)
         self._saved += data
         self._ragged, self._unsaved = False, ""
 
@@ -114,15 +115,12 @@ class JournalFile:
         if match := re.search(pattern, text):
             offset = len(text[: match.end() - 1].encode(self._encoding))
             data = character.encode(self._encoding)
-            _write(self.path, "r+b", data, offset)
+            write_synced(self.path, "r+b", data, offset)
             self._saved[offset : offset + len(data)] = data
 
     def _restore(self) -> None:
         """Put back what this run knows, since appending to anything else could lose results."""
-        draft = Path(f"{self.path}.new")
-        _write(draft, "wb", bytes(self._saved))
-        draft.replace(self.path)
-        self._sync_folder()
+        replace_synced(self.path, bytes(self._saved))
         warnings.warn(
             f"The journal {self.path} was changed or removed during the run, and has been put "
             "back as it was. Edit a journal only between runs.",
@@ -141,21 +139,3 @@ class JournalFile:
             line = raw[: error.start].decode(self._encoding).count("\n") + 1
             cause = f"this is not {self._encoding} text. Save it as UTF-8, or use another journal."
             raise self.refusal(line, cause) from None
-
-    def _sync_folder(self) -> None:
-        """Make a new file's name durable too, where the system allows that."""
-        with suppress(OSError):
-            folder = os.open(self.path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
-
-
-def _write(path: Path, mode: str, data: bytes, offset: int | None = None) -> None:
-    with path.open(mode) as file:
-        if offset is not None:
-            file.seek(offset)
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())

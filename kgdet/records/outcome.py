@@ -32,12 +32,16 @@ class Outcome:
         error: Why it failed.
         trace: The traceback, if it failed by raising.
         too_many: Whether it failed only by returning more numbers than `n_constraints` allows.
+        folders: Those in which it ran outside programs.
+        notices: What the user should hear of those programs, as pairs of a topic and a text.
     """
 
     values: tuple[float, ...] | None
     error: str | None = None
     trace: str | None = None
     too_many: bool = False
+    folders: tuple[str, ...] = ()
+    notices: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def of(cls, returned: Any, n_constraints: int) -> "Outcome":

@@ -8,13 +8,15 @@ from typing import Any
 
 from kgdet.records.history import History, Record
 from kgdet.records.journal_file import JournalFile
+from kgdet.records.sources import Sources
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Choice
 from kgdet.support.arguments import quoted
 
-FORMAT, NEWEST = "kgdet-journal", 2
+FORMAT, NEWEST = "kgdet-journal", 3
 # Each kind of line, and the first version of the format to have it.
 EVENTS = {"ask": 1, "tell": 1, "given": 1, "mistake": 1, "cancel": 2, "correct": 2, "rules": 2}
+EVENTS |= {"reread": 3}
 
 
 def journal_file(path: str | os.PathLike[str]) -> JournalFile:
@@ -53,9 +55,11 @@ class Replay:
         gains: The expected gain at each of the latest steps, by the number of results then.
         rules: The latest call's input constraints, with None for each that is no text.
         forbidden: The points of the results that break them.
+        sources: Where the results of an outside program were read from.
     """
 
     history: History
+    sources: Sources
 
     def __init__(
         self, file: JournalFile, lines: list[tuple[int, Any]], history: History | None = None
@@ -67,6 +71,8 @@ class Replay:
         self.gains: dict[int, float] = {}
         self.rules: list[str | None] = []
         self.forbidden: set[Point] = set()
+        if history is not None:
+            self.sources = Sources(history)
         for index, (line, entry) in enumerate(lines):
             try:
                 if index:
@@ -90,6 +96,7 @@ class Replay:
             )
         if history is None:
             history = _history_of(header)
+            self.sources = Sources(history)
         else:
             _check_problem(header, history)
         if type(header["seed"]) is not int or header["seed"] < 0:
@@ -111,6 +118,10 @@ class Replay:
                 record = self.history.add(self._record(entry))
                 if entry.get("allowed") is False:
                     self.forbidden.add(record.point)
+                if "source" in entry:
+                    self.sources.told(entry["source"])
+            case "reread":
+                self.sources.read_again(self._record(entry), entry["source"])
             case "mistake":
                 self._read_mistake(entry["count"])
             case "cancel":
@@ -157,7 +168,7 @@ class Replay:
         self.rules, self.forbidden = rules, set(map(self._point, broken_at))
 
     def _record(self, entry: dict[str, Any]) -> Record:
-        point, given = self._point(entry["x"]), entry["event"] != "tell"
+        point, given = self._point(entry["x"]), entry["event"] in ("given", "correct")
         if entry["y"] is None:
             return Record(point, None, str(entry["error"]), given)
         g, wanted = entry.get("g", []), 1 + self.history.n_constraints

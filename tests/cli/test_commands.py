@@ -37,10 +37,15 @@ def test_the_exit_status_tells_no_feasible_point_from_a_mistake(study, kgdet):
     assert json.loads(kgdet("status", path, "--json")[1])["fun"] is None
 
 
+@pytest.mark.filterwarnings("default::UserWarning")
 def test_a_simulator_that_never_works_is_a_mistake_without_a_traceback(study, kgdet):
-    status, _, err = kgdet("run", study("mass", "weight", "= 4\n", "= 60\n"))
-    assert (status, err.count("\n")) == (2, 1) and "Traceback" not in err
-    assert "matches nothing" in err and "runs/0010" in err
+    status, _, err = kgdet("run", study("mass", "Mass", "= 4\n", "= 60\n"))
+    warning, error = err.splitlines()
+    assert status == 2 and "runs/0001" in warning and "nearest line is 'mass = " in warning
+    assert "matches nothing" in error and "runs/0010" in error and "Traceback" not in error
+
+    status, out, err = kgdet("run", study("= 4\n", "= 10\n"))
+    assert (status, err) == (0, "") and "10 done, of which 0 failed" in out
 
 
 def test_a_simulator_that_stops_working_is_no_success(study, kgdet, tmp_path):
@@ -49,6 +54,62 @@ def test_a_simulator_that_stops_working_is_no_success(study, kgdet, tmp_path):
     assert status == 2 and "outage" in out and "licence" in out
     # With its budget spent the study is over, whatever its last calls were.
     assert kgdet("run", study('"cat"', '"./solve"'))[0] == 0
+
+
+def test_a_simulator_that_stops_too_late_for_an_outage_is_no_success(study, kgdet, tmp_path):
+    script(tmp_path / "solve", "case $PWD in *000[1-3]) cat deck;; *) echo licence; false;; esac")
+    status, out, _ = kgdet("run", study('"cat"', '"./solve"', "= 4\n", "= 8\n"))
+    (message,) = (line for line in out.splitlines() if "budget" in line)
+    assert status == 2 and "The last 5 calls of f failed" in message and "licence" in message
+
+
+def test_a_file_that_goes_missing_is_a_mistake_and_no_failure(study, kgdet, tmp_path):
+    (tmp_path / "mesh").touch()
+    script(tmp_path / "solve", "rm ../../mesh; cat deck")
+    path = study('"cat"', '"./solve"', "templates", 'files = ["mesh"]\ntemplates')
+    status, _, err = kgdet("run", path)
+    assert status == 2 and "mesh" in err and "No budget" in err
+    assert load(path.with_suffix(".jsonl")).errors == [None]
+
+
+@pytest.mark.parametrize("gone", ["pipe", "terminal"])
+def test_a_run_goes_on_when_nobody_reads_it(gone, study, tmp_path):
+    script(tmp_path / "solve", "touch began; until test -e ../../go; do sleep 0.02; done; cat deck")
+    path = study('"cat"', '"./solve"', "seed", "workers = 2\nseed")
+    far, near = os.pipe() if gone == "pipe" else os.openpty()
+
+    def life():
+        os.close(far)
+        with open(near, "w") as sys.stdout:
+            sys.stderr = sys.stdout
+            return main(["run", str(path)])
+
+    with forked(life) as (pid, answer):
+        wait_until(lambda: len([*tmp_path.glob("runs/*/began")]) == 2)
+        os.close(near)
+        os.close(far)
+        if gone == "terminal":
+            os.killpg(pid, signal.SIGHUP)
+        (tmp_path / "go").touch()
+        assert answer() == 0
+    assert load(path.with_suffix(".jsonl")).errors == [None] * 4
+
+
+def test_no_input_of_a_study_is_overwritten(study, kgdet, tmp_path):
+    kgdet("run", path := study())
+    (tmp_path / "case").mkdir()
+    names = ["old.csv", "loads.csv", "case/table.csv", "shape.svg"]
+    for name in names:
+        (tmp_path / name).write_text("kept")
+    (tmp_path / "link.csv").symlink_to("old.csv")
+    (tmp_path / "twin.csv").hardlink_to(path.with_suffix(".jsonl"))
+    inputs = 'files = ["case", "loads.csv"]\ntemplates = ["shape.svg", '
+    study("seed", 'data = "old.csv"\nseed', "templates = [", inputs)
+    for name in [*names, "link.csv", "twin.csv"]:
+        status, _, err = kgdet("report" if "svg" in name else "export", path, tmp_path / name)
+        assert status == 2 and "is an input" in err
+    assert {(tmp_path / name).read_text() for name in names} == {"kept"}
+    assert [kgdet("export", path, tmp_path / "new.csv")[0] for _ in range(2)] == [0, 0]
 
 
 def test_changed_bounds_get_a_remedy_that_needs_no_python(study, kgdet):

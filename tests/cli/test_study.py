@@ -24,6 +24,12 @@ def test_the_tables_are_the_arguments_of_the_classes(study, codec):
     }
 
 
+def test_dots_in_texts_and_comments_are_no_key(study):
+    dots = "a." * 100
+    path = study('"steel"', f'"{dots}", """\n{dots}b"""', "seed = 1", f"seed = 1 # {dots}")
+    assert read_study(path).arguments["bounds"]["metal"].levels == 3
+
+
 @pytest.mark.parametrize("place", ["seed = 1", PATTERNS])
 def test_a_dakota_driver_needs_its_constraints_counted_once(study, place):
     changes = [place, "n_constraints = 2\n" + place, PATTERNS, "", "templates", "files"]
@@ -52,6 +58,10 @@ def test_a_dakota_driver_needs_its_constraints_counted_once(study, place):
         ("'mass = (\\S+)'", '"mass = (\\S+)"', "single quotes"),
         ("seed = 1", "seed = " + "[" * 5000, "nested too deeply"),
         ("seed = 1", "#" * (1 << 20), "limit of 1 MB"),
+        ("seed", "a." * 40_000 + "a", "limit of 32 parts"),
+        ("[variables]", "[" + "'a' . \"b\"." * 9000 + "a]", "limit of 32 parts"),
+        ("seed = 1", "seed = '''\n'''\nx = {" + "a." * 40_000 + "a = 1}", "limit of 32 parts"),
+        ("templates", "exit_codes = [0.5]\ntemplates", "exit_codes is [0.5]"),
         ("width", "widths", "{{width}} in deck is no variable: did you mean 'widths'?"),
         ('"cat"', '"cat", "{{metal:.2f}}"', "cannot format 'steel'"),
         ('"cat"', '"no-such-solver"', "'no-such-solver' is not in"),

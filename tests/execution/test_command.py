@@ -2,6 +2,7 @@ import json
 import os
 import pickle
 import re
+import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 
 from kgdet import Command, DakotaDriver, minimize
+from kgdet.execution import local
 from kgdet.execution.workers import Workers
 from tests.execution.scripts import ESCAPES, noted, script, survivors
 from tests.loop.forks import forked
@@ -97,16 +99,56 @@ def test_each_evaluation_has_a_folder_of_its_own_also_on_resuming(where, request
         ("echo 1.5", {"patterns": [r"y=(\S+)"]}, r"'y=(\S+)' matches nothing"),
         ("echo 1.5", {"output": "out"}, "wrote no out"),
         ("echo 1.5", {"output": "old", "files": ["old"]}, "left old as it was"),
+        ("echo 1.5", {"output": "old", "templates": ["old"]}, "left old as it was"),
+        ("echo 1.5; exit 1", {}, "set exit_codes to [0, 1]"),
         ("echo 1.5; echo '*****'", {}, "*****"),
         ("echo 1.5; echo NaN", {}, "nan"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*matches nothing")
 def test_a_failure_gives_its_cause_the_outputs_end_and_the_folder(text, options, cause):
     Path("old").write_text("1")
     f = shell(f"seq 5000; echo mesh >&2; {text}", **options)
     (error,) = minimize(f, LINE, 1, callback=lambda result: True).errors
     assert cause in error and str(Path("runs/0001").absolute()) in error
     assert "5000\n1.5" in error and "mesh" in error and len(error) < 2000
+
+
+@pytest.mark.parametrize("line", ["Submitted batch job 4101", "Job <41> is submitted to queue."])
+def test_a_jobs_number_is_no_result(line):
+    with pytest.raises(RuntimeError, match="slurm=") as info:
+        minimize(shell(f"echo '{line}'"), LINE, 5)
+    assert info.value.result.nfev == 0 and os.listdir("runs") == ["0001"]
+
+
+def test_the_first_result_that_is_picked_from_among_words_shows_its_line():
+    with pytest.warns(UserWarning, match="'Done in 12 s'") as caught:
+        minimize(shell("echo Done in 12 s"), LINE, 3, workers=2)
+    assert len(caught) == 1
+
+
+def test_a_call_lasts_while_what_it_started_works(monkeypatch):
+    monkeypatch.setattr(local, "_IDLE_SECONDS", 1.0)
+    busy = "end=$(($(date +%s) + 3)); while test $(date +%s) -lt $end; do :; done"
+    assert shell(f"echo 999; ({busy}; echo $0) &")({"a": 2}) == 2
+
+
+def test_what_is_left_idle_holds_nothing_up_and_gets_a_warning(monkeypatch, tmp_path):
+    monkeypatch.setattr(local, "_IDLE_SECONDS", 0.3)
+    with pytest.warns(UserWarning, match=r"still running \(sleep\)"):
+        assert minimize(shell("sleep 100 & echo $! > pids; echo 1"), LINE, 1).fun == 1
+    (daemon,) = survivors(tmp_path)
+    os.kill(daemon, signal.SIGKILL)
+
+
+@pytest.mark.skipif(shutil.which("ngspice") is None, reason="needs ngspice")
+def test_ngspice_without_quit_needs_its_exit_code():
+    circuit = "divider\nV1 1 0 {{a}}\nR1 1 2 1\nR2 2 0 1\n.control\nop\nprint v(2)\n.endc\n.end\n"
+    Path("deck").write_text(circuit)
+    options = {"templates": ["deck"], "patterns": [r"v\(2\)\s*=\s*(\S+)"]}
+    with pytest.raises(RuntimeError, match="exit_codes"):
+        Command(["ngspice", "-b", "deck"], **options)({"a": 3})
+    assert Command(["ngspice", "-b", "deck"], exit_codes=(0, 1), **options)({"a": 3}) == 1.5
 
 
 def test_a_script_that_was_not_copied_is_pointed_out():
@@ -180,6 +222,12 @@ def test_a_run_that_ends_kills_its_programs_on_dask(client, tmp_path):
         (["echo"], {"patterns": ["(y) = (.*)"]}, "has 2 groups"),
         (["echo"], {"patterns": ["(y"]}, "no regular expression"),
         (["echo"], {"timeout": 0}, "timeout is 0"),
+        (["echo"], {"exit_codes": 1}, "exit_codes is 1"),
+        (["echo"], {"exit_codes": []}, "exit_codes is"),
+        (["echo"], {"exit_codes": ["0"]}, "whole numbers"),
+        (["echo"], {"slurm": "--time=5"}, "give a list"),
+        (["echo"], {"slurm": ["--array=1-4"]}, "a job of its own"),
+        (["echo"], {"slurm": ["-D/tmp"]}, "set folder"),
     ],
 )
 def test_a_wrong_argument_is_refused(args, options, message):

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from kgdet import Choice, DakotaDriver, minimize
+from kgdet import Choice, DakotaDriver, Integer, minimize
 from tests.execution.scripts import script
 
 # As Dakota 6.16 writes it.
@@ -100,3 +100,49 @@ def test_what_dakota_rejects_is_a_failure(results, cause, answering):
 def test_what_the_protocol_cannot_say_is_refused(bounds, n_constraints, message, answering):
     with pytest.raises(ValueError, match=message):
         minimize(answering("1 2"), bounds, 2, n_constraints=n_constraints)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        {"E": (9, 9), "w": (1, 2)},
+        {"sheet": Choice([0.5, 1.5]), "ribs": Integer(1, 4)},
+        {"bolt": Choice([4, 5]), "ribs": Integer(1, 4)},
+    ],
+)
+def test_where_dakotas_order_would_differ_a_warning_gives_it(bounds, tmp_path):
+    program = script(tmp_path / "driver", """awk 'NR == 2 {print $1}' "$1" > "$2" """)
+    first, second = bounds
+    with pytest.warns(UserWarning, match=f"Dakota would list .'{second}', '{first}'.* order"):
+        result = minimize(DakotaDriver([program], folder=tmp_path / "runs"), bounds, 1)
+    assert result.fun == result.x[first]
+    f = DakotaDriver([program], folder=tmp_path / "runs", order=[second, first])
+    assert (result := minimize(f, bounds, 1)).fun == result.x[second]
+
+
+def test_an_order_names_each_variable_once_and_places_the_derivatives(tmp_path):
+    program = script(tmp_path / "driver", """awk '/DVV_1:w/ {print $1}' "$1" > "$2" """)
+    f = DakotaDriver([program], folder=tmp_path / "runs", order=["n", "w"])
+    assert f({"w": 0.5, "n": 7}) == 2
+    with pytest.raises(ValueError, match=r"order is .* each of \['w', 't'\] once"):
+        minimize(f, {"w": (0, 1), "t": (0, 1)}, 1)
+
+
+@pytest.mark.parametrize(("verbatim", "count"), [(False, 4), (True, 2)])
+def test_the_files_names_go_where_the_arguments_ask(verbatim, count, tmp_path):
+    program = script(tmp_path / "driver", 'test -f "$2" && echo $# > "${1#-o=}"')
+    args = [program, "-o={RESULTS}", "{PARAMETERS}"]
+    assert DakotaDriver(args, folder=tmp_path / "runs", verbatim=verbatim)([0.5]) == count
+
+
+def test_a_copied_program_is_found_after_a_cd(tmp_path):
+    program = script(tmp_path / "driver", '(cd /; copied) > "$2"')
+    files = [script(tmp_path / "copied", "echo 2")]
+    assert DakotaDriver([program], files=files, folder=tmp_path / "runs")([0.5]) == 2
+
+
+def test_a_driver_may_end_with_another_status(tmp_path):
+    args = [script(tmp_path / "driver", 'echo 2 > "$2"; exit 3')]
+    with pytest.raises(RuntimeError, match=r"exit_codes to \[0, 3\]"):
+        DakotaDriver(args, folder=tmp_path / "runs")([0.5])
+    assert DakotaDriver(args, folder=tmp_path / "runs", exit_codes=[0, 3])([0.5]) == 2

@@ -1,8 +1,11 @@
+import argparse
+
 import pytest
-from hypothesis import given
+import yaml
+from hypothesis import example, given
 from hypothesis import strategies as st
 
-from kgdet.execution.templates import fill, fill_file
+from kgdet.execution.templates import fill, fill_file, placeholders
 
 POINT = {"width": 0.1 + 0.2, "ribs": 3, "höhe": "{{ribs}} \\1 é"}
 
@@ -17,7 +20,7 @@ POINT = {"width": 0.1 + 0.2, "ribs": 3, "höhe": "{{ribs}} \\1 é"}
     ],
 )
 def test_placeholders_are_filled_once(text, filled):
-    assert fill(text, POINT, "deck")[0] == filled
+    assert fill(text, POINT, "deck") == filled
 
 
 @pytest.mark.parametrize(
@@ -36,16 +39,25 @@ def test_a_wrong_placeholder_is_named(text, message):
 @pytest.mark.parametrize(
     "codec", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be", "utf-16-le", "utf-32"]
 )
-def test_a_template_keeps_its_encoding_and_line_ends(codec, tmp_path):
+def test_a_template_keeps_its_encoding_and_line_ends(codec):
     deck = "µ = {} €\r\n{}\rend\n\n"
-    (tmp_path / "deck").write_bytes(deck.format("{{ribs}}", "{{höhe}}").encode(codec))
-    filled, used = fill_file(tmp_path / "deck", POINT)
-    assert filled == deck.format(3, POINT["höhe"]).encode(codec) and used == {"ribs", "höhe"}
+    data = deck.format("{{ribs:d}}", "{{höhe}}").encode(codec)
+    assert fill_file(data, POINT, "deck") == deck.format(3, POINT["höhe"]).encode(codec)
+    assert [*placeholders(data, POINT)] == [("ribs", "d"), ("höhe", "")]
 
 
 @given(st.binary(), st.binary())
-def test_any_bytes_round_a_placeholder_are_kept(tmp_path_factory, before, after):
+def test_any_bytes_round_a_placeholder_are_kept(before, after):
     before, after = before.replace(b"{", b""), after.replace(b"{", b"")
-    path = tmp_path_factory.getbasetemp() / "deck"
-    path.write_bytes(before + b"{{ribs}}" + after)
-    assert fill_file(path, POINT)[0] == before + b"3" + after
+    assert fill_file(before + b"{{ribs}}" + after, POINT, "deck") == before + b"3" + after
+
+
+@given(st.floats(allow_nan=False, allow_infinity=False))
+@example(1e-6)
+@example(-8.6e-6)
+@example(-1e22)
+def test_yaml_and_argparse_get_every_bit_of_a_number(value):
+    parser = argparse.ArgumentParser(exit_on_error=False)
+    parser.add_argument("--x", type=float)
+    assert parser.parse_args(["--x", fill("{{x}}", {"x": value}, "", argument=True)]).x == value
+    assert yaml.safe_load(fill("x: {{x}}", {"x": value}, "")) == {"x": value}

@@ -272,7 +272,7 @@ def without(key):
 
 HEADER, GIVEN, MISTAKE, LAST_ASK = 1, 2, 10, 29
 DAMAGE = [
-    (HEADER, changed(version=3), "newer kgdet"),
+    (HEADER, changed(version=9), "newer kgdet"),
     (HEADER, changed(version="1"), "not a number"),
     (HEADER, changed(format="other"), "not the header"),
     (HEADER, changed(seed=1.5), "seed"),

@@ -1,0 +1,165 @@
+"""A call's folder, which is the durable record of the call. `docs/programs.md` lists its files."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kgdet.records.disk import replace_synced
+
+POINT, STDOUT, STDERR, RECORDS = "point.json", "stdout.txt", "stderr.txt", ".kgdet"
+JOB_COMMAND = "command.sh"
+
+# SIGHUP, SIGINT, SIGKILL and SIGTERM, as Python and as a shell report them; then Windows' Ctrl-C.
+_STOPPED = {-1, -2, -9, -15, 129, 130, 137, 143, 0xC000013A}
+
+
+@dataclass(frozen=True)
+class End:
+    """How a program ended.
+
+    Attributes:
+        status: Its exit status, or minus its signal; None if it was ended for a `reason`.
+        left_running: What it had started, and had not waited for.
+        refusal: Why it never began, if a batch queue would not take it.
+    """
+
+    status: int | None = None
+    reason: str = ""
+    timed_out: bool = False
+    left_running: str = ""
+    refusal: str = ""
+
+    @classmethod
+    def after(cls, timeout: float) -> "End":
+        return cls(reason=f"timed out after {timeout:g} s", timed_out=True)
+
+
+class RunFolder:
+    """One numbered folder. Those of release a9f04f2 have no records."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.records = self.path / RECORDS
+        self._end: End | None = None
+
+    @classmethod
+    def within(cls, runs: str) -> list["RunFolder"]:
+        """Return the folders, the latest first."""
+        paths = (path for path in Path(runs).glob("*") if path.name.isdecimal())
+        return [*map(cls, sorted(paths, key=lambda path: -int(path.name)))]
+
+    @classmethod
+    def new(cls, runs: str) -> "RunFolder":
+        Path(runs).mkdir(parents=True, exist_ok=True)
+        number = next((int(folder.path.name) for folder in cls.within(runs)), 0)
+        while True:
+            number += 1
+            # Making a folder is atomic, so of several workers only one gets each number.
+            with suppress(FileExistsError):
+                (path := Path(runs, f"{number:04d}")).mkdir()
+                return cls(path)
+
+    def begin(self, point: dict[str, Any], journal: str | None, **facts: Any) -> None:
+        """Record the call, once all its inputs are in place."""
+        journal = journal and _from(self.path.parent, journal)
+        self._write("call.json", {"journal": journal, "point": point, **facts})
+
+    @cached_property
+    def call(self) -> dict[str, Any]:
+        """What `begin` recorded, or nothing."""
+        return self._read("call.json")
+
+    def is_of(self, point: dict[str, Any]) -> bool:
+        return _key(self.call.get("point")) == _key(point)
+
+    @property
+    def is_job(self) -> bool:
+        return (self.records / JOB_COMMAND).exists()
+
+    def finish(self, end: End) -> None:
+        self._end = end
+        with suppress(OSError):  # the result can be read all the same
+            self._write("end.json", vars(end))
+
+    @property
+    def end(self) -> End | None:
+        if self._end is None and (fields := self._read("end.json")):
+            with suppress(TypeError):
+                self._end = End(**fields)
+        return self._end
+
+    def close(self) -> None:
+        """Note that the journal is owed nothing. So deleting a result has its point run again."""
+        with suppress(OSError):
+            if not self.is_closed:
+                (self.records / "closed").touch()
+
+    @property
+    def is_closed(self) -> bool:
+        return (self.records / "closed").exists()
+
+    @property
+    def is_owed(self) -> bool:
+        """Whether it has or will have a result that its journal lacks."""
+        if self.is_closed:
+            return False
+        # What stopped the program may be what stopped the run, and says nothing of the point.
+        return self.is_job or (self.end is not None and self.end.status not in _STOPPED)
+
+    def remove(self) -> None:
+        shutil.rmtree(self.path, ignore_errors=True)
+
+    def _write(self, name: str, fields: dict[str, Any]) -> None:
+        self.records.mkdir(exist_ok=True)
+        replace_synced(self.records / name, json.dumps(fields, default=str).encode() + b"\n")
+
+    def _read(self, name: str) -> dict[str, Any]:
+        with suppress(OSError, ValueError):
+            if isinstance(fields := json.loads((self.records / name).read_bytes()), dict):
+                return fields
+        return {}
+
+
+def owed_to(
+    journal: str, runs: str, points: list[dict[str, Any]], simulator: str | None = None
+) -> Iterator[tuple[int, RunFolder]]:
+    """Yield the index of each open point of a journal that a folder answers, and that folder.
+
+    Only a point's latest folder counts: an earlier one may be of a journal that was moved away.
+    """
+    wanted, journal = {_key(point): i for i, point in enumerate(points)}, _from(Path(runs), journal)
+    for folder in RunFolder.within(runs) if points else ():
+        if not wanted:
+            return
+        call = folder.call
+        if call.get("journal") == journal and simulator in (None, call.get("simulator")):
+            index = wanted.pop(_key(call.get("point")), None)
+            if index is not None and folder.is_owed:
+                yield index, folder
+
+
+def named(x: Any) -> dict[str, Any]:
+    """Return a point as plain values by name."""
+    if not isinstance(x, Mapping):
+        x = {f"x{i}": value for i, value in enumerate(x.tolist() if hasattr(x, "tolist") else x)}
+    return {name: v.item() if isinstance(v, np.generic) else v for name, v in x.items()}
+
+
+def _key(point: Any) -> str:
+    return json.dumps(point, default=str, sort_keys=True)
+
+
+def _from(runs: Path, journal: str) -> str:
+    """Name a journal in a way that still holds once the study has moved."""
+    try:
+        return Path(os.path.relpath(journal, runs.resolve())).as_posix()
+    except ValueError:  # they are on two drives
+        return journal

@@ -82,7 +82,7 @@ class Data:
         origin: Tensor | None = None,
         centred: bool = True,
         best: Tensor | None = None,
-        sign: int = 1,
+        sign: Tensor | int = 1,
     ) -> "Data":
         """Scale the points and the values by their ranges.
 

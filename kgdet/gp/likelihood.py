@@ -78,7 +78,7 @@ class Likelihood:
         if held_variance or data.y_variance is not None:
             self.parts.append(ProcessVariance(data))
         if settings.warp:
-            self.parts.append(WarpWidth(data))
+            self.parts.append(WarpWidth(data, settings.unwarped(data.y)))
         if sheared is not False:  # it comes last, so that the other parts keep their places
             self.parts.append(Shear(data, self.shearable, None if sheared is True else sheared))
         self._sizes = [part.size for part in self.parts]

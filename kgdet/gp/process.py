@@ -170,7 +170,8 @@ class GaussianProcess:
         """The warp in the data's own units, with a dimension for the points."""
         if "log_warp" not in self.values:
             return None
-        return Warp(self.centre, self.values["log_warp"].exp() * self.scale)
+        warp = Warp(self.centre, self.values["log_warp"].exp() * self.scale)
+        return warp.without(self.likelihood.settings.unwarped(self.centre))
 
     def latent(self, y: Tensor) -> Tensor:
         y = y if (warp := self.warp) is None else warp.forward(y)

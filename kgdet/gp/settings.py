@@ -1,6 +1,7 @@
 """Which parts a model has, checked."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -24,7 +25,8 @@ class Settings:
         shear: Whether the likelihood may turn the metric away from the axes.
         pool: Whether to draw the θ of the variables towards each other.
         warp: Whether the likelihood may compress the poor values.
-        maximize: Whether the poor values are the small ones.
+        maximize: Whether the poor values are the small ones. Columns that differ in this have a
+            tuple, with None for those that are not warped. They are the last batch of data sets.
         groups: For each input, which θ it takes. By default each has its own.
         shearable: The inputs that a shear acts on. By default, all.
         shortest_lengthscale: As a share of the range.
@@ -47,7 +49,7 @@ class Settings:
     shear: bool = False
     pool: bool = False
     warp: bool = False
-    maximize: bool = True
+    maximize: bool | tuple[bool | None, ...] = True
     groups: tuple[int, ...] | None = None
     shearable: tuple[int, ...] | None = None
     shortest_lengthscale: float = SHORTEST_LENGTHSCALE
@@ -85,7 +87,32 @@ class Settings:
         return self.nugget == 0 and data.y_variance is None
 
     def best_of(self, y: Tensor) -> Tensor:
-        return precise(y.detach().amax(-1, True) if self.maximize else y.detach().amin(-1, True))
+        y, sign = precise(y.detach()), self.sign(y)
+        return sign * (sign * y).amax(-1, True)
+
+    def sign(self, like: Tensor) -> Tensor | int:
+        """Return −1 where the poor values are the large ones, and otherwise 1."""
+        if isinstance(self.maximize, tuple):
+            return 1 - 2 * self._marks(False, like)
+        return 1 if self.maximize else -1
+
+    def unwarped(self, like: Tensor) -> Tensor | None:
+        """Mark the columns that the warp leaves alone, if they differ in this."""
+        return self._marks(None, like) if isinstance(self.maximize, tuple) else None
+
+    def of_columns(self, indices: Sequence[int]) -> "Settings":
+        """Return the settings of these columns alone."""
+        if not isinstance(self.maximize, tuple):
+            return self
+        chosen = tuple(self.maximize[i] for i in indices)
+        if len(set(chosen)) > 1:
+            return replace(self, maximize=chosen)
+        return replace(self, maximize=chosen[0] is not False, warp=chosen[0] is not None)
+
+    def _marks(self, direction: bool | None, like: Tensor) -> Tensor:
+        assert isinstance(self.maximize, tuple)
+        marks = torch.tensor([[each is direction] for each in self.maximize], device=like.device)
+        return marks if self.num_samples is None else marks.unsqueeze(-1)
 
     def scale(
         self,
@@ -103,10 +130,16 @@ class Settings:
             origin=origin,
             centred=isinstance(self.trend, str),
             best=best,
-            sign=1 if self.maximize else -1,
+            sign=self.sign(observations.y),
         )
         data = replace(data, is_array=True) if self.array else data
         return data if self.distinct or self.nugget != 0 else data.merged()
+
+    def members(self, theta: Any, X: Tensor) -> tuple[int, ...]:
+        """Return the shape of the ensemble, which is empty for a single θ."""
+        if theta is not None:
+            return self.checked_theta(theta, X).shape[:-1]
+        return () if self.num_samples is None else (self.num_samples,)
 
     def checked_theta(self, theta: Any, X: Tensor) -> Tensor:
         """Return a given θ as a `d` or `h × d` tensor, with one column if it is isotropic."""

@@ -23,6 +23,12 @@ class Warp(NamedTuple):
     best: Tensor
     width: Tensor
 
+    def without(self, unwarped: Tensor | None) -> "Warp":
+        """Make it the identity on the marked columns: all their values lie beyond a best of −∞."""
+        if unwarped is None:
+            return self
+        return Warp(self.best.masked_fill(unwarped, -math.inf), self.width)
+
     def forward(self, y: Tensor) -> Tensor:
         t = (y - self.best) / self.width
         return torch.where(t < 0, self.best - self.width * t.clamp_max(0).neg().log1p(), y)
@@ -39,10 +45,13 @@ class Warp(NamedTuple):
         return self.inverse(mean), (self.inverse(mean + s) - self.inverse(mean - s)) / 2
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Map the mean and variance of a latent normal t to those of the value.
+        """Map the mean and variance of a latent normal to those of the value."""
+        idle = self.best.isinf()
+        warped = Warp(mean.detach().where(idle, self.best), self.width)._moments(mean, variance)
+        return mean.where(idle, warped[0]), variance.where(idle, warped[1])
 
-        In units of c the value is 1 − W, where W = e⁻ᵗ below zero and 1 − t above.
-        """
+    def _moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        # In units of c the value is 1 − W, where W = e⁻ᵗ for a latent t below zero and 1 − t above.
         m = (mean - self.best) / self.width
         s = variance.div(self.width.square()).clamp_min(torch.finfo(mean.dtype).tiny ** 0.25).sqrt()
         z = m / s
@@ -73,9 +82,11 @@ class WarpWidth(Part):
     lower, centre, upper, deviation = math.log(1e-3), 1.0, math.log(1e4), 3.0
     sampled = False
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, unwarped: Tensor | None = None) -> None:
         self._data, self._ignored = data, data.ignored
-        self._gaps, self._excess = data.y.neg().clamp_min(0), data.y.clamp_min(0)
+        gaps = data.y.neg().relu()
+        self._gaps = gaps if unwarped is None else gaps.masked_fill(unwarped, 0.0)
+        self._excess = data.y.where(self._gaps == 0, 0.0)
 
     def apply(self, value: Tensor, inputs: Inputs) -> None:
         c = value.exp()

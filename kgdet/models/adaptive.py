@@ -1,17 +1,18 @@
 """The model of `minimize`, as a BoTorch model."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from torch import Tensor
 
-from kgdet.gp.settings import ADAPTIVE
+from kgdet.gp.settings import ADAPTIVE, Settings
 from kgdet.gp.warp import Warp
-from kgdet.models.checks import check_tensors
+from kgdet.models.checks import check_tensors, refuse_options
 from kgdet.models.exact_gp import KrigingGP
 from kgdet.models.kriging import Kriging, LeaveOneOut
 from kgdet.models.memo import Memo
@@ -33,13 +34,16 @@ class AdaptiveKriging(Kriging):
 
     Args:
         train_X: The `batch × n × d` points, in any units.
-        train_Y: Their `batch × n × 1` values.
+        train_Y: Their `batch × n × m` values. Each column has parameters of its own.
         train_Yvar: Known noise variances. Any above zero turn the warp off.
         input_transform: A BoTorch input transform. One that multiplies points turns the warp off.
         outcome_transform: A BoTorch outcome transform. Any but `Standardize` turns the warp off.
-        maximize: Whether the poor values are the small ones.
+        maximize: Whether the poor values are the small ones. Several columns are warped only if
+            this is a list, with a direction for each or None for no warp.
         warp: Whether to warp. Turn it off for a constraint whose large and small values both count.
         num_samples: Makes `fit` slice-sample this many θ, which share the other choices.
+        nugget: As on `Kriging`: `"mle"` infers the noise. Any above zero turns the warp off. By
+            default there is none, and `fit` warns if the values look noisy; 0 rules that out.
     """
 
     def __init__(
@@ -50,26 +54,37 @@ class AdaptiveKriging(Kriging):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
         *,
-        maximize: bool = True,
+        maximize: bool | Sequence[bool | None] = True,
         warp: bool = True,
         num_samples: int | None = None,
+        nugget: float | str | None = None,
+        **refused: Any,
     ) -> None:
+        refuse_options(self, refused)
         check_tensors(train_X, train_Y, train_Yvar)
         if train_Yvar is not None and not train_Yvar.any():
             train_Yvar = None
-        warp = bool(warp) and train_Yvar is None and _can_warp(input_transform, outcome_transform)
+        settings = _directed(maximize, train_Y.shape[-1])
+        settings = replace(settings, nugget=0.0 if nugget is None else nugget)
+        warp = bool(warp) and settings.warp and train_Yvar is None and not settings.nugget
+        warp = warp and _can_warp(input_transform, outcome_transform)
         if warp:
             given = {} if outcome_transform is None else {"standardize": outcome_transform}
             outcome_transform = BeforeWarp(**given)
-        settings = replace(ADAPTIVE, warp=warp, maximize=bool(maximize), num_samples=num_samples)
+        direction = settings.maximize if warp else settings.maximize is not False
+        settings = replace(settings, warp=warp, maximize=direction, num_samples=num_samples)
         KrigingGP.__init__(
             self, settings, train_X, train_Y, train_Yvar, input_transform, outcome_transform
         )
 
     @property
-    def maximize(self) -> bool:
-        """Whether the poor values are the small ones."""
-        return self.hyperparameters.settings.maximize
+    def maximize(self) -> Any:
+        """Whether the poor values are the small ones: a list, if several columns are warped."""
+        settings = self.hyperparameters.settings
+        if isinstance(settings.maximize, tuple):
+            return list(settings.maximize)
+        several = self.columns.several and settings.warp
+        return [settings.maximize] * self.num_outputs if several else settings.maximize
 
     @property
     def nu(self) -> Tensor:
@@ -102,7 +117,7 @@ class AdaptiveKriging(Kriging):
         if (warp := self.hyperparameters.warp) is None:
             return super().leave_one_out()
         mean, variance = warp.moments(*self.process().leave_one_out()[:2])
-        parts = mean, variance, self.train_targets - mean
+        parts = map(self.columns.last, (mean, variance, self.train_targets - mean))
         return LeaveOneOut(*(part.to(self.train_targets) for part in parts))
 
     @cached_property
@@ -112,11 +127,22 @@ class AdaptiveKriging(Kriging):
     def _unwarped(self) -> Self:
         model = self.duplicate()
         model.train_targets = model.hyperparameters.remove_warp().forward(self.train_targets)
-        transforms = list(model.get_submodule("outcome_transform").children())
-        del model.outcome_transform
-        if transforms:
-            model.add_module("outcome_transform", *transforms)
+        model.drop_warp_marker()
         return model
+
+
+def _directed(maximize: Any, columns: int) -> Settings:
+    """Return the settings that warp each column in its direction, or not at all."""
+    maximize = maximize.tolist() if hasattr(maximize, "tolist") else maximize
+    if not isinstance(maximize, Sequence):
+        return replace(ADAPTIVE, maximize=bool(maximize), warp=columns == 1)
+    if len(maximize) != columns or any(each not in (True, False, None) for each in maximize):
+        raise ValueError(
+            f"maximize is {maximize!r}, but train_Y has {columns} columns: give True, False or "
+            "None for each."
+        )
+    directions = tuple(None if each is None else bool(each) for each in maximize)
+    return replace(ADAPTIVE, maximize=directions).of_columns(range(columns))
 
 
 def _can_warp(inputs: InputTransform | None, outcomes: OutcomeTransform | None) -> bool:

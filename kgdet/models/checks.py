@@ -1,9 +1,36 @@
 """Refusing training data of the wrong type, shape or content."""
 
+from typing import Any
+
 from torch import Tensor
 
 from kgdet.gp.data import check_finite
 from kgdet.support.limits import check_size
+
+# What to do in place of the arguments of BoTorch's own models.
+_INSTEAD = {
+    "covar_module": "Leave it out: the model chooses its own kernel, whose lengthscales are in "
+    "model.covar_module after the fit. To set one, give Kriging nu, isotropic or theta.",
+    "mean_module": 'Leave it out, or give Kriging a trend such as trend="linear".',
+    "likelihood": 'Leave it out. For noisy data, pass nugget="mle" or train_Yvar.',
+    "cat_dims": "Encode each category as one-hot columns, by hand or with "
+    "input_transform=NumericToCategoricalEncoding(…), and search with optimize_acqf_mixed. "
+    "A variable with two categories needs no encoding.",
+    "cont_kernel_factory": "Leave it out: the model chooses its own kernel.",
+    "task_feature": "It has one task. Keep MultiTaskGP: kgdet's acquisition functions take it.",
+}
+
+
+def refuse_options(model: object, options: dict[str, Any]) -> None:
+    """Say what to do in place of the keywords that a model lacks. BoTorch's may be None."""
+    name = type(model).__name__
+    faults = [
+        f"{name} takes no {option}. {_INSTEAD.get(option, f'See help(kgdet.{name}).')}"
+        for option, value in options.items()
+        if value is not None or option not in _INSTEAD
+    ]
+    if faults:
+        raise TypeError(" ".join(faults))
 
 
 def check_tensors(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -> None:
@@ -28,17 +55,14 @@ def check_tensors(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -
             f"{tuple(train_X.shape)}. For one variable, pass train_X.unsqueeze(-1)."
         )
     check_size(*train_X.shape[-2:])
-    if train_Y.shape[:-1] == train_X.shape[:-1] and train_Y.shape[-1] > 1:
-        raise ValueError(
-            f"train_Y has {train_Y.shape[-1]} outputs, and Kriging models one. "
-            "Build one Kriging for each column, and join them in a ModelListGP."
-        )
-    expected = (*train_X.shape[:-1], 1)
+    outputs = train_Y.shape[-1] if train_Y.dim() == train_X.dim() else 1
+    expected = (*train_X.shape[:-1], max(outputs, 1))
     for name, tensor in given.items():
         if name != "train_X" and tensor.shape != expected:
             raise ValueError(
                 f"{name} has shape {tuple(tensor.shape)}, but train_X of shape "
-                f"{tuple(train_X.shape)} needs {expected}: give one row for each point."
+                f"{tuple(train_X.shape)} needs {expected}: give one row for each point, and one "
+                "column for each output."
             )
         check_finite(name, tensor)
     if train_Yvar is not None and (train_Yvar < 0).any():

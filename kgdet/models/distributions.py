@@ -6,10 +6,14 @@ from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from linear_operator import to_dense
-from linear_operator.operators import DenseLinearOperator, TriangularLinearOperator
+from linear_operator.operators import (
+    BlockDiagLinearOperator,
+    DenseLinearOperator,
+    TriangularLinearOperator,
+)
 from torch import Tensor
 
 from kgdet.gp.linalg import add_diagonal, cholesky
@@ -90,6 +94,12 @@ class KrigingNormal(MultivariateNormal):
         observed._log_prob = self.observed_log_prob
         return observed
 
+    def affine(self, offset: Tensor, gain: Tensor) -> "KrigingNormal":
+        """Return the distribution of offset + gain · y, given one of each for each batch."""
+        mean, covariance = offset + gain * self.loc, self.lazy_covariance_matrix.to_dense()
+        covariance = covariance * gain.square().unsqueeze(-1)
+        return KrigingNormal(mean.to(self.loc.dtype), covariance.to(self.loc.dtype))
+
     def log_prob(self, value: Tensor) -> Tensor:
         if self._log_prob is not None:
             return self._log_prob(value)
@@ -107,6 +117,41 @@ class KrigingNormal(MultivariateNormal):
 
     def _root(self) -> Tensor:
         return self.lazy_covariance_matrix.cholesky().to_dense()
+
+
+class IndependentNormals(MultitaskMultivariateNormal):
+    """The `… × q × m` outputs of several columns, each of which is a `KrigingNormal`."""
+
+    # A transform may build this class from any covariance, which GPyTorch must then handle.
+    _blocks: KrigingNormal | None = None
+
+    @classmethod
+    def of(cls, normal: KrigingNormal, dim: int) -> "IndependentNormals":
+        """Join the columns that lie along this dimension of the normal's mean."""
+        covariance = normal.lazy_covariance_matrix.to_dense().movedim(dim - 1, -3)
+        blocks = KrigingNormal(normal.loc.movedim(dim, -2), covariance)
+        diagonal = BlockDiagLinearOperator(blocks.lazy_covariance_matrix)
+        joined = cls(blocks.loc.mT, diagonal, interleaved=False)
+        joined._blocks = blocks
+        return joined
+
+    @property
+    def variance(self) -> Tensor:
+        return super().variance if self._blocks is None else self._blocks.variance.mT
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._blocks is None:
+            return super().log_prob(value)
+        return self._blocks.log_prob(value.mT).sum(-1)
+
+    def rsample(
+        self, sample_shape: tuple[int, ...] = (), base_samples: Tensor | None = None
+    ) -> Tensor:
+        if self._blocks is None:
+            return super().rsample(torch.Size(sample_shape), base_samples)
+        if base_samples is not None:  # as GPyTorch reads them: column after column
+            base_samples = base_samples.reshape(base_samples.mT.shape)
+        return self._blocks.rsample(sample_shape, base_samples).mT.contiguous()
 
 
 class _NoiseFromModel:

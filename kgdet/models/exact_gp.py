@@ -19,6 +19,7 @@ from kgdet.gp.process import GaussianProcess
 from kgdet.gp.settings import Settings
 from kgdet.gp.warp import Warp
 from kgdet.models.checks import check_tensors
+from kgdet.models.columns import Columns, take
 from kgdet.models.distributions import KnownNoiseLikelihood, KrigingNormal, NuggetLikelihood
 from kgdet.models.hyperparameters import Hyperparameters
 from kgdet.models.memo import Memo, without_memos
@@ -30,11 +31,13 @@ from kgdet.support.storage import version_of
 class KrigingGP(ExactGP, GPyTorchModel):
     """Does what GPyTorch asks of an exact GP, for any parts, on values after `outcome_transform`.
 
-    A batch of ensembles keeps its data as `batch × 1 × n × d`, so that the members broadcast.
+    Several columns are a last batch dimension, as in `SingleTaskGP`. A batch of ensembles keeps
+    its data as `batch × 1 × n × d`, so that the members broadcast.
     """
 
     train_inputs: tuple[Tensor]
     train_targets: Tensor
+    outcome_transform: OutcomeTransform  # only if one was given
 
     _num_outputs = 1
 
@@ -55,13 +58,26 @@ class KrigingGP(ExactGP, GPyTorchModel):
             if outcome_transform is not None:
                 train_Y, train_Yvar = outcome_transform.train()(train_Y, train_Yvar, X=X)
                 check_tensors(X, train_Y, train_Yvar)
-        if settings.num_samples is not None and train_X.dim() > 2:
+        members = settings.members(theta, X)
+        if members and theta is not None and train_X.dim() > 2:
+            raise ValueError(
+                "An ensemble needs unbatched data, but these have batch shape "
+                f"{tuple(train_X.shape[:-2])}. Build one model for each, or give a single θ."
+            )
+        columns = Columns(train_Y.shape[-1], bool(members))
+        if columns.several:
+            check_shared(input_transform)
+        if members and train_X.dim() > 2:
             check_shared(input_transform, outcome_transform)
             train_X, X, train_Y = (tensor.unsqueeze(-3) for tensor in (train_X, X, train_Y))
             train_Yvar = None if train_Yvar is None else train_Yvar.unsqueeze(-3)
-        noise = None if train_Yvar is None else train_Yvar.squeeze(-1)
+        y = columns.values(train_Y)
+        noise = None if train_Yvar is None else columns.values(train_Yvar)
+        if columns.several:
+            train_X, X = (columns.points(t).expand(*y.shape[:-1], -1, -1) for t in (train_X, X))
         likelihood = NuggetLikelihood() if noise is None else KnownNoiseLikelihood(noise)
-        ExactGP.__init__(self, train_X, train_Y.squeeze(-1), likelihood)
+        ExactGP.__init__(self, train_X, y, likelihood)
+        self._num_outputs = columns.number
         if input_transform is not None:
             self.input_transform = input_transform
         if outcome_transform is not None:
@@ -80,7 +96,19 @@ class KrigingGP(ExactGP, GPyTorchModel):
         return self._hyperparameters
 
     @property
+    def columns(self) -> Columns:
+        return Columns(self._num_outputs, self._is_ensemble)
+
+    @property
     def batch_shape(self) -> torch.Size:
+        shape = list(self.sets_shape)
+        if self.columns.several:
+            del shape[self.columns.dim + 1]
+        return torch.Size(shape)
+
+    @property
+    def sets_shape(self) -> torch.Size:
+        """The batch shape of the core, which counts the columns too."""
         members = self._hyperparameters.log_theta.shape[:-1]
         return torch.broadcast_shapes(self.train_targets.shape[:-1], members)
 
@@ -102,8 +130,50 @@ class KrigingGP(ExactGP, GPyTorchModel):
         return Observations(X, self.train_targets, self.likelihood.known_noise)
 
     def standardization(self) -> tuple[Tensor, Tensor] | None:
-        """Return the `batch × 1` mean and deviation, if the outcome transform is `Standardize`."""
-        return standardization_of(getattr(self, "outcome_transform", None))
+        """Return the mean and deviation of each data set, if the transform is `Standardize`."""
+        if (parts := standardization_of(getattr(self, "outcome_transform", None))) is None:
+            return None
+        return self.columns.values(parts[0]), self.columns.values(parts[1])
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """Return the model of these columns alone, with their estimates."""
+        count, dim = self.columns.number, self.columns.dim
+        if not len(idcs) or not all(-count <= index < count for index in idcs):
+            raise ValueError(f"The outputs are {idcs}, but the model has 0 to {count - 1}.")
+        model, idcs = self.duplicate(), [index % count for index in idcs]
+        if idcs == list(range(count)):
+            return model
+        with torch.inference_mode(False):
+            model._num_outputs = len(idcs)
+            model._hyperparameters.keep_columns(idcs)
+            model.train_inputs = (take(self.train_inputs[0], dim - 1, idcs),)
+            model.train_targets = take(self.train_targets, dim, idcs)
+            if self._original_train_inputs is not None:
+                model._original_train_inputs = take(self._original_train_inputs, dim - 1, idcs)
+            if (noise := self.likelihood.known_noise) is not None:
+                model.likelihood = KnownNoiseLikelihood(take(noise, dim, idcs)).train(self.training)
+            if hasattr(self, "outcome_transform"):
+                model.outcome_transform = self.outcome_transform.subset_output(idcs)
+            if self.hyperparameters.settings.warp and not model.hyperparameters.settings.warp:
+                model.drop_warp_marker()
+        return model
+
+    def column(self, index: int) -> Self:
+        """Return the model of one column, which lasts as long as this one's factor."""
+        if not self.columns.several:
+            return self
+        process = (self.eval() if self.training else self).process()
+        made = {} if process.in_graph else self._column_memo.get([], dict, key=process)
+        if index not in made:
+            made[index] = self.subset_output([index])
+        return made[index]
+
+    def drop_warp_marker(self) -> None:
+        """Leave the user's own outcome transform, if any, in the place of `BeforeWarp`."""
+        transforms = list(self.get_submodule("outcome_transform").children())
+        del self.outcome_transform
+        if transforms:
+            self.add_module("outcome_transform", *transforms)
 
     def transform_inputs(self, X: Tensor, input_transform: Module | None = None) -> Tensor:
         if input_transform is None and hasattr(self, "input_transform"):
@@ -158,7 +228,7 @@ class KrigingGP(ExactGP, GPyTorchModel):
             model._original_train_inputs = append_rows(self._original_train_inputs, inputs)
         if more.noise is not None:
             model.likelihood = KnownNoiseLikelihood(more.noise).eval()
-        if more.y.dim() == 1:
+        if more.y.shape[:-1].numel() == self._num_outputs:  # one data set, and no fantasies
             settings = self._hyperparameters.settings
             data = settings.scale(more)
             data.warn_of_conflicts(settings.is_exact(data), stacklevel=3)
@@ -173,6 +243,20 @@ class KrigingGP(ExactGP, GPyTorchModel):
     @cached_property
     def _memo(self) -> Memo[GaussianProcess]:
         return Memo()
+
+    @cached_property
+    def _column_memo(self) -> Memo[dict[int, Self]]:
+        return Memo()
+
+    # With these two, BoTorch's `load_state_dict` takes the values through a new outcome transform.
+    def _extract_targets_and_noise(self) -> tuple[Tensor, Tensor | None]:
+        noise, outputs = self.likelihood.known_noise, self.columns.outputs
+        return outputs(self.train_targets), None if noise is None else outputs(noise)
+
+    def _restore_targets_and_noise(self, Y: Tensor, Yvar: Tensor | None, strict: bool) -> None:
+        if Yvar is not None:
+            self.likelihood.noise_covar.noise = self.columns.values(Yvar)
+        self.set_train_data(targets=self.columns.values(Y), strict=strict)
 
     def _factorise(self) -> GaussianProcess:
         with threads_for(self.train_targets.shape[-1]):

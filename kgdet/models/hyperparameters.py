@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from kgdet.gp.data import Data, Observations
+from kgdet.gp.directions import fit_by_direction
 from kgdet.gp.fit import fit
 from kgdet.gp.likelihood import Family, Likelihood
 from kgdet.gp.metric import PRIOR_DEVIATION
@@ -18,7 +19,11 @@ from kgdet.gp.parameters import Parameters
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.settings import Settings
 from kgdet.gp.warp import Warp
+from kgdet.models.columns import take
 from kgdet.support.hardware import precise
+
+# The dimensions of a parameter or a buffer after its batch.
+_OWN_DIMENSIONS = {"log_theta": 1, "prior_median": 1, "warp_best": 1, "shear": 2}
 
 
 class Hyperparameters(Module):
@@ -67,13 +72,7 @@ class Hyperparameters(Module):
             values["log_theta"] = settings.checked_theta(theta, data.X).log()
         elif settings.prior:
             buffers["prior_median"] = values["log_theta"].to(like)
-        members: tuple[int, ...] = values["log_theta"].shape[:-1] if theta is not None else ()
-        if members and shape:
-            raise ValueError(
-                f"An ensemble needs unbatched data, but these have batch shape {tuple(shape)}. "
-                "Build one model for each data set, or give a single θ."
-            )
-        members = members if settings.num_samples is None else (settings.num_samples,)
+        members = settings.members(theta, data.X)
         batch = torch.broadcast_shapes(shape, members)
         values["log_theta"] = values["log_theta"].expand(*batch, -1)
         values |= {part.name: values[part.name].expand(batch) for part in parts[1:] if part.sampled}
@@ -120,14 +119,27 @@ class Hyperparameters(Module):
         if not self.settings.warp:
             return None
         width = self.log_warp.detach().exp().unsqueeze(-1)
-        return Warp(self.warp_best, width if self.settings.maximize else -width)
+        warp = Warp(self.warp_best, width * self.settings.sign(width))
+        return warp.without(self.settings.unwarped(width))
 
     def remove_warp(self) -> Warp:
         """Become the module of a model of the latent values, and return the warp."""
-        warp, self.settings = self.warp, replace(self.settings, warp=False)
+        warp, maximize = self.warp, self.settings.maximize is not False
+        self.settings = replace(self.settings, warp=False, maximize=maximize)
         assert warp is not None
         del self.log_warp, self.warp_best
         return warp
+
+    def keep_columns(self, indices: list[int]) -> None:
+        """Become the module of a model of these columns alone."""
+        for name, tensor in [*self._parameters.items(), *self._buffers.items()]:
+            if tensor is not None and name not in ("schedule", "variance_is_held"):
+                dim = -1 - self.is_ensemble - _OWN_DIMENSIONS.get(name, 0)
+                tensor.data = take(tensor.data, dim, indices)
+        settings = self.settings.of_columns(indices)
+        if self.settings.warp and not settings.warp:
+            self.remove_warp()
+        self.settings = settings
 
     @property
     def nugget(self) -> Tensor:
@@ -175,7 +187,11 @@ class Hyperparameters(Module):
         earlier = None if start is None else start._warm_start(self.settings)
         log_theta = precise(self.log_theta) if self.theta_is_fixed else None
         with torch.inference_mode():
-            found = fit(self.settings, observations, rng, earlier, log_theta=log_theta).parameters
+            if isinstance(self.settings.maximize, tuple):
+                found = fit_by_direction(self.settings, observations, rng, earlier)
+            else:
+                process = fit(self.settings, observations, rng, earlier, log_theta=log_theta)
+                found = process.parameters
         self.store(found, observations)
 
     def _warm_start(self, settings: Settings) -> Parameters:

@@ -9,14 +9,16 @@ from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling import MCSampler
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from kgdet.gp.settings import Settings
 from kgdet.gp.trend import Basis
-from kgdet.models.checks import check_tensors
-from kgdet.models.distributions import KnownNoiseLikelihood, NuggetLikelihood
+from kgdet.gp.warp import Warp
+from kgdet.models.checks import check_tensors, refuse_options
+from kgdet.models.distributions import IndependentNormals, KnownNoiseLikelihood, NuggetLikelihood
 from kgdet.models.exact_gp import KrigingGP
 from kgdet.models.kernel import KrigingKernel
 from kgdet.models.paths import KrigingPaths, draw_paths
@@ -53,7 +55,7 @@ class Kriging(KrigingGP, FantasizeMixin):
 
     Args:
         train_X: The `batch × n × d` points, in any units.
-        train_Y: Their `batch × n × 1` values. Join several outputs with `ModelListGP`.
+        train_Y: Their `batch × n × m` values. Each column has parameters of its own.
         train_Yvar: Known noise variances, shaped like `train_Y`.
         input_transform: A BoTorch input transform. `fit` leaves its parameters as they are.
         outcome_transform: A BoTorch outcome transform.
@@ -82,7 +84,9 @@ class Kriging(KrigingGP, FantasizeMixin):
         theta: Any = None,
         prior: bool = True,
         num_samples: int | None = None,
+        **refused: Any,
     ) -> None:
+        refuse_options(self, refused)
         settings = Settings(trend, nu, isotropic, nugget, prior, num_samples)
         check_tensors(train_X, train_Y, train_Yvar)
         super().__init__(
@@ -91,7 +95,7 @@ class Kriging(KrigingGP, FantasizeMixin):
 
     @property
     def theta(self) -> Tensor:
-        """1 / lengthscale² of each input: `batch × d`, or `h × d` for an ensemble."""
+        """1 / lengthscale² of each input: `batch × d`. Columns, then members, end the batch."""
         theta = self.hyperparameters.log_theta.detach().exp()
         return theta.expand(*theta.shape[:-1], self.observations().X.shape[-1])
 
@@ -155,55 +159,72 @@ class Kriging(KrigingGP, FantasizeMixin):
         """
         if self.training:
             self.eval()
+        columns = self.columns
+        if output_indices and list(output_indices) != list(range(columns.number)):
+            if isinstance(noise := observation_noise, Tensor) and noise.shape[-1] == columns.number:
+                observation_noise = noise[..., output_indices]
+            first, *others = output_indices
+            model = self.subset_output(list(output_indices)) if others else self.column(first)
+            return model.posterior(X, None, observation_noise, posterior_transform)
         X = self.transform_inputs(X)
-        normal = self(X)
+        normal = self(self._for_columns(X))
         if isinstance(observation_noise, Tensor):
-            normal = normal.observed(self._for_members(observation_noise, X).squeeze(-1))
+            normal = normal.observed(columns.values(self._for_members(observation_noise, X)))
         elif observation_noise:
             normal = self.likelihood(normal)
-        posterior: Posterior = GPyTorchPosterior(normal)
-        if hasattr(self, "outcome_transform"):
+        if (scaling := self.standardization()) is not None:
+            normal = normal.affine(*scaling)
+        joined = IndependentNormals.of(normal, columns.dim) if columns.several else normal
+        posterior: Posterior = GPyTorchPosterior(joined)
+        if scaling is None and hasattr(self, "outcome_transform"):
             posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
         posterior = unfloored(posterior, self._is_ensemble)
         if isinstance(posterior, GPyTorchPosterior) and (warp := self.warp) is not None:
-            posterior = WarpedPosterior(posterior, warp)
+            posterior = WarpedPosterior(posterior, Warp(*map(columns.outputs, warp)))
         if posterior_transform is None:
             return posterior
         return unfloored(posterior_transform(posterior=posterior, X=X), self._is_ensemble)
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the posterior mean and variance at each of `batch × m × d` points.
+        """Return the posterior mean and variance at each of `batch × q × d` points.
 
         This builds no covariance and works in blocks, so it suits many points. Both results are
-        `batch × m`, or `batch × h × m` for an ensemble.
+        `batch × q`, or `batch × h × q` for an ensemble. Several columns add a last dimension.
         """
         if self.training:
             self.eval()
         if hasattr(self, "outcome_transform"):
             return self._transformed_marginals(X)
-        mean, s = self.process().moments(self.transform_inputs(X))
-        return mean.to(X.dtype), s.square().to(X.dtype)
+        mean, s = self.process().moments(self._for_columns(self.transform_inputs(X)))
+        return self.columns.last(mean).to(X.dtype), self.columns.last(s).square().to(X.dtype)
 
     def leave_one_out(self) -> LeaveOneOut:
         """Predict each training value from all the others, in closed form.
 
         The trend is estimated again for each, and θ and σ² are held. The results are `batch × n`,
         in the units of `train_Y` after `outcome_transform`, and the variance includes the noise.
+        Several columns add a last dimension.
         """
-        parts = self.process().leave_one_out()
+        parts = map(self.columns.last, self.process().leave_one_out())
         return LeaveOneOut(*(part.to(self.train_targets) for part in parts))
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **_: Any
     ) -> Self:
-        """Return a copy that has also seen `batch × q × d` points and `batch × q × 1` values.
+        """Return a copy that has also seen `batch × q × d` points and `batch × q × m` values.
 
         The trend is estimated again. θ, the nugget and σ² are held until the copy's next `fit`.
         `noise` holds variances, in the units after `outcome_transform`.
         """
-        self.eval()
+        columns = self.eval().columns
+        if Y.dim() < 2 or Y.shape[-1] != columns.number:
+            raise ValueError(
+                f"Y has shape {tuple(Y.shape)}: give … × q × {columns.number}, with one column for "
+                "each of the model's outputs."
+            )
         # An ensemble's members lie along dimension −3, which only fantasies have from the start.
-        batch_dims = self.hyperparameters.log_theta.dim() - 2 if self._is_ensemble else 0
+        own_dims = 2 + columns.several
+        batch_dims = self.hyperparameters.log_theta.dim() - own_dims if self._is_ensemble else 0
         if batch_dims and Y.dim() <= max(X.dim(), batch_dims + 2):
             Y = Y.unsqueeze(-3)
         if self._is_ensemble and Y.dim() > X.dim() + (0 if batch_dims else 1):
@@ -211,8 +232,17 @@ class Kriging(KrigingGP, FantasizeMixin):
             X = X.unsqueeze(-3)
         if hasattr(self, "outcome_transform"):
             Y = self.outcome_transform(Y, X=self.transform_inputs(X))[0]
-        noise = None if noise is None else noise.squeeze(-1)
-        return self.extended(X, Y.squeeze(-1), noise)
+        if noise is not None:
+            noise = columns.values(noise.expand(*noise.shape[:-1], columns.number))
+        return self.extended(columns.points(X), columns.values(Y), noise)
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **more: Any
+    ) -> Self:
+        """Condition on draws at X. Known noise is by default the mean of each column's."""
+        if observation_noise is None and (known := self.likelihood.known_noise) is not None:
+            observation_noise = self.columns.outputs(known).mean(-2, keepdim=True)
+        return super().fantasize(X, sampler, observation_noise, **more)
 
     @property
     def _supports_cache_root(self) -> bool:
@@ -225,11 +255,17 @@ class Kriging(KrigingGP, FantasizeMixin):
         padding = max(len(self.batch_shape) - self._is_ensemble - (X.dim() - 2), 0)
         points = X[(None,) * padding].movedim(-2, 0).unsqueeze(-2)
         posterior = cast(WithMoments, self.posterior(points))
-        mean, variance = posterior.mean[..., 0, 0], posterior.variance[..., 0, 0]
-        return mean.movedim(0, -1), variance.movedim(0, -1)
+        mean, variance = (
+            part[..., 0, :].movedim(0, -2).squeeze(-1)
+            for part in (posterior.mean, posterior.variance)
+        )
+        return mean, variance
+
+    def _for_columns(self, X: Tensor) -> Tensor:
+        return self.process().points(X).unsqueeze(-3) if self.columns.several else X
 
     def _for_members(self, noise: Tensor, X: Tensor) -> Tensor:
-        """Let the members of an ensemble share `batch × q × 1` noise variances."""
+        """Let the members of an ensemble share `batch × q × m` noise variances."""
         return noise.unsqueeze(-3) if self._is_ensemble and 2 < noise.dim() <= X.dim() else noise
 
 

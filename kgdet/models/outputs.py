@@ -121,7 +121,7 @@ def _holder(model: Model, index: int) -> tuple[Model, int]:
         if index < member.num_outputs:
             break
         index -= member.num_outputs
-    return member, index
+    return (member.column(index), 0) if isinstance(member, Kriging) else (member, index)
 
 
 def _selected(

@@ -22,14 +22,17 @@ from kgdet.support.storage import version_of
 
 
 class KrigingPaths(SamplePath):
-    """Maps `… × q × d` points to `sample_shape × batch × q` values, in the units of `train_Y`."""
+    """Maps `… × q × d` points to `sample_shape × batch × q` values, in the units of `train_Y`.
+
+    Several columns are a last batch dimension of both, as for `SingleTaskGP`.
+    """
 
     def __init__(self, model: KrigingGP, sample_shape: torch.Size, prior_sampler: Any) -> None:
         super().__init__()
         self._latent, self._warp = [model.latent], model.warp  # a list, so as to be no submodule
         self._process = process = model.latent.eval().process()
         self.is_ensemble, self.ensemble_as_batch = is_ensemble(model), False
-        solver, shape = process.solver, torch.Size([*sample_shape, *model.batch_shape])
+        solver, shape = process.solver, torch.Size([*sample_shape, *model.sets_shape])
         self._nu = torch.as_tensor(process.likelihood.family.nu, device=solver.X.device)
         self._priors = {
             nu: prior_sampler(model=_unit_process(nu, solver.X), sample_shape=shape)
@@ -48,12 +51,19 @@ class KrigingPaths(SamplePath):
     def forward(self, x: Tensor) -> Tensor:
         (model,), update = self._latent, self._update
         x = model.transform_inputs(x)
-        x = x.unsqueeze(-3) if self.is_ensemble and not self.ensemble_as_batch else x
+        if self.is_ensemble and not self.ensemble_as_batch:
+            x = x.unsqueeze(-3)
+        elif self.is_ensemble and model.columns.several and x.dim() > 2:
+            x = (x.unsqueeze(0) if x.dim() == 3 else x).transpose(-3, -4)
         points = update.coordinates(x)
         values = self._prior(points) + update.centre + update.scale * update.solver.mean(points)
         if hasattr(model, "outcome_transform"):
-            values = model.outcome_transform.untransform(values.unsqueeze(-1), X=x)[0].squeeze(-1)
-        return (values if self._warp is None else self._warp.inverse(values)).to(x.dtype)
+            outputs = model.outcome_transform.untransform(model.columns.outputs(values), X=x)[0]
+            values = model.columns.values(outputs)
+        values = values if self._warp is None else self._warp.inverse(values)
+        if self.is_ensemble and model.columns.several:
+            values = values.transpose(-2, -3)
+        return values.to(x.dtype)
 
     def _prior(self, points: Tensor) -> Tensor:
         points = points * self._process.solver.theta.sqrt().unsqueeze(-2)

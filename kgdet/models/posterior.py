@@ -4,6 +4,7 @@ import torch
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList, TransformedPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import MCMC_DIM, GaussianMixturePosterior
+from gpytorch.distributions import MultitaskMultivariateNormal
 from torch import Tensor
 
 from kgdet.gp.warp import Warp
@@ -29,7 +30,6 @@ class WarpedPosterior(TransformedPosterior):
     """
 
     def __init__(self, latent: GPyTorchPosterior, warp: Warp) -> None:
-        warp = Warp(*(part.unsqueeze(-1) for part in warp))  # for the dimension of the outputs
         super().__init__(latent, lambda samples: warp.inverse(samples).to(samples.dtype))
         self._latent, self._warp = latent, warp
 
@@ -76,9 +76,9 @@ def _mixture_variance(means: Tensor, variances: Tensor) -> Tensor:
 
 def unfloored(posterior: Posterior, ensemble: bool) -> Posterior:
     """Take back a normal that a transform has put in GPyTorch's class, which has a floor."""
-    if type(posterior) is not GPyTorchPosterior or posterior.mean.shape[-1] > 1:
+    if type(posterior) is not GPyTorchPosterior:
         return posterior
     normal = posterior.distribution
-    if not isinstance(normal, KrigingNormal):
+    if not isinstance(normal, KrigingNormal | MultitaskMultivariateNormal):
         normal = KrigingNormal(normal.loc, normal.lazy_covariance_matrix)
     return MixturePosterior(normal) if ensemble else GPyTorchPosterior(normal)

@@ -66,8 +66,8 @@ def shown_inputs(model: Model) -> Tensor | None:
     # In eval mode `train_inputs` are already transformed, and BoTorch sets the originals aside.
     original = model._original_train_inputs if model._has_transformed_inputs else None
     X = train_inputs[0] if original is None else original
-    if X.dim() > 2 and (model.num_outputs > 1 or is_ensemble(model)):
-        X = X[..., 0, :, :]  # one copy for each output or member
+    for copied in (is_ensemble(model), model.num_outputs > 1):  # once for each member and output
+        X = X[..., 0, :, :] if copied and X.dim() > 2 else X
     return X.detach()
 
 

@@ -40,12 +40,12 @@ class Transformed:
 
 
 def standardization_of(transform: object) -> tuple[Tensor, Tensor] | None:
-    """Return the `batch × 1` mean and deviation, if the transform is `Standardize`."""
+    """Return the `batch × 1 × m` means and deviations, if the transform is `Standardize`."""
     if isinstance(transform, ChainedOutcomeTransform) and len(transform) == 1:
         (transform,) = transform.values()
     if type(transform) is not Standardize:
         return None
-    return precise(transform.means).squeeze(-1), precise(transform.stdvs).squeeze(-1)
+    return precise(transform.means), precise(transform.stdvs)
 
 
 def is_one_to_many(transform: InputTransform | None) -> bool:
@@ -54,10 +54,10 @@ def is_one_to_many(transform: InputTransform | None) -> bool:
 
 
 def check_shared(*transforms: InputTransform | OutcomeTransform | None) -> None:
-    """Refuse batched transforms, which would take an ensemble's members for the data sets."""
+    """Refuse batched transforms, which would take the members or the columns for the data sets."""
     modules = [each for each in transforms if isinstance(each, torch.nn.Module)]
     if any(buffer.dim() > 2 for module in modules for buffer in module.buffers()):
         raise ValueError(
-            "A batch of ensembles cannot have a transform for each data set. Kriging scales its "
-            "own data, so leave the transform out."
+            "With num_samples or several columns, a batch cannot have this transform for each data "
+            "set. Kriging scales its own data, so leave the transform out."
         )

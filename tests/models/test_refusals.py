@@ -24,7 +24,7 @@ def spoilt(tensor, value=math.nan):
         ((X, Y, spoilt(Y.abs(), -1)), "train_Yvar is negative in row 3"),
         ((X, Y[:4]), r"train_Y has shape \(4, 1\).*\(5, 2\)"),
         ((X, Y[:, 0]), r"needs \(5, 1\)"),
-        ((X, X), "2 outputs.*ModelListGP"),
+        ((X, X, Y.abs()), r"train_Yvar has shape \(5, 1\).*needs \(5, 2\)"),
         ((X[:, 0], Y), "unsqueeze"),
         ((X[:0], Y[:0]), "at least one point"),
         ((X, Y.float()), r"train_Y.to\(train_X\)"),

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import wilcoxon
 
-from benchmarks.harness import Row, latin_hypercube, rounded
+from benchmarks.harness import Row, latin_hypercube, read_rows, rounded
 
 _WARM = set()
 
@@ -43,6 +43,11 @@ def jobs(args: argparse.Namespace) -> list[Row]:
         for entrant in args.entrants
         for problem in args.problems
     ]
+
+
+def rows(args: argparse.Namespace) -> list[Row]:
+    found = (row for path in (*args.beside, args.out) for row in read_rows(path))
+    return [row for row in found if row["seed"] in args.seeds]
 
 
 def warm_up(entrant: Callable, problem) -> None:
@@ -90,10 +95,21 @@ def lower(ours: dict[int, float], theirs: dict[int, float]) -> bool:
     return bool(mine < other)
 
 
-def clearly_higher(ours: dict[int, float], theirs: dict[int, float]) -> bool:
-    """Test the logarithms of positive figures by signed ranks, as one side of a test at 5%."""
+def not_behind(ours: dict[int, float], theirs: dict[int, float]) -> bool:
+    """Say that ours are not clearly higher, by signed ranks of logarithms, two-sided at 5%."""
     excess = np.subtract(*np.log(np.minimum(paired(ours, theirs), 1e300)))
-    return bool(excess.any() and wilcoxon(excess, alternative="greater").pvalue < 0.025)
+    return not (excess.any() and wilcoxon(excess, alternative="greater").pvalue < 0.025)
+
+
+def against(
+    figures: Callable, who: str, rivals: list[str], problems: list[str], test: Callable
+) -> dict[str, bool]:
+    """Say, for each problem that they all ran, whether the test holds against every rival."""
+    return {
+        problem: all(test(figures(who, problem), figures(rival, problem)) for rival in rivals)
+        for problem in problems
+        if all(figures(who, problem).keys() & figures(rival, problem) for rival in rivals)
+    }
 
 
 def verdict(target: str, holds: dict[str, bool], share: float = 1.0) -> Sequence[str]:

@@ -1,8 +1,8 @@
 """Formulas of whole responses beside least-squares solvers: `python -m benchmarks.responses`."""
 
 from benchmarks import contest
-from benchmarks.contest import by_seed, cell, clearly_higher, lower, median, verdict
-from benchmarks.harness import RESULTS, Row, fill, markdown, read_rows, rounded
+from benchmarks.contest import by_seed, cell, lower, median, not_behind, verdict
+from benchmarks.harness import RESULTS, Row, fill, markdown, rounded
 from benchmarks.response_entrants import ENTRANTS
 from benchmarks.response_problems import PROBLEMS, REPORTED, TUNING, Calibration, LeastMass
 
@@ -38,6 +38,11 @@ def stronger(rows: list[Row], entrant: str, problem: str) -> str:
     return min(filter(ways.get, ways), key=lambda way: median(ways[way]), default=entrant)
 
 
+def no_higher(ours: dict, theirs: dict) -> bool:
+    """Two that both end on the optimum, to rounding, are level."""
+    return not lower(theirs, ours)
+
+
 def report(rows: list[Row], problems: list[str]) -> str:
     def gaps(entrant: str, problem: str) -> dict[int, float]:
         floor = max(1e-9 * PROBLEMS[problem].optimum, 1e-20)  # the optima have ten digits
@@ -52,24 +57,20 @@ def report(rows: list[Row], problems: list[str]) -> str:
 
     def targets(who: str) -> list:
         def against(rivals: list[str], test) -> dict[str, bool]:
-            return {
-                problem: all(test(gaps(who, problem), gaps(rival, problem)) for rival in rivals)
-                for problem in problems
-                if all(gaps(who, problem).keys() & gaps(rival, problem) for rival in rivals)
-            }
+            return contest.against(gaps, who, rivals, problems, test)
 
         near = {
             problem: median(gaps(who, problem)) <= 0.01 * PROBLEMS[problem].optimum
             for problem in problems
             if isinstance(PROBLEMS[problem], LeastMass) and gaps(who, problem)
         }
-        level = against(["scalar"], lambda ours, theirs: not clearly_higher(ours, theirs))
         return [
             verdict(f"{NAMES[who]}: {target}", *figures)
             for target, *figures in [
                 ("below both local solvers on 80%", against(["dfols", "scipy"], lower), 0.8),
+                ("the same, or level with them", against(["dfols", "scipy"], no_higher), 0.8),
                 ("below BoTorch's composite loop", against(["botorch"], lower)),
-                ("never clearly behind kgdet on the value", level),
+                ("never clearly behind kgdet on the value", against(["scalar"], not_behind)),
                 ("within 1% of the least mass", near),
             ]
         ]
@@ -85,7 +86,8 @@ def report(rows: list[Row], problems: list[str]) -> str:
     return "\n".join(
         [
             "Median gap to the optimum (seeds). † marks a solver that did better from the start's",
-            "first point, with the whole budget, than from its best point.\n",
+            "first point, with the whole budget, than from its best point. A gap under 1e-20,",
+            "or under 1e-9 of the optimum, counts as that.\n",
             table(gap_cell),
             "Median CPU seconds a run (seeds).\n",
             table(seconds_cell),
@@ -99,8 +101,7 @@ def main() -> None:
     if not args.report:
         jobs = [job for job in contest.jobs(args) if takes_part(job["entrant"], job["problem"])]
         fill(args.out, run, jobs, args.workers)
-    rows = [row for path in (*args.beside, args.out) for row in read_rows(path)]
-    print(report(rows, args.problems))
+    print(report(contest.rows(args), args.problems))
 
 
 if __name__ == "__main__":

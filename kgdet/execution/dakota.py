@@ -78,7 +78,7 @@ class DakotaDriver(Program):
         super().__init__(args, (), files, folder, timeout, exit_codes, slurm, names.values())
         self.args = [_FILE_NAME.sub(lambda match: names[match[1]], arg) for arg in self.args]
 
-    def check(self, space: Space, n_constraints: int) -> None:
+    def check(self, space: Space, n_constraints: int | None) -> None:
         super().check(space, n_constraints)
         variables = dict(zip(space.names, space.variables, strict=True))
         ours = _ordered(named(space.present(tuple(v.value(0) for v in space.variables))))

@@ -79,7 +79,7 @@ def unheard() -> Iterator[None]:
         CURRENT_CALL.reset(token)
 
 
-def evaluate(f: Callable[[Any], Any], x: Any, n_constraints: int, call: Call) -> Outcome:
+def evaluate(f: Callable[[Any], Any], x: Any, n_constraints: int | None, call: Call) -> Outcome:
     token = CURRENT_CALL.set(call)
     try:
         outcome = Outcome.of(f(x), n_constraints)

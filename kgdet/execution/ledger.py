@@ -11,6 +11,7 @@ from kgdet.execution.readers import UNMATCHED
 from kgdet.records.history import History, Record
 from kgdet.records.journal import Journal
 from kgdet.records.outcome import Outcome
+from kgdet.records.outputs import agree
 from kgdet.records.sources import Source
 from kgdet.space.space import Point
 
@@ -84,8 +85,7 @@ class Ledger:
                     gone += record.values is not None
                     continue
                 outcomes.append(outcome := self._read(program, folder))
-                if (outcome.values, outcome.error) != (record.values, record.error):
-                    new = Record(record.point, outcome.values, outcome.error)
+                if not _same(history.scored(new := Record.of(record.point, outcome)), record):
                     journal.read_again(new, Source(source.folder, simulator, reading))
         for outcome in outcomes:
             self.pass_on(outcome)
@@ -111,6 +111,12 @@ class Ledger:
 
     def _read(self, program: Program, folder: RunFolder) -> Outcome:
         try:
-            return program.outcome_in(folder, self._history.n_constraints)
+            return program.outcome_in(folder, self._history.width)
         except SetupError as error:
             return Outcome.raised(error)
+
+
+def _same(one: Record, other: Record) -> bool:
+    ours, theirs = one.outputs or {}, other.outputs or {}
+    same_outputs = ours.keys() == theirs.keys() and agree(ours, theirs)
+    return same_outputs and (one.values, one.error) == (other.values, other.error)

@@ -6,23 +6,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from kgdet.execution.text import SAMPLE, plain, wide_codec
+from kgdet.records.decimals import DECIMAL, NUMBER
+from kgdet.records.decimals import number as number
 
 # A long file is searched a window at a time. The margins hold a match that crosses a border.
 WINDOW, MARGIN = 4 << 20, 1 << 20
 
-# Fortran writes D or Q for E, and drops the letter from an exponent of three digits.
-_DECIMAL = r"(?:\d++\.\d*+|\.\d++)(?:[edq][+-]?\d++|[+-]\d{3}(?![\d.]))?"
-_NUMBER = re.compile(rf"[+-]?(?:{_DECIMAL}|\d++(?:[edq][+-]?\d++)?|nan|inf(?:inity)?)", re.I)
 # Columns of fixed width run together where a sign fills the gap.
-_RUN_TOGETHER = re.compile(rf"[+-]?{_DECIMAL}(?:[+-]{_DECIMAL})+", re.I)
+_RUN_TOGETHER = re.compile(rf"[+-]?{DECIMAL}(?:[+-]{DECIMAL})+", re.I)
 _LIKE_A_NUMBER = re.compile(r"[+\-−]?\.?\d|.*\*\*|\*$")
-
-
-def number(word: str) -> float | None:
-    """Read a number as C or Fortran writes it. Return None if the word is not one."""
-    if not _NUMBER.fullmatch(word := word.strip()):
-        return None
-    return float(re.sub(r"(?<=[\d.])(?:[dq]|(?=[+-]))", "e", word, flags=re.I))
 
 
 def is_garbled(word: str) -> bool:
@@ -35,7 +27,7 @@ def numbers_on(line: str, where: str) -> list[float]:
     numbers: list[float | None] = []
     for word in re.split(r"[\s,;:=|()\[\]{}\"']+", line):
         if number(word) is None and _RUN_TOGETHER.fullmatch(word):
-            numbers += map(number, _NUMBER.findall(word))
+            numbers += map(number, NUMBER.findall(word))
         elif is_garbled(word):
             raise ValueError(f"{where} has {word!r:.80}, which is no number")
         else:
@@ -46,7 +38,7 @@ def numbers_on(line: str, where: str) -> list[float]:
 
 
 def has_words(line: str) -> bool:
-    return any(map(str.isalpha, _NUMBER.sub("", line)))
+    return any(map(str.isalpha, NUMBER.sub("", line)))
 
 
 def end_of(path: Path, length: int) -> str:

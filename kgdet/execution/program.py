@@ -126,9 +126,10 @@ class Program(ABC):
             twin.decks = {name: (p.read_bytes(), p.stat().st_mode) for name, p in paths.items()}
         return twin
 
-    def check(self, space: Space, n_constraints: int) -> None:
+    def check(self, space: Space, n_constraints: int | None) -> None:
         """Refuse a mistake that would show anywhere in the space, without running the program."""
-        self._check_constraints(n_constraints)
+        if n_constraints is not None:
+            self._check_constraints(n_constraints)
         program, points = self.frozen(), _samples(space)
         program._check_points(points)
         specs = program._formats(points[0])
@@ -170,7 +171,7 @@ class Program(ABC):
                 raise
         return folder
 
-    def outcome_in(self, folder: RunFolder, n_constraints: int) -> Outcome:
+    def outcome_in(self, folder: RunFolder, n_constraints: int | None) -> Outcome:
         """Read a call that has ended."""
         return evaluate(self._result_in, folder, n_constraints, Call())
 

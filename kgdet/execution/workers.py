@@ -43,7 +43,7 @@ class Workers:
     def __init__(
         self,
         f: Callable[[Any], Any],
-        n_constraints: int,
+        n_constraints: int | None,
         executor: Any,
         workers: int | None,
         timeout: float | None = None,
@@ -168,7 +168,7 @@ class Workers:
     @staticmethod
     def disown(outcome: Outcome) -> None:
         """Keep the next run from reading a failure that Ctrl-C may have caused."""
-        for folder in map(RunFolder, outcome.folders if outcome.values is None else ()):
+        for folder in map(RunFolder, outcome.folders if outcome.error else ()):
             if not folder.is_job:
                 folder.close()
 

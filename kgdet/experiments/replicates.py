@@ -12,7 +12,14 @@ from kgdet.gp.settings import Settings
 from kgdet.policy import exploitation
 from kgdet.policy.policies import MEAN, Policy
 from kgdet.policy.score import Score
-from kgdet.policy.search import OPTIMUM, UNIFORM_CANDIDATES, UNIFORM_STARTS, Search, thorough
+from kgdet.policy.search import (
+    OPTIMUM,
+    UNIFORM_CANDIDATES,
+    UNIFORM_STARTS,
+    Search,
+    step_lengths,
+    thorough,
+)
 from kgdet.support.ascent import Effort, best_rows
 
 # A batch pays for every point, where one run pays for every call. So a search keeps its best
@@ -44,7 +51,9 @@ class Replicates:
         origin = best_rows(X, y).unsqueeze(-3)
         model = fit(self._settings, observations, for_fit, self._estimate, origin=origin)
         self._estimate = model.estimate
-        return Searches(model, Search.on(model, X, self._upper, for_search), y, self._kept)
+        return Searches(
+            model, Search(X, step_lengths(model), self._upper, for_search), y, self._kept
+        )
 
 
 class Searches:

@@ -131,7 +131,7 @@ class Data:
         """Return what θ is fitted to: the data, or the first principal components of an array."""
         if not self.is_array:
             return self
-        y = self.y * (self.y_scale / self.y_scale.max())
+        y = (self.y * (self.y_scale / self.y_scale.max())).flatten(0, -2)
         _, sizes, axes = torch.linalg.svd(y - y.mean(-1, keepdim=True), full_matrices=False)
         count = int((sizes[:_COMPONENTS] > _LEAST_COMPONENT * sizes[0]).sum())
         sizes, axes = (sizes[:count], axes[:count]) if count else (sizes[:1] + 1, 0 * axes[:1])

@@ -261,12 +261,12 @@ class GaussianProcess:
         return mean, self._stretched(variance, 2), residuals
 
     def scatter(self, normals: Tensor) -> Tensor:
-        """Map `s × n` standard normals to `s × k` draws of an array, each of variance σ².
+        """Map `s × … × n` standard normals to `s × … × k` draws of an array, of variance σ².
 
         They have the covariance of the data's residuals, Rᵀ Ψ⁻¹ R / n, which is never formed.
         """
         residuals = self.solver.residual.squeeze(-2) / math.sqrt(normals.shape[-1])
-        return normals @ self._stretched(residuals).mT
+        return torch.einsum("k...n,s...n->s...k", self._stretched(residuals), normals)
 
     def log_density(self, y: Tensor) -> Tensor:
         """Return that of values at the data's points, with every prior but that of θ."""
@@ -277,6 +277,12 @@ class GaussianProcess:
             offsets = (self.values[part.name] - part.centre) / part.deviation
             value = value - offsets.square().sum(-1) / 2
         return sum(self.inputs.log_weights, value)
+
+    def evidence(self) -> float:
+        """Return the log density of the fit, up to a constant. Constant values are no evidence."""
+        if self.estimate is None or not self.estimate.fitted:
+            return 0.0
+        return float(self.likelihood.like(data=self.data.components()).value(self.estimate.mode))
 
     def trend_coefficients(self) -> Tensor:
         data, coefficients = self.data, self.solver.coefficients.squeeze(-2) * self.scale

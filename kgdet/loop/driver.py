@@ -4,11 +4,13 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import closing, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from kgdet.execution.interrupts import uninterrupted
 from kgdet.execution.ledger import Ledger
 from kgdet.execution.workers import Workers
+from kgdet.loop.mistakes import check_result
 from kgdet.loop.outage import Streak
 from kgdet.loop.result import Result
 from kgdet.loop.run import Run
@@ -16,6 +18,7 @@ from kgdet.loop.stop import Stop
 from kgdet.planning.strategy import Strategy
 from kgdet.records.history import Record
 from kgdet.records.outcome import Outcome
+from kgdet.records.scoring import Fault
 from kgdet.space.space import Bounds, Point
 from kgdet.support.arguments import check_count, quoted
 from kgdet.support.progress import progress_bar
@@ -33,6 +36,8 @@ def minimize(
     bounds: Bounds,
     budget: int,
     *,
+    objective: Any = None,
+    constraints: Any = (),
     x0: Any = None,
     y0: Any = None,
     seed: int | None = None,
@@ -59,6 +64,11 @@ def minimize(
         bounds: A list of `(low, high)`, so that `f` takes a NumPy vector; or a dict from names to
             `(low, high)`, `Real`, `Integer` or `Choice`, so that `f` takes a dict.
         budget: The calls of `f` in all, with the start, failures and those in the journal.
+        objective: What to optimise, if `f` returns a dict of outputs, or an array that is named y.
+            A text such as `"sum((gain - measured)**2)"`, or a function of a dict of the outputs and
+            the variables. A list of two to four finds their trade-off front.
+        constraints: Limits on the outputs, which need `objective`. Each is a text such as
+            `"stress <= 250"`, or a function that returns a g ≤ 0.
         x0: Points to evaluate first or, with `y0`, data in hand: an array, a list of dicts or a
             data frame. Or a `Result` alone. They take the place of as much of the start design.
         y0: The results at `x0`. They do not count towards the budget.
@@ -83,6 +93,7 @@ def minimize(
         RuntimeError: If `f` raises at every point of the start, or returns too many numbers before
             it has ever worked. It quotes the cause. Also if the executor breaks for good, or an
             outside program cannot be started.
+        ValueError: If a formula does not fit the first result, which is kept. It lists the outputs.
         OSError: If the journal cannot be written.
 
     Example:
@@ -100,6 +111,8 @@ def maximize(
     bounds: Bounds,
     budget: int,
     *,
+    objective: Any = None,
+    constraints: Any = (),
     x0: Any = None,
     y0: Any = None,
     seed: int | None = None,
@@ -132,7 +145,8 @@ def _run(
     check_count("budget", problem["budget"], least=0 if has_data else 1)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {quoted(callback)}: give a function of the Result, or None.")
-    pool = Workers(f, problem["n_constraints"], executor, workers, timeout)
+    width = problem["n_constraints"] if problem["objective"] is None else None
+    pool = Workers(f, width, executor, workers, timeout)
     with closing(pool), closing(Run.begin(**problem)) as run:
         counts = {"total": run.budget, "initial": run.history.nfev}
         with progress_bar(progress, unit="run", **counts) as bar:
@@ -174,6 +188,7 @@ class _Driver:
         run, history = self._run, self._history
         self._pool.check(history.space)
         self._ledger.review()
+        run.check_old_results()
         self._worked = any(r.values and not r.given for r in history.records)
         self._patience = _RESUMED_PATIENCE if self._worked else self._patience
         self._discount_outage()  # one that the last run was killed too soon to note
@@ -193,8 +208,9 @@ class _Driver:
         if pool.has_finished():
             with uninterrupted():
                 x, outcome = pool.collect()
-                self._record(x, outcome)
+                record = self._record(x, outcome)
             self._ledger.pass_on(outcome)
+            check_result(self._history, record)
             self._report()
         elif len(pool) < pool.capacity and (point := self._next_point()) is not None:
             pool.submit(self._history.space.present(point), self._ledger.origin(point))
@@ -211,16 +227,23 @@ class _Driver:
             return None
         return self._run.ask(streak.next_probe(in_flight))
 
-    def _record(self, x: Any, outcome: Outcome) -> None:
+    def _record(self, x: Any, outcome: Outcome) -> Record:
         self._outcomes.append(outcome)
-        self._worked |= outcome.values is not None
-        record = Record(self._history.space.point(x), outcome.values, outcome.error)
-        self._run.tell(record, self._ledger.source(outcome))
+        told = Record.of(self._history.space.point(x), outcome)
+        record = self._run.tell(told, self._ledger.source(outcome))
         self._ledger.close(outcome)
+        self._worked |= record.values is not None
+        if record.fault is Fault.RAISED and not self._worked:
+            self._outcomes[-1] = replace(outcome, trace=record.error)
+        return record
 
     def _report(self) -> None:
         if self._bar is not None:
-            self._bar.set_postfix(best=self._run.result().fun, refresh=False)
+            result = self._run.result()
+            self._bar.set_postfix(
+                best=result.fun if result.y.ndim == 1 else f"{len(result.pareto)} on the front",
+                refresh=False,
+            )
             with suppress(OSError):  # nobody is watching any more
                 self._bar.update()
         if self._callback is not None and self._callback(self._run.result()):
@@ -235,9 +258,10 @@ class _Driver:
                 f"n_constraints to their count.\n\n{wrong.error}"
             )
         if len(outcomes) >= patience and all(outcome.trace for outcome in outcomes):
+            culprit = "f" if outcomes[0].outputs is None else "A formula"
             return (
-                f"f raised at all {len(outcomes)} points that it was given, so it probably has a "
-                f"mistake. Mend it, or give a point that works as x0.\n\n{outcomes[0].trace}"
+                f"{culprit} raised at all {len(outcomes)} points that it was given, so it probably "
+                f"has a mistake. Mend it, or give a point that works as x0.\n\n{outcomes[0].trace}"
             )
         return None
 
@@ -281,7 +305,7 @@ class _Driver:
                 # A result that the disk refuses is in memory all the same.
                 with suppress(KeyboardInterrupt, RuntimeError, OSError, Warning):
                     x, outcome = self._pool.collect()
-                    if failures or outcome.values is not None:
+                    if failures or outcome.error is None:
                         self._record(x, outcome)
                     else:
                         self._pool.disown(outcome)

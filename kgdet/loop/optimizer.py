@@ -1,8 +1,10 @@
 """The ask/tell loop."""
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
+from kgdet.loop.mistakes import check_result
 from kgdet.loop.result import Result
 from kgdet.loop.run import Run
 from kgdet.loop.stop import Stop
@@ -28,6 +30,8 @@ class Optimizer:
             `(low, high)`, `Real`, `Integer` or `Choice`, so that points are dicts.
         maximize: Whether larger values are better.
         budget: How many evaluations to ask for in all. Rows given with `y0` do not count.
+        objective: A formula of the outputs that are told, or a list of them, as for `minimize`.
+        constraints: Limits on those outputs, as for `minimize`.
         x0: Points to evaluate first or, with `y0`, data in hand: an array, a list of dicts or a
             data frame. Or a `Result` alone. They take the place of as much of the start design.
         y0: The results at `x0`, one row for each point.
@@ -55,6 +59,8 @@ class Optimizer:
         *,
         maximize: bool = False,
         budget: int | None = None,
+        objective: Any = None,
+        constraints: Any = (),
         x0: Any = None,
         y0: Any = None,
         seed: int | None = None,
@@ -66,6 +72,11 @@ class Optimizer:
         device: "str | torch.device | None" = None,
     ) -> None:
         self._run = Run.begin(**{k: v for k, v in locals().items() if k != "self"})
+        try:
+            self._run.check_old_results()
+        except BaseException:
+            self.close()
+            raise
 
     def __enter__(self) -> Self:
         return self
@@ -119,23 +130,25 @@ class Optimizer:
         Args:
             x: The point.
             y: A number, or `(y, g1, …)` with constraints. None, NaN or inf is a failure, but a
-                constraint of −inf is met.
+                constraint of −inf is met. With `objective`, the outputs.
             error: The reason for a failure.
 
         Raises:
+            ValueError: If a formula does not fit the outputs, which are kept.
             OSError: If the journal cannot be written. The result is kept in memory, is in the
                 error's `result`, and is written with the next one.
         """
         history = self._run.history
-        outcome = Outcome.of(y, history.n_constraints)
-        if error is not None and outcome.values is not None:
+        outcome = Outcome.of(y, history.width)
+        told = Record.of(history.space.point(x), outcome)
+        if error is not None and history.scored(told).values is not None:
             raise ValueError(
                 f"y is {quoted(y)}, but error is {quoted(error)}: for a failure, pass y=None."
             )
         if isinstance(error, BaseException):
             error = Outcome.raised(error).error
-        reason = outcome.error if error is None else str(error)
-        self._run.tell(Record(history.space.point(x), outcome.values, reason))
+        told = told if error is None else replace(told, error=str(error))
+        check_result(history, self._run.tell(told))
 
     def set_pending(self, points: list[Point]) -> None:
         """Replace the pending points, for an adapter whose host keeps track of them. Not public."""
@@ -147,9 +160,13 @@ class Optimizer:
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = {name: value for name, value in vars(self).items() if name != "_run"}
-        return {"version": 1, "run": self._run.to_plain(), "attributes": attributes}
+        return {
+            "version": 1 + self._run.history.has_outputs,
+            "run": self._run.to_plain(),
+            "attributes": attributes,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if version_of(state, self, newest=1) == 0:
+        if version_of(state, self, newest=2) == 0:
             state = optimizer_state(state)
         vars(self).update(state["attributes"], _run=Run.from_plain(state["run"]))

@@ -15,7 +15,8 @@ def load(journal: str | os.PathLike[str]) -> Result:
 
     The result's `message` counts the results and the open points, and an option that JSON cannot
     hold loads as its label. Its model is that of the default `Strategy`, and knows the input
-    constraints that are texts. Until a model is used, torch is not imported.
+    constraints that are texts. Until a model is used, torch is not imported. Outputs have the
+    scores of the last call.
 
     Args:
         journal: The journal's path.
@@ -37,7 +38,7 @@ def load(journal: str | os.PathLike[str]) -> Result:
     past = Replay(file, file.read())
     if past.seed is None:
         raise file.refusal(1, "there is no header yet. Wait for its run to begin.")
-    history = past.history
+    history = past.scores.applied_to(past.history)
     if texts := [rule for rule in past.rules if rule is not None]:
         history = History.from_plain(history.to_plain() | {"input_constraints": texts})
     history.forbidden |= past.forbidden

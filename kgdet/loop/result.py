@@ -12,6 +12,7 @@ from kgdet.loop.importance import total_indices
 from kgdet.loop.plan import Plan
 from kgdet.records.columns import result_columns
 from kgdet.records.history import History, Record
+from kgdet.records.output_table import columns_of, stacks_of
 from kgdet.support.arrays import Array
 from kgdet.support.extras import needs_extra
 from kgdet.support.legacy.runs import result_state
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from kgdet.planning.final_model import FinalModel
     from kgdet.planning.planner import Planner
 
+_COMPROMISE = " x is the point of the front nearest the ideal, with each objective scaled 0 to 1."
+
 
 @public
 class Result:
@@ -34,12 +37,14 @@ class Result:
 
     Attributes:
         x: The best feasible point evaluated, in the form that `f` takes; None if there is none.
-        fun: Its true value, or NaN.
+            With several objectives, the one of the front that is nearest the ideal.
+        fun: Its true value, or NaN; with several objectives, an array of them.
         success: Whether there is such a point.
         message: Why the run ended.
         nfev: The calls of `f`, which leaves out rows given with `y0`.
-        y: Every value in order, rows given with `y0` first, with NaN for a failure.
-        constraint_values: The `n × k` values of the constraints.
+        y: Every value in order, rows given with `y0` first, with NaN for a failure. It is
+            `n × m` with several objectives.
+        constraint_values: The `n × k` values of the constraints: of a formula, its largest excess.
         errors: For each row, the reason for its failure, or None.
         maximize: Whether larger values are better.
     """
@@ -52,12 +57,15 @@ class Result:
         self._records = history.rows
         best, values = history.best(), history.values(self._records)
         self.x: Any = None if best is None else history.space.present(best.point)
-        self.fun: float = best.values[0] if best and best.values else math.nan
+        m, fun = history.n_objectives, history.values([best or Record((), None)])[0]
+        self.fun: Any = fun[:m] if m > 1 else float(fun[0])
         self.success: bool = best is not None
         self.message: str = reason if self.success else f"{_shortfall(history)} {reason}"
+        if self.success and m > 1:
+            self.message += _COMPROMISE
         self.nfev: int = history.nfev
-        self.y: Array = values[:, 0]
-        self.constraint_values: Array = values[:, 1:]
+        self.y: Array = values[:, :m] if m > 1 else values[:, 0]
+        self.constraint_values: Array = values[:, m:]
         self.errors: list[str | None] = [record.error for record in self._records]
         self.maximize: bool = history.maximize
 
@@ -69,6 +77,24 @@ class Result:
         return points if space.named else np.reshape(points, (-1, len(space.names)))
 
     @cached_property
+    def outputs(self) -> dict[str, np.ndarray]:
+        """What `f` returned by name, with a row for each of `y`; empty without `objective`.
+
+        A row is NaN where the call failed to give that output. Texts are in an array of objects.
+        """
+        return stacks_of(self._records)
+
+    @cached_property
+    def pareto(self) -> np.ndarray:
+        """The indices into `X` and `y` of the feasible points that no other dominates.
+
+        They are sorted by the first objective, and equal rows all count. With one objective they
+        are the best.
+        """
+        rows = {id(record): row for row, record in enumerate(self._records)}
+        return np.array([rows[id(record)] for record in self._history.front()], dtype=int)
+
+    @cached_property
     def x_model(self) -> Any:
         """The optimum of the final model, which is the paper's answer; None without a model."""
         model = self.final_model
@@ -76,7 +102,10 @@ class Result:
 
     @cached_property
     def model(self) -> "Kriging | None":
-        """The final model, in internal coordinates and units that may change."""
+        """The final model, in internal coordinates and units that may change.
+
+        With `objective` it is that of `to_botorch`.
+        """
         return None if self.final_model is None else self.final_model.internal()
 
     @cached_property
@@ -84,18 +113,24 @@ class Result:
         """The largest expected improvement left, in the units of `f`; NaN without a model.
 
         It is a hint and not a bound: the model cannot expect a peak that it has seen no sign of.
-        It is infinite while no point is feasible.
+        It is infinite while no point is feasible, and NaN with several objectives.
         """
         return math.nan if self.final_model is None else self.final_model.expected_gain()
 
-    def predict(self, X: Any) -> tuple[Array, Array]:
+    def predict(self, X: Any, output: str | None = None) -> tuple[Array, Array]:
         """Return the final model's mean and deviation at each point, in the units of `f`.
 
         Where the loop warped the values, these are the model's mean mapped back, and half the
-        width of its one-deviation interval mapped back.
+        width of its one-deviation interval mapped back. A formula's mean is its value at the
+        outputs' means, and its deviation is that of their draws about it.
+
+        Args:
+            X: The points.
+            output: The name of an output to predict, in place of the objective.
         """
-        space = self._history.space
-        return self._fitted().predict(space.encode(space.points(X, "X")))
+        space, model = self._history.space, self._fitted()
+        cube = space.encode(space.points(X, "X"))
+        return model.predict(cube) if output is None else model.predict_output(output, cube)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Return the mean and deviation at each row of `y`, from the model without that row.
@@ -111,12 +146,12 @@ class Result:
         points = [record.point for record in self._records]
         return self._fitted().leave_one_out(self._history.space.encode(points))
 
-    def importance(self) -> dict[str, float]:
+    def importance(self) -> dict[str, Any]:
         """Return, by name, each variable's total Sobol index of the mean of `predict`.
 
         That is the share of the mean's variance that involves the variable, with all variables
         independent and uniform on their own scales. With input constraints it is still over the
-        whole box, and warns of that.
+        whole box, and warns of that. With several objectives, each variable has an array.
 
         Example:
             ```python
@@ -130,7 +165,8 @@ class Result:
 
         It is an `AdaptiveKriging`, or a `Kriging` under `Strategy.paper`. It takes your values in
         the order of `bounds`: a `Choice` as one-hot columns, and an ordered one as its number or
-        else its index.
+        else its index. With `objective` it has a column for each element of the outputs that the
+        formulas use, in the order in which they are first read.
 
         Example:
             ```python
@@ -142,18 +178,26 @@ class Result:
     def to_frame(self) -> "pandas.DataFrame":
         """Return the history with a column for each variable, then y, g1, …, and error.
 
-        If a variable has one of those names, the added column takes a trailing underscore.
+        If a variable or an output has one of those names, the added column takes a trailing
+        underscore. Several objectives are y1, y2, …, and `pareto` marks their front. A column for
+        each element of the outputs comes last, as in `stress[0]`.
         """
         with needs_extra("notebooks"):
             import pandas
-        names = self._history.space.names
-        frame = pandas.DataFrame(self.X, columns=names)
-        columns = [self.y, *self.constraint_values.T, self.errors]
-        for name, column in zip(result_columns(names, len(columns) - 2), columns, strict=True):
-            frame[name] = column
-        return frame
+        frame = pandas.DataFrame(self.X, columns=self._history.space.names)
+        return pandas.concat([frame, pandas.DataFrame(self.columns())], axis=1)
 
-    # The next three are what the plots and the command read. They are not public.
+    # The next four are what the plots and the command read. They are not public.
+
+    def columns(self) -> dict[str, Any]:
+        """Return the columns of a table of the results, but for those of the variables."""
+        history, outputs = self._history, columns_of(self.outputs)
+        scores = [*np.atleast_2d(self.y.T), *self.constraint_values.T]
+        if history.n_objectives > 1:
+            scores.append(np.isin(np.arange(len(self.y)), self.pareto))
+        taken = {*history.space.names, *outputs}
+        names = result_columns(taken, history.n_constraints, history.n_objectives)
+        return dict(zip(names, [*scores, self.errors], strict=True)) | outputs
 
     @property
     def history(self) -> History:
@@ -167,9 +211,9 @@ class Result:
     @cached_property
     def final_model(self) -> "FinalModel | None":
         check_size(len(self._history.records), 0)
-        from kgdet.planning.final_model import FinalModel  # which imports torch
+        from kgdet.planning.final_responses import final_model  # which imports torch
 
-        return FinalModel.of(self._planner or self._plan.planner(self._history.snapshot()))
+        return final_model(self._planner or self._plan.planner(self._history.snapshot()))
 
     def _fitted(self) -> "FinalModel":
         if self.final_model is None:
@@ -180,24 +224,26 @@ class Result:
         history = self._history.to_plain()
         history["input_constraints"] = [*filter(_survives_pickling, history["input_constraints"])]
         # The model is a function of the history, so it is fitted again rather than stored.
-        derived = ("_history", "_plan", "_planner", "_records", "final_model", "model")
+        derived = ("_history", "_plan", "_planner", "_records", "final_model", "model", "outputs")
         attributes = {name: value for name, value in vars(self).items() if name not in derived}
         return {
-            "version": 1,
+            "version": 1 + self._history.has_outputs,
             "history": history,
             "plan": {**vars(self._plan)},
             "attributes": attributes,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if version_of(state, self, newest=1) == 0:
+        if version_of(state, self, newest=2) == 0:
             state = result_state(state)
         Result.__init__(self, History.from_plain(state["history"]), Plan(**state["plan"]), "")
         vars(self).update(state["attributes"])
 
     def __repr__(self) -> str:
         given = len(self.errors) - self.nfev
-        lines = [f"Result: {self.message}", f"  fun:  {self.fun:.8g}", f"  x:    {self.x}"]
+        fun = ", ".join(f"{value:.8g}" for value in np.atleast_1d(self.fun))
+        lines = [f"Result: {self.message}", f"  fun:  {fun}", f"  x:    {self.x}"]
+        lines += [f"  front: {len(self.pareto)} points"] if self.y.ndim > 1 else []
         lines.append(f"  nfev: {_tally(self.errors[given:])}")
         return "\n".join(lines + ([f"  given: {_tally(self.errors[:given])}"] if given else []))
 

@@ -6,20 +6,24 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kgdet.execution.interrupts import uninterrupted
+from kgdet.loop.mistakes import misfit, warn_of_unscored
 from kgdet.loop.plan import Plan
 from kgdet.loop.result import Result
-from kgdet.loop.stop import Stop, reason_to_stop
+from kgdet.loop.stop import Stop, check_serves_a_front, reason_to_stop
 from kgdet.planning.strategy import Strategy
 from kgdet.records.history import History, Record
 from kgdet.records.journal import Journal
 from kgdet.records.reconcile import reconcile
 from kgdet.records.sources import Source
 from kgdet.records.start import read_start
+from kgdet.space.criteria import Criteria
 from kgdet.space.space import Bounds, Point, Space
 from kgdet.support.arguments import check_count, quoted, seed_or_fresh
 from kgdet.support.limits import check_size
@@ -42,6 +46,7 @@ class Run:
         self._journal: Journal | None = None
         self._unclaimed: list[Point] = []  # pending points that no caller has in hand
         self._gains: dict[int, float] = {}  # the expected gain, by the number of results
+        self._had_score: list[bool] = []  # for each of the journal's results, under its last call
         self._stopped: str | None = None
         self._exhausted = False
 
@@ -52,6 +57,8 @@ class Run:
         *,
         maximize: bool,
         budget: int | None,
+        objective: Any,
+        constraints: Any,
         x0: Any,
         y0: Any,
         seed: int | None,
@@ -76,14 +83,28 @@ class Run:
         ):
             if not isinstance(value, kinds):
                 raise TypeError(f"{name} is {quoted(value)}: give {remedy}.")
-        history = History(Space(bounds, input_constraints), int(n_constraints), bool(maximize))
+        history = History(
+            space := Space(bounds, input_constraints), int(n_constraints), bool(maximize)
+        )
+        if criteria := Criteria.read(space, objective, constraints):
+            if n_constraints:
+                raise ValueError(
+                    f"n_constraints is {n_constraints}, but objective is given: leave it out, and "
+                    'write the limits as constraints, as in ["stress <= 250"].'
+                )
+            history = History.scored_by(criteria, space, bool(maximize))
+        if stop is not None and history.n_objectives > 1:
+            check_serves_a_front(stop)
         first, given = read_start(history, x0.history if isinstance(x0, Result) else x0, y0)
         _check_size(history, budget, given)
+        given = [*map(history.scored, given)]
+        if reason := misfit(given):
+            raise ValueError(reason)
         plan = Plan(seed_or_fresh(seed), {}, strategy or Strategy(), budget, first, device)
         run = cls(plan.planner(history), stop, began)
         if journal is None:
             for record in given:
-                history.add(record)
+                history.add(record.as_told())
             return run
         run._journal = Journal(journal, history)
         try:
@@ -100,14 +121,20 @@ class Run:
         if not keep_seed and past.seed is not None:
             planner.seed = past.seed
         planner.memory, self._gains = past.memory, past.gains
+        self._had_score = [score.get("y") is not None for score in past.scores.rows]
         with self._saving("its first lines"):
             journal.begin(planner.seed)
-            for old, new in corrections:
-                history.correct(old, new)
-            if corrections:
-                journal.corrected([new for _, new in corrections])
-            if given:
-                journal.told(*[(record, history.add(record)) for record in given])
+            # Formulas that do not fit must not replace the scores, unless a folder is read again.
+            if not self._misfit() and journal.scored():
+                self._gains.clear()
+            rows = {id(record): row for row, record in enumerate(history.log)}
+            corrected = [(rows[id(old)], new.as_told()) for old, new in corrections]
+            for row, record in corrected:
+                history.correct(row, record)
+            if corrected:
+                journal.corrected(corrected)
+            if told := [record.as_told() for record in given]:
+                journal.told(*[(record, history.add(record)) for record in told])
         if forbidden := [point for point in history.pending if not history.space.allows(point)]:
             warnings.warn(
                 f"{len(forbidden)} of the journal's open points break input_constraints, and are "
@@ -117,6 +144,21 @@ class Run:
         for point in forbidden:
             self.cancel(point)
         self._unclaimed = [*history.pending]
+
+    def check_old_results(self) -> None:
+        """Refuse formulas that fit none of the results that had a score, and warn of any others."""
+        if reason := self._misfit():
+            raise ValueError(reason)
+        if self._journal is not None:
+            with self._saving("the scores"):
+                self._journal.scored()
+        log = self.history.log
+        warn_of_unscored(
+            self.history, [*compress(log, self._had_score), *log[len(self._had_score) :]]
+        )
+
+    def _misfit(self) -> str | None:
+        return misfit(self.history.log) if any(self._had_score) else None
 
     @property
     def journal(self) -> Journal | None:
@@ -163,15 +205,17 @@ class Run:
             raise
         return points
 
-    def tell(self, record: Record, source: Source | None = None) -> None:
+    def tell(self, record: Record, source: Source | None = None) -> Record:
+        """Take a result, and return it as it is kept."""
         history, open_points = self.history, len(self.history.pending)
         with uninterrupted():
             kept = history.add(record)
             self._exhausted &= kept.asked is None  # finer digits may leave room for more points
             if self._journal is not None:
-                with self._saving(record):
+                with self._saving(replace(kept, point=record.point)):
                     self._journal.told((record, kept), source=source)
         _warn_of_rounding(history, record, kept, missed=0 < open_points == len(history.pending))
+        return kept
 
     def cancel(self, point: Point) -> None:
         with uninterrupted():
@@ -284,6 +328,8 @@ class Run:
         run = cls(planner, plain["stop"], time.monotonic() - plain["seconds"])
         run._unclaimed, run._exhausted = plain["unclaimed"], plain["exhausted"]
         run._stopped, run._gains = plain["stopped"], plain["gains"]
+        if run.history.has_outputs and run.history.criteria is None:
+            run._stopped = "The formulas were lost in pickling: give result() as x0 to go on."
         return run
 
 

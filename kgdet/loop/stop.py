@@ -26,7 +26,8 @@ class Stop:
     Attributes:
         target: A value of `f` that is good enough, at a feasible point.
         patience: How many evaluations in a row, after the start, may go without a gain. While
-            no point is feasible, less violation is one.
+            no point is feasible, less violation is one. With several objectives, any change of the
+            front is.
         tolerance: What a gain in `f` must exceed to count for `patience`. Small gains add up.
         seconds: The time since the call began, or since the `Optimizer` was made.
         expected_gain: Stops once `Result.expected_gain` has been below this for five steps.
@@ -88,18 +89,30 @@ def reason_to_stop(
     return None
 
 
+def check_serves_a_front(stop: Stop) -> None:
+    for name in ("target", "expected_gain"):
+        if getattr(stop, name) is not None:
+            raise ValueError(
+                f"stop has {name}, which is one number, but there are several objectives: use "
+                "patience or seconds, or a callback."
+            )
+
+
 def _stalled(history: History, start_size: int, tolerance: float) -> int:
     """Return how many evaluations have come after both the start and the last gain."""
-    best, count, seen = math.inf, 0, 0
+    m, count, seen = history.n_objectives, 0, 0
+    costs, front = history.values()[:, :m] * (-1 if history.maximize else 1), np.empty((0, m))
     least = (math.inf, math.inf)  # the largest violation, and their sum
-    for record, cost in zip(history.records, history.costs().tolist(), strict=True):
+    for record, cost, eligible in zip(history.records, costs, history.eligible(), strict=True):
         closer = False
-        if best == math.inf and record.values and history.admits(record.point):
-            excesses = [0.0, *(g for g in record.values[1:] if g > 0)]
+        if not len(front) and record.values and history.admits(record.point):
+            excesses = [0.0, *(g for g in record.values[m:] if g > 0)]
             before, least = least, (min(least[0], max(excesses)), min(least[1], sum(excesses)))
             closer = least != before
-        if cost < best - tolerance or closer:
-            best, count = cost, 0
+        if eligible and (cost < front - tolerance).any(axis=1).all():
+            front, count = np.vstack([front[(front < cost).any(axis=1)], cost]), 0
+        elif closer:
+            count = 0
         elif seen >= start_size and not record.given:
             count += 1
         seen += history.admits(record.point)

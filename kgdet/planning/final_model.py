@@ -20,6 +20,7 @@ from kgdet.planning.surrogate import Surrogate
 from kgdet.policy.policies import MEAN, POLICIES
 from kgdet.policy.search import OPTIMUM, thorough
 from kgdet.space.space import Point
+from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array, mixture
 from kgdet.support.hardware import to_numpy
 from kgdet.support.proximity import MERGE_RADIUS
@@ -40,12 +41,6 @@ class FinalModel:
         self._planner, self._surrogate = planner, surrogate
         self.policy = planner.strategy.policy
 
-    @classmethod
-    def of(cls, planner: Planner) -> "FinalModel | None":
-        """Fit the planner's history; None if nothing in it has succeeded."""
-        surrogate = planner.surrogate()
-        return None if surrogate is None else cls(planner, surrogate)
-
     @cached_property
     def _process(self) -> GaussianProcess:
         """The search's model of the objective, with lengthscales short enough to interpolate."""
@@ -54,21 +49,29 @@ class FinalModel:
 
     def predict(self, cube: Array) -> tuple[Array, Array]:
         """Return the mean and the deviation at each point."""
-        rows = self._surrogate.tensor(self._rescaled(cube))
         with self._planner.computing():
-            return self._in_units(*self._process.moments(rows))
+            return self._in_units(self._process, self._surrogate.tensor(self._rescaled(cube)))
+
+    def centre(self, cube: Array) -> Array:
+        """Return the mean alone, which is far cheaper."""
+        process, rows = self._process, self._surrogate.tensor(self._rescaled(cube))
+        with self._planner.computing():
+            values = to_numpy(process.value(process.mean(rows).reshape(-1, len(rows)).mean(0)))
+        return values if self._planner.history.maximize else -values
+
+    def predict_output(self, name: str, cube: Array) -> tuple[Array, Array]:
+        raise ValueError(f"output is {quoted(name)}, but a run has outputs only with objective.")
 
     def leave_one_out(self, cube: Array) -> tuple[Array, Array]:
         """Predict each point, without its own value if the model holds that."""
         mean, deviation = self.predict(cube)
-        solver = self._process.solver
         distances = cdist(self._rescaled(cube), self._surrogate.data.points)
         held, rows = distances.min(axis=1) <= MERGE_RADIUS, distances.argmin(axis=1)
-        if solver.y.shape[-1] < 2:
-            return np.where(held, np.nan, mean), np.where(held, np.inf, deviation)
+        if distances.shape[1] < 2:
+            mean[held], deviation[held] = np.nan, np.inf
+            return mean, deviation
         with self._planner.computing():
-            latent, variance, _ = self._process.leave_one_out()
-            left_mean, left_deviation = self._in_units(latent, variance.sqrt())
+            left_mean, left_deviation = self._left_out()
         mean[held], deviation[held] = left_mean[rows[held]], left_deviation[rows[held]]
         return mean, deviation
 
@@ -162,8 +165,18 @@ class FinalModel:
     def _search(self) -> SpaceSearch:
         return self._surrogate.search(Purpose.SEARCH.rng(self._planner.seed))
 
-    def _in_units(self, mean: Tensor, s: Tensor) -> tuple[Array, Array]:
+    def _left_out(self) -> tuple[Array, Array]:
+        return self._of_others(self._process)
+
+    def _of_others(self, process: GaussianProcess) -> tuple[Array, Array]:
+        latent, variance, _ = process.leave_one_out()
+        return self._pooled(process, latent, variance.sqrt())
+
+    def _in_units(self, process: GaussianProcess, X: Tensor) -> tuple[Array, Array]:
+        return self._pooled(process, *process.moments(X))
+
+    def _pooled(self, process: GaussianProcess, mean: Tensor, s: Tensor) -> tuple[Array, Array]:
         pooled, variance = mixture(to_numpy(mean), to_numpy(s.expand_as(mean)) ** 2)
         moments = map(self._surrogate.tensor, (pooled, np.sqrt(variance)))
-        median, spread = map(to_numpy, self._process.median_and_spread(*moments))
+        median, spread = map(to_numpy, process.median_and_spread(*moments))
         return (median if self._planner.history.maximize else -median), spread

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from kgdet.planning.response_surrogate import ResponseSurrogate
 from kgdet.planning.strategy import Heuristics, Strategy
 from kgdet.planning.surrogate import Surrogate
 from kgdet.planning.views import HistoryView
@@ -83,7 +84,8 @@ class Iteration:
         if name not in self.fitted or self.fitted[name][0] != key:
             last, rng = self.warm_starts.get(name, {}), Purpose.FIT.rng(self.seed, n)
             arguments = view.space, view.data, self.strategy, last, self.like, rng
-            self.fitted[name] = key, Surrogate(*arguments, **view.settings)
+            kind = Surrogate if view.data.responses is None else ResponseSurrogate
+            self.fitted[name] = key, kind(*arguments, **view.settings)
         surrogate = self.fitted[name][1]
         self.warm_starts[name] = surrogate.memory
         return surrogate

@@ -11,8 +11,10 @@ import numpy as np
 
 from kgdet.planning import constants as c
 from kgdet.planning.designs import maximin_latin_hypercube, support_points, tplhd
+from kgdet.planning.formula_optimum import FormulaOptimum
 from kgdet.planning.frame import same_slice
 from kgdet.planning.iteration import Iteration, Purpose
+from kgdet.planning.response_surrogate import ResponseSurrogate
 from kgdet.planning.search import farthest_first
 from kgdet.planning.views import HistoryView
 from kgdet.policy.policies import MEAN, POLICIES, smoothed_log_kgcp
@@ -52,6 +54,30 @@ def model_optimum(now: Iteration, view: HistoryView, least_gain: float) -> Array
         optimum = search.climb(score, search.best_points(c.OPTIMUM_STARTS), OPTIMUM)[:1]
         gain = search.values(score, optimum)[0]
     return view.outward(optimum) if gain > least_gain else np.empty(0)
+
+
+def formula_optimum(now: Iteration, view: HistoryView, least_gain: float) -> Array:
+    """Propose the same for a formula of the outputs' means."""
+    model = now.model(view)
+    assert isinstance(model, ResponseSurrogate)
+    best = model.attained(view.pending).max(initial=FormulaOptimum.INFEASIBLE)
+    enough = best + least_gain * model.gain_unit()
+    row, gain = FormulaOptimum(model.beliefs(view.pending), model.search(now.rng)).find()
+    return row[None] if gain > enough else np.empty(0)
+
+
+def other_optima(now: Iteration, view: HistoryView) -> Array:
+    """Propose the mean's optima in other basins, and then the policy's best points far from all."""
+    model = now.model(view)
+    assert isinstance(model, ResponseSurrogate)
+    score, search = model.score(POLICIES[now.strategy.policy], view.pending), model.search(now.rng)
+    ranked = model.safe_first(search.screen(score, near_best=False)[1])
+    apart = ranked[view.clearance(ranked) > c.RESTART_SPACING * math.sqrt(view.dimension)]
+    optimum = FormulaOptimum(model.beliefs(view.pending), search)
+    starts = now.rng.permutation(apart[: c.RIVAL_POOL])[: c.RIVAL_STARTS]
+    ends = np.vstack([ranked[:0], *map(optimum.descend, starts)])
+    ends = ends[view.clearance(ends) > c.POLISHING]
+    return np.vstack([ends[np.argsort(-search.values(score, ends))] if len(ends) else ends, apart])
 
 
 def policy_maxima(

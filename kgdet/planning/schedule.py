@@ -66,6 +66,11 @@ class Schedule:
     def proposals(self, now: Iteration) -> Proposals:
         """Move on to the present, and yield this step's candidates."""
         view = whole = views.whole(now.history)
+        if whole.data.responses is not None:
+            yield from self._responses(
+                now, self._choose_scale(now, view) if now.heuristics.log_scale else view
+            )
+            return
         if now.heuristics.idle and screening.suits(whole):
             self._settle_probe(now, whole)
             view = views.holding(whole, self.held) if self.held else whole
@@ -114,6 +119,21 @@ class Schedule:
         if now.heuristics.restart and view.clearance(rows[:1]) < c.CROWDED:
             yield view, _survey(now, view, c.RESTART_SPACING)[0]
         yield view, rows
+
+    def _responses(self, now: Iteration, view: HistoryView) -> Proposals:
+        """Outputs are smooth where their formula is not, so one model of all points serves."""
+        # The gain in hypervolume counts what the model is sure of, and needs no other step.
+        if now.heuristics.exploit and now.history.n_objectives == 1:
+            best, others = view.data.points[:1], view.data.points[1:]
+            polishing = view.data.feasible and cdist(best, others).min(initial=1) < c.POLISHING
+            least = least_gain(now.count, 1 if polishing else EVERY, now.remaining)
+            if least is not None and len(rows := proposers.formula_optimum(now, view, least)):
+                closing = least_gain(now.count, None, now.remaining) is not None
+                if closing or cdist(rows, best).min() > c.CROWDED:
+                    yield view, rows
+            if polishing:
+                yield view, proposers.other_optima(now, view)
+        yield view, proposers.policy_maxima(now, view)
 
     def _settle_probe(self, now: Iteration, view: HistoryView) -> None:
         effect = screening.effect(view, self.probed, self.suspects) if self.suspects else None

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from kgdet.gp.process import GaussianProcess
-from kgdet.planning.sequential import constrained_optimum
+from kgdet.planning import constants as c
+from kgdet.planning.sequential import TrustRegion
 from kgdet.policy.score import Score
 from kgdet.policy.search import UNIFORM_CANDIDATES, UNIFORM_STARTS, Scoring, Search, rough
 from kgdet.policy.swarm import fly
@@ -35,17 +35,22 @@ class SpaceSearch:
     Args:
         space: The variables.
         ranked: The evaluated points, best first.
-        model: Its lengthscales set the size of the steps.
+        lengths: The `1 × d` size of the steps, on the models' device.
         rng: Draws the candidates.
+        leaders: How many of the points are as good as the best, as on a front.
     """
 
     def __init__(
-        self, space: Space, ranked: Array, model: GaussianProcess, rng: np.random.Generator
+        self,
+        space: Space,
+        ranked: Array,
+        lengths: Tensor,
+        rng: np.random.Generator,
+        leaders: int = 1,
     ) -> None:
-        self._space, self._ranked, self._rng = space, ranked, rng
-        known, upper = (to_tensor(array, model.data.X) for array in (ranked, space.upper))
-        self._search = Search.on(model, known, upper, rng)
-        self._lengths = self._search.lengths
+        self._space, self._ranked, self._rng, self._leaders = space, ranked, rng, leaders
+        known, upper = (to_tensor(array, lengths) for array in (ranked, space.upper))
+        self._search, self._lengths = Search(known, lengths, upper, rng), lengths
 
     def best_points(self, count: int) -> Array:
         """Return the best points evaluated, moved within today's bounds."""
@@ -79,11 +84,18 @@ class SpaceSearch:
     def constrained_optima(self, score: Score) -> Array:
         """Return starts for a climb: optima of the mean within the constraints, near the best."""
         space, (best,) = self._space, self.best_points(1)
-        rows = [constrained_optimum(score, best, space.ordered, self._lengths)]
+        rows = [self._constrained_optimum(score, best, space.ordered)]
         if space.discrete:
             rounded = space.snap(np.array([*rows, best]))
-            rows = [constrained_optimum(score, row, space.real, self._lengths) for row in rounded]
+            rows = [self._constrained_optimum(score, row, space.real) for row in rounded]
         return space.snap(np.array(rows))
+
+    def trust_region(self, start: Array, movable: np.ndarray) -> TrustRegion:
+        return TrustRegion(start, movable, to_numpy(self._lengths)[0])
+
+    def neighbours(self, row: Array, count: int) -> Array:
+        """Return up to this many allowed rows that differ in one step or one choice."""
+        return self._space.snap(self._rng.permutation(self._space.neighbours(row)[1:])[:count])
 
     def swarm(self, score: Scoring, starts: Array, candidates: Array) -> Array:
         """Fly a swarm from the starts and the best candidates; return its finds, best first."""
@@ -99,6 +111,13 @@ class SpaceSearch:
         )
         return _by_value(space.snap(ends), values)
 
+    def _constrained_optimum(self, score: Score, start: Array, movable: np.ndarray) -> Array:
+        def margins(row: Array) -> tuple[Array, Array]:
+            values, gradients = score.margins(self._tensor(row[None]), c.LIMIT_DEVIATIONS)
+            return to_numpy(values)[0], to_numpy(gradients)[0]
+
+        return self.trust_region(start, movable).maximize(margins, Effort(*c.LIMIT_SQP))
+
     def _tensor(self, array: np.ndarray) -> Tensor:
         return to_tensor(array, self._lengths)
 
@@ -111,7 +130,7 @@ class SpaceSearch:
     def _near(self) -> Array:
         rng, (n, d) = self._rng, self._ranked.shape
         tops, least, most = np.repeat(_NEAR, _FAMILY, axis=0).T
-        tops = np.minimum(np.where(tops < 1, np.maximum(tops * n, 5), tops), n)
+        tops = np.minimum(np.where(tops < 1, np.maximum(tops * n, 5), tops), n).clip(self._leaders)
         centres = self._ranked[(rng.random(len(tops)) * tops).astype(int)]
         radii = least * (most / least) ** rng.random(len(tops))
         # Half the steps move every coordinate, and half only one or two.
@@ -164,7 +183,7 @@ class SpaceSearch:
             return self._tensor(self._space.snap(to_numpy(points)))
 
         starts, real = self._tensor(rows), self._tensor(self._space.real)
-        ends, values = self._search.contract(score, starts, effort.calls, real, snap)
+        ends, values = self._search.contract(score, starts, effort, real, snap)
         return to_numpy(ends), to_numpy(values)
 
     def _hop(self, score: Scoring, rows: Array) -> Array:

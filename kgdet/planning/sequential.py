@@ -1,52 +1,120 @@
-"""The optimum of the mean within the outcome constraints, by sequential quadratic programming.
+"""Local optima of smooth problems on a model, by sequential quadratic programming.
 
-Constraints that are well known leave the score a ridge too narrow for a plain climb to follow, and
+Constraints that are well known leave a score a ridge too narrow for a plain climb to follow, and
 a design's optimum is usually where several of them meet.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import minimize
-from torch import Tensor
+from scipy.optimize import least_squares, minimize
 
-from kgdet.policy.score import Score
 from kgdet.support.arrays import Array
-from kgdet.support.hardware import to_numpy, to_tensor
+from kgdet.support.ascent import Effort
+from kgdet.support.proximity import MERGE_RADIUS
 
-# Each constraint's mean keeps this many deviations inside its limit.
-_DEVIATIONS = 1.0
-_OPTIONS = {"maxiter": 15, "ftol": 1e-9}
+# Maps a row of the unit cube to some values, and to their gradients as rows.
+Linearised = Callable[[Array], tuple[Array, Array]]
 
 
-def constrained_optimum(score: Score, start: Array, movable: np.ndarray, lengths: Tensor) -> Array:
-    """Move these columns of a row of the unit cube, each by at most its `1 × d` lengthscale."""
-    scale = to_numpy(lengths)[0, movable]
-    if not len(scale):
-        return start
+@dataclass(frozen=True)
+class TrustRegion:
+    """The rows within a lengthscale of a start, which differ from it in the movable columns."""
 
-    def row(step: Array) -> Array:
-        moved = start.copy()
-        moved[movable] += step * scale
+    start: Array
+    movable: np.ndarray
+    lengths: Array
+
+    def maximize(self, f: Linearised, effort: Effort, gains: int = 1, equalities: int = 0) -> Array:
+        """Maximise the least of f's first values. The next must be 0, and the others at least 0."""
+        if not self.movable.any():
+            return self.start
+        at, bounds, size = self._in_steps(f), self._bounds(), self.movable.sum()
+        if gains > 1:  # the least of them becomes a variable, which none may fall below
+            at, bounds, gains = _with_floor(at, gains), np.vstack([bounds, [-np.inf, np.inf]]), 1
+        first = np.zeros(len(bounds))
+        equal, others = slice(1, 1 + equalities), slice(1 + equalities, None)
+        constraints = [
+            {
+                "type": kind,
+                "fun": lambda x, i=rows: at(*x)[0][i],
+                "jac": lambda x, i=rows: at(*x)[1][i],
+            }
+            for kind, rows in (("eq", equal), ("ineq", others))
+            if len(at(*first)[0][rows])
+        ]
+        path = [first]
+
+        def follow(x: Array) -> None:
+            """Rounding in the model would keep SLSQP's own test from ever being met."""
+            path.append(x.copy())
+            if np.abs(self._row(x[:size]) - self._row(path[-2][:size])).max() < MERGE_RADIUS / 10:
+                raise StopIteration
+
+        with suppress(StopIteration):  # which older releases of SciPy let through
+            found = minimize(
+                lambda x: -at(*x)[0][0],
+                first,
+                jac=lambda x: -at(*x)[1][0],
+                method="SLSQP",
+                bounds=bounds,
+                constraints=constraints,
+                callback=follow,
+                options={"maxiter": effort.calls, "ftol": effort.tolerance},
+            )
+            path.append(found.x)
+        return self._row(path[-1][:size]) if np.isfinite(path[-1]).all() else self.start
+
+    def least_squares(self, residuals: Linearised, calls: int) -> Array:
+        """Minimise a sum of squares by Gauss–Newton steps, which need far fewer calls."""
+        at, first = self._in_steps(residuals), np.zeros(self.movable.sum())
+        if not (len(first) and all(np.isfinite(part).all() for part in at(*first))):
+            return self.start
+        size = np.linalg.norm(at(*first)[0]) or 1.0
+        found = least_squares(
+            lambda x: at(*x)[0] / size,
+            first,
+            lambda x: np.nan_to_num(at(*x)[1]) / size,
+            tuple(self._bounds().T),
+            method="dogbox",
+            ftol=1e-10,
+            xtol=1e-10,
+            gtol=1e-14,
+            max_nfev=calls,
+        )
+        return self._row(found.x)
+
+    def _row(self, step: Array) -> Array:
+        moved = self.start.copy()
+        moved[self.movable] += step * self.lengths[self.movable]
         return moved
 
-    @lru_cache(maxsize=1)  # SLSQP asks for each of the four parts in a call of its own
-    def margins(*step: float) -> tuple[Array, Array]:
-        point = to_tensor(row(np.array(step))[None], lengths)
-        values, gradients = map(to_numpy, score.margins(point, _DEVIATIONS))
-        return values[0], gradients[0][:, movable] * scale
+    def _bounds(self) -> Array:
+        room = np.column_stack([-self.start, 1 - self.start]) / self.lengths[:, None]
+        return np.asarray(room[self.movable].clip(-1, 1))
 
-    found = minimize(
-        lambda step: -margins(*step)[0][0],
-        np.zeros(len(scale)),
-        jac=lambda step: -margins(*step)[1][0],
-        method="SLSQP",
-        bounds=(np.column_stack([-start, 1 - start])[movable] / scale[:, None]).clip(-1, 1),
-        constraints={
-            "type": "ineq",
-            "fun": lambda step: margins(*step)[0][1:],
-            "jac": lambda step: margins(*step)[1][1:],
-        },
-        options=_OPTIONS,
-    )
-    return row(found.x) if np.isfinite(found.x).all() else start
+    def _in_steps(self, f: Linearised) -> Callable[..., tuple[Array, Array]]:
+        @lru_cache(maxsize=1)  # a solver asks for each part in a call of its own
+        def at(*step: float) -> tuple[Array, Array]:
+            values, gradients = f(self._row(np.array(step)))
+            return values, gradients[:, self.movable] * self.lengths[self.movable]
+
+        return at
+
+
+def _with_floor(
+    at: Callable[..., tuple[Array, Array]], gains: int
+) -> Callable[..., tuple[Array, Array]]:
+    """Add a last variable, which is the first value. How far the gains lie above it comes last."""
+
+    def floored(*x: float) -> tuple[Array, Array]:
+        values, gradients = at(*x[:-1])
+        rates = np.repeat([1.0, 0.0, -1.0], [1, len(values) - gains, gains])
+        values = np.concatenate([[0.0], np.roll(values, -gains)]) + rates * x[-1]
+        gradients = np.vstack([0 * gradients[:1], np.roll(gradients, -gains, axis=0)])
+        return values, np.column_stack([gradients, rates])
+
+    return floored

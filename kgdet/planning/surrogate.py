@@ -1,8 +1,10 @@
 """The loop's models of the objective, the constraints and the failures, fitted to its history."""
 
+import copy
 import math
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,11 +14,14 @@ from kgdet.gp.data import Observations
 from kgdet.gp.fit import fit
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.settings import ADAPTIVE, PAPER, Settings
+from kgdet.planning import constants as c
 from kgdet.planning import warm_starts
+from kgdet.planning.output_model import OutputModel
 from kgdet.planning.search import SpaceSearch
 from kgdet.planning.strategy import Strategy
 from kgdet.policy.policies import Policy
 from kgdet.policy.score import Constraint, Score
+from kgdet.policy.search import step_lengths
 from kgdet.records.training_set import TrainingSet
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
@@ -71,8 +76,8 @@ class Surrogate:
             continue_chains=strategy.heuristics.quick,
         )
         members = strategy.num_samples if strategy.hyperparameters == "slice" else None
-        sampled = replace(settings, num_samples=members)
-        self.objective = self._fit("y", data.points, -data.cost, sampled)
+        self._sampled = replace(settings, num_samples=members)
+        self.objective = self._fit_objective(self._sampled)
         noise = self.objective.inputs.noise
         self.nugget = 0.0 if noise is None else float(noise.mean())
         self._constraints = [
@@ -82,13 +87,11 @@ class Surrogate:
             self._constraints.append(self._fit_failures(settings))
 
     def search(self, rng: np.random.Generator) -> SpaceSearch:
-        return SpaceSearch(self.space, self.data.points, self.objective, rng)
+        return SpaceSearch(self.space, self.data.points, step_lengths(self.objective), rng)
 
     def evidence(self) -> float:
         """Return the log density of all the models' fits, up to a constant of the values alone."""
-        fits = [(each.likelihood, each.estimate) for each in self._processes]
-        # Constant values are no evidence for anything.
-        return sum(float(density.value(e.mode)) for density, e in fits if e and e.fitted)
+        return sum(process.evidence() for process in self._processes)
 
     def tensor(self, array: Array) -> Tensor:
         return to_tensor(array, self._like)
@@ -134,6 +137,24 @@ class Surrogate:
         failure = self._constraints[-1]
         safe = failure.is_met(failure.output.mean(self.tensor(points)))
         return points[np.argsort(-to_numpy(safe), kind="stable")]
+
+    def apart(self, seed: int) -> Self:
+        """Return a copy for further fits, which leaves the search's models and memory alone."""
+        twin = copy.copy(self)
+        twin.memory, twin._processes, twin._rng = {}, [], np.random.default_rng(seed)
+        return twin
+
+    def fit_outputs(self, outputs: dict[str, Array], points: Array) -> OutputModel:
+        """Return one model of these outputs, which have a row for each point."""
+        members = self._sampled.num_samples and min(self._sampled.num_samples, c.OUTPUT_MEMBERS)
+        settings = replace(self._sampled, array=True, warp=False, num_samples=members)
+        name = f"[{next(iter(outputs))}]"  # apart from the names of the other models
+        return OutputModel.of(
+            outputs, partial(self._fit, name, points, settings=settings), self._rng
+        )
+
+    def _fit_objective(self, settings: Settings) -> GaussianProcess:
+        return self._fit("y", self.data.points, -self.data.cost, settings)
 
     def _fit_constraint(self, name: str, g: Array, settings: Settings) -> Constraint:
         """Model g or −g, so that the warp compresses its longer tail."""

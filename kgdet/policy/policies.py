@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from kgdet.policy.known_gradient import Known, with_known_gradient
+from kgdet.policy.monte_carlo import log_knowledge_gradient, positive_part
 from kgdet.policy.normal import log_tail
 
 SMOOTHING = 0.02
@@ -31,12 +32,14 @@ class Policy:
         with_derivatives: Returns it with ∂/∂gap and ∂/∂s, where that is worth the speed.
         constrained: Its logarithm, given log p and the penalty too. By default the score is
             multiplied by p, the probability of being feasible.
+        of_draws: Its logarithm from draws of a formula. By default it takes their two moments.
     """
 
     score: Callable[[Tensor, Tensor], Tensor]
     log: bool = False
     with_derivatives: Callable[[Tensor, Tensor], WithDerivatives] | None = None
     constrained: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
+    of_draws: Callable[..., Tensor] | None = None
 
     @classmethod
     def analytic(
@@ -138,6 +141,10 @@ def log_constrained_kgcp(gap: Tensor, s: Tensor, log_p: Tensor, penalty: Tensor)
     return torch.minimum(log_p + log_ei(gap, s), decrement)
 
 
+def _log_mean_gain(gaps: Tensor, softness: float, feasible: Tensor, _: float) -> Tensor:
+    return (feasible * positive_part(gaps, softness)).amax(-1).mean(0).log()
+
+
 def _log_of_gain(gain: Tensor, s: Tensor) -> Tensor:
     # A little uncertainty keeps the gain positive, so that it has a logarithm everywhere.
     return log_ei(gain, 0.1 * s)
@@ -145,13 +152,18 @@ def _log_of_gain(gain: Tensor, s: Tensor) -> Tensor:
 
 def smoothed_log_kgcp(smoothing: float) -> Policy:
     with_derivatives = partial(log_kgcp_with_derivatives, smoothing=smoothing)
-    return Policy.analytic(with_derivatives, log=True, constrained=log_constrained_kgcp)
+    return Policy.analytic(
+        with_derivatives,
+        log=True,
+        constrained=log_constrained_kgcp,
+        of_draws=log_knowledge_gradient,
+    )
 
 
 # The policies that `Strategy` and `experiment` know by name.
 POLICIES = {
     "kgcp": smoothed_log_kgcp(SMOOTHING),
-    "ei": Policy.analytic(log_ei_with_derivatives, log=True),
+    "ei": Policy.analytic(log_ei_with_derivatives, log=True, of_draws=_log_mean_gain),
     "ucb": Policy.analytic(ucb_with_derivatives),
 }
 # The model's optimum is a recommendation, so it must be very likely feasible: p counts 8 times.

@@ -46,6 +46,13 @@ class Constraint(NamedTuple):
             torch.zeros_like(s) if self.upper is None else normal.log_below((self.upper - mean) / s)
         )
 
+    def margin(self, mean: Tensor, s: Tensor, deviations: float) -> Tensor:
+        """Return how far the mean lies within its one limit, less this many deviations."""
+        if self.lower is not None:
+            return mean - self.lower - deviations * s
+        assert self.upper is not None
+        return self.upper - mean - deviations * s
+
     def is_met(self, mean: Tensor) -> Tensor:
         met = torch.ones_like(mean, dtype=torch.bool) if self.lower is None else mean >= self.lower
         return met if self.upper is None else met & (mean <= self.upper)
@@ -116,10 +123,10 @@ class Score:
         """
         parts = [replace(self, policy=MEAN, constraints=()).with_gradient(X)]
         constraints: list[Any] = list(self.constraints)
-        for output, lower, upper in constraints:
-            mean, s, d_mean, d_s = output.moments_with_gradients(X)
-            sign, limit = (-1, upper) if lower is None else (1, lower)
-            parts.append((sign * (mean - limit) - deviations * s, sign * d_mean - deviations * d_s))
+        for limit in constraints:
+            mean, s, d_mean, d_s = limit.output.moments_with_gradients(X)
+            d_room = -d_mean if limit.lower is None else d_mean
+            parts.append((limit.margin(mean, s, deviations), d_room - deviations * d_s))
         values, gradients = zip(*parts, strict=True)
         return torch.stack(values, -1), torch.stack(gradients, -2)
 

@@ -6,7 +6,6 @@ their gradients too, and `rough`, a cheaper score with the same peaks.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import torch
@@ -29,6 +28,8 @@ OPTIMUM = Effort(25, 1e-11)
 _ROUGH_CALLS = 10
 # A cloud's radii, as multiples of the last step that gained. It shrinks if none gains.
 _CLOUD, _SHRINKAGE = np.geomspace(0.1, 4, 24), 0.3
+# Clouds pay for every point, so on a rough score too only the leader goes on from this round.
+_CLOUD_RACE = 4
 
 
 def thorough(policy: Policy) -> Effort:
@@ -51,14 +52,6 @@ class Search:
     upper: Tensor
     rng: np.random.Generator
 
-    @classmethod
-    def on(
-        cls, model: GaussianProcess, known: Tensor, upper: Tensor, rng: np.random.Generator
-    ) -> Self:
-        lengths = model.rough.lengthscales
-        lengths = lengths.mean(-3) if model.ensemble else lengths
-        return cls(known, lengths.clamp_max(0.5), upper, rng)
-
     def uniform(self, count: int) -> Tensor:
         """Draw points, independently for each run of a batch."""
         *batch, _, d = self.known.shape
@@ -79,12 +72,13 @@ class Search:
             effort: When to stop.
             movable: For each coordinate 1, or 0 to leave it as it is.
         """
+        has_gradient = hasattr(score, "with_gradient")
         if rough(score) is not score:
-            few = Effort(_ROUGH_CALLS, effort.tolerance)
+            few = Effort(_ROUGH_CALLS, effort.tolerance, None if has_gradient else _CLOUD_RACE)
             starts = self.refine(rough(score), starts, few, movable)[0]
             effort = effort._replace(calls=effort.calls // 2, race=1)
         if (f := getattr(score, "with_gradient", None)) is None:
-            return self.contract(score, starts, effort.calls, movable)
+            return self.contract(score, starts, effort, movable)
         f = f if movable is None else _masked(f, movable)
         box, first_step = (torch.zeros_like(self.upper), self.upper), self._first_step(starts)
         return ascend(
@@ -95,7 +89,7 @@ class Search:
         self,
         score: Scoring,
         starts: Tensor,
-        rounds: int,
+        effort: Effort,
         movable: Tensor | None = None,
         snap: Callable[[Tensor], Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
@@ -106,7 +100,11 @@ class Search:
         x, value, radius = starts, score(starts).nan_to_num(-torch.inf), self._first_step(starts)
         lengths = (self.lengths if movable is None else self.lengths * movable).unsqueeze(-2)
         cloud = to_tensor(_CLOUD, x)
-        for _ in range(rounds):
+        for done in range(effort.calls):
+            if done + 1 == effort.race:
+                leader = value.argmax(-1, keepdim=True)
+                x, radius = (each.take_along_dim(leader.unsqueeze(-1), -2) for each in (x, radius))
+                value = value.gather(-1, leader)
             shape = (*x.shape[:-1], len(_CLOUD), x.shape[-1])
             steps = to_tensor(self.rng.standard_normal(shape), x) * lengths
             trials = x.unsqueeze(-2) + steps * (radius * cloud).unsqueeze(-1)
@@ -124,6 +122,12 @@ class Search:
         # With the extra dimension a batch takes a GPU's path on every device.
         room = distance(starts[None] / self.lengths, self.known / self.lengths)[0]
         return (0.3 * room.amin(-1, keepdim=True)).clamp(1e-3, 0.3)
+
+
+def step_lengths(model: GaussianProcess) -> Tensor:
+    """Return how far a step along each axis stays correlated, at most half the cube."""
+    lengths = model.rough.lengthscales
+    return (lengths.mean(-3) if model.ensemble else lengths).clamp_max(0.5)
 
 
 def rough(score: Scoring) -> Scoring:

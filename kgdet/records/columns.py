@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 from kgdet.records.decimals import is_numeral
@@ -16,11 +16,15 @@ def output_names(n_constraints: int) -> list[str]:
     return ["y", *(f"g{i + 1}" for i in range(n_constraints))]
 
 
-def result_columns(variables: Sequence[str], n_constraints: int) -> list[str]:
-    """Return the names of y, g1, … and error, with underscores to set them apart from variables."""
-    names = []
-    for name in (*output_names(n_constraints), "error"):
-        while name in variables:
+def result_columns(others: Collection[str], n_constraints: int, n_objectives: int = 1) -> list[str]:
+    """Return the names of y, g1, … and error, with underscores to set them apart from others.
+
+    Several objectives are y1, y2, …, and `pareto` then comes before `error`.
+    """
+    names, (y, *g) = [], output_names(n_constraints)
+    several = [*(f"y{i + 1}" for i in range(n_objectives)), *g, "pareto"]
+    for name in (*(several if n_objectives > 1 else [y, *g]), "error"):
+        while name in others:
             name += "_"
         names.append(name)
     return names

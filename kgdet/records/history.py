@@ -4,27 +4,54 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
+from kgdet.records import fronts
+from kgdet.records.outcome import Outcome
+from kgdet.records.outputs import Outputs, outputs_of
 from kgdet.records.rounding import Rounding, original_of
+from kgdet.records.scoring import Fault, Scoring
+from kgdet.space.criteria import Criteria
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Real
 from kgdet.support.arrays import Array
 from kgdet.support.proximity import SAME_POINT
 
+_LOST = "Every result is kept with its score, and the model is then of those scores."
+
 
 @dataclass(frozen=True)
 class Record:
-    """One result. `values` is the objective and then the constraints, or None for a failure."""
+    """One result. `values` is the objectives and then the constraints, or None for a failure."""
 
     point: Point
     values: tuple[float, ...] | None
     error: str | None = None
     given: bool = False  # it came with y0, and cost this run nothing
     asked: Point | None = None  # the point that was asked for, if it came back rounded
+    outputs: Outputs | None = field(default=None, compare=False)  # which the values are scored from
+    read: tuple[str, ...] = ()  # the names that their scoring used
+    fault: Fault | None = None  # what it found wrong
+
+    @classmethod
+    def of(cls, point: Point, outcome: Outcome, *, given: bool = False) -> "Record":
+        return cls(point, outcome.values, outcome.error, given, outputs=outcome.outputs)
+
+    @property
+    def is_reported(self) -> bool:
+        """Whether it was told as a failure, which it stays under any criteria."""
+        return self.error is not None and self.fault is None
+
+    def as_told(self) -> "Record":
+        """Return it without the scores of its outputs."""
+        if self.outputs is None:
+            return self
+        error = self.error if self.is_reported else None
+        return replace(self, values=None, error=error, read=(), fault=None)
 
 
 class History:
@@ -34,11 +61,15 @@ class History:
         records: What the loop learns from.
         log: Every record, even of calls that failed through a mistake in f or an outage.
         pending: The points that were asked for, and have no result yet.
+        criteria: What scores the records' outputs. Without them, values are taken as they come.
+        has_outputs: Whether the values are scores of outputs, even if their criteria are lost.
         forbidden: The records' points that lie within the bounds and break an input constraint.
     """
 
     def __init__(self, space: Space, n_constraints: int, maximize: bool) -> None:
         self.space, self.n_constraints, self.maximize = space, n_constraints, maximize
+        self.n_objectives, self.has_outputs = 1, False
+        self._scoring: Scoring | None = None
         self.records: list[Record] = []
         self.log: list[Record] = []
         self.pending: list[Point] = []
@@ -46,6 +77,22 @@ class History:
         self._outside: set[Point] = set()
         self._rounding = Rounding({})
         self._warned: set[str] = set()
+
+    @classmethod
+    def scored_by(cls, criteria: Criteria, space: Space, maximize: bool) -> "History":
+        history = cls(space, len(criteria.constraints), maximize)
+        history.n_objectives, history.has_outputs = len(criteria.objectives), True
+        history._scoring = Scoring(criteria, space)
+        return history
+
+    @property
+    def criteria(self) -> Criteria | None:
+        return None if self._scoring is None else self._scoring.criteria
+
+    @property
+    def width(self) -> int | None:
+        """How many constraints follow the value that `f` returns; None if it returns outputs."""
+        return None if self.has_outputs else self.n_constraints
 
     def add(self, record: Record) -> Record:
         """Take a result, close the pending point that it answers, and return it as it is kept."""
@@ -58,28 +105,72 @@ class History:
                 parts = zip(space.variables, told, asked, strict=True)
                 point = tuple(t if variable.contains(t) else a for variable, t, a in parts)
                 record = replace(record, point=point, asked=asked)
-        self._append(record)
-        return record
+        return self._append(record)
 
-    def _append(self, record: Record) -> None:
-        self.records.append(record)
+    def _append(self, record: Record) -> Record:
+        record = self._taken_in(record)
         self.log.append(record)
+        # Until a formula has worked, what it cannot read says nothing of the point.
+        if not (record.fault and record.fault.is_structural) or self._has_worked():
+            self.records.append(record)
         if not self.space.contains(record.point):
             self._outside.add(record.point)
         elif self.space.rules_broken_by(record.point):
             self.forbidden.add(record.point)
+        return record
 
-    def given_at(self, point: Point) -> list[Record]:
-        return [record for record in self.log if record.given and record.point == point]
+    def _has_worked(self) -> bool:
+        return any(record.values for record in self.records)
 
-    def correct(self, old: Record, new: Record) -> None:
-        """Replace a given row with another result at its point."""
-        for rows in (self.records, self.log):
-            rows[:] = [new if record is old else record for record in rows]
+    def _taken_in(self, record: Record) -> Record:
+        """Score a new record, and the others again if it changes which shape is the commonest."""
+        if self._scoring is None:
+            return record
+        record = self._named(record)
+        if record.outputs is not None and self._scoring.count(record.outputs):
+            for old in [each for each in self.log if each.outputs is not None]:
+                self._swap(old, self.scored(old))
+        return self.scored(record)
+
+    def _named(self, record: Record) -> Record:
+        assert self._scoring is not None
+        outputs = record.outputs and self._scoring.split(record.outputs)
+        return replace(record, outputs=outputs_of(outputs, record.values, self.space.names))
+
+    def scored(self, record: Record) -> Record:
+        """Return the record with the values of its outputs, or with why they have none."""
+        if self._scoring is None or (record := self._named(record)).outputs is None:
+            return record
+        if record.is_reported:
+            return record
+        verdict = self._scoring.verdict(record.outputs or {}, record.point)
+        return replace(
+            record,
+            values=verdict.values,
+            error=verdict.reason,
+            read=verdict.read,
+            fault=verdict.fault,
+        )
+
+    def given_at(self, point: Point) -> list[int]:
+        """Return the rows of the log that were given at this point."""
+        return [row for row, r in enumerate(self.log) if r.given and r.point == point]
+
+    def correct(self, row: int, new: Record) -> Record:
+        """Replace a row of the log with another result at its point, and return that as kept."""
+        new = self._taken_in(new)
+        self._swap(self.log[row], new)
+        return new
+
+    def _swap(self, old: Record, new: Record) -> None:
+        # A failure that was put down to a mistake counts again once it has a value.
+        counted = {*map(id, self.records)} | ({id(old)} if new.values else set())
+        self.records[:] = [new if r is old else r for r in self.log if id(r) in counted]
+        self.log[:] = [new if record is old else record for record in self.log]
 
     def discount(self, count: int) -> None:
         """Put the last failures down to a mistake or an outage, and not to their points."""
-        del self.records[-count:]
+        self.records[-count:] = [record for record in self.records[-count:] if record.values]
 
     def snapshot(self, *, pending: bool = False) -> "History":
         """Return a copy that later results leave alone, with the pending points only if asked."""
@@ -87,6 +178,21 @@ class History:
         twin.records, twin.log, twin.forbidden = [*self.records], [*self.log], {*self.forbidden}
         twin.pending = [*self.pending] if pending else []
         return twin
+
+    def copied_into(self, empty: "History", log: list[Record] | None = None) -> "History":
+        """Fill another history with these results, or with others in their places."""
+        counted = {*map(id, self.records)}
+        discounted = [row for row, record in enumerate(self.log) if id(record) not in counted]
+        empty._fill(self.log if log is None else log, discounted)
+        empty.pending, empty._rounding = [*self.pending], self._rounding
+        empty.forbidden |= self.forbidden
+        return empty
+
+    def _fill(self, log: Iterable[Record], discounted: list[int]) -> None:
+        for record in log:
+            self._append(record)
+        left_out = {id(self.log[row]) for row in discounted if not self.log[row].values}
+        self.records[:] = [record for record in self.records if id(record) not in left_out]
 
     def seen_in(self, space: Space) -> "History":
         """Return the same history in a space that differs only in its variables' scales."""
@@ -152,22 +258,33 @@ class History:
         return self.space.encode([record.point for record in self.records])
 
     def values(self, records: list[Record] | None = None) -> Array:
-        """Return the objective and the constraints as columns, with NaN for failures."""
-        failure = (math.nan,) * (1 + self.n_constraints)
+        """Return the objectives and the constraints as columns, with NaN for failures."""
+        failure = (math.nan,) * (self.n_objectives + self.n_constraints)
         rows = [record.values or failure for record in (records or self.records)]
         return np.array(rows).reshape(-1, len(failure))
 
     def eligible(self) -> np.ndarray:
         """Mark the records that could be the answer: successful, feasible and admitted."""
         values = self.values()
-        feasible = ~np.isnan(values[:, 0]) & (values[:, 1:] <= 0).all(axis=1)
+        feasible = ~np.isnan(values[:, 0]) & (values[:, self.n_objectives :] <= 0).all(axis=1)
         return feasible & np.array([self.admits(r.point) for r in self.records], dtype=bool)
 
     def costs(self) -> Array:
-        """Return the objective with less as better, and inf where it cannot be the answer."""
+        """Return the first objective with less as better, and inf where it cannot be the answer."""
         return np.where(self.eligible(), self.values()[:, 0] * (-1 if self.maximize else 1), np.inf)
 
+    def front(self) -> list[Record]:
+        """Return the eligible records that none dominates, by their first objective."""
+        eligible = [self.records[row] for row in np.flatnonzero(self.eligible())]
+        values = self.values(eligible)[: len(eligible), : self.n_objectives]
+        return [eligible[row] for row in fronts.undominated(values, self.maximize)]
+
     def best(self) -> Record | None:
+        """With several objectives, that is the one of the front that is nearest the ideal."""
+        if self.n_objectives > 1:
+            front = self.front()
+            values = self.values(front)[:, : self.n_objectives]
+            return front[fronts.compromise(values, self.maximize)] if front else None
         costs = self.costs()
         if (least := costs.min(initial=np.inf)) == np.inf:
             return None
@@ -178,27 +295,62 @@ class History:
     def to_plain(self) -> dict[str, Any]:
         """Return the history as built-in types, the variables and the user's rules."""
         counted = set(map(id, self.records))
-        return {
+        plain = {
             "bounds": self.space.bounds,
             "input_constraints": self.space.input_constraints,
             "n_constraints": self.n_constraints,
             "maximize": self.maximize,
-            "log": [{**vars(record)} for record in self.log],
+            "log": [_plain(record) for record in self.log],
             "discounted": [i for i, record in enumerate(self.log) if id(record) not in counted],
             "pending": [*self.pending],
             "forbidden": sorted(self.forbidden),
             "rounding": self._rounding.digits,
         }
+        if self.has_outputs:
+            plain |= {"n_objectives": self.n_objectives, "criteria": _pickled(self.criteria)}
+        return plain
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "History":
         space = Space(plain["bounds"], plain["input_constraints"])
         history = cls(space, plain["n_constraints"], plain["maximize"])
-        for fields in plain["log"]:
-            history._append(Record(**fields))
-        for row in reversed(plain["discounted"]):
-            del history.records[row]
+        if criteria := _unpickled(plain.get("criteria"), space):
+            history = cls.scored_by(criteria, space, plain["maximize"])
+        elif "n_objectives" in plain:
+            history.n_objectives, history.has_outputs = plain["n_objectives"], True
+        log = (
+            Record(**each | {"fault": each.get("fault") and Fault[each["fault"]]})
+            for each in plain["log"]
+        )
+        history._fill(log, plain["discounted"])
         history.pending += plain["pending"]
         history.forbidden.update(plain["forbidden"])
         history._rounding = Rounding(plain["rounding"])
         return history
+
+
+def _plain(record: Record) -> dict[str, Any]:
+    fields = vars(record) | {"fault": record.fault and record.fault.name}
+    scored = ("outputs", "read", "fault")
+    return {k: v for k, v in fields.items() if record.outputs is not None or k not in scored}
+
+
+def _pickled(criteria: Criteria | None) -> bytes | None:
+    """A function among the criteria, however it is made, must not cost a run its results."""
+    try:
+        return None if criteria is None else cloudpickle.dumps(criteria.sources)
+    except Exception as error:
+        warnings.warn(
+            f"The objective or a constraint cannot be pickled ({error}). {_LOST}", stacklevel=2
+        )
+        return None
+
+
+def _unpickled(pickled: bytes | None, space: Space) -> Criteria | None:
+    try:
+        return None if pickled is None else Criteria.read(space, *cloudpickle.loads(pickled))
+    except Exception as error:
+        warnings.warn(
+            f"The objective or a constraint cannot be loaded ({error}). {_LOST}", stacklevel=2
+        )
+        return None

@@ -4,15 +4,17 @@ import os
 from typing import Any
 
 from kgdet.records.history import History, Record
+from kgdet.records.journal_file import checksum
+from kgdet.records.outputs import to_json
 from kgdet.records.replay import (
     EVENTS,
     FORMAT,
     Replay,
-    checksum,
     journal_file,
     looks_named,
     problem_of,
 )
+from kgdet.records.scores import formulas_of, score_of
 from kgdet.records.sources import Source
 from kgdet.space.space import Point
 from kgdet.support.limits import MAX_POINTS
@@ -43,7 +45,9 @@ class Journal:
             self.close()
             raise
         is_new = self._space.uses_new_kinds or self._space.constrained
-        self._version = self._version_due = self.past.version or (2 if is_new else 1)
+        self._version = self._version_due = self.past.version or (
+            3 if history.has_outputs else 1 + is_new
+        )
 
     def close(self) -> None:
         self._file.close()
@@ -61,6 +65,19 @@ class Journal:
             entries.append({"event": "rules", "rules": rules, "broken_at": broken_at})
         self._append(*entries)
 
+    def scored(self) -> bool:
+        """Write the formulas and every score, if the file has others. Tell whether it had."""
+        history, stored = self._history, self.past.scores
+        if history.criteria is None:
+            return False
+        formulas, scores = formulas_of(history), [*map(self._score, history.log)]
+        if (formulas, scores) == (stored.formulas, stored.rows):
+            return False
+        stored.formulas, stored.rows = formulas, scores
+        rows = [{"x": self._labels(r.point)} | s for r, s in zip(history.log, scores, strict=True)]
+        self._append({"event": "scores", **formulas, "scores": rows})
+        return True
+
     def asked(self, point: Point, memory: dict[str, Any], gain: float | None) -> None:
         entry: Entry = {"event": "ask", "x": self._labels(point)}
         if memory:
@@ -69,25 +86,25 @@ class Journal:
 
     def told(self, *pairs: tuple[Record, Record], source: Source | None = None) -> None:
         """Write results, each as it was told and with the mark of the record that was kept."""
-        forbidden = self._history.forbidden
-        self._append(
-            *(
-                self._entry(told, source) | ({"allowed": False} if kept.point in forbidden else {})
-                for told, kept in pairs
-            )
-        )
+        history, entries = self._history, []
+        for row, (told, kept) in enumerate(pairs, len(history.log) - len(pairs)):
+            mark = {"allowed": False} if kept.point in history.forbidden else {}
+            entries.append(self._entry(told, row, source) | mark)
+        self._append(*entries)
+        if any(told.outputs is not None for told, _ in pairs):
+            self.scored()  # since the commonest shape may have changed
 
     def read_again(self, record: Record, source: Source) -> None:
         """Replace the result that came from this folder, in the history too."""
-        entry = self._entry(record, source) | {"event": "reread"}
-        self.past.sources.read_again(record, entry["source"])
-        self._append(entry)
+        if (row := self.past.sources.read_again(record, source.entry(record))) is not None:
+            self._append(self._entry(record, row, source) | {"event": "reread"})
 
-    def corrected(self, records: list[Record]) -> None:
+    def corrected(self, corrections: list[tuple[int, Record]]) -> None:
+        """Write the given rows that have replaced these rows of the log."""
         entries = []
-        for record in records:
-            repeat = [row is record for row in self._history.given_at(record.point)].index(True)
-            entries.append(self._entry(record) | {"event": "correct", "repeat": repeat})
+        for row, record in corrections:
+            repeat = self._history.given_at(record.point).index(row)
+            entries.append(self._entry(record, row) | {"event": "correct", "repeat": repeat})
         self._append(*entries)
 
     def cancelled(self, point: Point) -> None:
@@ -117,11 +134,14 @@ class Journal:
         parts = zip(self._space.names, self._space.variables, point, strict=True)
         return {name: variable.label(value) for name, variable, value in parts}
 
-    def _entry(self, record: Record, source: Source | None = None) -> Entry:
-        entry = {"event": "given" if record.given else "tell", "x": self._labels(record.point)}
-        if record.values is None:
-            entry |= {"y": None, "error": record.error}
-        else:
-            y, *g = record.values
-            entry |= {"y": y} | ({"g": g} if g else {})
-        return entry if source is None else entry | {"source": source.entry(record)}
+    def _score(self, record: Record) -> Entry:
+        return score_of(record, self._history.n_objectives)
+
+    def _entry(self, told: Record, row: int, source: Source | None = None) -> Entry:
+        """Return the line of a result as it was told, with the score of its row of the log."""
+        entry = {"event": "given" if told.given else "tell", "x": self._labels(told.point)}
+        entry |= self._score(self._history.log[row])
+        self.past.scores.note(row, entry)
+        if told.outputs is not None:
+            entry |= {"outputs": to_json(told.outputs)} | ({"reported": True} if told.error else {})
+        return entry if source is None else entry | {"source": source.entry(told)}

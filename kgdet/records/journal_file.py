@@ -5,6 +5,7 @@ import json
 import os
 import re
 import warnings
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,12 @@ from kgdet.records.disk import replace_synced, sync_path, write_synced
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+
+
+def checksum(memory: Any) -> int:
+    """Return a CRC-32 that is blind to the order of keys and to how numbers are spelled."""
+    plain = json.loads(json.dumps(memory), parse_int=float)
+    return zlib.crc32(json.dumps(plain, sort_keys=True).encode())
 
 
 class JournalFile:

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from kgdet.records.columns import find_columns
+from kgdet.records.outputs import Outputs, read_outputs
 from kgdet.support.arguments import quoted, shortened
 
 # A constraint of −inf, as the log of no violation gives, is met. JSON has no infinity.
 LOWEST = -sys.float_info.max
 # The characters that are kept of an error's text, and of each stream of a program.
 _LONGEST_ERROR, _LONGEST_OUTPUT = 3000, 1000
+_NAMED_OUTPUTS = ' A dict of outputs needs an objective, as in objective="mass".'
 
 
 class TooManyNumbers(ValueError):
@@ -28,10 +30,11 @@ class Outcome:
     """What a call gave: plain data, which survives the trip from any worker.
 
     Attributes:
-        values: The objective, then the constraints; None if the call failed.
+        values: The objective, then the constraints; None if the call failed, or gave outputs.
         error: Why it failed.
         trace: The traceback, if it failed by raising.
         too_many: Whether it failed only by returning more numbers than `n_constraints` allows.
+        outputs: What it gave by name, in a run whose objective is a formula of that.
         folders: Those in which it ran outside programs.
         notices: What the user should hear of those programs, as pairs of a topic and a text.
     """
@@ -40,14 +43,24 @@ class Outcome:
     error: str | None = None
     trace: str | None = None
     too_many: bool = False
+    outputs: Outputs | None = None
     folders: tuple[str, ...] = ()
     notices: tuple[tuple[str, str], ...] = ()
 
     @classmethod
-    def of(cls, returned: Any, n_constraints: int) -> "Outcome":
-        """Read a returned value. NaN, inf and None are failures, and the wrong form is an error."""
+    def of(cls, returned: Any, n_constraints: int | None) -> "Outcome":
+        """Read a returned value. NaN, inf and None are failures, and the wrong form is an error.
+
+        With None for `n_constraints` it is read as outputs, which the history will score.
+        """
         if returned is None:
             return cls(None, "returned None")
+        if n_constraints is None:
+            outputs = read_outputs(returned)
+            is_bare = [*outputs] == ["y"] and not hasattr(returned, "keys")
+            if is_bare and outputs["y"].size and not np.isfinite(outputs["y"]).any():
+                return cls(None, f"returned {outputs['y'].flat[0]}")
+            return cls(None, outputs=outputs)
         try:
             numbers = _numbers(_in_order(returned, n_constraints))
         except (TypeError, ValueError):
@@ -61,7 +74,7 @@ class Outcome:
             too_many = len(values) > 1 + n_constraints and all(map(math.isfinite, numbers))
             raise (TooManyNumbers if too_many else ValueError)(
                 f"The result is {quoted(returned)}, but with n_constraints={n_constraints} it must "
-                f"be {form}, or None for a failure."
+                f"be {form}, or None for a failure.{_NAMED_OUTPUTS * isinstance(returned, Mapping)}"
             )
         return cls(values)
 

@@ -10,6 +10,23 @@ _REPEATED, _VARYING = 1e3, 1e6
 # Points that span less of the cube than this are a cluster, whose values are bound to be close.
 # Their spread is scaled up as if f rose with this power of the distance, which few exceed.
 _WIDE, _NARROWEST, _STEEPEST = 0.25, 1e-6, 4
+# A solver has blown up where its outputs lie this many times further from the best result's than
+# is typical. So many points, spread over the box, show what is typical.
+_BLOWN_UP, _SPREAD = 6.0, 10
+
+
+def blown_up(outputs: Array, cube: Array) -> np.ndarray:
+    """Mark the rows, ranked best first, whose outputs would flatten a model of the others."""
+    flat = outputs.reshape(len(outputs), -1)
+    with np.errstate(over="ignore"):
+        distances = np.linalg.norm(flat - flat[0], axis=1)
+    # A run crowds its best point, so the typical distance is that of the points furthest apart.
+    chosen, room = [], np.linalg.norm(cube - cube[0], axis=1)
+    while len(chosen) < _SPREAD and room.any():
+        chosen.append(room.argmax())
+        room = np.minimum(room, np.linalg.norm(cube - cube[chosen[-1]], axis=1))
+    moved = np.sort(distances[chosen][distances[chosen] > 0])
+    return distances > _BLOWN_UP * (moved[(len(moved) - 1) // 2] if len(moved) > 2 else np.inf)
 
 
 def penalised(values: Array, cube: Array | None = None) -> np.ndarray:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from kgdet.records.history import History, Record
+from kgdet.records.outputs import agree, is_finite
 from kgdet.space.space import Point, Space
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
@@ -79,6 +80,10 @@ def _left_over(records: list[Record], rows: list[Record]) -> list[Record] | None
 def _agree(one: Record, other: Record) -> bool:
     if one.values is None or other.values is None:
         return one.values is other.values
+    if one.outputs is not None and other.outputs is not None:
+        # A table keeps only the text of what is no number.
+        numbers = {name: value for name, value in one.outputs.items() if is_finite(value)}
+        return numbers.keys() <= other.outputs.keys() and agree(numbers, other.outputs, _SAME)
     pairs = zip(one.values, other.values, strict=True)
     return all(math.isclose(a, b, rel_tol=_SAME) for a, b in pairs)
 

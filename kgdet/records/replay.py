@@ -3,12 +3,14 @@
 import json
 import math
 import os
-import zlib
 from typing import Any
 
 from kgdet.records.history import History, Record
-from kgdet.records.journal_file import JournalFile
+from kgdet.records.journal_file import JournalFile, checksum
+from kgdet.records.outputs import from_json
+from kgdet.records.scores import Scores
 from kgdet.records.sources import Sources
+from kgdet.space.choice import versionless
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Choice
 from kgdet.support.arguments import quoted
@@ -16,7 +18,7 @@ from kgdet.support.arguments import quoted
 FORMAT, NEWEST = "kgdet-journal", 3
 # Each kind of line, and the first version of the format to have it.
 EVENTS = {"ask": 1, "tell": 1, "given": 1, "mistake": 1, "cancel": 2, "correct": 2, "rules": 2}
-EVENTS |= {"reread": 3}
+EVENTS |= {"reread": 3, "scores": 3}
 
 
 def journal_file(path: str | os.PathLike[str]) -> JournalFile:
@@ -28,7 +30,7 @@ def problem_of(history: History) -> dict[str, Any]:
     return {
         "bounds": history.space.describe(),
         "maximize": history.maximize,
-        "n_constraints": history.n_constraints,
+        "n_constraints": history.width or 0,
     }
 
 
@@ -36,12 +38,6 @@ def looks_named(description: dict[str, Any]) -> bool:
     """Return whether these variables cannot have come from a list of bounds."""
     numbered = list(description) == [f"x{i}" for i in range(len(description))]
     return not numbered or any(each["type"] == "choice" for each in description.values())
-
-
-def checksum(memory: Any) -> int:
-    """Return a CRC-32 that is blind to the order of keys and to how numbers are spelled."""
-    plain = json.loads(json.dumps(memory), parse_int=float)
-    return zlib.crc32(json.dumps(plain, sort_keys=True).encode())
 
 
 class Replay:
@@ -55,6 +51,7 @@ class Replay:
         gains: The expected gain at each of the latest steps, by the number of results then.
         rules: The latest call's input constraints, with None for each that is no text.
         forbidden: The points of the results that break them.
+        scores: What the last call made of the outputs.
         sources: Where the results of an outside program were read from.
     """
 
@@ -71,6 +68,7 @@ class Replay:
         self.gains: dict[int, float] = {}
         self.rules: list[str | None] = []
         self.forbidden: set[Point] = set()
+        self.scores, self._is_resumed = Scores(), history is not None
         if history is not None:
             self.sources = Sources(history)
         for index, (line, entry) in enumerate(lines):
@@ -101,6 +99,7 @@ class Replay:
             _check_problem(header, history)
         if type(header["seed"]) is not int or header["seed"] < 0:
             raise ValueError(f"the seed is {quoted(header['seed'])}. Make it a whole number.")
+        self._width = header["n_constraints"]
         self.history, self.version, self.seed = history, version, header["seed"]
         # A line holds an option's label, and not the option.
         self._variables = {
@@ -115,13 +114,19 @@ class Replay:
             case "ask":
                 self._read_ask(entry)
             case "tell" | "given":
-                record = self.history.add(self._record(entry))
+                record = self.history.add(told := self._record(entry))
+                self.scores.note(len(self.history.log) - 1, entry)
                 if entry.get("allowed") is False:
                     self.forbidden.add(record.point)
                 if "source" in entry:
-                    self.sources.told(entry["source"])
+                    self.sources.told(told, entry["source"])
             case "reread":
-                self.sources.read_again(self._record(entry), entry["source"])
+                if (
+                    row := self.sources.read_again(self._record(entry), entry["source"])
+                ) is not None:
+                    self.scores.note(row, entry)
+            case "scores":
+                self._read_scores(entry)
             case "mistake":
                 self._read_mistake(entry["count"])
             case "cancel":
@@ -129,7 +134,7 @@ class Replay:
                     raise ValueError("the x that is cancelled is not open. Remove the line.")
                 self.history.pending.remove(point)
             case "correct":
-                self._read_correction(self._record(entry), entry["repeat"])
+                self._read_correction(entry, entry["repeat"])
             case "rules":
                 self._read_rules(entry["rules"], entry["broken_at"])
             case _:
@@ -149,15 +154,28 @@ class Replay:
 
     def _read_mistake(self, count: Any) -> None:
         last = self.history.records[-count:] if type(count) is int and count > 0 else []
-        if not last or len(last) != count or any(record.values for record in last):
+        # What failed under the formulas of that call may have a score under these.
+        fits = last and len(last) == count and not any(record.values for record in last)
+        if not (fits or (self.scores.formulas and type(count) is int and count > 0)):
             raise ValueError(f"{quoted(count)} failures do not come just before. Remove the line.")
         self.history.discount(count)
 
-    def _read_correction(self, record: Record, repeat: Any) -> None:
+    def _read_correction(self, entry: dict[str, Any], repeat: Any) -> None:
+        record = self._record(entry)
         rows = self.history.given_at(record.point)
         if type(repeat) is not int or repeat not in range(len(rows)):
             raise ValueError("the given row that this corrects is missing. Remove the line.")
         self.history.correct(rows[repeat], record)
+        self.scores.note(rows[repeat], entry)
+
+    def _read_scores(self, entry: dict[str, Any]) -> None:
+        if self._is_resumed and not self.history.has_outputs:
+            raise ValueError(
+                f"the journal holds outputs, last scored by {quoted(entry['objective'])}, but this "
+                "call has no objective. Give one, or start a new journal."
+            )
+        self.scores.renew(entry, self.history.log, self._point)
+        self.gains.clear()
 
     def _read_rules(self, rules: Any, broken_at: Any) -> None:
         lists = isinstance(rules, list) and isinstance(broken_at, list)
@@ -169,9 +187,12 @@ class Replay:
 
     def _record(self, entry: dict[str, Any]) -> Record:
         point, given = self._point(entry["x"]), entry["event"] in ("given", "correct")
+        if "outputs" in entry:
+            error = str(entry["error"]) if entry.get("reported") else None
+            return Record(point, None, error, given, outputs=from_json(entry["outputs"]))
         if entry["y"] is None:
             return Record(point, None, str(entry["error"]), given)
-        g, wanted = entry.get("g", []), 1 + self.history.n_constraints
+        g, wanted = entry.get("g", []), 1 + self._width
         values: list[Any] = [entry["y"], *g] if isinstance(g, list) else [entry["y"], [g]]
         if len(values) != wanted or not all(map(_is_number, values)):
             raise ValueError(
@@ -200,8 +221,11 @@ def _history_of(header: dict[str, Any]) -> History:
 
 
 def _check_problem(header: dict[str, Any], history: History) -> None:
-    for key, wanted in problem_of(history).items():
-        if (found := header[key]) == wanted:
+    for key, wanted in versionless(problem_of(history)).items():
+        # Outputs are scored again, in any direction and under any constraints.
+        if (found := versionless(header[key])) == wanted or (
+            history.has_outputs and key != "bounds"
+        ):
             continue
         if key == "bounds" and isinstance(found, dict):
             name = next(n for n in [*wanted, *found] if found.get(n) != wanted.get(n))

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from kgdet.records.history import History, Record
+from kgdet.records.journal_file import checksum
+from kgdet.records.outputs import to_json
 
 
 @dataclass(frozen=True)
@@ -34,27 +36,23 @@ class Sources:
         self.edited: set[int] = set()
         self._latest: dict[tuple[Any, str], int] = {}
 
-    def told(self, entry: Any) -> None:
+    def told(self, told: Record, entry: Any) -> None:
         """Take the `source` of the line that gave the last row."""
-        self._note(len(self._history.log) - 1, entry)
+        self._note(len(self._history.log) - 1, told, entry)
 
-    def read_again(self, record: Record, entry: Any) -> None:
-        """Replace a result, unless its own line has been edited or deleted since."""
+    def read_again(self, record: Record, entry: Any) -> int | None:
+        """Replace a result and return its row, unless its line has been edited or deleted."""
         row = self._latest.get((record.point, _source(entry).folder))
         if row is None or row in self.edited:
-            return
-        history = self._history
-        old, counted = history.log[row], set(map(id, history.records))
-        history.log[row] = record
-        # A failure that was put down to a mistake counts again once it has a value.
-        if id(old) in counted or record.values is not None:
-            history.records[:] = [r for r in history.log if r is record or id(r) in counted]
-        self._note(row, entry)
+            return None
+        self._history.correct(row, record)
+        self._note(row, record, entry)
+        return row
 
-    def _note(self, row: int, entry: Any) -> None:
+    def _note(self, row: int, told: Record, entry: Any) -> None:
         record, source = self._history.log[row], _source(entry)
         self.rows[row], self._latest[record.point, source.folder] = source, row
-        if entry.get("crc") != _checksum(record):
+        if entry.get("crc") != _checksum(told):
             self.edited.add(row)
 
 
@@ -66,5 +64,7 @@ def _source(entry: Any) -> Source:
 
 
 def _checksum(record: Record) -> int:
+    if record.outputs is not None:
+        return checksum(to_json(record.outputs))
     values = record.values and [value + 0.0 for value in record.values]  # a tool may drop 0's sign
     return zlib.crc32(json.dumps(values or record.error).encode())

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Mapping, Sized
+from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ import numpy as np
 from kgdet.records.columns import failure_reasons, find_columns, output_names
 from kgdet.records.history import History, Record
 from kgdet.records.outcome import Outcome
+from kgdet.records.output_table import OutputColumns
+from kgdet.records.outputs import outputs_of
 from kgdet.space.cells import is_missing, match_headers
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Choice
@@ -31,7 +35,7 @@ def read_start(history: History, x0: Any, y0: Any) -> tuple[list[Point], list[Re
         check_size(len(x0) if isinstance(x0, Sized) and np.iterable(x0) else 0, 0)
         if y0 is None:
             return _first_points(space, x0), []
-        records = _from_tables(space, history.n_constraints, x0, y0)
+        records = _from_tables(space, history.width, x0, y0)
     _warn_if_outside(space, [record.point for record in records])
     _warn_if_forbidden(space, [record.point for record in records])
     return [], records
@@ -62,13 +66,15 @@ def _within_rules(space: Space, point: Point) -> Point:
 
 
 def _from_old_run(new: History, old: History) -> list[Record]:
-    if old.n_constraints != new.n_constraints:
+    if not new.has_outputs and old.n_objectives > 1:
+        raise ValueError("x0 is a Result with several objectives: give this call an objective too.")
+    if not new.has_outputs and old.n_constraints != new.n_constraints:
         raise ValueError(
             f"x0 is a Result with n_constraints={old.n_constraints}, and this call has "
             f"{new.n_constraints}. Make them equal, or pass its X as x0 and the values as y0."
         )
     check_size(len(old.records), 0)
-    if old.maximize != new.maximize:
+    if old.maximize != new.maximize and not new.has_outputs:
         _warn("x0 is the Result of a run in the other direction. Its values keep their sign.")
     if old.space.named and (lost := [n for n in old.space.names if n not in new.space.names]):
         _warn(
@@ -76,11 +82,16 @@ def _from_old_run(new: History, old: History) -> list[Record]:
             "variable fixed, give it equal bounds."
         )
     records, refusals = [], []
-    for record in sorted(old.records, key=lambda record: not record.given):
+    # What the old formulas could not read may well have a score under the new ones.
+    counted = {*map(id, old.records)}
+    rows = [r for r in old.rows if id(r) in counted or (new.has_outputs and r.fault)]
+    for record in rows:
         try:
             point = new.space.point(old.space.present(record.point), "x0")
             _check_options(old.space, record.point, new.space, point)
-            records.append(Record(point, record.values, record.error, given=True))
+            outputs = outputs_of(record.outputs, record.values, ()) if new.has_outputs else None
+            told = replace(record, outputs=outputs).as_told()
+            records.append(Record(point, told.values, told.error, given=True, outputs=outputs))
         except ValueError as error:
             refusals.append(error)
     if refusals and not records:
@@ -103,13 +114,18 @@ def _check_options(old: Space, before: Point, new: Space, after: Point) -> None:
                 raise ValueError(f"{name!r} in x0 is {quoted(was)}, which is no option now.")
 
 
-def _from_tables(space: Space, n_constraints: int, x0: Any, y0: Any) -> list[Record]:
+def _from_tables(space: Space, n_constraints: int | None, x0: Any, y0: Any) -> list[Record]:
     y0 = _aligned(y0, x0)
-    rows, reasons = _rows(y0, space, n_constraints)
+    if n_constraints is None:
+        rows, reasons = _rows_of_outputs(
+            y0, space, len(space.points(_without_rows(x0, _blank_rows(x0)), "x0"))
+        )
+    else:
+        rows, reasons = _rows(y0, space, n_constraints)
     # A spreadsheet's empty rows say nothing, and are no failures.
     blank = {i for i in _blank_rows(x0) if i >= len(rows) or _is_blank([rows[i], reasons.get(i)])}
     points = space.points(_without_rows(x0, blank), "x0")
-    if len(points) == 1 and not blank and len(rows) == 1 + n_constraints > 1:
+    if len(points) == 1 and not blank and len(rows) == 1 + (n_constraints or 0) > 1:
         rows = [y0 if getattr(y0, "ndim", 0) == 1 else rows]  # one point needs no outer list
     kept = [i for i in range(len(rows)) if i not in blank]
     while len(kept) > len(points) and hasattr(y0, "to_numpy") and _is_blank(rows[kept[-1]]):
@@ -121,10 +137,12 @@ def _from_tables(space: Space, n_constraints: int, x0: Any, y0: Any) -> list[Rec
         try:
             outcome = Outcome(None, reasons[row]) if row in reasons else rows[row]
             if not isinstance(outcome, Outcome):
-                outcome = Outcome.of(_parsed(outcome), n_constraints)
+                outcome = Outcome.of(
+                    outcome if isinstance(outcome, Mapping) else _parsed(outcome), n_constraints
+                )
         except ValueError as error:
             raise ValueError(f"Row {row} of y0: {error}") from None
-        records.append(Record(point, outcome.values, outcome.error, given=True))
+        records.append(Record.of(point, outcome, given=True))
     _warn_if_a_variable(space, y0, records)
     return records
 
@@ -164,6 +182,39 @@ def _rows(y0: Any, space: Space, n_constraints: int) -> tuple[list[Any], dict[in
     cells = y0.to_numpy() if hasattr(y0, "columns") else np.array(y0.tolist(), object, ndmin=2)
     rows = cells[:, places].tolist()
     return rows, {} if place is None else failure_reasons(cells[:, place], rows)
+
+
+def _rows_of_outputs(y0: Any, space: Space, count: int) -> tuple[list[Any], dict[int, str]]:
+    """Return what `f` would have returned for each row, and a table's reasons for its failures."""
+    if isinstance(y0, Mapping):
+        sizes = {len(value) if _is_row(value) else None for value in y0.values()}
+        if sizes != {count}:
+            return [y0], {}
+        return [{name: value[i] for name, value in y0.items()} for i in range(count)], {}
+    labels = y0.dtype.names if isinstance(y0, np.ndarray) else getattr(y0, "columns", None)
+    if labels is None:
+        rows = y0.to_numpy() if hasattr(y0, "to_numpy") else y0
+        rows = list(rows) if np.iterable(rows) and not isinstance(rows, str) else [rows]
+        return ([y0] if count == 1 < len(rows) and not np.iterable(rows[0]) else rows), {}
+    if all(isinstance(label, Integral) for label in labels):
+        return list(y0.to_numpy()), {}
+    table = OutputColumns(list(labels), space.names)
+    cells = y0.to_numpy(dtype=object) if hasattr(y0, "columns") else y0.tolist()
+    rows = [table.outputs([*map(_number_if_one, row)]) for row in cells]
+    blank = [
+        _is_blank([row[i] for places in table.places.values() for i in places.flat])
+        for row in cells
+    ]
+    errors = [None if table.error is None else row[table.error] for row in cells]
+    reasons = failure_reasons(errors, [[None if empty else 0] for empty in blank])
+    return [None if empty else row for row, empty in zip(rows, blank, strict=True)], reasons
+
+
+def _number_if_one(cell: Any) -> Any:
+    try:
+        return _parsed(cell) if isinstance(cell, str) else cell
+    except ValueError:
+        return cell
 
 
 def _parsed(cells: Any) -> Any:

@@ -86,6 +86,7 @@ def test_a_result_pickles_with_its_model_and_without_its_function(tmp_path):
     assert torch.equal(copy.model.theta, before[1]) and repr(copy) == repr(result)
 
 
+@pytest.mark.filterwarnings("ignore:The rules are broken")
 def test_a_rule_that_cannot_be_pickled_costs_no_result():
     rules = [lambda x: x[0] > 0.5]
     result = Optimizer([(0, 1)], x0=[0.2, 0.8], y0=[1, 2], input_constraints=rules).result()

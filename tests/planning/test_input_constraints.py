@@ -112,6 +112,7 @@ def test_the_fallback_obeys_when_there_is_no_model():
             assert x.sum() == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The rules are broken")
 def test_better_data_that_breaks_a_rule_does_not_draw_the_search_out():
     x0 = np.random.default_rng(0).uniform(0.7, 1, (10, 2))
     result = minimize(

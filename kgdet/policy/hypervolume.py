@@ -1,0 +1,93 @@
+"""The expected gain in hypervolume, for several objectives of which larger is better.
+
+What a front leaves undominated is a union of boxes. With the objectives taken as independent, the
+expected volume that a point dominates of a box is a product, whose factor for the edge from l to u
+is E[(y − l)⁺] − E[(y − u)⁺].
+"""
+
+import copy
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kgdet.policy.formula import Draws
+from kgdet.policy.monte_carlo import positive_part
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import to_tensor
+
+_DRAWS, _ROUGH_DRAWS = 64, 16
+# The most numbers to hold at once.
+_BLOCK = 2**19
+
+
+class HypervolumeScore:
+    """Maps `m × d` points to the logarithms of their expected gains, times their feasibility.
+
+    Args:
+        draws: Of the objectives.
+        front: The feasible values so far, a row for each. With none, the score is feasibility.
+        reference: The corner from which volume counts.
+        softness: For each objective, the width over which a gain fades in.
+        like: A tensor with the device and dtype to work in.
+    """
+
+    count, is_log = _DRAWS, True
+
+    def __init__(
+        self, draws: Draws, front: Array, reference: Array, softness: Array, like: Tensor
+    ) -> None:
+        self._draws, self._is_empty = draws, not len(front)
+        levels, lower, upper = undominated_boxes(front, reference)
+        self._levels, self._softness = to_tensor(levels.T, like), to_tensor(softness[:, None], like)
+        self._lower, self._upper = (
+            torch.as_tensor(e.T, device=like.device) for e in (lower, upper)
+        )
+
+    @cached_property
+    def rough(self) -> Self:
+        rough = copy.copy(self)
+        rough.count, rough.rough = _ROUGH_DRAWS, rough
+        return rough
+
+    def __call__(self, X: Tensor) -> Tensor:
+        values, feasible = self._draws(X, self.count)
+        if self._is_empty:
+            return feasible.mean(0).log()
+        size = max(_BLOCK // max(len(values) * self._levels.numel(), self._lower.numel()), 1)
+        gains = torch.cat([self._gain(block) for block in values.split(size, 1)])
+        return (gains * feasible.mean(0)).log()
+
+    def _gain(self, values: Tensor) -> Tensor:
+        beyond = positive_part(values.unsqueeze(-1) - self._levels, self._softness).mean(0)
+        beyond = torch.nn.functional.pad(beyond, (0, 1))  # nothing lies beyond infinity
+        lower, upper = (
+            beyond.take_along_dim(ends[None], -1) for ends in (self._lower, self._upper)
+        )
+        return (lower - upper).clamp_min(0).prod(-2).sum(-1)
+
+
+def undominated_boxes(front: Array, reference: Array) -> tuple[Array, np.ndarray, np.ndarray]:
+    """Split what lies above the reference, and is not dominated, into boxes.
+
+    Returns:
+        The levels, rising in each column; then each box's lower and upper corner, as places among
+        them. The place after the last is infinity.
+    """
+    front, m = front[(front > reference).all(axis=1)], len(reference)
+    levels = np.vstack([reference, np.sort(front, axis=0)])
+    places = np.column_stack([np.searchsorted(levels[:, i], front[:, i]) for i in range(m)])
+    lower, upper = np.zeros((1, m), dtype=int), np.full((1, m), len(levels))
+    for point in places[np.lexsort(places.T[::-1])[::-1]]:
+        hit = (lower < point).all(axis=1)
+        kept, low, high = [(lower[~hit], upper[~hit])], lower[hit], upper[hit]
+        for i in range(m):  # the slab above the point on this axis stays, and the rest is cut on
+            above = high[:, i] > point[i]
+            slab = low[above]
+            slab[:, i] = point[i]
+            kept.append((slab, high[above]))
+            high[:, i] = np.minimum(high[:, i], point[i])
+        lower, upper = map(np.vstack, zip(*kept, strict=True))
+    return levels, lower, upper

@@ -1,0 +1,103 @@
+"""Outputs as the columns of a table, one for each element as in `stress[0]`, and back."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from kgdet.records.history import Record
+from kgdet.records.outputs import Outputs, is_finite, is_real
+from kgdet.space.cells import folded, is_missing, match_headers
+from kgdet.support.arguments import quoted
+
+_ELEMENT = re.compile(r"(.+?)\s*((?:\[\s*\d+\s*\])+)", re.DOTALL)
+_SCORE = re.compile(r"(y\d?|g\d+|pareto)_*")
+
+
+def stacks_of(records: Sequence[Record]) -> dict[str, np.ndarray]:
+    """Return each output with a row for each record, which is NaN where it is missing or spoilt.
+
+    An output that is never a real number has objects, and None where it is missing.
+    """
+    stacks = {}
+    for name in dict.fromkeys(name for record in records for name in record.outputs or ()):
+        values = [(record.outputs or {}).get(name) for record in records]
+        reals: list[Any] = [*filter(is_finite, values)]
+        if not reals and all(value is None or is_real(value) for value in values):
+            reals = [*filter(is_real, values)]
+        if not reals:
+            stacks[name] = np.fromiter(values, dtype=object, count=len(values))
+            continue
+        ((shape, _),) = Counter(value.shape for value in reals).most_common(1)
+        stack = stacks[name] = np.full((len(records), *shape), math.nan)
+        for row, (record, value) in enumerate(zip(records, values, strict=True)):
+            spoilt = name in record.read and not is_finite(value)
+            if is_real(value) and np.shape(value) == shape and not spoilt:
+                stack[row] = value
+    return stacks
+
+
+def columns_of(stacks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    columns = {}
+    for name, stack in stacks.items():
+        for index in np.ndindex(stack.shape[1:]):
+            columns[name + "".join(f"[{i}]" for i in index)] = stack[:, *index]
+    return columns
+
+
+class OutputColumns:
+    """Where the outputs are among a table's columns.
+
+    A table that kgdet wrote has the variables, the scores and `error` before its outputs. Its
+    scores are left out, since they are made again.
+
+    Attributes:
+        places: For each output, an array of its shape that holds the place of each element.
+        error: The place of the failures' reasons, or None.
+    """
+
+    def __init__(self, labels: Sequence[Any], variables: Collection[str]) -> None:
+        inputs = match_headers([*variables], labels, "the header").values()
+        others = {i: str(label).strip() for i, label in enumerate(labels) if label not in inputs}
+        self.error = next((i for i, n in others.items() if folded(n).rstrip("_") == "error"), None)
+        before = [name for i, name in others.items() if self.error is not None and i < self.error]
+        if before and all(map(_SCORE.fullmatch, before)) and len(before) + 1 < len(others):
+            others = dict([*others.items()][len(before) :])
+        elements: dict[str, dict[tuple[int, ...], int]] = {}
+        for place, label in others.items():
+            match = _ELEMENT.fullmatch(label)
+            name, index = (match[1], re.findall(r"\d+", match[2])) if match else (label, [])
+            if place == self.error or not label:
+                continue
+            if elements.setdefault(name, {}).setdefault((*map(int, index),), place) != place:
+                raise ValueError(f"The column {quoted(label)} is there twice: leave out one.")
+        self.places = {name: _arranged(name, found) for name, found in elements.items()}
+
+    def outputs(self, cells: Sequence[Any]) -> Outputs:
+        """Read a row whose numbers have been parsed. A lone cell may hold anything."""
+        outputs = {}
+        for name, places in self.places.items():
+            found = [math.nan if _is_empty(cells[i]) else cells[i] for i in places.flat]
+            if places.ndim and (texts := [cell for cell in found if isinstance(cell, str)]):
+                raise ValueError(
+                    f"{name!r} holds {quoted(texts[0])}: give a number, or nothing for a failure."
+                )
+            outputs[name] = np.reshape(found, places.shape) if places.ndim else found[0]
+        return outputs
+
+
+def _is_empty(cell: Any) -> bool:
+    return not isinstance(cell, list | tuple | dict | np.ndarray) and is_missing(cell)
+
+
+def _arranged(name: str, places: dict[tuple[int, ...], int]) -> np.ndarray:
+    shape = tuple(max(axis) + 1 for axis in zip(*places, strict=False))
+    if len({*map(len, places)}) > 1 or math.prod(shape) != len(places):
+        raise ValueError(
+            f"The columns of {quoted(name)} do not make a whole array: give each element once, "
+            f"counting from {name}[0]."
+        )
+    return np.reshape([places[index] for index in np.ndindex(shape)], shape)

@@ -1,0 +1,252 @@
+"""What a run asks of its outputs: objectives and constraints, each a text or a function."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kgdet.space.formula import Comparison, Formula
+from kgdet.space.space import Point, Space
+from kgdet.space.variables import Choice
+from kgdet.support.ambient import users_settings
+from kgdet.support.arguments import quoted
+from kgdet.support.arrays import Array
+
+MAX_OBJECTIVES = 4
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Outputs that a model has drawn, `s` times at each of `m` points.
+
+    Attributes:
+        drawn: Each is `s × m`, and then has its own shape.
+        fixed: The outputs that are the same in every draw.
+        points: The variables' values, a row for each point.
+    """
+
+    drawn: Mapping[str, Array]
+    fixed: Mapping[str, Any]
+    points: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(map(len, self.drawn.values()), default=1), len(self.points)
+
+
+class Criterion(ABC):
+    """One objective or constraint. On a `Sample` it is NaN wherever it has no value.
+
+    Attributes:
+        source: The user's text or function.
+        title: What a message calls it.
+    """
+
+    def __init__(self, source: Any, title: str, space: Space) -> None:
+        self.source, self.title, self._space = source, title, space
+
+    @abstractmethod
+    def of_result(self, outputs: Mapping[str, Any], point: Point, read: list[str]) -> Any:
+        """Return the value for one result, and add the names that it reads to `read`."""
+
+    @abstractmethod
+    def pieces(self, sample: Sample, sign: int = 1) -> Array:
+        """Return the `s × m × p` smooth pieces whose largest is sign × the value, or the excess."""
+
+    def largest(self, sample: Sample, sign: int = 1) -> Array:
+        return np.asarray(self.pieces(sample, sign).max(-1))
+
+    def residuals(self, sample: Sample) -> Array | None:
+        """Return the `s × m × k` r, if the value is known to rise with sum(r**2) alone."""
+        return None
+
+
+class TextCriterion(Criterion):
+    def __init__(self, source: str, role: str, space: Space) -> None:
+        super().__init__(source, f"{role} {quoted(source)}", space)
+        try:
+            self.formula = Formula(source) if role == "objective" else Comparison(source)
+        except ValueError as error:
+            raise ValueError(f"The {role} {error}") from None
+        self._columns = {n: space.names.index(n) for n in self.formula.names if n in space.names}
+        for name, index in self._columns.items():
+            if isinstance(variable := space.variables[index], Choice) and not variable.numeric:
+                raise ValueError(
+                    f"The {self.title} does arithmetic on {name!r}, whose options are not all "
+                    "numbers: give a function in place of the text."
+                )
+
+    def of_result(self, outputs: Mapping[str, Any], point: Point, read: list[str]) -> Any:
+        read += self.formula.names
+        values = {name: column[0] for name, column in self._numbers(np.array([point])).items()}
+        values |= {name: outputs[name] for name in self.formula.names if name not in values}
+        if odd := [n for n, value in values.items() if not isinstance(value, np.ndarray | float)]:
+            raise TypeError(f"the output {odd[0]!r} is {quoted(values[odd[0]])}, and no number")
+        return self.formula(values)
+
+    def pieces(self, sample: Sample, sign: int = 1) -> Array:
+        formula, values = self.formula, self._values(sample)
+        found = (
+            formula.pieces(values, 2, sign) if isinstance(formula, Formula) else formula(values, 2)
+        )
+        return np.broadcast_to(found, (*sample.shape, found.shape[-1]))
+
+    def largest(self, sample: Sample, sign: int = 1) -> Array:
+        if not isinstance(self.formula, Formula):
+            return super().largest(sample, sign)
+        found = self.formula(self._values(sample), 2)
+        return np.broadcast_to(sign * found.reshape(found.shape[:2]), sample.shape)
+
+    def residuals(self, sample: Sample) -> Array | None:
+        assert isinstance(self.formula, Formula)
+        found = self.formula.residuals(self._values(sample), 2)
+        return None if found is None else np.broadcast_to(found, (*sample.shape, found.shape[-1]))
+
+    def _values(self, sample: Sample) -> dict[str, Array]:
+        values = {name: column[None] for name, column in self._numbers(sample.points).items()}
+        for name in self.formula.names:
+            if name not in values:
+                fixed = name not in sample.drawn
+                values[name] = sample.fixed[name][None, None] if fixed else sample.drawn[name]
+        return values
+
+    def _numbers(self, points: Array) -> dict[str, Array]:
+        variables = self._space.variables
+        return {name: variables[i].numbers(points[:, i]) for name, i in self._columns.items()}
+
+
+class FunctionCriterion(Criterion):
+    def __init__(self, source: Callable[[dict[str, Any]], Any], role: str, space: Space) -> None:
+        name = getattr(source, "__name__", type(source).__name__)
+        super().__init__(source, f"{role} {name}", space)
+
+    def of_result(self, outputs: Mapping[str, Any], point: Point, read: list[str]) -> Any:
+        with users_settings(), np.errstate(all="ignore"):
+            return self.source(_Watched(_copied(outputs) | self._variables(point), read))
+
+    def pieces(self, sample: Sample, sign: int = 1) -> Array:
+        (draws, m), found = sample.shape, []
+        with users_settings(), np.errstate(all="ignore"):
+            for j, point in enumerate(sample.points.tolist()):
+                shared = _copied(sample.fixed) | self._variables(point)
+                for i in range(draws):
+                    drawn = {name: value[i, j].copy() for name, value in sample.drawn.items()}
+                    found.append(self._attempt(shared | drawn))
+        size = max(map(len, found))
+        rows = [row if len(row) == size else np.full(size, row.max()) for row in found]
+        return sign * np.reshape(rows, (m, draws, size)).swapaxes(0, 1)
+
+    def _attempt(self, values: dict[str, Any]) -> Array:
+        try:
+            numbers = real_numbers(self.source(values))
+        except Exception:  # a draw may lie where no result could, and is then only infeasible
+            return np.array([math.nan])
+        return numbers if len(numbers) else np.array([math.nan])
+
+    def _variables(self, point: Point) -> dict[str, Any]:
+        parts = zip(self._space.names, self._space.variables, point, strict=True)
+        return {name: variable.present(value) for name, variable, value in parts}
+
+
+@dataclass(frozen=True)
+class Criteria:
+    objectives: tuple[Criterion, ...]
+    constraints: tuple[Criterion, ...]
+
+    @classmethod
+    def read(cls, space: Space, objective: Any, constraints: Any) -> "Criteria | None":
+        """Check the arguments of that name. Without an objective there are no criteria."""
+        objectives, constraints = _listed(objective), _listed(constraints)
+        if objective is None:
+            if constraints:
+                raise ValueError(
+                    "constraints is given without objective: name the output to optimise, as in "
+                    'objective="mass". For a rule on the variables, use input_constraints.'
+                )
+            return None
+        if not 1 <= len(objectives) <= MAX_OBJECTIVES:
+            raise ValueError(
+                f"objective has {len(objectives)} entries: give 1 to {MAX_OBJECTIVES}. Beyond that "
+                "nearly every point is on the front, so turn some into constraints, or join them "
+                "in one formula."
+            )
+        return cls(
+            tuple(_criterion(each, "objective", space) for each in objectives),
+            tuple(_criterion(each, "constraint", space) for each in constraints),
+        )
+
+    def __iter__(self) -> Iterator[Criterion]:
+        return iter((*self.objectives, *self.constraints))
+
+    @property
+    def sources(self) -> tuple[list[Any], list[Any]]:
+        """The arguments that build these criteria again."""
+        return [c.source for c in self.objectives], [c.source for c in self.constraints]
+
+
+def real_numbers(value: Any) -> Array:
+    """Return what a criterion gave as a flat array, or raise a TypeError."""
+    numbers = np.asarray(value.tolist() if hasattr(value, "detach") else value)
+    if numbers.dtype.kind == "b":
+        raise TypeError("a verdict, which no model can follow: return a number g that is at most 0")
+    if numbers.dtype.kind not in "iuf":
+        raise TypeError(f"{quoted(value)}, which is no real number")
+    return numbers.astype(float, copy=False).ravel()
+
+
+def _listed(given: Any) -> list[Any]:
+    if isinstance(given, str | bytes | Mapping) or not np.iterable(given):
+        return [] if given is None else [given]
+    # A set has another order in each process, and a resumed run must be the same.
+    return sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
+
+
+def _criterion(source: Any, role: str, space: Space) -> Criterion:
+    if isinstance(source, str):
+        return TextCriterion(source, role, space)
+    if callable(source):
+        return FunctionCriterion(source, role, space)
+    example = '"sum(y**2)"' if role == "objective" else '"stress <= 250"'
+    raise TypeError(
+        f"The {role} is {quoted(source)}: give a text such as {example}, or a function of a dict "
+        "of the outputs."
+    )
+
+
+def _copied(outputs: Mapping[str, Any]) -> dict[str, Any]:
+    """A function may change what it is given. It gets a number as a NumPy scalar."""
+    return {n: v.copy()[()] if isinstance(v, np.ndarray) else v for n, v in outputs.items()}
+
+
+class _Watched(dict[str, Any]):
+    """A dict that notes which keys are read."""
+
+    def __init__(self, values: dict[str, Any], read: list[str]) -> None:
+        super().__init__(values)
+        self._read = read
+
+    def __getitem__(self, key: str) -> Any:
+        self._read.append(key)
+        return super().__getitem__(key)
+
+    def __iter__(self) -> Iterator[str]:  # with this, `**` and `dict` go through the method above
+        return super().__iter__()
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
+    def pop(self, key: str, *default: Any) -> Any:
+        self.get(key)
+        return super().pop(key, *default)
+
+    def copy(self) -> "_Watched":
+        return _Watched(dict(super().items()), self._read)
+
+    def values(self) -> Any:
+        return {**self}.values()
+
+    def items(self) -> Any:
+        return {**self}.items()

@@ -10,9 +10,8 @@ import numpy as np
 
 from kgdet.loop.importance import total_indices
 from kgdet.loop.plan import Plan
-from kgdet.records.columns import result_columns
 from kgdet.records.history import History, Record
-from kgdet.records.output_table import columns_of, stacks_of
+from kgdet.records.output_table import stacks_of, table_of
 from kgdet.support.arrays import Array
 from kgdet.support.extras import needs_extra
 from kgdet.support.legacy.runs import result_state
@@ -185,19 +184,9 @@ class Result:
         with needs_extra("notebooks"):
             import pandas
         frame = pandas.DataFrame(self.X, columns=self._history.space.names)
-        return pandas.concat([frame, pandas.DataFrame(self.columns())], axis=1)
+        return pandas.concat([frame, pandas.DataFrame(table_of(self._history))], axis=1)
 
-    # The next four are what the plots and the command read. They are not public.
-
-    def columns(self) -> dict[str, Any]:
-        """Return the columns of a table of the results, but for those of the variables."""
-        history, outputs = self._history, columns_of(self.outputs)
-        scores = [*np.atleast_2d(self.y.T), *self.constraint_values.T]
-        if history.n_objectives > 1:
-            scores.append(np.isin(np.arange(len(self.y)), self.pareto))
-        taken = {*history.space.names, *outputs}
-        names = result_columns(taken, history.n_constraints, history.n_objectives)
-        return dict(zip(names, [*scores, self.errors], strict=True)) | outputs
+    # The next three are what the plots and the command read. They are not public.
 
     @property
     def history(self) -> History:

@@ -66,7 +66,7 @@ class Beliefs:
     def draws(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Return `count × m × objectives` draws, and how far each is feasible, from 0 to 1."""
         gains, excesses = self.drawn(X, count)
-        defined = np.isfinite(gains).all(-1) & ~np.isnan(excesses).any(-1)
+        defined = np.asarray(np.isfinite(gains).all(-1) & ~np.isnan(excesses).any(-1))
         feasible = to_tensor(defined, X)
         if excesses.shape[-1]:
             room = np.nan_to_num(-excesses / self.softness).clip(-c.FAR_EXCESS, c.FAR_EXCESS)

@@ -106,7 +106,7 @@ class OutputModel:
         if count not in self._scatters:
             pairs, members = count // 2, self.fitted.batch_shape[-1]
             normals = self.normals[: math.ceil(pairs / members) * members]
-            normals = to_tensor(normals.reshape(-1, members, normals.shape[1]), self.fitted.scale)
-            half = to_numpy(self.fitted.scatter(normals).flatten(0, 1))[:pairs]
+            grouped = to_tensor(normals.reshape(-1, members, normals.shape[1]), self.fitted.scale)
+            half = to_numpy(self.fitted.scatter(grouped).flatten(0, 1))[:pairs]
             self._scatters[count] = np.vstack([half, -half]), np.tile(np.arange(pairs) % members, 2)
         return self._scatters[count]

@@ -295,7 +295,7 @@ class History:
     def to_plain(self) -> dict[str, Any]:
         """Return the history as built-in types, the variables and the user's rules."""
         counted = set(map(id, self.records))
-        plain = {
+        plain: dict[str, Any] = {
             "bounds": self.space.bounds,
             "input_constraints": self.space.input_constraints,
             "n_constraints": self.n_constraints,

@@ -139,7 +139,7 @@ class Journal:
 
     def _entry(self, told: Record, row: int, source: Source | None = None) -> Entry:
         """Return the line of a result as it was told, with the score of its row of the log."""
-        entry = {"event": "given" if told.given else "tell", "x": self._labels(told.point)}
+        entry: Entry = {"event": "given" if told.given else "tell", "x": self._labels(told.point)}
         entry |= self._score(self._history.log[row])
         self.past.scores.note(row, entry)
         if told.outputs is not None:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.records.history import Record
+from kgdet.records.columns import result_columns
+from kgdet.records.history import History, Record
 from kgdet.records.outputs import Outputs, is_finite, is_real
 from kgdet.space.cells import folded, is_missing, match_headers
 from kgdet.support.arguments import quoted
@@ -24,8 +25,8 @@ def stacks_of(records: Sequence[Record]) -> dict[str, np.ndarray]:
     """
     stacks = {}
     for name in dict.fromkeys(name for record in records for name in record.outputs or ()):
-        values = [(record.outputs or {}).get(name) for record in records]
-        reals: list[Any] = [*filter(is_finite, values)]
+        values: list[Any] = [(record.outputs or {}).get(name) for record in records]
+        reals = [*filter(is_finite, values)]
         if not reals and all(value is None or is_real(value) for value in values):
             reals = [*filter(is_real, values)]
         if not reals:
@@ -40,12 +41,20 @@ def stacks_of(records: Sequence[Record]) -> dict[str, np.ndarray]:
     return stacks
 
 
-def columns_of(stacks: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    columns = {}
-    for name, stack in stacks.items():
+def table_of(history: History) -> dict[str, Any]:
+    """Return the columns of a table of the results, but for those of the variables."""
+    records, outputs = history.rows, {}
+    for name, stack in stacks_of(records).items():
         for index in np.ndindex(stack.shape[1:]):
-            columns[name + "".join(f"[{i}]" for i in index)] = stack[:, *index]
-    return columns
+            outputs[name + "".join(f"[{i}]" for i in index)] = stack[:, *index]
+    scores: list[Any] = [*history.values(records).T]
+    if history.n_objectives > 1:
+        front = {*map(id, history.front())}
+        scores.append([id(record) in front for record in records])
+    taken = {*history.space.names, *outputs}
+    names = result_columns(taken, history.n_constraints, history.n_objectives)
+    errors = [record.error for record in records]
+    return dict(zip(names, [*scores, errors], strict=True)) | outputs
 
 
 class OutputColumns:

@@ -21,7 +21,8 @@ def blown_up(outputs: Array, cube: Array) -> np.ndarray:
     with np.errstate(over="ignore"):
         distances = np.linalg.norm(flat - flat[0], axis=1)
     # A run crowds its best point, so the typical distance is that of the points furthest apart.
-    chosen, room = [], np.linalg.norm(cube - cube[0], axis=1)
+    chosen: list[int] = []
+    room = np.linalg.norm(cube - cube[0], axis=1)
     while len(chosen) < _SPREAD and room.any():
         chosen.append(room.argmax())
         room = np.minimum(room, np.linalg.norm(cube - cube[chosen[-1]], axis=1))

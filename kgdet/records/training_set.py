@@ -67,7 +67,7 @@ class TrainingSet:
         # Old data may hold a point twice, and its best result then stands for it.
         firsts: dict[bytes, int] = {}
         rounded = cube[rows].round(9)
-        for place in np.flatnonzero(~aside):
+        for place in np.flatnonzero(~aside).tolist():
             firsts.setdefault(rounded[place].tobytes(), place)
         kept = np.array(list(firsts.values()))
         rows, failures = rows[kept], cube[order[~works[order]]]

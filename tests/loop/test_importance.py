@@ -22,7 +22,7 @@ def ishigami_indices():
 def indices_of(f, bounds, input_constraints=()):
     """Take a function of the points' numbers as an exact model, to test the estimate alone."""
     space = Space(bounds, input_constraints)
-    model = SimpleNamespace(predict=lambda cube: (f(*np.transpose(space.decode(cube))), None))
+    model = SimpleNamespace(centre=lambda cube: f(*np.transpose(space.decode(cube))))
     return total_indices(space, model)
 
 

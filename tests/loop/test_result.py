@@ -98,7 +98,7 @@ def test_a_rule_that_cannot_be_pickled_costs_no_result():
 
 def test_a_pickle_from_a_later_release_is_refused(result):
     with pytest.raises(ValueError, match="newer kgdet"):
-        Result.__new__(Result).__setstate__(result.__getstate__() | {"version": 2})
+        Result.__new__(Result).__setstate__(result.__getstate__() | {"version": 3})
 
 
 def test_a_result_sent_by_multiprocessing_outlives_its_sender():

@@ -25,33 +25,31 @@ def botorch_loop(
 ) -> None:
     """Run BoTorch's stock loop, in which either of two lines may name a class of kgdet's."""
     import torch
-    from botorch import acquisition
-    from botorch.fit import fit_gpytorch_mll
-    from botorch.optim import optimize_acqf
-    from gpytorch.mlls import ExactMarginalLogLikelihood
+    from botorch import acquisition, models
 
     import kgdet
+    from kgdet.experiments import stock_loop
 
     warnings.simplefilter("ignore")
     torch.manual_seed(seed)
     box = torch.tensor(bounds, dtype=torch.float64, device=device).T
     X = box.new_tensor(start)
     Y = box.new_tensor([[-f(x)] for x in start])
+    model_class = getattr(models, model, None) or getattr(kgdet, model)
+    policy_class = getattr(acquisition, policy, None) or getattr(kgdet, policy)
     while len(X) < budget:
-        gp = single_task_gp(X, Y, box) if model == "SingleTaskGP" else getattr(kgdet, model)(X, Y)
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
-        score = (getattr(acquisition, policy, None) or getattr(kgdet, policy))(gp, best_f=Y.max())
-        x, _ = optimize_acqf(score, box, q=1, num_restarts=10, raw_samples=512)
+        gp = stock_loop.fitted(model_class, X, Y, box)
+        x = stock_loop.maximum(stock_loop.acquisition_of(policy_class, gp, X, Y), box)
         X, Y = torch.cat([X, x]), torch.cat([Y, box.new_tensor([[-f(x[0].cpu().numpy())]])])
 
 
 def single_task_gp(X, Y, box):
     """Return BoTorch's default model with the least fixed noise that GPyTorch allows."""
     from botorch.models import SingleTaskGP
-    from botorch.models.transforms import Normalize
 
-    noise = (1e-6 * Y.var()).expand_as(Y)
-    return SingleTaskGP(X, Y, noise, input_transform=Normalize(X.shape[-1], bounds=box))
+    from kgdet.experiments import stock_loop
+
+    return stock_loop.built(SingleTaskGP, X, Y, box)
 
 
 def optuna(f: Function, bounds: Bounds, start: np.ndarray, budget: int, seed: int) -> None:

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from kgdet.acquisition.swarm import optimize_acqf_swarm as optimize_acqf_swarm
     from kgdet.execution.command import Command as Command
     from kgdet.execution.dakota import DakotaDriver as DakotaDriver
-    from kgdet.experiments.lockstep import experiment as experiment
+    from kgdet.experiments.arm import Arm as Arm
+    from kgdet.experiments.entry import experiment as experiment
     from kgdet.experiments.results import Experiment as Experiment
     from kgdet.integrations.sklearn import KrigingRegressor as KrigingRegressor
     from kgdet.loop.driver import maximize as maximize
@@ -59,7 +60,8 @@ _HOMES = {
     "AdaptiveKriging": "models.adaptive",
     "Command": "execution.command",
     "DakotaDriver": "execution.dakota",
-    "experiment": "experiments.lockstep",
+    "Arm": "experiments.arm",
+    "experiment": "experiments.entry",
     "Experiment": "experiments.results",
     "load": "loop.reading",
     "Stop": "loop.stop",

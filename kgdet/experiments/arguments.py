@@ -9,12 +9,12 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from kgdet.experiments.functions import Facts
 from kgdet.planning.designs import tplhd
-from kgdet.problems.base import Problem
 from kgdet.space.space import Space
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
-from kgdet.support.hardware import precise_dtype, to_numpy, to_tensor
+from kgdet.support.hardware import to_numpy, to_tensor
 
 START_SIZE = 10
 
@@ -23,18 +23,19 @@ class Bounds:
     """Plain ranges on a device, and the map between them and the unit cube.
 
     Attributes:
+        ends: Each variable's `(low, high)`.
         upper: For each variable, its end in the cube: 1, or 0 if it is held fixed.
     """
 
     def __init__(self, bounds: Any, device: torch.device) -> None:
-        self.space = space = Space(bounds)
+        self.space = space = Space(_as_pairs(bounds) if isinstance(bounds, Tensor) else bounds)
         if space.named or space.discrete or space.uses_new_kinds or space.scales()[0].any():
             raise ValueError(
                 f"bounds is {quoted(bounds)}: give a list of (low, high). For names, integers, "
                 "choices and log scales, use minimize."
             )
-        ends = [[float(each["low"]), float(each["high"])] for each in space.describe().values()]
-        self.low, self.high = torch.tensor(ends, dtype=precise_dtype(device), device=device).T
+        self.ends = [(float(v["low"]), float(v["high"])) for v in space.describe().values()]
+        self.low, self.high = torch.tensor(self.ends, dtype=torch.float64, device=device).T
         self.upper = (self.high > self.low).to(self.low)
 
     def encode(self, X: Tensor) -> Tensor:
@@ -44,15 +45,24 @@ class Bounds:
         return self.low.lerp(self.high, cube).clamp(self.low, self.high)
 
 
-def read_direction(f: Any, maximize: Any, optimum: Any) -> tuple[bool, float | None]:
-    """Return whether to maximise and the optimum, which a `Problem` may supply."""
+def _as_pairs(bounds: Tensor) -> list[list[float]]:
+    if bounds.dim() != 2 or len(bounds) != 2:
+        raise ValueError(
+            f"bounds is a tensor of shape {tuple(bounds.shape)}: give 2 × d, with the lower bounds "
+            "in the first row as BoTorch has them, or a list of (low, high)."
+        )
+    return bounds.T.tolist()
+
+
+def read_direction(known: Facts | None, maximize: Any, optimum: Any) -> tuple[bool, float | None]:
+    """Return whether to maximise and the optimum, of which what is not given may be known."""
     if not isinstance(maximize, bool | np.bool_ | None):
         raise TypeError(f"maximize is {quoted(maximize)}: give True, False or None.")
     optimum = optimum.item() if hasattr(optimum, "item") else optimum
     if optimum is not None and not (isinstance(optimum, Real) and math.isfinite(optimum)):
         raise ValueError(f"optimum is {quoted(optimum)}: give a finite number, or None.")
-    if isinstance(f, Problem) and maximize in (None, f.maximize):
-        return f.maximize, float(f.optimum if optimum is None else optimum)
+    if known is not None and maximize in (None, known.maximize):
+        maximize, optimum = known.maximize, known.optimum if optimum is None else optimum
     return bool(maximize), None if optimum is None else float(optimum)
 
 
@@ -71,12 +81,12 @@ def read_start(
         except ValueError:
             raise ValueError(f'x0="tplhd" is too costly in {d} variables: leave it out.') from None
     else:
-        X = to_tensor(_within(_points(x0, replicates, budget, d), bounds), bounds.low)
+        X = to_tensor(within(_points(x0, replicates, budget, d), bounds), bounds.low)
     return X.expand(replicates, -1, -1)
 
 
 def _points(x0: Any, replicates: int, budget: int, d: int) -> Array:
-    remedy = f'give n × {d} or {replicates} × n × {d} numbers, or "tplhd"'
+    remedy = f'give n × {d} or {replicates} × n × {d} numbers, "tplhd", or an Experiment'
     try:
         X = np.array(to_numpy(x0) if isinstance(x0, Tensor) else x0, dtype=float)
     except (TypeError, ValueError):
@@ -88,7 +98,7 @@ def _points(x0: Any, replicates: int, budget: int, d: int) -> Array:
     return X
 
 
-def _within(X: Array, bounds: Bounds) -> Array:
+def within(X: Array, bounds: Bounds) -> Array:
     """Put on a bound what misses it only by rounding, and refuse what lies further out."""
     outside = ~((to_numpy(bounds.low) <= X) & (to_numpy(bounds.high) >= X)).all(-1)
     for row in map(tuple, np.argwhere(outside)):

@@ -1,104 +1,112 @@
-"""All the replicates of one policy, with what they have evaluated."""
+"""An arm of an experiment: a policy, and the model that it uses."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from kgdet.experiments.objective import Objective
-from kgdet.experiments.policies import ALTERNATING, NAMED, OwnPolicy
-from kgdet.experiments.replicates import Replicates, Searches
-from kgdet.gp.data import Data, Observations
-from kgdet.gp.likelihood import blocks_of
-from kgdet.gp.settings import Settings
-from kgdet.planning.iteration import Purpose
-from kgdet.policy import exploitation
-from kgdet.support.arguments import quoted
-from kgdet.support.hardware import computing
+from kgdet.experiments.policies import NAMED, RANDOM
+from kgdet.gp.settings import ADAPTIVE, PAPER
+from kgdet.support.arguments import check_count, quoted
+from kgdet.support.storage import public
+
+MODELS = {"kriging": PAPER, "adaptive": ADAPTIVE}
+DEFAULT_POLICIES = ("kgcp", "ei", "ucb")
 
 
+@public
+@dataclass(frozen=True)
 class Arm:
-    """Computes a block of replicates at a time, and evaluates all blocks together.
+    """An entry of an experiment's `policies` that has a model of its own.
 
-    Attributes:
-        X: The points in the user's units, with room for the whole budget.
-        y: Their values.
-        model_y: In column n, the value at the optimum of the model of n points; NaN if not known.
-        unscored: Marks the replicates whose policy had no score at the last step.
+    Arms whose model is a name, and whose policy is a name or a score, move as one batch. An arm
+    with any part from BoTorch runs a replicate at a time, in BoTorch's stock loop: the points are
+    in the unit cube, and the values are maximised.
+
+    Args:
+        policy: A name or a function `(gap, s) -> score`, as in `experiment`; a BoTorch acquisition
+            class; or a function `(model, best_f) -> acquisition`.
+        model: `"kriging"`, `"adaptive"`, a BoTorch model class, or a function `(X, Y) -> model`.
+            By default, the experiment's.
+        num_samples: Slice-sample this many θ, in one of kgdet's models. By default, as in the
+            experiment.
+
+    Example:
+        >>> ours = kgdet.Arm("alternating", model="adaptive")
+        >>> stock = kgdet.Arm(LogExpectedImprovement, model=SingleTaskGP)
+        >>> kgdet.experiment(Hartmann(3), None, 30, policies={"ours": ours, "BoTorch": stock})
     """
 
-    def __init__(
-        self,
-        label: Any,
-        policy: str | OwnPolicy,
-        f: Objective,
-        settings: Settings,
-        start: Tensor,
-        budget: int,
-        seed: int,
-    ) -> None:
-        self.name, self._policy, self._f, self._seed = f"policy {quoted(label)}", policy, f, seed
-        replicates, size, d = start.shape
-        self.X, self.y = start.new_zeros(replicates, budget, d), start.new_zeros(replicates, budget)
-        self.X[:, :size] = start
-        self.model_y = start.new_full((replicates, budget + 1), math.nan)
-        self.unscored, self._recorded = start.new_zeros(replicates, dtype=torch.bool), 0
-        settings = replace(settings, replicates=True, distinct=_distinct(f.bounds.encode(start)))
-        self._blocks = [
-            (rows, Replicates(settings, f.bounds.upper))
-            for rows in blocks_of(replicates, budget, settings.num_samples, start.device)
-        ]
+    policy: str | Callable[..., Any]
+    _: KW_ONLY
+    model: str | Callable[..., Any] | None = None
+    num_samples: int | None = None
 
-    def advance(self, n: int, track_model: bool) -> None:
-        """Choose and evaluate each replicate's next point, from its first n."""
-        policy, least_gain = self._policy, None
-        if policy == ALTERNATING:
-            least_gain = exploitation.least_gain(n, exploitation.EVERY, self.y.shape[-1] - n)
-        points, optima = [], []
-        with computing(n):
-            for rows, step in self._steps(n):
-                score = (
-                    NAMED[policy] if isinstance(policy, str) else policy.on_models(step.model.scale)
-                )
-                point, scored = step.policy_maximum(score)
-                self.unscored[rows] = ~scored
-                if least_gain is not None:
-                    point = step.optimum_or(point, least_gain)
-                points.append(point)
-                if track_model:
-                    optima.append(step.optimum()[0])
-        if track_model:
-            self._record_optima(n, optima)
-        self.X[:, n : n + 1] = X = self._f.bounds.decode(torch.cat(points))
-        self.y[:, n : n + 1] = self._f(X, self.name)
-
-    def conclude(self, n: int) -> None:
-        """Evaluate the optima of the models of n points, unless that is done."""
-        if self._recorded != n:
-            with computing(n):
-                optima = [step.optimum()[0] for _, step in self._steps(n)]
-            self._record_optima(n, optima)
-
-    def _steps(self, n: int) -> Iterator[tuple[slice, Searches]]:
-        """Fit one block at a time. Policies share their random numbers, which pairs them."""
-        cube, y = self._f.bounds.encode(self.X[:, :n]), self._f.sign * self.y[:, :n]
-        for rows, replicates in self._blocks:
-            fit, search = (
-                np.random.default_rng([self._seed, purpose, n, rows.start])
-                for purpose in (Purpose.FIT, Purpose.SEARCH)
+    def __post_init__(self) -> None:
+        policy, model, names = self.policy, self.model, [*NAMED, RANDOM]
+        if not (callable(policy) or (isinstance(policy, str) and policy in names)):
+            raise ValueError(
+                f"policies holds {quoted(policy)}: use one of {names}, a function of (gap, s), or "
+                "a BoTorch acquisition class."
             )
-            yield rows, replicates.step(cube[rows], y[rows], fit, search)
+        check_model(model, self.num_samples)
+        if self.num_samples is not None and not can_sample(model):
+            raise ValueError(
+                f"num_samples is {self.num_samples}, but {quoted(model)} cannot be slice-sampled: "
+                f"leave it out, or use one of {[*MODELS]}."
+            )
 
-    def _record_optima(self, n: int, optima: list[Tensor]) -> None:
-        X = self._f.bounds.decode(torch.cat(optima))
-        self.model_y[:, n : n + 1] = self._f(X, f"the model's optimum under {self.name}")
-        self._recorded = n
+
+def check_model(model: Any, num_samples: Any) -> None:
+    if not (model is None or callable(model) or (isinstance(model, str) and model in MODELS)):
+        raise ValueError(
+            f"model is {quoted(model)}: use one of {[*MODELS]}, or a BoTorch model class."
+        )
+    if num_samples is not None:
+        check_count("num_samples", num_samples, least=1)
 
 
-def _distinct(cube: Tensor) -> bool:
-    """Say whether no replicate repeats a point."""
-    return Data.scaled(Observations(cube, cube[..., 0]), origin=cube[:, :1]).merged().twin is None
+def can_sample(model: Any) -> bool:
+    if not callable(model):
+        return True
+    from kgdet.models.kriging import Kriging  # which loads BoTorch
+
+    return isinstance(model, type) and issubclass(model, Kriging)
+
+
+def read_arms(policies: Any, model: Any, num_samples: int | None) -> dict[Any, Arm]:
+    """Return each label's arm, with the experiment's model where it has none of its own."""
+    check_model(model, num_samples)
+    if not isinstance(policies, Mapping):
+        several = np.iterable(policies) and not isinstance(policies, str)
+        entries = list(policies) if several else [policies]
+        labels = [_label(entry) for entry in entries]
+        if None in labels or len(set(labels)) < len(labels):
+            raise ValueError(
+                f"policies is {quoted(policies)}: give each name once, or a dict from labels to "
+                "names and functions."
+            )
+        policies = dict(zip(labels, entries, strict=True))
+    if not policies:
+        raise ValueError("policies is empty: give at least one.")
+    arms = {}
+    for label, entry in policies.items():
+        arm = entry if isinstance(entry, Arm) else Arm(entry)
+        inherited = num_samples if can_sample(arm.model) else None
+        own = model if arm.model is None else arm.model
+        arms[label] = Arm(arm.policy, model=own, num_samples=arm.num_samples or inherited)
+    return arms
+
+
+def _label(entry: Any) -> str | None:
+    """Name an entry of a list, if its parts have names."""
+    if not isinstance(entry, Arm):
+        return (
+            entry if isinstance(entry, str) else entry.__name__ if isinstance(entry, type) else None
+        )
+    parts = [_label(part) for part in (entry.policy, entry.model) if part is not None]
+    if None in parts:
+        return None
+    samples = "" if entry.num_samples is None else f" ({entry.num_samples} samples)"
+    return " on ".join(map(str, parts)) + samples

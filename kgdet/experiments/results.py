@@ -1,14 +1,15 @@
-"""What an experiment found, and the statistics that compare its policies."""
+"""What an experiment found."""
 
-from collections.abc import Hashable, Iterator, Mapping
-from itertools import combinations
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
 from torch import Tensor
 
+from kgdet.experiments import table
+from kgdet.experiments.recipe import Recipe
+from kgdet.experiments.statistics import Interval, mean_interval
 from kgdet.support.arrays import Array
 from kgdet.support.extras import needs_extra
 from kgdet.support.hardware import to_numpy
@@ -22,44 +23,30 @@ _TENSORS = ("X", "y", "model_y")
 _SETTINGS = ("maximize", "optimum", "start_size", "budget")
 
 
-class Interval(NamedTuple):
-    mean: Array
-    low: Array
-    high: Array
-
-
-class _Row(NamedTuple):
-    measure: str
-    policy: Hashable
-    minus: Hashable | None
-    mean: float
-    low: float
-    high: float
-    median: float
-
-
 @public
 class Experiment:
     """Every replicate of every policy, as `experiment` returns them.
 
-    Printing it gives each policy's mean, the mean's 95% interval by Student's t, and the median.
-    It gives the same for the difference of each two policies, paired by replicate. There are two
-    measures: the best value evaluated, and the true value at the model's optimum. If `optimum` is
-    known they become their shortfalls from it, the regret and the opportunity cost.
+    Printing it gives each policy's median and mean, each with its 95% interval. It gives the same
+    for the difference of each two policies, paired by replicate, with the first one's wins and
+    losses and the p of Wilcoxon's signed-rank test. There are two measures: the best value
+    evaluated, and the true value at the model's optimum. If `optimum` is known they become their
+    shortfalls from it, the regret and the opportunity cost. It can be pickled, and carried on as
+    the `x0` of `experiment`.
 
     Attributes:
         X: For each label, the `replicates × budget × d` points.
         y: For each label, the `replicates × budget` values.
         model_y: For each label, the true value at the model's optimum: `replicates × 1`, or with
             `track_model` a column for each count of evaluations from `start_size` on. It is NaN
-            where an error or a second Ctrl-C came before the evaluation.
+            where an error or a second Ctrl-C came before the evaluation, or a step was not tracked.
         maximize: Whether larger values are better.
         optimum: The best value that `f` can take, or None.
         start_size: The points in each replicate's start.
         budget: The evaluations asked for. After Ctrl-C, `X` and `y` hold fewer.
 
     Example:
-        >>> e = kgdet.experiment(kgdet.problems.Branin(), [(-5, 10), (0, 15)], 20)
+        >>> e = kgdet.experiment(kgdet.problems.Branin(), None, 20)
         >>> print(e)
         >>> e.y["kgcp"].amin(dim=1)  # each replicate's best value
     """
@@ -74,27 +61,35 @@ class Experiment:
         optimum: float | None,
         start_size: int,
         budget: int,
+        recipe: Recipe | None = None,
     ) -> None:
         self.X, self.y, self.model_y = dict(X), dict(y), dict(model_y)
         self.maximize, self.optimum = bool(maximize), None if optimum is None else float(optimum)
-        self.start_size, self.budget = int(start_size), int(budget)
+        self.start_size, self.budget, self.recipe = int(start_size), int(budget), recipe
 
     def to_frame(self) -> "pandas.DataFrame":
-        """Return what printing shows, in the columns measure, policy, minus, mean, low, high and
-        median. A row with a label under `minus` is a paired difference.
+        """Return what printing shows, with a row for each measure and each policy or pair.
+
+        The columns are measure, policy, minus, mean, low, high, median, median_low, median_high,
+        wins, losses and p. A row with a label under `minus` is a paired difference.
         """
         with needs_extra("notebooks"):
             import pandas
-        return pandas.DataFrame(self._rows(), columns=list(_Row._fields))
+        frame = pandas.DataFrame(self.rows(), columns=list(table.Row._fields))
+        return frame.astype({"wins": float, "losses": float, "p": float})
 
-    # The plot and the benchmarks read the next five. They are not public.
+    # The plot and the benchmarks read what follows. It is not public.
+
+    @property
+    def replicates(self) -> int:
+        return len(next(iter(self.y.values())))
 
     @property
     def evaluations(self) -> int:
         return next(iter(self.y.values())).shape[1]
 
     def heading(self) -> str:
-        replicates, done = len(next(iter(self.y.values()))), self.evaluations
+        replicates, done = self.replicates, self.evaluations
         length = f"{done}" if done == self.budget else f"{done} of {self.budget}"
         return (
             f"{replicates} replicate{'s' * (replicates != 1)}, "
@@ -113,68 +108,60 @@ class Experiment:
                 name: {k: optimum - v if self.maximize else v - optimum for k, v in curves.items()}
                 for name, curves in (("regret", best), ("opportunity cost", model))
             }
+        known = {name: _known_steps(curves) for name, curves in measures.items()}
         return {
-            name: curves
+            name: {label: curve[:, -known[name] :] for label, curve in curves.items()}
             for name, curves in measures.items()
-            if all(curve.size and not np.isnan(curve).any() for curve in curves.values())
+            if known[name]
         }
 
-    @staticmethod
-    def interval(values: ArrayLike) -> Interval:
-        """Return the mean over the first axis and its 95% interval, which is NaN for one row."""
-        values = np.asarray(values, dtype=float)
-        n, mean = len(values), values.mean(axis=0)
-        if n == 1:
-            return Interval(mean, mean * np.nan, mean * np.nan)
-        # Unlike a sum of squares, hypot neither overflows nor underflows.
-        error = np.hypot.reduce(values - mean, axis=0) / np.sqrt(n * (n - 1))
-        half = stdtrit(n - 1, 0.975) * error
-        return Interval(mean, mean - half, mean + half)
+    def rows(self) -> list[table.Row]:
+        """Return the table of the last step. Until a policy has run, it compares none."""
+        sign = 1 if self.maximize and self.optimum is None else -1
+        return [
+            row
+            for measure, curves in self.measures().items()
+            for row in table.rows_of(measure, {k: v[:, -1] for k, v in curves.items()}, sign)
+            if row.p is None or self.evaluations > self.start_size
+        ]
+
+    interval = staticmethod(mean_interval)
 
     @staticmethod
     def paired(first: ArrayLike, second: ArrayLike) -> Interval:
         """Return the mean of `first − second` and its 95% interval, for rows that share a start."""
-        return Experiment.interval(np.subtract(first, second))
-
-    def _rows(self) -> Iterator[_Row]:
-        for measure, curves in self.measures().items():
-            last = {label: curve[:, -1] for label, curve in curves.items()}
-            samples = [(label, None, values) for label, values in last.items()]
-            samples += [(a, b, last[a] - last[b]) for a, b in combinations(last, 2)]
-            for policy, minus, values in samples:
-                numbers = (*self.interval(values), np.median(values))
-                yield _Row(measure, policy, minus, *map(float, numbers))
+        return mean_interval(np.subtract(first, second))
 
     def __repr__(self) -> str:
-        rows, table = list(self._rows()), []
-        for measure in dict.fromkeys(row.measure for row in rows):
-            table += [("",) * 4, (measure, "mean", "95% interval", "median")]
-            table += [_cells(row) for row in rows if row.measure == measure]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]).rstrip()
-            for name, *numbers in table
-        ]
-        if any(row.minus is not None for row in rows):
+        rows, notes = self.rows(), []
+        if self.evaluations <= self.start_size:
+            notes.append("No policy ran: these are the values of the start.")
+        if any(row.p is not None for row in rows):
             side = "above" if self.maximize and self.optimum is None else "below"
-            lines += ["", f"Differences are paired. An interval {side} 0 favours the first policy."]
-        return "\n".join([f"Experiment: {self.heading()}", *lines])
+            notes.append(f"Differences are paired. An interval {side} 0 favours the first policy.")
+            notes.append("Wins and losses are the first policy's, and p is the signed-rank test's.")
+        if self.recipe is not None:
+            models = {table.as_text(k): v.model_name() for k, v in self.recipe.arms.items()}
+            each = [f"{model} for {label}" for label, model in models.items()]
+            kinds = [*set(models.values())]
+            notes.append(f"The model is {', '.join(kinds if len(kinds) == 1 else each)}.")
+        lines = [f"Experiment: {self.heading()}", *table.lines_of(rows), "", *notes]
+        return "\n".join(lines).rstrip()
 
     def __getstate__(self) -> dict[str, Any]:
         # On the CPU, so that a machine with no GPU can open it.
         tensors = {n: {k: v.cpu() for k, v in getattr(self, n).items()} for n in _TENSORS}
-        return {"version": _VERSION, **tensors, **{n: getattr(self, n) for n in _SETTINGS}}
+        recipe = None if self.recipe is None else self.recipe.stored()
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        return {"version": _VERSION, **tensors, **settings, "recipe": recipe}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version_of(state, self, _VERSION)
         vars(self).update({name: state[name] for name in _TENSORS + _SETTINGS})
+        self.recipe = Recipe.opened(state["recipe"]) if state.get("recipe") else None
 
 
-def _cells(row: _Row) -> tuple[str, str, str, str]:
-    labels = [str(row.policy)] + ([] if row.minus is None else [str(row.minus)])
-    name = " - ".join(text if text.isprintable() else repr(text) for text in labels)
-    # Values far from 0 need more digits, or the interval's two ends would read the same.
-    width = row.high - row.low
-    extra = np.log10(max(abs(row.mean) / width, 1)) if width > 0 else 3
-    mean, low, high, median = (f"{number:.{3 + min(int(extra), 9)}g}" for number in row[3:])
-    return f"  {name}", mean, "none" if np.isnan(width) else f"{low} to {high}", median
+def _known_steps(curves: dict[Any, Array]) -> int:
+    """Count the last steps, back to the first that holds a NaN."""
+    known = ~np.isnan(np.concatenate(list(curves.values()))).any(axis=0)
+    return int(np.flip(known).cumprod().sum())

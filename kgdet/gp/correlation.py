@@ -98,7 +98,7 @@ def distance(A: Tensor, B: Tensor, theta: Tensor | None = None) -> Tensor:
             squares = (A.mT.unsqueeze(-1) - B.mT.unsqueeze(-2)).square().flatten(-2)
             return (theta @ squares).unflatten(-1, (len(A), len(B))).sqrt_()
         root = theta.sqrt().unsqueeze(-2)
-        A, B = A * root, B * root
+        A, B = (A * root,) * 2 if A is B else (A * root, B * root)
     if A.is_cpu and max(A.dim(), B.dim()) <= 3:
         return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
     # On a GPU `cdist` spends a block of 256 threads on each pair, however few the coordinates.

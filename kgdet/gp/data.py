@@ -3,7 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from kgdet.gp.correlation import distance
 from kgdet.gp.trend import POLYNOMIALS, Basis
 from kgdet.support.hardware import precise
 from kgdet.support.proximity import MERGE_RADIUS
+from kgdet.support.streams import Random
 
 # Merged rows may differ by this share of the values' range before it is worth a warning.
 SAME_VALUE = 1e-5
@@ -137,7 +138,7 @@ class Data:
         sizes, axes = (sizes[:count], axes[:count]) if count else (sizes[:1] + 1, 0 * axes[:1])
         return replace(self, y=axes.unsqueeze(-2), shares=(sizes / sizes.sum()).unsqueeze(-1))
 
-    def sample(self, size: int, rng: np.random.Generator, *, own: bool = False) -> "Data":
+    def sample(self, size: int, rng: Random, *, own: bool = False) -> "Data":
         """Return up to this many distinct rows, chosen whatever the order of the rows.
 
         With `own`, each data set of a batch has a draw of its own.
@@ -152,6 +153,11 @@ class Data:
         noise = None if noise is None else noise.gather(-1, rows)
         y = self.y.gather(-1, rows.expand(*self.y.shape[:-1], -1))
         return replace(self, X=X, y=y, y_variance=noise, twin=None, conflicts=None)
+
+    def take(self, block: slice) -> "Data":
+        """Return some data sets of a batch."""
+        own: dict[str, Any] = {k: v[block] for k, v in vars(self).items() if torch.is_tensor(v)}
+        return replace(self, **own)
 
     @property
     def ignored(self) -> Tensor | None:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +14,7 @@ from kgdet.gp.process import GaussianProcess
 from kgdet.gp.selection import Estimate, select
 from kgdet.gp.settings import Settings
 from kgdet.support.ascent import Effort
+from kgdet.support.streams import Random
 
 # The log-likelihood that is not worth another step: in a model that the user keeps, in a step of a
 # search, and in a step whose model also chooses its family.
@@ -30,7 +30,7 @@ _INTERPOLATION = 1e-7
 def fit(
     settings: Settings,
     observations: Observations,
-    rng: np.random.Generator,
+    rng: Random,
     start: Estimate | Parameters | None = None,
     *,
     origin: Tensor | None = None,
@@ -83,7 +83,7 @@ def _block_of(block: slice, batch: torch.Size, value: Tensor, own: int) -> Tenso
 def _fit(
     settings: Settings,
     observations: Observations,
-    rng: np.random.Generator,
+    rng: Random,
     start: Estimate | Parameters | None,
     origin: Tensor | None,
     log_theta: Tensor | None,
@@ -115,9 +115,7 @@ def _fit(
     return interpolating(process) if exact and not is_step else process
 
 
-def _next_estimate(
-    likelihood: Likelihood, last: Estimate | None, rng: np.random.Generator
-) -> Estimate:
+def _next_estimate(likelihood: Likelihood, last: Estimate | None, rng: Random) -> Estimate:
     selects, n = likelihood.settings.selects, likelihood.n
     if last is not None and last.mode.shape == likelihood.centre.shape:
         last = replace(last, family=likelihood.family)
@@ -128,9 +126,7 @@ def _next_estimate(
     return replace(found, mode=found.mode.round(decimals=6))
 
 
-def _from_parameters(
-    likelihood: Likelihood, start: Parameters, rng: np.random.Generator
-) -> Estimate:
+def _from_parameters(likelihood: Likelihood, start: Parameters, rng: Random) -> Estimate:
     values = dict(start.values)
     if likelihood.settings.isotropic:
         values["log_theta"] = values["log_theta"].mean(-1, keepdim=True)
@@ -153,7 +149,7 @@ def _from_parameters(
 def _sample(
     likelihood: Likelihood,
     mode: Tensor,
-    rng: np.random.Generator,
+    rng: Random,
     chains: Tensor | None,
     is_step: bool,
 ) -> Tensor:

@@ -20,7 +20,7 @@ from kgdet.gp.part import Inputs, Part
 from kgdet.gp.settings import Settings
 from kgdet.gp.solver import Solver
 from kgdet.gp.warp import WarpWidth
-from kgdet.support.hardware import block_factor
+from kgdet.support.hardware import block_factor, constants
 
 # The most elements of Ψ to hold at once: over the rows of one data set, and over a block of sets.
 _BLOCK, _BATCH_BLOCK = 2**18, 2**21
@@ -117,9 +117,8 @@ class Likelihood:
         batch = X.shape[:-2] or (1,)
         if not any(isinstance(entry, Tensor) for entry in entries):
             pairs = zip(entries, self._sizes, strict=True)
-            return X.new_tensor([entry for entry, size in pairs for _ in range(size)]).expand(
-                *batch, -1
-            )
+            numbers: list[Any] = [entry for entry, size in pairs for _ in range(size)]
+            return constants(numbers, X).expand(*batch, -1)
         pairs = zip(entries, self._sizes, strict=True)
         return torch.cat([X.new_zeros(*batch, size) + entry for entry, size in pairs], -1)
 
@@ -195,19 +194,28 @@ class Likelihood:
         solver = self.solver(
             inputs, jitter=self.jitter, escalate=False, largest_variance=self._largest_variance
         )
-        value, gradient = self.log_prior(rows)
-        density, shares = solver.log_likelihood(), self.data.shares
-        density = density if shares is None else (shares * density).sum(0)
-        value = sum(inputs.log_weights, value + density)
+        value, shares = solver.log_likelihood(), self.data.shares
+        value = value if shares is None else (shares * value).sum(0)
+        gradient = rows  # stands in, if none is asked for
         if differentiate:
             gradients = solver.gradients(shares)
             each = [part.gradient(values[part.name], solver, gradients) for part in self.parts]
-            gradient += torch.cat(each, -1)
-        return value, gradient
+            gradient = each[0] if len(each) == 1 else torch.cat(each, -1)
+        if any(part.deviation < math.inf for part in self.parts):
+            prior, slope = self.log_prior(rows)
+            value, gradient = prior + value, slope + gradient
+        return sum(inputs.log_weights, value).view(rows.shape[:-1]), gradient.view_as(rows)
 
 
-def blocks_of(count: int, n: int, members: int | None, device: torch.device) -> list[slice]:
-    """Split a batch of data sets of n points into blocks that are fitted together."""
-    size = min(_BATCH_BLOCK // (max((members or 0) // 4, 3) * n**2), _MOST_DATA_SETS)
-    blocks = math.ceil(count / max(size * block_factor(device), 1))
+def blocks_of(
+    count: int,
+    n: int,
+    members: int | None,
+    device: torch.device,
+    copies: int = 1,
+    most: int = _MOST_DATA_SETS,
+) -> list[slice]:
+    """Split `count` rows, each of `copies` data sets of n points, into blocks that fit together."""
+    size = min(_BATCH_BLOCK // (max((members or 0) // 4, 3) * n**2), most)
+    blocks = math.ceil(count / max(size * block_factor(device) // copies, 1))
     return [slice(count * i // blocks, count * (i + 1) // blocks) for i in range(blocks)]

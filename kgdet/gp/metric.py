@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -102,7 +101,9 @@ class Shear(Part):
 
     def __init__(self, data: Data, columns: Sequence[int], active: Tensor | None = None) -> None:
         self._data, d = data, data.X.shape[-1]
-        self._places = torch.as_tensor(_upper_triangle(tuple(columns), d), device=data.X.device)
+        pairs = torch.triu_indices(len(columns), len(columns), 1, device=data.X.device)
+        row, column = pairs if len(columns) == d else pairs.new_tensor(sorted(columns))[pairs]
+        self._places = column.add(row, alpha=d)
         self._identity = torch.eye(d, dtype=data.X.dtype, device=data.X.device)
         self.size = len(self._places)
         self.upper = 10.0 if active is None else 10 * active.unsqueeze(-1).to(data.X)
@@ -132,8 +133,3 @@ class Shear(Part):
 
 def _differences(value: Tensor) -> Tensor:
     return value.unsqueeze(-1) - value.unsqueeze(-2)
-
-
-@cache
-def _upper_triangle(columns: tuple[int, ...], d: int) -> list[int]:
-    return [i * d + j for i in columns for j in columns if i < j]

@@ -3,13 +3,13 @@
 Each function serves one data set or a batch, and returns `… × 1 × P` parameters.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from kgdet.gp.likelihood import Likelihood
 from kgdet.support.ascent import Effort, ascend, best_rows
-from kgdet.support.hardware import to_tensor
+from kgdet.support.hardware import constants, to_tensor
+from kgdet.support.streams import Random
 
 # With few points the likelihood often has several peaks, so several starts climb. With more, the
 # starts are compared and only the best climbs. With many, a fit to a sample gives the start.
@@ -31,11 +31,11 @@ def climb(
 def shifted(likelihood: Likelihood, row: Tensor, shifts: tuple[float, ...]) -> Tensor:
     """Return the row with each of these added to every ln θ, within the bounds."""
     along = likelihood.row(lambda part: float(part is likelihood.lengthscales))
-    rows = torch.addcmul(row, row.new_tensor(shifts).unsqueeze(-1), along)
+    rows = torch.addcmul(row, constants(shifts, row).unsqueeze(-1), along)
     return rows.clamp(likelihood.lower, likelihood.upper)
 
 
-def screened_starts(likelihood: Likelihood, rng: np.random.Generator, count: int) -> Tensor:
+def screened_starts(likelihood: Likelihood, rng: Random, count: int) -> Tensor:
     """Return the best equal lengthscales, then the best `count − 1` of some random ones."""
     centre = likelihood.centre
     batch = centre.shape[:-2] if likelihood.settings.replicates else ()
@@ -49,7 +49,7 @@ def screened_starts(likelihood: Likelihood, rng: np.random.Generator, count: int
     return torch.cat([best_rows(groups[0], equal), best_rows(groups[1], random, count - 1)], -2)
 
 
-def estimate(likelihood: Likelihood, rng: np.random.Generator, tolerance: float) -> Tensor:
+def estimate(likelihood: Likelihood, rng: Random, tolerance: float) -> Tensor:
     """Return the most likely parameters, with no earlier fit to start from."""
     n, calls = likelihood.n, 40 + 2 * likelihood.size
     if n <= _FEW:
@@ -66,9 +66,7 @@ def estimate(likelihood: Likelihood, rng: np.random.Generator, tolerance: float)
     return climb(likelihood, start, Effort(calls, _TOLERANCE_PER_POINT * n), first_step=0.5)[0]
 
 
-def reestimate(
-    likelihood: Likelihood, last: Tensor, rng: np.random.Generator, tolerance: float
-) -> Tensor:
+def reestimate(likelihood: Likelihood, last: Tensor, rng: Random, tolerance: float) -> Tensor:
     """Return the most likely parameters, from the last ones and from fresh starts."""
     starts = last
     if likelihood.n <= _MANY:

@@ -4,14 +4,14 @@ import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from kgdet.gp.correlation import correlate, is_near
 from kgdet.gp.data import Observations
-from kgdet.gp.likelihood import Likelihood, Values
+from kgdet.gp.likelihood import Family, Likelihood, Values
 from kgdet.gp.linalg import append_rows
 from kgdet.gp.parameters import Parameters
 from kgdet.gp.selection import Estimate
@@ -113,6 +113,12 @@ class GaussianProcess:
 
     def with_rows(self, rows: Tensor) -> Self:
         return self.of_rows(self.likelihood, rows, self.estimate, jittered=self.jitter > 0)
+
+    def take(self, block: slice) -> Self:
+        """Return the process of some data sets of a batch that `fit` made in a search."""
+        choices: list[Any] = [c[block] if torch.is_tensor(c) else c for c in self.likelihood.family]
+        likelihood = self.likelihood.like(data=self.data.take(block), family=Family(*choices))
+        return self.of_rows(likelihood, self.rows[block])
 
     @cached_property
     def parameters(self) -> Parameters:

@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +15,7 @@ from kgdet.gp import mle
 from kgdet.gp.correlation import CORRELATIONS
 from kgdet.gp.likelihood import Family, Likelihood
 from kgdet.support.ascent import Effort, best_rows
+from kgdet.support.streams import Random
 
 # The data must have grown by the first share before the next challenge. Past the second, the last
 # fit is too old for a short climb and one challenger.
@@ -55,7 +55,7 @@ class Estimate:
 
 
 def select(
-    likelihood: Likelihood, last: Estimate | None, rng: np.random.Generator, tolerance: float
+    likelihood: Likelihood, last: Estimate | None, rng: Random, tolerance: float
 ) -> Estimate:
     """Fit one data set or a batch, from the last fit if there is one.
 
@@ -87,9 +87,7 @@ def select(
     return replace(best, mode=centre.where(silent.unsqueeze(-1), best.mode))
 
 
-def _refitted(
-    likelihood: Likelihood, last: Estimate, rng: np.random.Generator, tolerance: float
-) -> Estimate:
+def _refitted(likelihood: Likelihood, last: Estimate, rng: Random, tolerance: float) -> Estimate:
     """Climb a little from the last fit, and now and then let it be challenged."""
     n, selects = likelihood.n, likelihood.settings.selects
     due = abs(n - last.challenged) >= _CHALLENGE_GROWTH * n
@@ -107,9 +105,7 @@ def _refitted(
     return replace(best, challenged=n, turn=last.turn + 1)
 
 
-def _challenged_by_all(
-    likelihood: Likelihood, best: Estimate, rng: np.random.Generator
-) -> Estimate:
+def _challenged_by_all(likelihood: Likelihood, best: Estimate, rng: Random) -> Estimate:
     value, others = likelihood.value(best.mode), _other_smoothnesses(likelihood, best.family)
     for challenger in others:
         best, value = _contest(likelihood, best, value, challenger, _CHALLENGE, rng)
@@ -153,7 +149,7 @@ def _contest(
     value: Tensor,
     family: Family,
     effort: Effort,
-    rng: np.random.Generator,
+    rng: Random,
 ) -> tuple[Estimate, Tensor]:
     """Fit a challenger, and return for each data set the winner and its log density."""
     challenger = likelihood.like(family=family)

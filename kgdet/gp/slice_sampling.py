@@ -7,13 +7,13 @@ for each chain, and the host reads one number a sweep.
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from kgdet.gp.likelihood import Likelihood
 from kgdet.gp.metric import PRIOR_DEVIATION
-from kgdet.support.hardware import to_tensor
+from kgdet.support.hardware import constants, to_tensor
+from kgdet.support.streams import Random
 
 CHAINS = 10
 # In standard deviations of the mode's normal approximation. Wide windows cross flat tails.
@@ -26,7 +26,7 @@ def sample(
     likelihood: Likelihood,
     mode: Tensor,
     draws: int,
-    rng: np.random.Generator,
+    rng: Random,
     *,
     burn_in: int,
     thinning: int = 1,
@@ -45,7 +45,7 @@ def sample(
     axes, lower, upper = _axes(likelihood, mode, free), likelihood.lower, likelihood.upper
     x = mode.expand(*batch, min(CHAINS, draws), size) if chains is None else chains
     # Stored parameters are rounded, which can put them just past a bound.
-    x = x.where(mode.new_tensor(flags) > 0, mode).clamp(lower, upper)
+    x = x.where(constants(flags, mode) > 0, mode).clamp(lower, upper)
     updates = burn_in + thinning * math.ceil(draws / x.shape[-2])
     path = x.expand(updates + 1, *x.shape).clone()  # the last place takes what comes too late
     level = density = likelihood.value(x)
@@ -53,8 +53,8 @@ def sample(
     direction, left, right, shrinks = x, level, level, torch.zeros_like(done)
     # A chain that accepts begins its next update at once, so that no call waits for a slow one.
     while busy := int((done < updates).sum(-1).max()):
-        heading = to_tensor(rng.normal(size=(*density.shape, len(free))), x)
-        height, wide, place, share = to_tensor(rng.random((4, *density.shape)), x)
+        heading = to_tensor(rng.standard_normal((*density.shape, len(free))), x)
+        height, wide, place, share = (to_tensor(rng.random(density.shape), x) for _ in range(4))
         new = shrinks == 0
         heading = torch.nn.functional.normalize(heading, dim=-1) @ axes
         direction = heading.where(new.unsqueeze(-1), direction)
@@ -82,7 +82,8 @@ def sample(
 
 def _axes(likelihood: Likelihood, mode: Tensor, free: list[int]) -> Tensor:
     """Return, as rows, the principal deviations of the normal approximation at the mode."""
-    units, step = to_tensor(np.eye(mode.shape[-1])[free], mode), 0.1
+    identity = torch.eye(mode.shape[-1], dtype=mode.dtype, device=mode.device)
+    units, step = torch.stack([identity[i] for i in free]), 0.1
     gradients = likelihood.value_and_gradient(torch.cat([mode, mode + step * units], -2))[1]
     curvature = (gradients[..., :1, :] - gradients[..., 1:, :]) @ units.mT / step
     curvature = curvature.nan_to_num(0.0, 0.0, 0.0)

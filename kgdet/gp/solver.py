@@ -164,13 +164,13 @@ class Solver:
         """Return μ at `… × m × d` points."""
         if self._too_many(X):
             return self._in_blocks(lambda block: (self.mean(block),), X)[0]
-        return self._mean(correlate(X, self.X, self.theta, self.correlation)[0], self.basis(X))
+        return self._mean(correlate(X, self.X, self.theta, self.correlation)[0], X)
 
     def mean_with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return μ and its gradient, which need no solve. The trend must be constant."""
         r, derivative = correlate(X, self.X, self.theta, self.correlation)
         gradient = self._offsets(self.weights * derivative, X) * self.theta.unsqueeze(-2)
-        return self._mean(r, self.basis(X)), gradient
+        return self._mean(r, X), gradient
 
     def marginal(self, X: Tensor) -> tuple[Tensor, ...]:
         """Return μ and s² at each of `… × m × d` points, a block at a time."""
@@ -268,17 +268,22 @@ class Solver:
             blocks = X.split(max(self._block * length // X[..., 0].numel(), 1), dim)
         return join(map(predict, blocks), dim, length)
 
-    def _mean(self, r: Tensor, m: Tensor) -> Tensor:
-        return (r @ self.weights.mT + m @ self.coefficients.mT).squeeze(-1)
+    def _mean(self, r: Tensor, X: Tensor) -> Tensor:
+        return (r @ self.weights.mT + self._terms_times(X, self.coefficients.mT)).squeeze(-1)
+
+    def _terms_times(self, X: Tensor, matrix: Tensor) -> Tensor:
+        """Return m times a matrix, or what broadcasts to that."""
+        return matrix if self.basis is constant else self.basis(X) @ matrix
 
     def _project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         r, derivative = correlate(X, self.X, self.theta, self.correlation)
-        m, v = self.basis(X), whiten(self.factor, r)
-        return self._mean(r, m), v, v @ self._Q - m @ self._R_inverse, derivative
+        v = whiten(self.factor, r)
+        return self._mean(r, X), v, v @ self._Q - self._terms_times(X, self._R_inverse), derivative
 
     def _unexplained(self, v: Tensor, t: Tensor) -> Tensor:
         """Return s² / σ². The jitter is taken off, and rounding sets a floor."""
-        change = (t * t).sum(-1) - (v * v).sum(-1)
+        of_trend = (t * t).squeeze(-1) if t.shape[-1] == 1 else (t * t).sum(-1)
+        change = of_trend - (v * v).sum(-1)
         return (change + (1 - self.jitter)).clamp_min(self._floor)
 
     def _offsets(self, weights: Tensor, X: Tensor) -> Tensor:

@@ -166,7 +166,7 @@ class SpaceSearch:
             return ends
         rows = self._better(score, starts[crossed], ends[crossed])
         first_step = _BORDER_STEP * to_numpy(self._lengths)[0]
-        limits = effort.calls, effort.tolerance
+        limits = effort.calls, float(effort.tolerance)
         climbed = [region.border.climb(with_gradient, row, first_step, *limits) for row in rows]
         ends[crossed] = self._better(score, rows, self._space.snap(np.array(climbed)))
         if not region.rules.graded.all():  # a verdict has no gradient

@@ -4,9 +4,10 @@ With z = gap / s and h(u) = φ(u) + u Φ(u):  EI = s h(z),  ED = s h(−z),  KGC
 Autograd works on all of them. The `_with_derivatives` forms also return ∂/∂gap and ∂/∂s, for speed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -20,6 +21,10 @@ SMOOTHING = 0.02
 UCB_WEIGHT = 2.0  # the paper gives none
 
 WithDerivatives = tuple[Tensor, Tensor, Tensor]
+# A policy ln s + g(z) has a form. That maps z to a depth t ≥ 0 in the normal tail, and to the
+# function that finds g and its slope from `log_tail(t)`.
+Tail = tuple[Tensor, Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]]
+Form = Callable[[Tensor], Tail]
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Policy:
         constrained: Its logarithm, given log p and the penalty too. By default the score is
             multiplied by p, the probability of being feasible.
         of_draws: Its logarithm from draws of a formula. By default it takes their two moments.
+        form: Its form, if it has one.
     """
 
     score: Callable[[Tensor, Tensor], Tensor]
@@ -40,6 +46,7 @@ class Policy:
     with_derivatives: Callable[[Tensor, Tensor], WithDerivatives] | None = None
     constrained: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None
     of_draws: Callable[..., Tensor] | None = None
+    form: Form | None = None
 
     @classmethod
     def analytic(
@@ -48,6 +55,10 @@ class Policy:
         return cls(
             lambda gap, s: with_derivatives(gap, s)[0], with_derivatives=with_derivatives, **more
         )
+
+    @classmethod
+    def of_form(cls, form: Form, **more: Any) -> "Policy":
+        return cls.analytic(partial(_of_form, form), log=True, form=form, **more)
 
     def __call__(self, gap: Tensor, s: Tensor) -> Tensor:
         if self.with_derivatives is None or not (gap.requires_grad or s.requires_grad):
@@ -65,10 +76,7 @@ class Policy:
         return (value,), lambda weight: (weight * by_gap, weight * by_s)
 
 
-def log_kgcp_with_derivatives(
-    gap: Tensor, s: Tensor, smoothing: float = SMOOTHING
-) -> WithDerivatives:
-    z = gap / s
+def _kgcp_form(z: Tensor, smoothing: float) -> Tail:
     if smoothing > 0:
         # A parabola replaces |z| within ±smoothing, and meets it there in value and slope.
         sign = (z / smoothing).clamp(-1, 1)
@@ -76,8 +84,45 @@ def log_kgcp_with_derivatives(
         t = (sign * z).add(inside, alpha=smoothing / 2)
     else:
         sign, t = z.sign(), z.abs()
-    tail, decay = log_tail(t)
-    return _with_derivatives(tail, -decay * sign, z, s)
+    return t, lambda tail, decay: (tail, -decay * sign)
+
+
+def _ei_form(z: Tensor) -> Tail:
+    above = z > 0
+
+    def finish(tail: Tensor, decay: Tensor) -> tuple[Tensor, Tensor]:
+        h = torch.where(above, z, 1.0) + tail.exp()  # h(z) = z + h(−z)
+        slope = torch.where(above, torch.special.ndtr(z) / h, decay)
+        return torch.where(above, h.log(), tail), slope
+
+    return torch.where(above, z, -z), finish
+
+
+def _joined_form(forms: Sequence[Form], z: Tensor) -> Tail:
+    """Give each form an equal share of the first dimension."""
+    count = len(forms)
+    depths, ends = zip(*(f(own) for f, own in zip(forms, z.chunk(count), strict=True)), strict=True)
+
+    def finish(tail: Tensor, decay: Tensor) -> tuple[Tensor, Tensor]:
+        shares = zip(ends, tail.chunk(count), decay.chunk(count), strict=True)
+        values, slopes = zip(*(end(*own) for end, *own in shares), strict=True)
+        return torch.cat(values), torch.cat(slopes)
+
+    return torch.cat(depths), finish
+
+
+def _of_form(form: Form, gap: Tensor, s: Tensor) -> WithDerivatives:
+    z = gap / s
+    t, finish = form(z)
+    log_h, slope = finish(*log_tail(t))
+    by_gap = slope / s
+    return log_h + s.log(), by_gap, torch.addcmul(s.reciprocal(), z, by_gap, value=-1)
+
+
+def log_kgcp_with_derivatives(
+    gap: Tensor, s: Tensor, smoothing: float = SMOOTHING
+) -> WithDerivatives:
+    return _of_form(partial(_kgcp_form, smoothing=smoothing), gap, s)
 
 
 def kgcp_with_derivatives(gap: Tensor, s: Tensor) -> WithDerivatives:
@@ -87,18 +132,7 @@ def kgcp_with_derivatives(gap: Tensor, s: Tensor) -> WithDerivatives:
 
 
 def log_ei_with_derivatives(gap: Tensor, s: Tensor) -> WithDerivatives:
-    z = gap / s
-    above = z > 0
-    tail, decay = log_tail(torch.where(above, z, -z))
-    # h(z) = z + h(−z).
-    h = torch.where(above, z, 1.0) + tail.exp()
-    slope = torch.where(above, torch.special.ndtr(z) / h, decay)
-    return _with_derivatives(torch.where(above, h.log(), tail), slope, z, s)
-
-
-def _with_derivatives(log_h: Tensor, slope: Tensor, z: Tensor, s: Tensor) -> WithDerivatives:
-    by_gap = slope / s
-    return log_h + s.log(), by_gap, torch.addcmul(s.reciprocal(), z, by_gap, value=-1)
+    return _of_form(_ei_form, gap, s)
 
 
 def ucb_with_derivatives(gap: Tensor, s: Tensor) -> WithDerivatives:
@@ -151,19 +185,27 @@ def _log_of_gain(gain: Tensor, s: Tensor) -> Tensor:
 
 
 def smoothed_log_kgcp(smoothing: float) -> Policy:
-    with_derivatives = partial(log_kgcp_with_derivatives, smoothing=smoothing)
-    return Policy.analytic(
-        with_derivatives,
-        log=True,
-        constrained=log_constrained_kgcp,
-        of_draws=log_knowledge_gradient,
-    )
+    form = partial(_kgcp_form, smoothing=smoothing)
+    return Policy.of_form(form, constrained=log_constrained_kgcp, of_draws=log_knowledge_gradient)
+
+
+def in_shares(policies: Sequence[Policy], size: int) -> list[tuple[Policy, int]]:
+    """Pair each policy with its rows of a batch. Neighbours with a form find one tail together."""
+    shares = []
+    for has_form, group in groupby(policies, lambda policy: policy.form is not None):
+        neighbours = list(group)
+        if has_form and len(neighbours) > 1:
+            joined = partial(_joined_form, [each.form for each in neighbours if each.form])
+            shares.append((Policy.of_form(joined), size * len(neighbours)))
+        else:
+            shares += [(policy, size) for policy in neighbours]
+    return shares
 
 
 # The policies that `Strategy` and `experiment` know by name.
 POLICIES = {
     "kgcp": smoothed_log_kgcp(SMOOTHING),
-    "ei": Policy.analytic(log_ei_with_derivatives, log=True, of_draws=_log_mean_gain),
+    "ei": Policy.of_form(_ei_form, of_draws=_log_mean_gain),
     "ucb": Policy.analytic(ucb_with_derivatives),
 }
 # The model's optimum is a recommendation, so it must be very likely feasible: p counts 8 times.

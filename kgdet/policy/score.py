@@ -5,8 +5,8 @@ maps `… × m × d` points to `… × m` moments, or to `… × h × m` for an 
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -193,6 +193,36 @@ class Score:
 
     def _average(self, value: Tensor) -> Tensor:
         return average(value, log=self.is_log) if self.objective.ensemble else value
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SideBySide(Score):
+    """Scores a batch whose moments are found at once, and whose rows differ in their policy.
+
+    Attributes:
+        shares: Each policy in turn, and how many rows it takes.
+    """
+
+    policy: Policy = field(init=False, default=Policy(torch.add))  # unused
+    shares: Sequence[tuple[Policy, int]]
+
+    def _of_moments(self, mean: Tensor, s: Tensor, *limits: Tensor) -> Tensor:
+        return _joined([score._of_moments(*own) for score, *own in self._split(mean, s)])
+
+    def _with_derivatives(self, moments: list[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
+        found = [score._with_derivatives(own) for score, *own in self._split(*moments)]
+        values, derivatives = zip(*found, strict=True)
+        return _joined(values), [_joined(each) for each in zip(*derivatives, strict=True)]
+
+    def _split(self, *moments: Tensor) -> Iterator[tuple[Any, ...]]:
+        policies, sizes = zip(*self.shares, strict=True)
+        parts = (tensor.split_with_sizes(sizes) for tensor in (self.incumbent, *moments))
+        for policy, incumbent, *own in zip(policies, *parts, strict=True):
+            yield Score(policy, self.objective, incumbent), *own
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
 def average(scores: Tensor, *, log: bool) -> Tensor:

@@ -17,6 +17,7 @@ from kgdet.policy.policies import Policy
 from kgdet.support.ascent import Differentiable, Effort, ascend, best_rows
 from kgdet.support.hardware import to_tensor
 from kgdet.support.proximity import SAME_POINT
+from kgdet.support.streams import Random
 
 Scoring = Callable[[Tensor], Tensor]
 
@@ -50,7 +51,7 @@ class Search:
     known: Tensor
     lengths: Tensor
     upper: Tensor
-    rng: np.random.Generator
+    rng: Random
 
     def uniform(self, count: int) -> Tensor:
         """Draw points, independently for each run of a batch."""

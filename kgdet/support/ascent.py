@@ -27,12 +27,13 @@ class Effort(NamedTuple):
 
     Attributes:
         calls: The most calls of the function.
-        tolerance: A start stops once its next step promises less gain than this.
+        tolerance: A start stops once its next step promises less gain than this. A batch may
+            have one for each problem, as `… × 1`.
         race: After this many calls only the leader of each problem goes on. None lets all go on.
     """
 
     calls: int
-    tolerance: float
+    tolerance: float | Tensor
     race: int | None = None
 
 
@@ -83,8 +84,7 @@ def _ascend(
     xp: Any, f: Any, effort: Effort, longest: float, x: Any, lower: Any, upper: Any, scale: Any
 ) -> tuple[Any, Any]:
     dot = xp.linalg.vecdot if xp is torch else np.vecdot
-    largest: Any = xp.amax if xp is torch else np.maximum.reduce
-    x = xp.minimum(xp.maximum(x, lower), upper)
+    x = _clipped(xp, x, lower, upper)
     value, gradient = f(x)
     value = xp.where(xp.isnan(value), -math.inf, value)
     scaled = scale * gradient * _free(xp, x, gradient, lower, upper)
@@ -97,7 +97,7 @@ def _ascend(
     for call in range(1, effort.calls):
         free = _free(xp, x, gradient, lower, upper)
         step = (inverse @ (gradient * free)[..., None])[..., 0] * free
-        step *= xp.minimum(damping, longest / largest(abs(step), -1))[..., None]
+        step *= xp.minimum(damping, longest / _largest(xp, step))[..., None]
         going = dot(step, gradient) > effort.tolerance
         state: tuple[Any, ...] = x, value, gradient, inverse, damping, free, step
         if xp is np:
@@ -113,12 +113,12 @@ def _ascend(
                 state = tuple(_of_leader(part, value) for part in state)
         x, value, gradient, inverse, damping, free, step = state
 
-        trial = xp.minimum(xp.maximum(x + step, lower), upper)
+        trial = _clipped(xp, x + step, lower, upper)
         trial_value, trial_gradient = f(trial)
         step, better = trial - x, trial_value > value
         # The host can count the starts that rose, and skip the work that would change nothing.
         risen = np.count_nonzero(better) if xp is np else None
-        if risen != 0:
+        if risen != 0 and call < effort.calls - 1:
             inverse = _updated(xp, dot, inverse, step, (gradient - trial_gradient) * free, better)
         if risen == len(x):
             x, value, gradient, damping = trial, trial_value, trial_gradient, np.ones(len(x))
@@ -139,6 +139,17 @@ def _free(xp: Any, x: Any, gradient: Any, lower: Any, upper: Any) -> Any:
     return xp.where(gradient > 0, x < upper, x > lower)
 
 
+# Each of the next two is one launch in torch, and the quickest form in NumPy.
+
+
+def _largest(xp: Any, x: Any) -> Any:
+    return np.maximum.reduce(abs(x), -1) if xp is np else torch.linalg.vector_norm(x, math.inf, -1)
+
+
+def _clipped(xp: Any, x: Any, lower: Any, upper: Any) -> Any:
+    return np.minimum(np.maximum(x, lower), upper) if xp is np else x.clamp(lower, upper)
+
+
 def _within(xp: Any, x: Any, low: float, high: float) -> Any:
     """Clip, and take NaN as low."""
     return np.fmin(np.fmax(x, low), high) if xp is np else x.nan_to_num(low).clamp(low, high)
@@ -155,9 +166,11 @@ def _updated(xp: Any, dot: Any, inverse: Any, step: Any, change: Any, moved: Any
     curvature = dot(step, change)
     image = (inverse @ change[..., None])[..., 0]
     expected = dot(change, image)
-    concave = moved & (curvature > 0) & (expected > 0)
-    growth = xp.where(concave, _within(xp, curvature / expected, 1.0, 4.0), 1 + 3 * moved)
-    rho, growth = (1 / curvature)[..., None], growth[..., None]
+    concave = moved & (xp.minimum(curvature, expected) > 0)
+    growth = xp.where(
+        concave, _within(xp, curvature / expected, 1.0, 4.0), xp.where(moved, 4.0, 1.0)
+    )
+    rho, growth = xp.reciprocal(curvature)[..., None], growth[..., None]
     half = rho * (0.5 * (1 + rho * growth * expected[..., None]) * step - growth * image)
     outer = step[..., None] * xp.where(concave[..., None], half, 0.0)[..., None, :]
     return growth[..., None] * inverse + outer + outer.mT

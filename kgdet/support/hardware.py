@@ -1,8 +1,9 @@
 """Precision, threads, and the passage between tensors and arrays."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import groupby
 
 import numpy as np
 import torch
@@ -52,8 +53,13 @@ def to_numpy(tensor: Tensor) -> Array:
     return tensor.numpy(force=True).astype(np.float64, copy=False)
 
 
-def to_tensor(array: NDArray[np.generic], like: Tensor) -> Tensor:
-    return torch.from_numpy(np.asarray(array)).to(like)
+def to_tensor(array: NDArray[np.generic] | Tensor, like: Tensor) -> Tensor:
+    return (array if isinstance(array, Tensor) else torch.from_numpy(np.asarray(array))).to(like)
+
+
+def constants(numbers: Iterable[float], like: Tensor) -> Tensor:
+    """Return a short vector that is filled in on the device. An upload would make a GPU wait."""
+    return torch.cat([like.new_full((len([*run]),), number) for number, run in groupby(numbers)])
 
 
 @contextmanager

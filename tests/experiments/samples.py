@@ -1,6 +1,7 @@
 """Experiments made from given values, and tiny ones that are run."""
 
 import numpy as np
+import pytest
 import torch
 
 from kgdet import Experiment, experiment
@@ -31,6 +32,15 @@ def small(f=wavy, bounds=SQUARE, budget=12, **options):
     """Run a tiny experiment."""
     defaults = {"policies": ["kgcp"], "replicates": 3, "seed": 0}
     return experiment(f, bounds, budget, **defaults | options)
+
+
+def start_only(*arguments, **options):
+    with pytest.warns(UserWarning, match="No policy ran"):
+        return small(*arguments, **options)
+
+
+def never(X):
+    raise AssertionError("f was called")
 
 
 def assert_same(first, second, rows=slice(None)):

@@ -4,20 +4,20 @@ import torch
 from botorch.test_functions import Branin
 
 import kgdet
-from tests.experiments.samples import SQUARE, small, wavy
+from tests.experiments.samples import SQUARE, never, small, start_only, wavy
 
 POINTS = np.random.default_rng(0).random((3, 4, 2))
 
 
 def test_each_replicate_starts_from_a_latin_hypercube_that_all_policies_share():
-    e = small(bounds=[(0, 10), (-10, 0)], budget=10, policies=["kgcp", "ei"])
+    e = start_only(bounds=[(0, 10), (-10, 0)], budget=10, policies=["kgcp", "ei"])
     cells = (e.X["ei"] + torch.tensor([0, 10])).floor().sort(dim=1).values
     assert (cells == torch.arange(10)[:, None]).all() and len(e.y["ei"].unique()) == 30
     assert torch.equal(e.X["kgcp"], e.X["ei"])
 
 
 def test_the_papers_start():
-    for X in small(bounds=[(1, 10)] * 2, budget=10, x0="tplhd").X["kgcp"]:
+    for X in start_only(bounds=[(1, 10)] * 2, budget=10, x0="tplhd").X["kgcp"]:
         assert X[X[:, 0].argsort(), 1].tolist() == pytest.approx([6, 9, 3, 7, 10, 1, 4, 8, 2, 5])
 
 
@@ -31,12 +31,14 @@ def test_a_given_start_is_evaluated_as_it_is(x0):
 
 
 def test_a_start_within_rounding_of_a_bound_is_on_it():
-    e = small(bounds=[(0, 0.1)], budget=1, x0=torch.tensor([[0.1]], dtype=torch.float32))
+    e = start_only(bounds=[(0, 0.1)], budget=1, x0=torch.tensor([[0.1]], dtype=torch.float32))
     assert e.X["kgcp"].unique().tolist() == [0.1]
 
 
-def never(X):
-    raise AssertionError("f was called")
+@pytest.mark.parametrize("options", [{"budget": 8}, {"budget": 10}, {"budget": 4, "x0": POINTS}])
+def test_a_budget_that_the_start_uses_up_compares_nothing(options):
+    text = str(start_only(policies=["kgcp", "ei"], **options))
+    assert "No policy ran" in text and "kgcp - ei" not in text
 
 
 @pytest.mark.parametrize(
@@ -46,7 +48,10 @@ def never(X):
         ({"f": kgdet.problems.Branin}, "f is <class"),
         ({"f": kgdet.problems.Hartmann()}, "f takes 6 variables, but bounds has 2"),
         ({"f": Branin(), "bounds": SQUARE * 2}, "f takes 2 variables, but bounds has 4"),
-        ({"bounds": Branin().bounds}, r"bounds.T.tolist\(\)"),
+        ({"bounds": torch.ones(3, 2)}, r"shape \(3, 2\): give 2 × d"),
+        ({"bounds": None}, "f brings none of its own"),
+        ({"f": Branin(), "bounds": [(-6, 10), (0, 15)]}, "takes points only within"),
+        ({"pointwise": "yes"}, "pointwise is 'yes'"),
         ({"bounds": [(1, 0)]}, "swap them"),
         ({"bounds": {"a": (0, 1)}}, "use minimize"),
         ({"bounds": [kgdet.Integer(0, 9)]}, "use minimize"),
@@ -92,5 +97,5 @@ def test_f_must_return_a_value_for_each_row(f):
     "form", [torch.Tensor.tolist, torch.Tensor.numpy, torch.Tensor.float, list]
 )
 def test_values_may_come_in_any_container(form):
-    e = small(lambda X: form(wavy(X)), budget=2)
+    e = start_only(lambda X: form(wavy(X)), budget=2)
     torch.testing.assert_close(e.y["kgcp"][0], wavy(e.X["kgcp"][0]), rtol=1e-6, atol=0)

@@ -1,6 +1,7 @@
 """What makes a batch fit a device: replicates stay apart, and the host seldom waits."""
 
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,7 +10,13 @@ import torch
 from botorch.test_functions import Branin
 from torch.overrides import TorchFunctionMode
 
-from kgdet import problems
+from benchmarks import traffic
+from kgdet import Arm, problems
+from kgdet.gp import mle
+from kgdet.gp.data import Observations
+from kgdet.gp.likelihood import Likelihood
+from kgdet.gp.settings import PAPER
+from kgdet.support.streams import Streams
 from tests.devices import only_cpu_tensors
 from tests.experiments.samples import assert_same, small, wavy
 
@@ -81,21 +88,42 @@ def reads(calls):
     return sum(calls[name] for name in READS)
 
 
+def test_a_step_of_the_default_policies_asks_little_of_a_device():
+    steps = traffic.of_steps(2, 12, replicates=100, seed=0)  # this one fits from fresh starts too
+    assert [(1000 < c["launches"] <= 5000, c["uploads"], c["reads"]) for c in steps] == [(1, 0, 2)]
+
+
+def test_the_counter_sees_each_kind_of_traffic():
+    x = torch.ones(4, dtype=torch.double)
+    with traffic.counting() as counts:
+        x.new_tensor([1.0]), torch.from_numpy(START), x.view(2, 2)[0]
+        bool((x + x)[0]), x.tolist(), x.numpy()
+    assert counts == {"uploads": 2, "reads": 3, "launches": 1, "bytes": 96}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", MODELS[1:], ids=str)
+def test_no_kind_of_model_or_policy_uploads_anything(options):
+    policies = POLICIES | {"random": "random"}
+    steps = traffic.of_steps(2, 12, policies, replicates=2, track_model=True, **options)
+    assert [counts["uploads"] for counts in steps] == [0]
+
+
 @pytest.mark.parametrize("model", ["kriging", "adaptive"])
-def test_the_host_reads_at_most_ten_times_in_a_step_of_all_policies(model):
+def test_the_host_reads_at_most_three_times_in_a_tracked_step_of_all_policies(model):
     for calls in calls_of_steps(8, policies=POLICIES, model=model, track_model=True):
-        assert 0 < reads(calls) <= 10
+        assert 0 < reads(calls) <= 3
         assert calls["cholesky_ex"] and not calls.keys() & {"cdist", "cholesky", "cholesky_inverse"}
 
 
-def test_a_problem_on_the_host_costs_no_more_reads():
+def test_a_problem_on_the_host_crosses_once_each_way():
     def count(budget):
-        with Counting() as mode:
-            f = problems.Branin()
-            small(f, f.bounds, budget, policies=["kgcp", "ei", "ucb"], track_model=True)
-        return reads(mode.calls)
+        with traffic.counting() as counts:
+            small(problems.Branin(), None, budget, policies=["kgcp", "ei", "ucb"])
+        return counts
 
-    assert 0 < count(11) - count(10) <= 10
+    step = count(12) - count(11)
+    assert (step["uploads"], step["reads"]) == (1, 3)  # one read is of values still on the host
 
 
 def test_slice_sampling_adds_one_read_a_sweep():
@@ -110,20 +138,46 @@ def test_the_calls_do_not_grow_with_the_replicates_of_a_block(model):
     assert many.total() <= few.total()
 
 
+def test_replicates_of_one_start_draw_their_own_numbers():
+    """Shared fit starts or uniform points would make them agree to the last digit."""
+    unclimbed = {"own": lambda gap, s: s.detach(), "kgcp": "kgcp", "again": "kgcp"}
+    e = small(budget=11, replicates=20, x0=START[0, :10], policies=unclimbed)
+    assert len(e.X["own"][:, 10].unique(dim=0)) == 20
+    assert torch.equal(e.X["kgcp"], e.X["again"])  # but arms share them
+
+    X = torch.tensor(START[0]).expand(20, 1, -1, -1)
+    settings = replace(PAPER, replicates=True)
+    streams, observations = Streams([0], range(20), 1, X.device), Observations(X, X.sum(-1).sin())
+    likelihood = Likelihood(settings, settings.scale(observations))
+    assert len(mle.screened_starts(likelihood, streams, 2)[:, 1].unique(dim=0)) == 20
+
+
+def test_a_replicate_is_the_same_however_many_run():
+    few, many = (
+        small(replicates=count, x0=START[0], policies=["ei", "random"]) for count in (2, 5)
+    )
+    for label, X in few.X.items():
+        torch.testing.assert_close(X, many.X[label][:2], rtol=0, atol=1e-5)
+
+
 def test_each_block_works_on_its_own_replicates():
-    centres = torch.linspace(0.2, 0.8, 300, dtype=torch.double).unsqueeze(-1)
+    centres = torch.linspace(0.2, 0.8, 600, dtype=torch.double).unsqueeze(-1)
 
     def f(X):
-        return (X.view(300, -1) - centres).square().flatten()
+        return (X.view(600, -1) - centres).square().flatten()
 
-    e = small(f, [(0, 1)], 6, replicates=300, x0=np.linspace(0, 1, 5)[:, None], policies="ucb")
+    e = small(f, [(0, 1)], 6, replicates=600, x0=np.linspace(0, 1, 5)[:, None], policies="ucb")
     assert e.model_y["ucb"].max() < 1e-3
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        {"policies": POLICIES | {"ucb": "ucb"}, "track_model": True, "budget": 11},
+        {
+            "policies": POLICIES | {"ucb": "ucb", "random": Arm("random")},
+            "track_model": True,
+            "budget": 11,
+        },
         {"model": "adaptive", "num_samples": 12, "x0": START[:, [0, *range(10)]], "maximize": True},
         {"f": problems.Branin(), "x0": "tplhd", "progress": True},
         {"f": Branin(), "x0": torch.tensor(START), "device": "cpu"},
@@ -135,6 +189,13 @@ def test_every_tensor_follows_the_device(options):
         e = small(**options)
         assert "interval" in str(e)
     assert all(t.is_cpu for each in (e.X, e.y, e.model_y) for t in each.values())
+
+
+def test_a_device_without_float64_gives_way_to_the_cpu():
+    with pytest.warns(UserWarning, match="'mps', which has no float64"):
+        e = small(budget=11, device="mps")
+    assert e.X["kgcp"].is_cpu and e.X["kgcp"].dtype == torch.float64
+    assert_same(e, small(budget=11))
 
 
 @pytest.mark.cuda

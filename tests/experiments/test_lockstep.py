@@ -8,7 +8,7 @@ import torch
 from botorch.test_functions import Branin, Hartmann
 
 from kgdet import KGCP, Kriging, problems
-from tests.experiments.samples import SQUARE, assert_same, small, wavy
+from tests.experiments.samples import SQUARE, assert_same, small, start_only, wavy
 
 
 @pytest.mark.parametrize("track_model", [False, True])
@@ -80,12 +80,12 @@ def test_botorchs_functions_and_our_problems_serve_as_they_are(theirs, ours):
     f = getattr(problems, ours)()
     first, second = small(theirs(), f.bounds, 11), small(f, f.bounds, 11)
     torch.testing.assert_close(first.y["kgcp"], second.y["kgcp"], rtol=1e-3, atol=1e-4)
-    assert (first.optimum, second.optimum) == (None, f.optimum)
+    assert (first.optimum, second.optimum) == (theirs().optimal_value, f.optimum)
 
 
 def test_a_problem_brings_its_direction_and_an_optimum_only_for_that():
     f = problems.Truss()
-    along, against = (small(f, f.bounds, 2, replicates=1, maximize=m) for m in (None, False))
+    along, against = (start_only(f, None, 2, replicates=1, maximize=m) for m in (None, False))
     assert (along.maximize, along.optimum) == (True, f.optimum)
     assert (against.maximize, against.optimum) == (False, None)
 
@@ -96,7 +96,7 @@ def test_a_seed_fixes_each_policy_whatever_runs_beside_it():
     )
     assert_same(alone, small(policies=["ucb", "alternating"], budget=15))
     assert torch.equal(alone.X["alternating"], tracked.X["alternating"])
-    assert len({small(budget=1, seed=seed).y["kgcp"].sum().item() for seed in (0, 1, None)}) == 3
+    assert len({start_only(budget=1, seed=s).y["kgcp"].sum().item() for s in (0, 1, None)}) == 3
 
 
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
@@ -145,7 +145,7 @@ def test_a_value_that_is_not_finite_is_named_and_the_steps_are_kept(value, call,
     assert "model's optimum" not in str(raised.value.result)
 
 
-@pytest.mark.parametrize(("call", "finished", "known"), [(0, 0, 0), (3, 10, 1), (4, 10, 1)])
+@pytest.mark.parametrize(("call", "finished", "known"), [(0, 0, 0), (2, 10, 1), (4, 10, 1)])
 def test_a_second_ctrl_c_leaves_unknown_optima_out_of_the_table(call, finished, known):
     def interrupt(X):
         raise KeyboardInterrupt

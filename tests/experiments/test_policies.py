@@ -1,7 +1,12 @@
+import random
+
+import numpy as np
 import pytest
 import torch
+from scipy import stats
 
-from tests.experiments.samples import small, wavy
+from kgdet import Arm
+from tests.experiments.samples import assert_same, small, wavy
 
 
 @pytest.mark.parametrize(
@@ -50,3 +55,60 @@ def test_a_policy_with_no_score_takes_random_points_and_says_so_once():
         e = small(policies={"good": "ei", "bad": lambda gap, s: (-s).log()})
     assert [warning.filename.endswith("samples.py") for warning in caught] == [True]
     assert len(e.y["bad"].unique()) == 36
+
+
+def test_a_third_parameter_called_step_gets_the_count_of_evaluations():
+    seen = set()
+
+    def counted(gap, s, step):
+        seen.add(step)
+        return gap + 2 * s
+
+    policies = {"ucb": "ucb", "step": counted, "other": lambda gap, s, beta=2: gap + beta * s}
+    e = small(budget=12, policies=policies)
+    assert seen == {10, 11} and torch.equal(e.X["step"], e.X["other"])
+
+
+@pytest.mark.parametrize(
+    "noise", [torch.randn_like, lambda _: np.random.randn(), lambda _: random.gauss(0, 1)]
+)
+def test_a_seed_fixes_a_policy_that_draws_from_a_global_generator(noise):
+    def state():
+        return random.getstate(), np.random.get_state()[1:3], torch.get_rng_state()
+
+    def run():
+        noise(torch.ones(1))  # moves the generator on
+        before, e = state(), small(budget=11, policies={0: lambda g, s: g + s * noise(g)})
+        np.testing.assert_equal(state()[:2], before[:2])
+        assert torch.equal(state()[2], before[2])
+        return e
+
+    assert_same(run(), run())
+
+
+def test_random_points_are_uniform_and_their_model_has_an_optimum():
+    e = small(bounds=[(0, 2), (-1, 1)], budget=30, replicates=10, policies="random")
+    cube = (e.X["random"][:, 10:].flatten(0, 1) + torch.tensor([0, 1])) / 2
+    assert len(cube.unique()) == 400 and stats.kstest(cube.flatten(), "uniform").pvalue > 0.01
+    assert e.model_y["random"].median() < e.y["random"].amin(-1).median()
+
+
+def test_each_arm_does_what_it_would_do_alone_with_its_model():
+    arms = {
+        "a": Arm("alternating", model="adaptive"),
+        "b": Arm("ei", num_samples=3),
+        "c": Arm("ei", model="adaptive"),
+        "d": "ei",
+    }
+    e = small(policies=arms)
+    alone = {
+        "a": {"model": "adaptive"},
+        "b": {"num_samples": 3},
+        "c": {"model": "adaptive"},
+        "d": {},
+    }
+    for label, options in alone.items():
+        one = small(policies={label: getattr(arms[label], "policy", "ei")}, **options)
+        assert torch.equal(e.X[label], one.X[label])
+    assert len({e.X[label].sum().item() for label in arms}) == 4
+    assert "adaptive for a, kriging with 3 samples for b" in str(e)

@@ -1,4 +1,5 @@
 import pickle
+from itertools import product
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import torch
 from scipy import stats
 
 from kgdet import Experiment
+from kgdet.experiments.statistics import median_interval
 from tests.experiments.samples import experiment_of, random_values
 from tests.stored.fixtures import modules_named_by
 
@@ -20,6 +22,33 @@ def test_intervals_are_students(replicates, unit):
     ):
         low, high = theirs.confidence_interval(0.95)
         np.testing.assert_allclose(np.array(ours) / unit, [(low + high) / 2, low, high])
+
+
+def signed_rank_p(gains):
+    """Try every choice of signs."""
+    ranks = stats.rankdata(abs(gains))
+    sums = abs(np.array(list(product([-1, 1], repeat=len(gains)))) @ ranks)
+    return np.mean(sums >= abs(np.sign(gains) @ ranks))
+
+
+@pytest.mark.parametrize("replicates", [6, 20, 100])
+def test_the_interval_of_a_skewed_median_covers_it(replicates):
+    _, low, high = median_interval(np.random.default_rng(0).lognormal(0, 5, (replicates, 4000)))
+    assert 0.945 < np.mean((low <= 1) & (high >= 1)) < 0.98
+
+
+def test_a_difference_that_the_means_hide_shows():
+    slow, quick = np.linspace(4e-3, 8e-3, 20), np.linspace(1e-6, 3e-6, 20)
+    quick[:3] = 0.1
+    e = experiment_of({"a": np.c_[slow + 1, slow], "b": np.c_[slow + 1, quick]}, start_size=1)
+    row = e.to_frame().iloc[2]
+    assert row.low < 0 < row.high and row.median_low > 0 and (row.wins, row.losses) == (3, 17)
+
+
+def test_policies_that_always_tie():
+    y = random_values("a")["a"]
+    row = experiment_of({"a": y, "b": y}).to_frame().iloc[2]
+    assert (row.wins, row.losses, row.p) == (0, 0, 1)
 
 
 @pytest.mark.parametrize("maximize", [False, True])
@@ -40,7 +69,13 @@ def test_the_table_holds_each_policy_and_each_pair(maximize, optimum):
     for row in frame.itertuples():
         values = expected[row.measure][row.policy] - expected[row.measure].get(row.minus, 0)
         low, high = stats.ttest_1samp(values, 0).confidence_interval()
-        assert row[4:] == pytest.approx((values.mean(), low, high, np.median(values)))
+        assert row[4:8] == pytest.approx((values.mean(), low, high, np.median(values)))
+        median = stats.quantile_test(values).confidence_interval()
+        assert (row.median_low, row.median_high) == pytest.approx(tuple(median))
+        if row.minus:
+            gains = values if maximize and not optimum else -values
+            assert (row.wins, row.losses) == ((gains > 0).sum(), (gains < 0).sum())
+            assert row.p == pytest.approx(signed_rank_p(gains))
     assert ("above 0" in str(e)) == (maximize and not optimum)
 
 
@@ -50,13 +85,13 @@ def test_printing():
     assert str(e).splitlines()[:7] == [
         "Experiment: 3 replicates, 2 evaluations, minimising",
         "",
-        "regret                  mean   95% interval  median",
-        "  kgcp                     3  -3.57 to 9.57       2",
-        r"  'two\nlines'          4.33  0.539 to 8.13       4",
-        r"  kgcp - 'two\nlines'  -1.33   -4.2 to 1.54      -2",
+        "regret                 median  95% interval   mean   95% interval  wins  losses     p",
+        "  kgcp                      2          none      3  -3.57 to 9.57",
+        r"  'two\nlines'              4          none   4.33  0.539 to 8.13",
+        r"  kgcp - 'two\nlines'      -2          none  -1.33   -4.2 to 1.54     2       0   0.5",
         "",
     ]
-    assert str(e).splitlines()[10].split()[-5:] == ["-2", "-2", "to", "-2", "-2"]
+    assert str(e).splitlines()[10].split()[-7:] == ["-2", "-2", "to", "-2", "3", "0", "0.25"]
 
 
 def test_an_interval_far_from_zero_keeps_its_ends_apart():
@@ -66,7 +101,7 @@ def test_an_interval_far_from_zero_keeps_its_ends_apart():
 
 def test_one_replicate_has_no_interval_and_one_policy_no_difference():
     e = experiment_of({"a": [[3, 2.5]]}, start_size=1)
-    assert str(e).splitlines()[3].split() == ["a", "2.5", "none", "2.5"]
+    assert str(e).splitlines()[3].split() == ["a", "2.5", "none", "2.5", "none"]
     assert "paired" not in str(e)
     assert e.to_frame()[["low", "high"]].isna().all(axis=None)
 

@@ -1,0 +1,161 @@
+"""An arm with a part from BoTorch, which runs a replicate at a time in the stock loop."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from botorch import acquisition
+from botorch.acquisition.analytic import AnalyticAcquisitionFunction
+from botorch.exceptions.errors import ModelFittingError, OptimizationGradientError
+from botorch.models.model import Model
+from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_transform
+from linear_operator.utils.errors import NanError, NotPSDError
+from torch import Tensor
+
+from kgdet.acquisition.alternating import AlternatingKGCP
+from kgdet.acquisition.analytic import LogKGCP
+from kgdet.experiments import stock_loop
+from kgdet.experiments.arm import Arm
+from kgdet.experiments.batch import Found, Setting
+from kgdet.experiments.policies import ALTERNATING, RANDOM, OwnPolicy, at_step
+from kgdet.experiments.seeding import Use, seeded
+from kgdet.models.adaptive import AdaptiveKriging
+from kgdet.models.kriging import Kriging
+from kgdet.policy.policies import UCB_WEIGHT
+from kgdet.support.arguments import quoted
+from kgdet.support.ascent import best_rows
+from kgdet.support.hardware import threads_for
+
+_MODELS = {"kriging": partial(Kriging, prior=False), "adaptive": AdaptiveKriging}
+# One replicate that BoTorch cannot fit or search must not end all the others.
+_NUMERICAL = (ModelFittingError, OptimizationGradientError, NanError, NotPSDError)
+
+
+class Baseline:
+    """Moves one arm. Points are in the unit cube, and values are maximised.
+
+    Args:
+        policy: The arm's, as an `OwnPolicy` if it is a score of (gap, s).
+        start: The `n × d` points of one replicate, on which the arm is tried out at once.
+    """
+
+    def __init__(self, label: Any, arm: Arm, policy: Any, start: Tensor, on: Setting) -> None:
+        kind: Any = _MODELS[arm.model] if isinstance(arm.model, str) else arm.model
+        self._model = partial(kind, num_samples=arm.num_samples) if arm.num_samples else kind
+        self._policy, self._on = policy, on
+        with _working(len(start)):
+            self._cube = torch.stack([torch.zeros_like(on.upper), torch.ones_like(on.upper)])
+            self._box = self._cube * on.upper
+            self._try_out(f"policies[{quoted(label)}]", start.clone())
+
+    def step(self, X: Tensor, y: Tensor, *, points: bool, optima: bool) -> Found:
+        """Fit `1 × replicates × n × d` points and their values, and search each model."""
+        with _working(X.shape[-2]):
+            found = [
+                self._step(replicate, X[0, replicate].clone(), values.clone(), points, optima)
+                for replicate, values in enumerate(y[0].unsqueeze(-1))
+            ]
+        each = zip(*found, strict=True)
+        return Found(*(None if p[0] is None else torch.stack(p).detach()[None] for p in each))
+
+    def _step(self, replicate: int, X: Tensor, Y: Tensor, points: bool, optima: bool) -> Found:
+        def attempt(use: Use, work: Callable[[], Any]) -> Any:
+            with seeded((self._on.seed, use, len(X), replicate), X.device):
+                try:
+                    return work()
+                except _NUMERICAL:
+                    return None
+
+        model = attempt(Use.FIT, lambda: stock_loop.fitted(self._model, X, Y, self._cube))
+        point = optimum = None
+        if points and model is not None:
+            point = attempt(Use.POLICY, lambda: self._next_point(model, X, Y))
+        if optima and model is not None:
+            optimum = attempt(Use.OPTIMUM, lambda: self._optimum(model, X, Y))
+        succeeded = X.new_full((), point is not None, dtype=torch.bool)
+        if points and point is None:
+            point = attempt(Use.RANDOM, lambda: torch.rand_like(X[:1]) * self._on.upper)
+        if optima and optimum is None:
+            optimum = best_rows(X, Y[:, 0])
+        return Found(point, succeeded if points else None, optimum)
+
+    def _next_point(self, model: Model, X: Tensor, Y: Tensor) -> Tensor:
+        return stock_loop.maximum(self._acquisition(model, X, Y), self._box)
+
+    def _optimum(self, model: Model, X: Tensor, Y: Tensor) -> Tensor:
+        mean = acquisition.PosteriorMean(model)
+        return stock_loop.maximum(mean, self._box, start=best_rows(X, Y[:, 0]))
+
+    def _acquisition(self, model: Model, X: Tensor, Y: Tensor) -> Any:
+        policy, n = self._policy, len(X)
+        if isinstance(policy, OwnPolicy):
+            return _Scored(model, Y.max(), at_step(policy.function, n))
+        if isinstance(policy, str):
+            policy = {
+                "kgcp": LogKGCP,
+                "ei": acquisition.LogExpectedImprovement,
+                "ucb": lambda model, _: acquisition.UpperConfidenceBound(model, UCB_WEIGHT**2),
+                ALTERNATING: partial(AlternatingKGCP, remaining=self._on.budget - n),
+            }[policy]
+        if isinstance(policy, partial) and isinstance(policy.func, type):
+            return stock_loop.acquisition_of(policy.func, model, X, Y, **policy.keywords)
+        if isinstance(policy, type):
+            return stock_loop.acquisition_of(policy, model, X, Y)
+        return at_step(policy, n)(model, Y.max())
+
+    def _try_out(self, name: str, X: Tensor) -> None:
+        Y = X.sum(-1, keepdim=True).sin()
+        try:
+            model = stock_loop.fitted(self._model, X, Y, self._cube)
+        except _NUMERICAL:
+            return
+        except Exception as error:
+            raise ValueError(
+                f"The model of {name} cannot be built and fitted ({quoted(error)}): give an exact "
+                "GP class such as SingleTaskGP, or a function (X, Y) -> model."
+            ) from error
+        if self._policy == RANDOM:
+            return
+        remedy = (
+            "give a function that returns an acquisition, as in "
+            "lambda model, best_f: UpperConfidenceBound(model, beta=4.0)."
+        )
+        try:
+            built = self._acquisition(model, X, Y)
+        except Exception as error:
+            raise ValueError(f"{name} fails on a model ({quoted(error)}): {remedy}") from error
+        if not isinstance(built, acquisition.AcquisitionFunction):
+            raise ValueError(f"{name} maps a model to {quoted(built)}: {remedy}")
+
+
+class _Scored(AnalyticAcquisitionFunction):
+    """A score of (gap, s) on any model's posterior."""
+
+    def __init__(self, model: Model, best_f: Tensor, score: Callable[[Any, Any], Any]) -> None:
+        super().__init__(model)
+        self._best_f, self._score = best_f, score
+
+    @t_batch_mode_transform(expected_q=1)
+    @average_over_ensemble_models  # type: ignore[arg-type]
+    def forward(self, X: Tensor) -> Tensor:
+        posterior: Any = self.model.posterior(X)
+        mean, variance = posterior.mean[..., 0, 0], posterior.variance[..., 0, 0]
+        s = variance.clamp_min(torch.finfo(X.dtype).tiny ** 0.5).sqrt()
+        # NaN ranks last. The zeros give BoTorch the gradient that a score may lack.
+        score = self._score(mean - self._best_f, s.clone()).to(X.dtype) + 0 * mean
+        return score.nan_to_num(-(torch.finfo(X.dtype).max ** 0.25))
+
+
+@contextmanager
+def _working(points: int) -> Iterator[None]:
+    """BoTorch needs autograd, and on exact data it warns of jitter at most steps."""
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        threads_for(points),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        yield

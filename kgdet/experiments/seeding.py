@@ -1,0 +1,40 @@
+"""What the seed fixes: the streams of the replicates, and the generators that others draw from."""
+
+import random
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import torch
+
+
+class Use(IntEnum):
+    """Each use of randomness has streams of its own at each step, and disturbs no other."""
+
+    START, FIT, POLICY, EXPLOITATION, OPTIMUM, RANDOM, USERS_CODE = range(7)
+
+
+@contextmanager
+def seeded(key: Sequence[int], device: torch.device) -> Iterator[None]:
+    """Seed the global generators of torch, NumPy and Python, and afterwards put them back."""
+    seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+    module: Any = getattr(torch, device.type, None)
+    in_use = device.type != "cpu" and hasattr(module, "is_initialized") and module.is_initialized()
+    devices = [device] if in_use else []
+    numpys, pythons = np.random.get_state(), random.getstate()
+    with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
+        try:
+            # `torch.manual_seed` would also seed the devices that are not put back.
+            torch.default_generator.manual_seed(seed)
+            if devices:
+                state = torch.Generator(device).manual_seed(seed).get_state()
+                module.set_rng_state(state, device)
+            # All three are Mersenne twisters, which one seed could set to the same numbers.
+            np.random.seed([seed, 1])
+            random.seed(seed)
+            yield
+        finally:
+            np.random.set_state(numpys)
+            random.setstate(pythons)

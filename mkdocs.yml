@@ -21,6 +21,7 @@ nav:
       - Simulations: simulations.md
       - Variables and rules: variables.md
       - Outside programs: programs.md
+      - Clusters: clusters.md
       - Seeing why: plots.md
       - Adapters: adapters.md
       - The journal: journal.md

@@ -1,6 +1,6 @@
 """Kill runs with SIGKILL at random moments, resume them, and count what was lost.
 
-python -m benchmarks.crashes [--kills 100]
+python -m benchmarks.crashes [--only plain study "4 workers" "4 Slurm jobs" queue]
 """
 
 import argparse
@@ -8,19 +8,18 @@ import json
 import math
 import os
 import random
-import signal
 import tempfile
 import time
-import traceback
-import warnings
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from benchmarks import solver_crashes
 from benchmarks.harness import RESULTS, markdown, publish
-from kgdet import Choice, Integer, Real, Result, Stop, minimize
+from benchmarks.kills import live, rows, whole_lines
+from kgdet import Choice, Integer, Real, Stop, minimize
 
 BOUNDS = {
     "width": (0, 1),
@@ -38,9 +37,6 @@ PROBLEMS: dict[str, dict[str, Any]] = {
         "timeout": 2,
     },
 }
-# A kill waits for up to so many results and then up to so many seconds, about one step. So kills
-# fall all through a run, however busy the machine is.
-MOST_RESULTS, LONGEST_DELAY = 4, 0.05
 COUNTS = (
     *("runs", "kills", "kills with a point in flight"),
     *("acknowledged results lost", "runs unlike the unbroken one"),
@@ -58,50 +54,6 @@ def simulator() -> Callable[[dict[str, Any]], tuple[float, float]]:
         return cost + (x["metal"] == "steel") + x.get("sheet", 0), 1 - x["ribs"] * x["width"]
 
     return simulate
-
-
-def rows(result: Result) -> list[list[Any]]:
-    """Return the history as the journal holds it."""
-    pairs = zip(result.X, result.y.tolist(), strict=True)
-    return [[x, None if math.isnan(y) else y] for x, y in pairs]
-
-
-def whole_lines(path: Path) -> list[Any]:
-    lines = path.read_text().split("\n")[:-1] if path.exists() else []
-    return [json.loads(line) for line in lines]
-
-
-def live(call: dict[str, Any], journal: Path, rng: random.Random | None) -> bool:
-    """Run in a forked child, which needs no imports, and with `rng` kill it. Return if it was."""
-    reader, writer = os.pipe()
-
-    def acknowledge(result: Result) -> None:
-        with journal.with_suffix(".seen").open("a") as seen:
-            print(json.dumps(rows(result)[-1]), file=seen)
-        os.write(writer, b".")
-
-    if (pid := os.fork()) == 0:
-        try:
-            os.setpgid(0, 0)
-            warnings.simplefilter("ignore")
-            minimize(**call, journal=journal, callback=acknowledge)
-            os._exit(0)
-        finally:
-            traceback.print_exc()
-            os._exit(1)
-    os.close(writer)
-    if rng is not None:
-        for _ in range(rng.randint(0, MOST_RESULTS)):
-            os.read(reader, 1)
-        time.sleep(rng.uniform(0, LONGEST_DELAY))
-        os.kill(pid, signal.SIGKILL)
-    code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
-    os.close(reader)
-    with suppress(ProcessLookupError, PermissionError):  # `_exit` waits for no idle worker
-        os.killpg(pid, signal.SIGKILL)
-    if code not in (0, -signal.SIGKILL):
-        raise RuntimeError(f"The run with seed {call['seed']} ended with code {code}.")
-    return code != 0
 
 
 def measure(problem: str, kills: int, budget: int = 25) -> Counter[str]:
@@ -131,15 +83,32 @@ def measure(problem: str, kills: int, budget: int = 25) -> Counter[str]:
 
 
 def main() -> None:
+    cases: dict[str, Callable[[], Any]] = {name: partial(measure, name, 100) for name in PROBLEMS}
+    cases["4 workers"] = partial(solver_crashes.measure, 100)
+    cases["4 Slurm jobs"] = partial(solver_crashes.measure_on_slurm, 20)
+    cases["queue"] = solver_crashes.measure_queue
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=100)
+    parser.add_argument("--only", nargs="*", choices=cases, default=[*cases])
+    options, path = parser.parse_args(), RESULTS / "crashes.json"
     # A killed run leaves its workers' semaphores, which loky removes with a long complaint.
     os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
-    counts = {problem: measure(problem, parser.parse_args().kills) for problem in PROBLEMS}
-    (RESULTS / "crashes.json").write_text(json.dumps(counts, indent=2, sort_keys=True) + "\n")
-    lines = [[what, *(each[what] for each in counts.values())] for what in COUNTS]
-    publish("studies", "kills", markdown(["Count", *counts], lines))
-    if any(each[what] for each in counts.values() for what in COUNTS[-2:]):
+    for name in options.only:
+        measured = cases[name]()
+        stored = json.loads(path.read_text()) | {name: measured}
+        path.write_text(json.dumps(stored, indent=2, sort_keys=True) + "\n")
+
+    stored = json.loads(path.read_text())
+    solvers = {name: stored[name] for name in ("4 workers", "4 Slurm jobs")}
+    tables = [
+        ("studies", "kills", COUNTS, {name: stored[name] for name in PROBLEMS}),
+        ("studies", "solver kills", solver_crashes.COUNTS, solvers),
+        ("clusters", "queue", solver_crashes.LOADS, dict(sorted(stored["queue"].items())[::-1])),
+    ]
+    for page, name, labels, columns in tables:
+        lines = [[what, *(each[what] for each in columns.values())] for what in labels]
+        publish(page, name, markdown(["Count", *columns], lines))
+    faults = [*COUNTS[-2:], *solver_crashes.COUNTS[-2:]]
+    if any(each.get(what) for each in stored.values() for what in faults):
         raise SystemExit(1)
 
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from kgdet import Result
 
 _SECONDS_FOR_SLURM = 5  # after which `status` does without its answer
+_QUICK_REPORT = 500  # results, past which it has a bar, even in a batch job's log
 
 
 @outliving_the_terminal()
@@ -87,7 +88,7 @@ def export(path: Path, out: Path) -> Exit:
 def report(path: Path, out: Path) -> Exit:
     _check_target(out, path, ".pdf", ".png", ".svg")
     result = _load(path)  # before the slow import of the plots
-    kgdet.plots.report(result).savefig(out)
+    kgdet.plots.report(result, progress=len(result.y) > _QUICK_REPORT).savefig(out)
     return Exit.SUCCESS
 
 

@@ -37,7 +37,7 @@ class Command(Program):
 
     Example:
         ```python
-        f = Command(["solver", "beam.in"], templates=["beam.in"], patterns=[r"mass = (\S+)"])
+        f = Command(["solver", "beam.in"], templates=["beam.in"], patterns=[r"mass\s*=\s*(\S+)"])
         minimize(f, {"width": (1, 5), "depth": (2, 9)}, 40, workers=4)
         ```
     """
@@ -55,7 +55,7 @@ class Command(Program):
         exit_codes: Iterable[int] = (0,),
         slurm: Iterable[str] | None = None,
     ) -> None:
-        example = r"['mass = (\S+)']"
+        example = r"['mass\s*=\s*(\S+)']"
         listed = list_of(
             "patterns", () if patterns is None else patterns, str | re.Pattern, example
         )

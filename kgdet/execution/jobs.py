@@ -74,8 +74,10 @@ class Jobs:
 
     def describe(self) -> str:
         """Say which jobs go on, if any do."""
-        text = going_on(job.folder for job in self._jobs)
-        return text or ("A job may have been submitted." if self._jobs else "")
+        folders = [job.folder for job in self._jobs]
+        unsure = [f.path for f in folders if slurm.was_tried(f) and not slurm.number_of(f)]
+        doubts = "".join(f"Slurm may also have a job for {path}. " for path in unsure)
+        return f"{doubts}{going_on(folders)}".strip()
 
     def _ask(self) -> None:
         # These come first, since a job that is submitted during the call may be missing from it.

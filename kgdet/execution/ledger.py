@@ -72,15 +72,13 @@ class Ledger:
         if program is None or journal is None:
             return
         simulator, reading = program.digest, program.reading  # before any worker gets its copy
-        sources, counted = journal.past.sources, set(map(id, history.records))
-        older, gone, outcomes = 0, 0, []
+        sources, gone, outcomes = journal.past.sources, 0, []
         for row, source in [*sources.rows.items()]:
             record, folder = history.log[row], RunFolder(Path(program.folder, source.folder))
             if not folder.is_closed and self._is_of(folder, record, source):
                 folder.close()  # the last run was killed too soon to do so
-            if source.simulator != simulator:
-                older += id(record) in counted
-            elif source.reading != reading and row not in sources.edited:
+            is_misread = source.simulator == simulator and source.reading != reading
+            if is_misread and row not in sources.edited:
                 if not self._is_of(folder, record, source) or program.is_emptied(folder):
                     gone += record.values is not None
                     continue
@@ -89,7 +87,7 @@ class Ledger:
                     journal.read_again(new, Source(source.folder, simulator, reading))
         for outcome in outcomes:
             self.pass_on(outcome)
-        if older:
+        if older := self._older(sources.rows, simulator):
             warnings.warn(
                 f"The simulator has changed: {older} of the journal's results came from other "
                 "templates, files or arguments, and still count. If the change affects them, undo "
@@ -103,6 +101,14 @@ class Ledger:
                 "correct or delete their lines in the journal.",
                 stacklevel=2,
             )
+
+    def _older(self, sources: dict[int, Source], simulator: str) -> int:
+        """Count the results of other simulators. One with no source goes with the next that has."""
+        counted, count, digest = set(map(id, self._history.records)), 0, simulator
+        for row, record in reversed([*enumerate(self._history.log)]):
+            digest = sources[row].simulator if row in sources else digest
+            count += digest != simulator and id(record) in counted and not record.given
+        return count
 
     def _is_of(self, folder: RunFolder, record: Record, source: Source) -> bool:
         """Folders that were deleted leave their numbers to others."""

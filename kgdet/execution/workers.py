@@ -139,7 +139,7 @@ class Workers:
 
     def can_finish(self) -> bool:
         """Return whether there are evaluations in flight that are worth waiting for."""
-        return bool(self._in_flight) and not self._is_cut_off()
+        return bool(self._in_flight) and not (self._as_jobs or self._is_cut_off())
 
     def jobs_left(self) -> str:
         """Say which batch jobs go on after the run, if any do."""

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from kgdet import load
+from kgdet.cli import commands
 from kgdet.cli.main import main
 from tests.execution.scripts import noted, script, survivors
 from tests.loop.forks import forked
@@ -157,8 +158,14 @@ def test_a_report_takes_its_format_from_its_name(study, kgdet, tmp_path):
     assert "no results" in kgdet("report", path, tmp_path / "out.pdf")[2]
     kgdet("run", path)
     assert kgdet("report", path, tmp_path / "out.txt")[0] == 2
-    assert kgdet("report", path, tmp_path / "out.svg")[0] == 0
+    assert kgdet("report", path, tmp_path / "out.svg") == (0, "", "")
     assert "<svg" in (tmp_path / "out.svg").read_text()
+
+
+def test_a_long_report_shows_a_bar(study, kgdet, tmp_path, monkeypatch):
+    monkeypatch.setattr(commands, "_QUICK_REPORT", 3)
+    kgdet("run", path := study())
+    assert "%|" in kgdet("report", path, tmp_path / "out.svg")[2]
 
 
 def test_help_and_status_import_nothing_heavy(study, kgdet):

@@ -186,6 +186,8 @@ def test_the_folders_of_the_second_release_are_never_read_again():
         shutil.rmtree(records)
     rewrite([{k: v for k, v in entry.items() if k != "source"} for entry in lines()[:-1]])
     assert run(command(COST)).y.tolist() == [a[0], a[1], -a[2]] and paid() == 4
+    with pytest.warns(UserWarning, match="changed: 3 of"):
+        run(command(COST, args=["-q"]))
 
 
 @pytest.mark.parametrize("change", ["deck", "mesh", "args"])

@@ -4,11 +4,8 @@ Rows that exist are kept. With `--device cuda` it instead checks that device aga
 """
 
 import argparse
-import multiprocessing
-import os
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +14,6 @@ from scipy.stats import ks_2samp
 import kgdet
 from benchmarks import peers
 from benchmarks.harness import (
-    ONE_THREAD,
     RESULTS,
     Row,
     fill,
@@ -32,9 +28,10 @@ from kgdet.planning.designs import tplhd
 from kgdet.support.hardware import checked_device, to_numpy
 
 PROBLEMS = ("branin", "hartmann", "eggholder")
-# The problem on which ten times the replicates are run too.
-SCALED = "eggholder"
+# On this problem runs from one start differ least, so a comparison of their costs is the keenest.
+COMPARED = "branin"
 BOTORCH_RUNS = 2
+PAGE = "experiment_figures"
 # Two devices agree if their first steps are typically this close, as a share of the range.
 SAME_STEP = 1e-3
 
@@ -62,17 +59,12 @@ METHODS = {"experiment": batched, "one by one": one_by_one, "botorch": botorch}
 
 
 def run(problem: str, method: str, replicates: int) -> Row:
-    import resource  # which Windows lacks, and the check of a device does not need
-
     f = problem_named(problem)
     METHODS[method](f, 11, 1)  # first calls are slow
     began = time.process_time()
     costs = METHODS[method](f, BUDGETS[problem], replicates)
     seconds = (time.process_time() - began) / replicates
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
-    return {"seconds": rounded(seconds, 3), "gigabytes": rounded(peak, 3), "costs": compact(costs)}
+    return {"seconds": rounded(seconds, 3), "costs": compact(costs)}
 
 
 def speed_line(ours: Row, *others: Row) -> list[object]:
@@ -96,24 +88,17 @@ def measure(names: list[str], replicates: int, out: Path) -> None:
 
     counts = dict.fromkeys(METHODS, replicates) | {"botorch": min(BOTORCH_RUNS, replicates)}
     compared = [[job(name, *pair) for pair in counts.items()] for name in names]
-    scaled = [job(SCALED, "experiment", k * replicates) for k in (1, 10) if SCALED in names]
-    # A new process for each job, so that its peak memory is its own.
-    os.environ.update(ONE_THREAD)
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        for jobs in [*compared, scaled]:
-            fill(out, run, jobs, executor=pool)
+    for jobs in compared:
+        fill(out, run, jobs)
 
     header = ["Problem", "Evaluations", "`experiment`", "One by one", "The BoTorch loop"]
     lines = [speed_line(*map(row, jobs)) for jobs in compared]
-    publish("experiments", "speed", markdown(header, lines))
+    publish(PAGE, "speed", markdown(header, lines))
     header = ["Problem", "`experiment`", "One by one", "Difference of the means", "p"]
-    lines = [quality_line(*map(row, jobs[:2])) for jobs in compared]
-    publish("experiments", "quality", markdown(header, lines))
-    header = ["Replicates", "Seconds for each", "Peak memory, GB"]
-    lines = [[r["replicates"], r["seconds"], r["gigabytes"]] for r in map(row, scaled)]
-    publish("experiments", "memory", markdown(header, lines))
+    lines = [
+        quality_line(*map(row, jobs[:2])) for jobs in compared if jobs[0]["problem"] == COMPARED
+    ]
+    publish(PAGE, "quality", markdown(header, lines))
 
 
 def on_device(problem: str, replicates: int, device: str) -> tuple[float, np.ndarray, np.ndarray]:

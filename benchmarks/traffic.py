@@ -55,15 +55,20 @@ def counting():
         yield counts
 
 
-def of_steps(d: int, budget: int, policies=("kgcp", "ei", "ucb"), **options) -> list[Counter]:
-    """Return the counts of each step of an experiment but its first, which has no warm start."""
+def of_steps(
+    d: int, budget: int, policies=("kgcp", "ei", "ucb"), *, meter=counting, **options
+) -> list[Counter]:
+    """Return the counts of each step of an experiment but its first, which has no warm start.
+
+    `meter` yields something whose `copy` gives the counts so far.
+    """
     marks = []
 
     def f(X):
         marks.append(counts.copy())
         return (X - 0.3).square().sum(-1) + 0.1 * (9 * X[:, 0]).sin()
 
-    with counting() as counts:
-        kgdet.experiment(f, [(0, 1)] * d, budget, policies=policies, progress=False, **options)
+    with meter() as counts:
+        e = kgdet.experiment(f, [(0, 1)] * d, budget, policies=policies, progress=False, **options)
     calls = len(policies) * (2 if options.get("track_model") else 1)
-    return [after - before for before, after in pairwise(marks[1::calls][: budget - 10])]
+    return [after - before for before, after in pairwise(marks[1::calls][: budget - e.start_size])]

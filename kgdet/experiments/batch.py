@@ -7,7 +7,7 @@ Points are in the unit cube, and values are maximised.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from kgdet.experiments.policies import ALTERNATING, NAMED, OwnPolicy
 from kgdet.experiments.seeding import Use
 from kgdet.gp.data import Data, Observations
 from kgdet.gp.fit import fit
-from kgdet.gp.likelihood import blocks_of
+from kgdet.gp.likelihood import Family, blocks_of
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.selection import Estimate
 from kgdet.gp.settings import Settings
@@ -125,9 +125,7 @@ class _Block:
         self._kept: dict[Use, Tensor] = {}
 
     def step(self, X: Tensor, y: Tensor, points: bool, optima: bool) -> Found:
-        observations = Observations(X.unsqueeze(-3), y.unsqueeze(-2))
-        origin, streams = best_rows(X, y).unsqueeze(-3), self._streams(Use.FIT, X)
-        model = fit(self._settings, observations, streams, self._estimate, origin=origin)
+        model = self._fit(self._settings, X, y, self._estimate or self._first_estimate(X, y))
         self._estimate, found = model.estimate, Found()
         if points:
             peaks, scored = self._policy_maxima(model, X)
@@ -135,6 +133,25 @@ class _Block:
         if optima:
             found = found._replace(optima=self._optimum(Use.OPTIMUM, model, X, y)[0])
         return found
+
+    def _fit(
+        self, settings: Settings, X: Tensor, y: Tensor, last: Estimate | None
+    ) -> GaussianProcess:
+        observations = Observations(X.unsqueeze(-3), y.unsqueeze(-2))
+        streams = self._streams(Use.FIT if last else Use.FIRST_FIT, X)
+        return fit(settings, observations, streams, last, origin=best_rows(X, y).unsqueeze(-3))
+
+    def _first_estimate(self, X: Tensor, y: Tensor) -> Estimate | None:
+        """A fit with no warm start costs most, so arms that share their start make it once."""
+        size, arms = len(self._replicates), len(self._policies)
+        if not torch.equal(X, X[:size].repeat(arms, 1, 1)):
+            return None
+        one = self._fit(
+            replace(self._settings, num_samples=None), X[:size], y[:size], None
+        ).estimate
+        assert one is not None
+        choices: list[Any] = [c.repeat(arms, 1) if torch.is_tensor(c) else c for c in one.family]
+        return replace(one, family=Family(*choices), mode=one.mode.repeat(arms, 1, 1))
 
     def _policy_maxima(self, model: GaussianProcess, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return each row's `1 × d` best new point, and whether it had a score at all."""

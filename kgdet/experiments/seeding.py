@@ -13,7 +13,7 @@ import torch
 class Use(IntEnum):
     """Each use of randomness has streams of its own at each step, and disturbs no other."""
 
-    START, FIT, POLICY, EXPLOITATION, OPTIMUM, RANDOM, USERS_CODE = range(7)
+    START, FIRST_FIT, FIT, POLICY, EXPLOITATION, OPTIMUM, RANDOM, USERS_CODE = range(8)
 
 
 @contextmanager

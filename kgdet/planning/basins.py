@@ -1,4 +1,4 @@
-"""Which points lead down to the same optimum, by the hill-valley test on the model's mean."""
+"""The landscape's shape: which points lead down to one optimum, and whether it is in a valley."""
 
 from dataclasses import replace
 
@@ -7,13 +7,17 @@ from scipy.spatial.distance import cdist
 
 from kgdet.planning import constants as c
 from kgdet.planning.surrogate import Surrogate
+from kgdet.planning.views import HistoryView, local_size
 from kgdet.policy.policies import MEAN
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy
 
 
 def drain_to(bottom: Array, points: Array, surrogate: Surrogate) -> np.ndarray:
-    """Mark the points from which the straight way to the bottom is never worse than they are."""
+    """Mark the points from which the straight way to the bottom is never worse than they are.
+
+    This is the hill-valley test, on the model's mean.
+    """
     # Pessimism would put a hill in every gap of the data.
     score = surrogate.score(MEAN, pessimistic=False).rough
     score = replace(score, constraints=(), incumbent=score.incumbent.new_zeros(1))
@@ -29,3 +33,18 @@ def in_basins(bottoms: Array, points: Array, surrogate: Surrogate) -> np.ndarray
     for bottom in bottoms:
         inside[~inside] = drain_to(bottom, points[~inside], surrogate)
     return inside
+
+
+def in_valley(view: HistoryView) -> bool:
+    """Say whether the best points lie along a floor that is far flatter than the land beyond.
+
+    A descent there moves in fits and starts, and its bends look like hills between basins.
+    """
+    data = view.data
+    count = min(local_size(view), len(data.points) // 2)
+    if not count:
+        return False
+    squares = np.square(data.points[1:] - data.points[0]).sum(axis=1)
+    curvatures = np.abs(data.cost[1:] - data.cost[0]) / squares
+    best, furthest = curvatures[:count], curvatures[np.argsort(-squares)[:count]]
+    return bool(np.median(best) < c.FLAT_FLOOR * np.median(furthest))

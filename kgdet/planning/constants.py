@@ -82,7 +82,8 @@ SMOOTH_NUGGET, SMOOTH_BLOCKS = 5e-3, 3  # with less noise in more points, the fu
 # Restarts
 PATIENCE = 2  # blocks, so that the best point has a local and a global one in which to move
 STALLED = 1e-2  # a best point that moves less has found its basin
-CONVERGED = 1e-5  # one that moves more may yet be creeping along a valley
+CONVERGED = 1e-5  # one that moves less is done, even if no other basin is known
+FLAT_FLOOR = 0.1  # of the curvature further off; stalls in a valley are below it, in a dent above
 RESTART_BLOCKS = 3  # of coarse search, to find another basin; with fewer left there is no restart
 BASIN_CHECK_EVERY = 3  # steps, since each check for a known basin costs a fit of all the points
 BASIN_RADIUS = 0.05  # a basin is at least this wide, however rugged the model is
@@ -92,8 +93,6 @@ HILL_STOPS, HILL_HEIGHT = 8, 1e-6  # where a hill is looked for on a line; a low
 LOCAL_POINTS, FEWEST_LOCAL_POINTS = 6, 4  # for each variable: enough to show a valley's axes
 LARGEST_LOCAL_PART = 2 / 3  # of all the points, or it would not be local
 SHORTEST_BLOCK = 5  # steps; fewer say too little of what a model earns
-LOCAL_SHARES = 0.15, 0.8  # of the blocks; a kind that was given up could never earn its way back
-GLOBAL_CREDIT = 0.02  # of the best points' spread, since global steps earn seldom but much
 FRAME_RADIUS = 3.0  # root-mean-square offsets, which leaves room to step past the points
 THINNEST_EDGE = 1e-5  # of the longest, since points on a bound have no spread across it
 

@@ -96,11 +96,12 @@ def policy_maxima(
     return model.safe_first(np.vstack([ends, candidates]))
 
 
-def coarse_maxima(now: Iteration, view: HistoryView) -> Array:
-    """Propose the policy's peaks on a thinned view, whose model must be free to hope."""
+def coarse_maxima(now: Iteration, coarse: HistoryView, view: HistoryView) -> Array:
+    """Propose the policy's peaks on a thinned view that keep its spacing from all the points."""
     # A peak need not be found more closely than the spacing, which in few variables is soon.
     effort = _QUICK._replace(calls=min(view.block + 2, _QUICK.calls))
-    return policy_maxima(now, view, effort, pessimistic=False)
+    rows = policy_maxima(now, coarse, effort, pessimistic=False)
+    return rows[view.clearance(rows) > coarse.spacing]
 
 
 def local_maxima(now: Iteration, view: HistoryView) -> Array:

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from kgdet.planning import constants as c
 from kgdet.planning import proposers, screening, views
-from kgdet.planning.basins import drain_to, in_basins
+from kgdet.planning.basins import drain_to, in_basins, in_valley
 from kgdet.planning.iteration import Iteration
 from kgdet.planning.views import HistoryView
 from kgdet.policy.exploitation import EVERY, LAST_STEPS, least_gain
@@ -58,11 +58,6 @@ class Schedule:
     used_up: list[int] = field(default_factory=list)  # the points in their basins
     away: bool = False  # whether this descent leaves those out
 
-    incumbent: int = -1  # the best point when this block began
-    local_gain: float = 0.0  # of a block, averaged with weights that halve
-    global_gain: float = 0.0
-    credit: float = 0.0  # the local blocks that are owed
-
     def proposals(self, now: Iteration) -> Proposals:
         """Move on to the present, and yield this step's candidates."""
         view = whole = views.whole(now.history)
@@ -93,20 +88,24 @@ class Schedule:
         yield from self._global(now, view)
 
     def _coarse(self, now: Iteration, view: HistoryView) -> Proposals:
+        """Search coarsely until the phase ends. That of the start ends once nothing is rugged."""
         if now.size < self.ends:
             shrunk = c.FIRST_SPACING * (c.LAST_SPACING / c.FIRST_SPACING) ** (now.size / self.ends)
-            rows, resolved = _survey(now, view, c.RESTART_SPACING if self.bottoms else shrunk)
-            if self.bottoms or not resolved:
-                yield view, rows
+            coarse = views.thinned(view, c.RESTART_SPACING if self.bottoms else shrunk)
+            few = len(coarse.data.points) <= c.SMOOTH_BLOCKS * view.block
+            if self.bottoms or few or now.model(coarse).nugget >= c.SMOOTH_NUGGET:
+                yield coarse, proposers.coarse_maxima(now, coarse, view)
                 return
         self.phase, self.ends = Phase.GLOBAL, 0
 
     def _local(self, now: Iteration, view: HistoryView) -> Proposals:
+        """In a long run, make every other block local once the global model has had its turn."""
         d = int(view.space.ordered.sum())
-        if d < 2 or not _is_long(now, view) or len(now.history.records) < views.local_size(view):
+        if d < 2 or not _is_long(now, view) or len(now.history.records) < c.LONG_RUN * d:
             return
         if new_block := now.size >= self.ends:
-            self._begin_block(view, now.size + max(d + 1, c.SHORTEST_BLOCK))
+            self.phase = Phase.GLOBAL if self.phase is Phase.LOCAL else Phase.LOCAL
+            self.ends = now.size + max(d + 1, c.SHORTEST_BLOCK)
         if self.phase is Phase.LOCAL and (local := views.local(view)):
             now.age(local, challenge=new_block)
             yield from _optimum_if_due(now, local, EVERY, LAST_STEPS)
@@ -117,7 +116,8 @@ class Schedule:
         yield from _optimum_if_due(now, view, c.OPTIMUM_EVERY, closing)
         rows = proposers.policy_maxima(now, view)
         if now.heuristics.restart and view.clearance(rows[:1]) < c.CROWDED:
-            yield view, _survey(now, view, c.RESTART_SPACING)[0]
+            coarse = views.thinned(view, c.RESTART_SPACING)
+            yield coarse, proposers.coarse_maxima(now, coarse, view)
         yield view, rows
 
     def _responses(self, now: Iteration, view: HistoryView) -> Proposals:
@@ -177,7 +177,8 @@ class Schedule:
         room = (1 - c.CLOSING_SHARE) * span - now.count % span
         if room <= 0:
             self.since = now.size
-            self.ends *= self.phase is not Phase.COARSE
+            if self.phase is Phase.COARSE:
+                self.ends = 0
             self._turn(now, away=False)
         elif self.phase is Phase.COARSE and now.size < self.ends:
             self.since = now.size
@@ -197,7 +198,7 @@ class Schedule:
         if waited or shift > c.STALLED:
             self.leader, self.since = best, now.size
         if waited and shift <= c.STALLED:
-            if self.away or shift < c.CONVERGED or self._elsewhere(now, view, best)[1]:
+            if self.away or self._is_used_up(now, view, shift):
                 self.bottoms = [*self.bottoms, best]
                 self._turn(now, away=False)
                 self.phase, self.ends = Phase.COARSE, now.size + c.RESTART_BLOCKS * view.block
@@ -207,11 +208,16 @@ class Schedule:
                 self.bottoms = [*self.bottoms, best]
                 self._leave(now, view)
 
+    def _is_used_up(self, now: Iteration, view: HistoryView, shift: float) -> bool:
+        """Say whether to leave the best basin, in which the descent has stalled."""
+        if in_valley(view):
+            return False
+        return shift < c.CONVERGED or self._elsewhere(now, view, self.leader)[1]
+
     def _elsewhere(self, now: Iteration, view: HistoryView, *more: int) -> tuple[list[int], bool]:
         """Return the points in used-up basins, and whether the rest are enough for a model."""
-        inside = in_basins(
-            view.points_of([*self.bottoms, *more]), view.data.points, now.model(view)
-        )
+        bottoms = view.points_of([*self.bottoms, *more])
+        inside = in_basins(bottoms, view.data.points, now.model(view))
         inside |= np.isin(view.data.records, self.used_up)
         return sorted(view.data.records[inside].tolist()), bool((~inside).sum() > view.block)
 
@@ -224,32 +230,10 @@ class Schedule:
             self._turn(now, away=away)
 
     def _turn(self, now: Iteration, *, away: bool) -> None:
-        """Change the points on view. What a model learnt or earned elsewhere says nothing here."""
+        """Change the points on view, and begin a new block on them."""
         if away != self.away:
-            self.away, self.ends, self.incumbent = away, 0, -1
-            self.local_gain = self.global_gain = self.credit = 0.0
+            self.away, self.phase, self.ends = away, Phase.GLOBAL, 0
             now.forget("excluding")
-
-    def _begin_block(self, view: HistoryView, ends: int) -> None:
-        """Make the block local or global, in the proportion of what each kind has lately gained."""
-        costs = view.history.costs()
-        ranked = costs[view.data.records]
-        leaders = ranked[np.isfinite(ranked)][: views.local_size(view)].tolist()
-        if not leaders:
-            return
-        least, share = c.LOCAL_SHARES
-        before = float(costs[self.incumbent]) if 0 <= self.incumbent < len(costs) else math.inf
-        if math.isfinite(gain := max(before - leaders[0], 0.0)):
-            if self.phase is Phase.LOCAL:
-                self.local_gain = self.local_gain / 2 + gain / 2
-            else:
-                self.global_gain = self.global_gain / 2 + gain / 2
-            prior = c.GLOBAL_CREDIT * (leaders[len(leaders) // 2] - leaders[0])
-            earned = self.local_gain / (self.local_gain + self.global_gain + prior or 1.0)
-            share = min(max(earned, least), share)
-        self.phase = Phase.LOCAL if self.credit + share >= 0.5 else Phase.GLOBAL
-        self.credit += share - (self.phase is Phase.LOCAL)
-        self.ends, self.incumbent = ends, int(view.data.records[0])
 
     def stored(self) -> dict[str, Any]:
         """Return the fields that have left their defaults, as JSON holds them."""
@@ -264,7 +248,7 @@ class Schedule:
         for name, default in vars(schedule).items():
             value = stored.get(name)
             kinds = {type(value), type(default)}
-            # An editor may write 1.0 as 1.
+            # An editor may write 1 as 1.0.
             if len(kinds) == 1 or kinds == {int, float} or (name == "phase" and value in [*Phase]):
                 setattr(schedule, name, type(default)(value))
         return schedule
@@ -272,23 +256,10 @@ class Schedule:
 
 def _is_long(now: Iteration, view: HistoryView) -> bool:
     d = max(int(view.space.ordered.sum()), c.LEAST_DIMENSION)
-    return now.length >= c.LONG_RUN * d * (1 + now.history.n_constraints)
+    return now.length >= c.LONG_RUN * d * (1 + view.history.n_constraints)
 
 
 def _optimum_if_due(now: Iteration, view: HistoryView, every: int, closing: float) -> Proposals:
     least = least_gain(now.count, every, now.remaining, closing)
     if least is not None and now.heuristics.exploit:
         yield view, proposers.model_optimum(now, view, least)
-
-
-def _survey(now: Iteration, view: HistoryView, share: float) -> tuple[Array, bool]:
-    """Return a coarse model's candidates that lie apart, and whether it has no more to teach.
-
-    That is so if the function is smooth at this spacing, and its best place is known.
-    """
-    spacing = share * math.sqrt(view.dimension)
-    coarse = views.thinned(view, spacing)
-    rows = proposers.coarse_maxima(now, coarse)
-    apart = view.clearance(rows) > spacing
-    enough = len(coarse.data.points) > c.SMOOTH_BLOCKS * view.block
-    return rows[apart], enough and now.model(coarse).nugget < c.SMOOTH_NUGGET and not apart[0]

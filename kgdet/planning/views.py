@@ -1,5 +1,6 @@
 """Ways to see the history, each a pure function of it. A model is fitted to a view."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -27,6 +28,7 @@ class HistoryView:
         name: The key of the model's warm starts: a word for each function that made the view.
         settings: Changes to the model's settings.
         frame: The model's coordinates, if they are not the space's unit cube.
+        spacing: The least distance between the points, if they were thinned.
     """
 
     history: History
@@ -34,6 +36,7 @@ class HistoryView:
     name: str = ""
     settings: Mapping[str, Any] = field(default_factory=dict)
     frame: Frame | None = None
+    spacing: float = 0.0
 
     @property
     def space(self) -> Space:
@@ -108,12 +111,12 @@ def excluding(view: HistoryView, records: list[int]) -> HistoryView:
     return HistoryView(view.history, data, _named(view, "excluding"))
 
 
-def thinned(view: HistoryView, spacing: float) -> HistoryView:
-    """Keep only points that lie apart, and take the detail between them for noise.
+def thinned(view: HistoryView, share: float) -> HistoryView:
+    """Keep points this share of the diagonal apart, and take the detail between them for noise.
 
     An exact model of crowded points learns the nearest dent. This coarse one sees the large shape.
     """
-    ranked = view.data.points
+    ranked, spacing = view.data.points, share * math.sqrt(view.dimension)
     kept = np.ones(len(ranked), dtype=bool)
     for row, far in enumerate(cdist(ranked, ranked) >= spacing):
         if kept[row]:
@@ -124,7 +127,7 @@ def thinned(view: HistoryView, spacing: float) -> HistoryView:
         "shortest_lengthscale": c.COARSE_LENGTHSCALE,
         "shear": False,
     }
-    return HistoryView(view.history, view.data.subset(kept), "thinned", settings)
+    return HistoryView(view.history, view.data.subset(kept), "thinned", settings, spacing=spacing)
 
 
 def local(view: HistoryView) -> HistoryView | None:

@@ -11,25 +11,34 @@ from benchmarks.harness import RESULTS, Row, fill
 
 # The truss would cost more than all the others together.
 SHORT = [problem for problem in suite.TUNING if problem != "truss"]
-LONG = list(suite.LONG_TUNING)
-# Each change, and the problems on which it can act.
-CHANGES = {
-    "EI in place of KGCP": ({"policy": "ei"}, SHORT),
-    "no evaluation of the model's optimum": ({"exploit": False}, SHORT),
-    "no local model": ({"local": False}, LONG),
-    "no restart": ({"restart": False}, LONG),
-    "no opening": ({"coarse_start": False}, LONG),
-    "no opening, on the truss": ({"coarse_start": False}, ["truss"]),
-    "no trial of idle variables": ({"idle": False}, SHORT),
-    "no trial, where there are some": ({"idle": False}, list(suite.IDLE_TUNING)),
-    "no pessimism": ({"pessimism": False}, SHORT),
-    "uniform candidates only": ({"near_best": False}, SHORT),
-    "no warp": ({"model": {"warp": False}}, SHORT),
-    "no shear": ({"model": {"shear": False}}, SHORT),
-    "Matérn 5/2 only": ({"model": {"choose_smoothness": False}}, SHORT),
-    "no prior": ({"model": {"prior": False}}, SHORT),
-    "no pooling": ({"model": {"pool": False}}, SHORT),
+KINDS = {
+    "short runs": SHORT,
+    "long valleys": list(suite.LONG_VALLEYS),
+    "long, many peaks": list(suite.LONG_PEAKS),
+    "simulators": list(suite.SIMULATORS),
+    "ODE fit": ["kinetics-4"],
+    "truss": ["truss"],
+    "idle variables": list(suite.IDLE_TUNING),
 }
+LONG = {"long valleys": 5, "long, many peaks": 5}
+# Each change, with its number of seeds on each kind of problem where it can act.
+CHANGES = {
+    "no coarse start": ({"coarse_start": False}, LONG | {"simulators": 10, "truss": 40}),
+    "no restart": ({"restart": False}, LONG | {"simulators": 5}),
+    "no local model": ({"local": False}, LONG | {"simulators": 10}),
+    "no log scale": ({"log_scale": False}, {"ODE fit": 5}),
+    "no screening": ({"idle": False}, {"short runs": 5, "idle variables": 10}),
+    "no shear": ({"model": {"shear": False}}, {"short runs": 10, "simulators": 10}),
+    "no pooling": ({"model": {"pool": False}}, {"short runs": 10, "simulators": 10}),
+    "no evaluation of the model's optimum": ({"exploit": False}, {"short runs": 5}),
+    "no pessimism": ({"pessimism": False}, {"short runs": 5}),
+    "no warp": ({"model": {"warp": False}}, {"short runs": 5}),
+    "no prior": ({"model": {"prior": False}}, {"short runs": 5}),
+    "Matérn 5/2 only": ({"model": {"choose_smoothness": False}}, {"short runs": 5}),
+    "uniform candidates only": ({"near_best": False}, {"short runs": 5}),
+    "EI in place of KGCP": ({"policy": "ei"}, {"short runs": 5}),
+}
+UNCHANGED = "none"
 
 
 def strategy(policy: str = "kgcp", **switches) -> kgdet.Strategy:
@@ -41,7 +50,8 @@ def strategy(policy: str = "kgcp", **switches) -> kgdet.Strategy:
 
 @cache
 def optimiser(change: str):
-    return partial(peers.kgdet, strategy=strategy(**CHANGES[change][0]))
+    switches = {} if change == UNCHANGED else CHANGES[change][0]
+    return partial(peers.kgdet, strategy=strategy(**switches))
 
 
 def run(change: str, problem: str, seed: int) -> Row:
@@ -50,17 +60,20 @@ def run(change: str, problem: str, seed: int) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, help="in place of each change's own number")
     parser.add_argument("--changes", nargs="+", choices=CHANGES, default=list(CHANGES))
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--out", type=Path, default=RESULTS / "ablation.jsonl")
     args = parser.parse_args()
     jobs = [
-        {"change": change, "problem": problem, "seed": seed}
-        for seed in range(args.seeds)
+        {"change": each, "problem": problem, "seed": seed}
         for change in args.changes
-        for problem in CHANGES[change][1]
+        for kind, seeds in CHANGES[change][1].items()
+        for problem in KINDS[kind]
+        for seed in range(args.seeds or seeds)
+        for each in (UNCHANGED, change)
     ]
+    jobs.sort(key=lambda job: job["seed"])  # so that a table cut short is still balanced
     fill(args.out, run, jobs, args.workers)
 
 

@@ -26,10 +26,11 @@ CHANGES = {
 }
 FLOOR = 1e-8  # BBOB counts anything nearer than this as the optimum
 SEEDS = 10
+COMPARED = ["Runs", "Ratio of regrets", "Worse : better", "Highest", "Lowest"]
 
 ROWS = read_rows(RESULTS / "race.jsonl")
 REGRETS: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
-for row in ROWS + read_rows(RESULTS / "ablation.jsonl"):
+for row in ROWS + read_rows(RESULTS / "ablation.jsonl") + read_rows(RESULTS / "triggers.jsonl"):
     who = row.get("optimiser") or row["change"]
     REGRETS[who, row["problem"]][row["seed"]] = max(row["regret"], FLOOR)
 
@@ -133,23 +134,31 @@ def changes_table() -> str:
     return markdown([*header, "Significantly higher", "Closest two points"], lines)
 
 
+def comparison(who: str, other: str, names: list[str]) -> list[object]:
+    """Return the cells under `COMPARED`."""
+    logs = {problem: log_ratios(who, other, problem) for problem in names}
+    runs = np.concatenate(list(logs.values()))
+    ends = [pick(logs, key=lambda problem: logs[problem].mean()) for pick in (max, min)]
+    extremes = [f"{p.removesuffix('-long')} {10 ** logs[p].mean():.2g}" for p in ends]
+    tally = f"{(runs > 0).sum()} : {(runs < 0).sum()}"
+    return [len(runs), limited(who, other, names), tally, *extremes]
+
+
 def ablation_table() -> str:
-    kinds = {", in valleys": suite.LONG_VALLEYS, ", among many peaks": suite.LONG_PEAKS}
-    cases = [
-        (change, kind, list(group))
-        for change, (_, names) in ablation.CHANGES.items()
-        for kind, group in (kinds if names == ablation.LONG else {"": names}).items()
+    lines = [
+        [change, kind, *comparison(change, ablation.UNCHANGED, ablation.KINDS[kind])]
+        for change, (_, kinds) in ablation.CHANGES.items()
+        for kind in kinds
     ]
-    lines = []
-    for change, kind, names in cases:
-        logs = {problem: log_ratios(change, "kgdet", problem) for problem in names}
-        runs = np.concatenate(list(logs.values()))
-        ends = [pick(logs, key=lambda problem: logs[problem].mean()) for pick in (max, min)]
-        extremes = [f"{p.removesuffix('-long')} {10 ** logs[p].mean():.2g}" for p in ends]
-        tally = f"{(runs > 0).sum()} : {(runs < 0).sum()}"
-        lines.append([change + kind, len(runs), limited(change, "kgdet", names), tally, *extremes])
-    header = ["Change", "Runs", "Regret ÷ the default's", "Worse : better", "Highest", "Lowest"]
-    return markdown(header, lines)
+    return markdown(["Change", "Problems", *COMPARED], lines)
+
+
+def triggers_table() -> str:
+    long = list(suite.LONG_REPORTED)
+    kinds = {"short runs": list(suite.REPORTED), "long valleys": long[:4]}
+    kinds |= {"long, many peaks": long[4:], "simulators": [*suite.SIMULATORS], "truss": ["truss"]}
+    lines = [[kind, *comparison("present", "a9f04f2", names)] for kind, names in kinds.items()]
+    return markdown(["Problems", *COMPARED], lines)
 
 
 def figure(groups: dict[str, list[str]]) -> Figure:
@@ -183,6 +192,7 @@ def main() -> None:
     publish("race", "tuning", medians_table([*ablation.SHORT, *suite.LONG_TUNING]))
     publish("race", "truss", truss_table())
     publish("race", "ablation", ablation_table())
+    publish("race", "triggers", triggers_table())
     publish("botorch", "changes", changes_table())
 
 

@@ -6,9 +6,11 @@ import torch
 from scipy.spatial.distance import cdist
 
 from kgdet import Optimizer, Strategy, minimize
-from kgdet.planning.basins import in_basins
+from kgdet.planning import views
+from kgdet.planning.basins import in_basins, in_valley
 from kgdet.planning.schedule import Phase
 from kgdet.planning.surrogate import Surrogate
+from kgdet.records.history import History, Record
 from kgdet.records.training_set import TrainingSet
 from kgdet.space.space import Space
 from tests.planning.runs import resumed, states
@@ -45,6 +47,18 @@ def test_the_basins_of_a_double_well_meet_at_its_hill(hyperparameters):
     inside = in_basins(np.array([[0.2]]), probes, surrogate)
     assert inside.tolist() == [True, True, True, False, False, False]
     assert in_basins(np.array([[0.2], [0.8], [0.1]]), probes, surrogate).all()
+
+
+@pytest.mark.parametrize(("steepness", "expected"), [(1, False), (1e3, True)])
+def test_best_points_along_a_flat_floor_are_a_valley_and_in_a_round_bowl_are_not(
+    steepness, expected
+):
+    along = np.linspace(0.3, 0.7, 31)
+    points = [*np.c_[along, along], *np.random.default_rng(0).random((30, 2))]
+    history = History(Space(SQUARE), 0, maximize=False)
+    for a, b in points:
+        history.add(Record((a, b), ((a + b - 1) ** 2 + steepness * (a - b) ** 2,)))
+    assert in_valley(views.whole(history)) == expected
 
 
 def test_the_coarse_start_keeps_its_points_apart_on_a_rugged_function(tmp_path):

@@ -15,11 +15,11 @@ from tests.planning.runs import resumed, states, without
 
 
 def test_a_schedule_survives_json_and_a_field_of_another_form_starts_afresh():
-    schedule = Schedule(Phase.LOCAL, ends=30, held=["a"], local_gain=2.0)
+    schedule = Schedule(Phase.LOCAL, ends=30, held=["a"])
     restored = Schedule.restored(json.loads(json.dumps(schedule.stored())))
     assert restored == schedule and restored.phase is Phase.LOCAL
-    edited = {"phase": "other", "away": "yes", "local_gain": 2, "ends": 30.0, "more": 1}
-    assert Schedule.restored(edited) == Schedule(ends=30, local_gain=2.0)
+    edited = {"phase": "other", "away": "yes", "ends": 30.0, "more": 1}
+    assert Schedule.restored(edited) == Schedule(ends=30)
     assert Schedule.restored(7) == Schedule()
     assert Schedule().stored() == {}
 
@@ -53,28 +53,25 @@ def test_a_frame_whitens_its_points_and_keeps_to_its_slice():
     np.testing.assert_allclose(frame.outward(local), points, atol=1e-12)
 
 
-def test_the_local_model_follows_a_narrow_sharp_valley():
-    def valley(x):
-        return (x.sum() - 1) ** 2 + 100 * np.hypot(x[0] - x[1], x[1] - x[2] - 0.5)
+def sharp_valley(x):
+    return (x.sum() - 1) ** 2 + 100 * np.hypot(x[0] - x[1], x[1] - x[2] - 0.5)
 
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("f", "budget"), [(rosen, 120), (sharp_valley, 100)])
+def test_the_local_model_follows_a_narrow_valley(f, budget):
     def median(strategy):
-        runs = (minimize(valley, [(-5, 5)] * 3, 100, seed=s, strategy=strategy) for s in range(3))
+        runs = (minimize(f, [(-5, 5)] * 3, budget, seed=s, strategy=strategy) for s in range(3))
         return np.median([run.fun for run in runs])
 
     assert median(Strategy()) < median(without("local")) / 5
 
 
-def test_the_local_share_falls_once_it_earns_nothing(tmp_path):
-    minimize(
-        lambda x: ((x - 0.3) ** 2).sum().round(4),
-        [(0, 1)] * 2,
-        90,
-        seed=0,
-        journal=tmp_path / "j",
-        strategy=without("restart", "coarse_start"),
-    )
-    late = [state.phase is Phase.LOCAL for state in states(tmp_path / "j")[-45:]]
-    assert 0 < np.mean(late) < 0.3
+def test_local_and_global_blocks_alternate_from_twelve_points_a_variable(tmp_path):
+    strategy = without("restart", "coarse_start")
+    minimize(rosen, [(-2, 2)] * 2, 49, seed=0, journal=tmp_path / "j", strategy=strategy)
+    phases = "".join(state.phase[0] for state in states(tmp_path / "j"))
+    assert phases == "g" * 14 + "lllllggggg" * 2 + "lllll"
 
 
 def test_local_steps_keep_to_a_mixed_space_and_resume_exactly(tmp_path):

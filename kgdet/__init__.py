@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from kgdet.acquisition.analytic import LogKGCP as LogKGCP
     from kgdet.acquisition.analytic import NormKGCP as NormKGCP
     from kgdet.acquisition.analytic import SoftKGCP as SoftKGCP
+    from kgdet.acquisition.batch import qAlternatingKGCP as qAlternatingKGCP
     from kgdet.acquisition.constrained import LogConstrainedKGCP as LogConstrainedKGCP
     from kgdet.acquisition.noisy import NoisyKGCP as NoisyKGCP
     from kgdet.acquisition.swarm import optimize_acqf_swarm as optimize_acqf_swarm
@@ -57,6 +58,7 @@ _HOMES = {
     "Integer": "space.variables",
     "Real": "space.variables",
     "AlternatingKGCP": "acquisition.alternating",
+    "qAlternatingKGCP": "acquisition.batch",
     "AdaptiveKriging": "models.adaptive",
     "Command": "execution.command",
     "DakotaDriver": "execution.dakota",

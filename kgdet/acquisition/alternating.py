@@ -19,7 +19,6 @@ from kgdet.models.outputs import model_of
 from kgdet.policy import exploitation
 from kgdet.policy.policies import MEAN
 from kgdet.policy.score import Score
-from kgdet.support.arguments import check_count
 from kgdet.support.storage import public
 
 # Added to the logarithm of a gain, this lifts it above any knowledge gradient.
@@ -62,9 +61,7 @@ class AlternatingKGCP(LogKGCP):
         every: int | None = exploitation.EVERY,
         remaining: int | None = None,
     ) -> None:
-        for name, count, least in (("every", every, 1), ("remaining", remaining, 0)):
-            if count is not None:
-                check_count(name, count, least=least)
+        exploitation.check_schedule(every, remaining)
         super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
         self.every, self.remaining = every, remaining
 

@@ -1,5 +1,6 @@
 """What every acquisition class shares: pending points, precision and pickling."""
 
+import inspect
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
@@ -8,24 +9,49 @@ from typing import Any, Self
 
 import torch
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
+from botorch.acquisition.objective import MCAcquisitionObjective
 from botorch.models.model import Model
+from botorch.sampling import MCSampler
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
+from torch.nn import Module
 
 from kgdet.acquisition.scorer import Scorer
 from kgdet.models.kriging import Kriging
 from kgdet.models.memo import Memo, without_memos
 from kgdet.models.outputs import ModelOutput
-from kgdet.models.reading import members
+from kgdet.models.reading import members, number_for
 from kgdet.policy.score import Score
-from kgdet.support.hardware import precise_dtype
 from kgdet.support.storage import version_of
 
 # More rows than this are likelier a list of candidates than one batch of them.
 _LARGEST_BATCH = 32
+REMEDY = (
+    "Use kgdet.qAlternatingKGCP, which takes any q, an objective, a sampler and a list of "
+    "constraints. For a batch alone, sequential=True in optimize_acqf will also do."
+)
 
 
-class PendingAware(AnalyticAcquisitionFunction):
+class Storable(Module):
+    """Moves the pending points with the module, and pickles it without its caches."""
+
+    X_pending: Tensor | None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # As a buffer, the pending points would become a key of users' state dicts.
+        if self.X_pending is not None:
+            self.X_pending = fn(self.X_pending)
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_memos(self) | {"version": 1}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version_of(state, self, newest=1)
+        super().__setstate__({name: value for name, value in state.items() if name != "version"})
+
+
+class PendingAware(Storable, AnalyticAcquisitionFunction):
     """An analytic acquisition function that takes pending points, which BoTorch's refuse."""
 
     model: Model
@@ -33,12 +59,12 @@ class PendingAware(AnalyticAcquisitionFunction):
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Treat these `m × d` points as observed at the model's own mean."""
-        if X_pending is None or not X_pending.numel():
-            self.X_pending = None
-        elif X_pending.dim() < 2 or not X_pending.isfinite().all():
-            raise ValueError(f"X_pending is {X_pending.tolist()}: give m × d finite numbers.")
-        else:
-            self.X_pending = X_pending.detach().clone()
+        self.X_pending = checked_pending(X_pending)
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        if wanted := _for_monte_carlo(cls, arguments, options):
+            raise TypeError(f"{cls.__name__} is a closed form, and takes no {wanted}. {REMEDY}")
+        return super().__new__(cls)
 
     def __call__(self, X: Tensor) -> Tensor:
         """Score `batch × 1 × d` points one by one, or `q × d` points together.
@@ -46,6 +72,10 @@ class PendingAware(AnalyticAcquisitionFunction):
         BoTorch's mixed optimisers ask for the latter once they have chosen a batch. It is the sum
         of each point's gain while the earlier ones are pending.
         """
+        if X.dim() > 2 and X.shape[-2] > 1:
+            raise ValueError(
+                f"{type(self).__name__} scores one point at a time, but q is {X.shape[-2]}. {REMEDY}"
+            )
         if X.dim() != 2 or len(X) < 2:
             return super().__call__(X)
         if len(X) > _LARGEST_BATCH:
@@ -66,33 +96,17 @@ class PendingAware(AnalyticAcquisitionFunction):
     # The decorator's type admits no subclass, and its check of shapes no batch of ensembles.
     @t_batch_mode_transform(expected_q=1, assert_output_shape=False)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        return _finite_in(self._scores(X), X.dtype)
+        return finite_in(self._scores(X), X.dtype)
 
     @abstractmethod
     def _scores(self, X: Tensor) -> Tensor:
         """Map `batch × 1 × d` points to `batch` scores."""
 
     def _register_number(self, name: str, number: float | Tensor) -> None:
-        """Keep a number on the model's device, without rounding it to the default dtype."""
-        tensors = [*self.model.parameters(), *self.model.buffers()]
-        device = tensors[0].device if tensors else torch.device("cpu")
-        tensor = torch.as_tensor(number, dtype=precise_dtype(device), device=device)
+        tensor = number_for(self.model, number)
         if not tensor.isfinite().all():
             raise ValueError(f"{name} is {tensor.tolist()}: give a finite number.")
         self.register_buffer(name, tensor)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # As a buffer, the pending points would become a key of users' state dicts.
-        if self.X_pending is not None:
-            self.X_pending = fn(self.X_pending)
-        return super()._apply(fn, recurse)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return without_memos(self) | {"version": 1}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        version_of(state, self, newest=1)
-        super().__setstate__({name: value for name, value in state.items() if name != "version"})
 
 
 class ScoreFunction(PendingAware):
@@ -150,7 +164,29 @@ def as_column(number: Tensor, objective: ModelOutput) -> Tensor:
     return number.unsqueeze(-1)
 
 
-def _finite_in(score: Tensor, dtype: torch.dtype) -> Tensor:
+def _for_monte_carlo(cls: type, arguments: tuple[Any, ...], options: dict[str, Any]) -> str | None:
+    """Name an argument that shows that the class was taken for a Monte Carlo one."""
+    for value in (*arguments, *options.values()):
+        if isinstance(value, MCSampler | MCAcquisitionObjective):
+            return "sampler" if isinstance(value, MCSampler) else "objective"
+        if isinstance(value, list | tuple) and any(map(callable, value)):
+            return "list of constraints"
+    taken = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
+        return None
+    names = ("objective", "sampler", "constraints", "X_baseline", "prune_baseline")
+    return next((name for name in names if name in options and name not in taken), None)
+
+
+def checked_pending(X: Tensor | None) -> Tensor | None:
+    if X is None or not X.numel():
+        return None
+    if X.dim() < 2 or not X.isfinite().all():
+        raise ValueError(f"X_pending is {X.tolist()}: give m × d finite numbers.")
+    return X.detach().clone()
+
+
+def finite_in(score: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast a score. `optimize_acqf` squares the scores of its samples, and fails on infinity."""
     if score.dtype == dtype:
         return score

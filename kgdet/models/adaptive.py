@@ -12,6 +12,7 @@ from torch import Tensor
 
 from kgdet.gp.settings import ADAPTIVE, Settings
 from kgdet.gp.warp import Warp
+from kgdet.models import lists  # noqa: F401  (lets a list of warped models be sampled)
 from kgdet.models.checks import check_tensors, refuse_options
 from kgdet.models.exact_gp import KrigingGP
 from kgdet.models.kriging import Kriging, LeaveOneOut
@@ -104,7 +105,7 @@ class AdaptiveKriging(Kriging):
         """The Gaussian model of the warped values, which near the best are those of `train_Y`."""
         if not self.hyperparameters.settings.warp:
             return self
-        process = self.eval().process()
+        process = (self.eval() if self.training else self).process()
         if process.in_graph:
             return self._unwarped()
         return self._latent_memo.get([], self._unwarped, key=process)

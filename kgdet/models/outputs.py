@@ -108,6 +108,17 @@ def model_of(model: Model, transform: PosteriorTransform | None) -> Model:
     return _selected(model, transform)[0] or model
 
 
+def warped_member(
+    model: Model, transform: PosteriorTransform | None, maximize: bool
+) -> Kriging | None:
+    """Return the model of the output that a transform only selects, if that output is warped."""
+    member, weight, offset = _selected(model, transform)
+    if not (isinstance(member, Kriging) and _warps(member) and (weight, offset) == (1, 0)):
+        return None
+    _check_warped(member, weight, offset, maximize)
+    return member
+
+
 def _process_of(model: Kriging, weight: float, offset: float, sign: int) -> GaussianProcess:
     mean, deviation = model.standardization() or (0.0, 1.0)
     process = (model.eval() if model.training else model).process()
@@ -154,7 +165,7 @@ def _check_warped(model: Model | None, weight: float, offset: float, maximize: b
         raise UnsupportedError(
             "The model warps its values, so a posterior_transform may only select an output. To "
             "minimise, give the model and the acquisition function maximize=False. Otherwise pass "
-            "warp=False to AdaptiveKriging."
+            "warp=False to AdaptiveKriging, or use qAlternatingKGCP."
         )
     if maximize is not None and bool(maximize) != model.hyperparameters.settings.maximize:
         raise ValueError(

@@ -1,5 +1,8 @@
 """The BoTorch posteriors of our models, in any units and through a warp."""
 
+import warnings
+from typing import NoReturn
+
 import torch
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList, TransformedPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
@@ -9,10 +12,16 @@ from torch import Tensor
 
 from kgdet.gp.warp import Warp
 from kgdet.models.distributions import KrigingNormal
+from kgdet.models.transforms import is_wrapped
 from kgdet.support.hardware import precise
 
 # BoTorch's posteriors have a mean and a variance, which their base class does not declare.
 WithMoments = GPyTorchPosterior | TransformedPosterior | EnsemblePosterior | PosteriorList
+
+_REMEDY = (
+    "Give such a tool model.latent, the Gaussian model of the warped values, or build the model "
+    "with warp=False. For an interval, use posterior.quantile(torch.tensor([0.025, 0.975]))."
+)
 
 
 class MixturePosterior(GaussianMixturePosterior):
@@ -34,12 +43,30 @@ class WarpedPosterior(TransformedPosterior):
         self._latent, self._warp = latent, warp
 
     @property
+    def latent(self) -> GPyTorchPosterior:
+        """The Gaussian posterior of the warped values."""
+        return self._latent
+
+    @property
+    def distribution(self) -> NoReturn:
+        raise AttributeError(
+            f"This posterior is not Gaussian, since the model warps its values. {_REMEDY}"
+        )
+
+    mvn = distribution
+
+    @property
+    def median(self) -> Tensor:
+        """That of each member, if the model is an ensemble."""
+        return self._warp.inverse(self._latent.mean).to(self.dtype)
+
+    @property
     def mean(self) -> Tensor:
         return self._moments()[0]
 
     @property
     def variance(self) -> Tensor:
-        return self._moments()[1]
+        return self._checked_moments()[1]
 
     @property
     def mixture_mean(self) -> Tensor:
@@ -48,7 +75,7 @@ class WarpedPosterior(TransformedPosterior):
 
     @property
     def mixture_variance(self) -> Tensor:
-        return _mixture_variance(*self._moments())
+        return _mixture_variance(*self._checked_moments())
 
     def quantile(self, value: Tensor) -> Tensor:
         latent = self._latent.quantile(value)
@@ -62,6 +89,25 @@ class WarpedPosterior(TransformedPosterior):
         normal = torch.distributions.Normal(self._latent.mean, self._latent.variance.sqrt())
         density = normal.log_prob(self._warp.forward(value)).exp() * self._warp.slope(value)
         return density.to(self.dtype)
+
+    def _checked_moments(self) -> tuple[Tensor, Tensor]:
+        """Warn if the deviation misleads: a Gaussian's reaches to its 16% and 84% quantiles."""
+        mean, variance = self._moments()
+        if not is_wrapped(variance):  # `torch.func` lets no value be read
+            s = precise(self._latent.variance).sqrt()
+            spread = self._warp.median_and_spread(precise(self._latent.mean), s)[1]
+            # Where the warp is all but linear, a difference would only be rounding.
+            if (
+                (variance.sqrt() > 2 * spread)
+                & (s > 0.01 * self._warp.width.abs())
+                & self._warp.best.isfinite()
+            ).any():
+                warnings.warn(
+                    "The warp's long tail dominates this posterior's mean and variance, so a tool "
+                    f"that takes it for a Gaussian will be misled. {_REMEDY}",
+                    stacklevel=3,
+                )
+        return mean, variance
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         mean, variance = self._warp.moments(

@@ -12,7 +12,7 @@ from torch import Tensor
 from kgdet.gp.linalg import append_rows, whiten
 from kgdet.models.distributions import root_of
 from kgdet.models.posterior import WithMoments
-from kgdet.support.hardware import precise
+from kgdet.support.hardware import precise, precise_dtype
 
 
 def marginals(posterior: WithMoments) -> tuple[Tensor, Tensor]:
@@ -49,6 +49,13 @@ def beside(X: Tensor, others: Tensor) -> Tensor:
 def explained(covariance: Tensor, cross: Tensor) -> Tensor:
     """Return rows V such that V Vᵀ = cross · covariance⁻¹ · crossᵀ, even if that is singular."""
     return whiten(root_of(covariance, jitter=torch.finfo(covariance.dtype).eps ** 0.75), cross)
+
+
+def number_for(model: Model, number: float | list[float] | Tensor) -> Tensor:
+    """Put a number on the model's device, without rounding it to the default dtype."""
+    tensors = [*model.parameters(), *model.buffers()]
+    device = tensors[0].device if tensors else torch.device("cpu")
+    return torch.as_tensor(number, dtype=precise_dtype(device), device=device)
 
 
 def members(model: Model) -> list[Model]:

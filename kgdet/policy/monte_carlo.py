@@ -17,6 +17,8 @@ def log_knowledge_gradient(
     softness: Tensor | float,
     feasible: Tensor | None = None,
     penalty: Tensor | float = 0.0,
+    *,
+    rounding: float = 0.0,
 ) -> Tensor:
     """Map `s × … × q` draws of h − h* to `…` scores.
 
@@ -26,13 +28,27 @@ def log_knowledge_gradient(
             draw gains, and gives them a gradient.
         feasible: How far each draw meets the constraints, from 0 to 1.
         penalty: The loss from recommending an infeasible point.
+        rounding: The maximum often lies on the kink where two choices are equally good. This rounds
+            it, over log regrets that differ by about so much.
     """
     gain, loss = positive_part(gaps, softness), positive_part(-gaps, softness)
     if feasible is not None:
         gain, loss = feasible * gain, feasible * loss + (1 - feasible) * penalty
-    best = gain.amax(-1, keepdim=True)
-    regrets = torch.cat([best, best - gain + loss], -1).mean(0)
-    return regrets.amin(-1).clamp_min(torch.finfo(gaps.dtype).tiny).log()
+    best = smooth_max(gain, softness)
+    regrets = torch.cat([best.mean(0), ((best - gain).relu() + loss).mean(0)], -1)
+    logs = regrets.clamp_min(torch.finfo(gaps.dtype).tiny).log()
+    return (logs / -rounding).logsumexp(-1) * -rounding if rounding else logs.amin(-1)
+
+
+def smooth_max(gains: Tensor, softness: Tensor | float) -> Tensor:
+    """Map `… × q` positive gains to `… × 1`: the largest, but those below `softness` add up.
+
+    So every point has a gradient, and a repeat of a real gain adds no more than the softness.
+    """
+    if gains.shape[-1] == 1:
+        return gains
+    small = gains * (softness / (gains + softness))
+    return (gains - small).amax(-1, keepdim=True) + small.sum(-1, keepdim=True)
 
 
 def positive_part(x: Tensor, softness: Tensor | float) -> Tensor:

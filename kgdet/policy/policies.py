@@ -208,7 +208,9 @@ POLICIES = {
     "ei": Policy.of_form(_ei_form, of_draws=_log_mean_gain),
     "ucb": Policy.analytic(ucb_with_derivatives),
 }
-# The model's optimum is a recommendation, so it must be very likely feasible: p counts 8 times.
+# The model's optimum is a recommendation, so it must be very likely feasible: p counts so often.
+CERTAINTY = 8
 MEAN = Policy(
-    lambda gap, s: gap, constrained=lambda gap, s, log_p, _: 8 * log_p + _log_of_gain(gap, s)
+    lambda gap, s: gap,
+    constrained=lambda gap, s, log_p, _: CERTAINTY * log_p + _log_of_gain(gap, s),
 )

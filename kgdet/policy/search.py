@@ -98,7 +98,14 @@ class Search:
 
         `snap` moves `m × d` points to allowed ones.
         """
-        x, value, radius = starts, score(starts).nan_to_num(-torch.inf), self._first_step(starts)
+        step = effort.tolerance / 10
+
+        def graded(points: Tensor) -> Tensor:
+            """On a flat peak, rounding in the model would otherwise pick the point."""
+            values = score(points).nan_to_num(-torch.inf)
+            return (values / step).floor() * step if step else values
+
+        x, value, radius = starts, graded(starts), self._first_step(starts)
         lengths = (self.lengths if movable is None else self.lengths * movable).unsqueeze(-2)
         cloud = to_tensor(_CLOUD, x)
         for done in range(effort.calls):
@@ -111,7 +118,7 @@ class Search:
             trials = x.unsqueeze(-2) + steps * (radius * cloud).unsqueeze(-1)
             trials = trials.clamp_min(0).minimum(self.upper).flatten(-3, -2)
             trials = trials if snap is None else snap(trials)
-            found, place = score(trials).nan_to_num(-torch.inf).view(shape[:-1]).max(-1, True)
+            found, place = graded(trials).view(shape[:-1]).max(-1, True)
             gained = found > value.unsqueeze(-1)
             best = trials.view(shape).take_along_dim(place.unsqueeze(-1), -2).squeeze(-2)
             x, value = best.where(gained, x), value.maximum(found.squeeze(-1))

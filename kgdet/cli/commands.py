@@ -1,7 +1,7 @@
 """The four commands. Each imports only what it needs, so that `status` is quick."""
 
 import json
-import math
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -55,7 +55,7 @@ def run(path: Path) -> Exit:
         ) from error
     _show(_summary(result))
     if result.success:
-        folder = study.program.folder_of(result.x, result.fun)
+        folder = study.program.folder_of(result.x, partial(_is_the_best, result))
         say(f"folder:   {folder or 'none: it came with the data, or its folder is gone'}")
     if interrupted:
         return Exit.INTERRUPTED
@@ -90,6 +90,18 @@ def report(path: Path, out: Path) -> Exit:
     result = _load(path)  # before the slow import of the plots
     kgdet.plots.report(result, progress=len(result.y) > _QUICK_REPORT).savefig(out)
     return Exit.SUCCESS
+
+
+def _is_the_best(result: "Result", returned: Any) -> bool:
+    from kgdet.records.history import Record
+    from kgdet.records.outcome import Outcome
+
+    history, best = result.history, result.history.best()
+    assert best is not None
+    return (
+        history.scored(Record.of(best.point, Outcome.of(returned, history.width))).values
+        == best.values
+    )
 
 
 def _blames_the_simulator(result: "Result") -> bool:
@@ -151,15 +163,18 @@ def _summary(result: "Result | None") -> dict[str, Any]:
     summary: dict[str, Any] = {"x": None, "fun": None, "nfev": 0, "failures": 0, "pending": 0}
     if result is None:
         return summary | {"success": False, "message": "The study has not begun."}
-    return {
+    several = result.y.ndim > 1
+    summary = {
         "x": result.x,
-        "fun": result.fun if result.success else None,
+        "fun": (result.fun.tolist() if several else result.fun) if result.success else None,
         "nfev": result.nfev,
         "failures": sum(r.values is None and not r.given for r in result.records),
         "pending": len(result.history.pending),
         "success": result.success,
         "message": result.message,
     }
+    front = ({"x": result.X[row], "fun": result.y[row].tolist()} for row in result.pareto)
+    return summary | {"pareto": [*front]} if several else summary
 
 
 def _show(summary: dict[str, Any]) -> None:
@@ -169,15 +184,31 @@ def _show(summary: dict[str, Any]) -> None:
         say(f"best y:   {summary['fun']!r}")
         for name, value in summary["x"].items():
             say("  " + one_line(f"{name} = {value}"))
+    if front := summary.get("pareto"):
+        say(f"front:    {len(front)} points")
+        for each in front:
+            x = ", ".join(f"{name} = {_short(value)}" for name, value in each["x"].items())
+            say("  " + one_line(f"{_numbers(each['fun'])}  at {x}"))
     for job in summary.get("jobs", ()):
         say(one_line("job {}: {state} in {folder}".format(job["id"] or "to come", **job)))
 
 
 def _show_progress(result: "Result", budget: int) -> None:
-    latest = f"y {result.y[-1]:.8g}"
+    latest = f"y {_numbers(result.y[-1].tolist())}"
     if result.errors[-1] is not None:
         latest = f"failed: {one_line(result.errors[-1]):.300}"
     elif (result.constraint_values[-1] > 0).any():
         latest += " (infeasible)"
-    best = "none" if math.isnan(result.fun) else f"{result.fun:.8g}"
-    say(f"{result.nfev:>{len(str(budget))}}/{budget}  best {best:<14}  {latest}")
+    if result.y.ndim > 1:
+        standing = f"front {len(result.pareto):<3}"
+    else:
+        standing = f"best {_numbers(result.fun) if result.success else 'none':<14}"
+    say(f"{result.nfev:>{len(str(budget))}}/{budget}  {standing}  {latest}")
+
+
+def _numbers(values: float | list[float]) -> str:
+    return ", ".join(map(_short, values if isinstance(values, list) else [values]))
+
+
+def _short(value: Any) -> str:
+    return f"{value:.8g}" if isinstance(value, float) else str(value)

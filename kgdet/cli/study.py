@@ -15,13 +15,14 @@ from kgdet.execution.inputs import list_of, path_of
 from kgdet.execution.program import Program
 from kgdet.execution.text import nearest
 from kgdet.loop.stop import Stop
+from kgdet.space.criteria import Criteria
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Integer, Real, Variable
 from kgdet.support.arguments import check_count, quoted
 
 _LEAST = {"budget": 0, "workers": 1, "seed": 0, "n_constraints": 0}
-_SETTINGS = (*_LEAST, "maximize", "data", "input_constraints")
-_TABLES = ("variables", "simulator", "stop")
+_SETTINGS = (*_LEAST, "maximize", "data", "input_constraints", "objective", "constraints")
+_TABLES = ("variables", "simulator", "outputs", "stop")
 _SWITCHES = ("maximize", "log", "integer", "ordered", "verbatim")
 _HOME = "to the top, above the first table"
 _INTERFACES: dict[str, type[Program]] = {"command": Command, "dakota": DakotaDriver}
@@ -53,19 +54,23 @@ def _study(keys: dict[str, Any]) -> Study:
         bounds = {name: _variable(name, spec) for name, spec in _table(keys["variables"]).items()}
     rules = list_of("input_constraints", keys.get("input_constraints", []), str, '["a <= b"]')
     space = Space(bounds, rules)
-    with _within("[simulator]"):
+    formulas = {key: keys[key] for key in ("objective", "constraints") if key in keys}
+    has_outputs = Criteria.read(space, keys.get("objective"), keys.get("constraints")) is not None
+    with _within("[simulator] and [outputs]" if "outputs" in keys else "[simulator]"):
         simulator = _table(keys["simulator"])
+        if "outputs" in keys:
+            simulator["outputs"] = _outputs(keys["outputs"], simulator)
         n_constraints = counts.setdefault("n_constraints", simulator.get("n_constraints", 0))
         program = _program(simulator, n_constraints)
-        program.check(space, n_constraints)
-    arguments = counts | {"bounds": bounds, "input_constraints": rules}
+        program.check(space, None if has_outputs else n_constraints)
+    arguments = counts | formulas | {"bounds": bounds, "input_constraints": rules}
     if "stop" in keys:
         with _within("[stop]"):
             arguments["stop"] = _built(Stop, _table(keys["stop"]))
     if "data" in keys:
         data = path_of("data", keys["data"])
         with _within(f"data {keys['data']}"):
-            points, values = read_table(data, space, n_constraints)
+            points, values = read_table(data, space, None if has_outputs else n_constraints)
         arguments |= {"x0": points, "y0": values}
     return Study(program, keys.get("maximize", False), arguments)
 
@@ -82,6 +87,16 @@ def _variable(name: str, spec: Any) -> Variable:
             list_of("options", spec["options"], str | int | float, '["air", "iron"], or of numbers')
             return _built(Choice, spec)
         return _built(Integer if spec.pop("integer", False) else Real, spec)
+
+
+def _outputs(table: Any, simulator: dict[str, Any]) -> dict[str, Any]:
+    if "outputs" in simulator or simulator.get("interface") == "dakota":
+        raise ValueError("the simulator has its own way of giving outputs: leave out [outputs].")
+    if not isinstance(table, dict):
+        raise TypeError(f"outputs is {quoted(table)}: move the name of a JSON file to [simulator].")
+    if stray := next((k for k in _SETTINGS if not isinstance(table.get(k, {}), dict)), None):
+        raise ValueError(f"{stray} is no output: move it {_HOME}.")
+    return table
 
 
 def _program(simulator: dict[str, Any], n_constraints: int) -> Program:

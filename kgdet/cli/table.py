@@ -11,6 +11,8 @@ from kgdet.records.columns import failure_reasons, result_columns
 from kgdet.records.decimals import Notation
 from kgdet.records.named_table import escaped, named_table
 from kgdet.records.outcome import Outcome
+from kgdet.records.output_table import OutputColumns, table_of
+from kgdet.records.rows import Row
 from kgdet.space.cells import fitting_options, is_missing, match_headers
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Variable
@@ -21,12 +23,10 @@ if TYPE_CHECKING:
 
 
 def write_table(path: Path, result: "Result") -> None:
-    history = result.history
-    names = history.space.names
-    rows: list[list[Any]] = [[*names, *result_columns(names, history.n_constraints)]]
-    for x, record in zip(result.X, result.records, strict=True):
-        values = record.values or [None] * (1 + history.n_constraints)
-        rows.append([*x.values(), *values, record.error])
+    columns = table_of(result.history)
+    rows: list[list[Any]] = [[*result.history.space.names, *columns]]
+    for x, *cells in zip(result.X, *columns.values(), strict=True):
+        rows.append([*x.values(), *map(_plain, cells)])
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         # Quoted, a text stays one cell also where the spreadsheet splits at semicolons.
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
@@ -34,15 +34,17 @@ def write_table(path: Path, result: "Result") -> None:
 
 
 def read_table(
-    path: Path, space: Space, n_constraints: int
-) -> tuple[list[dict[str, Any]], list[list[float] | Outcome]]:
-    """Return the points and their values, as `x0` and `y0`."""
-    *outputs, errors = result_columns(space.names, n_constraints)
-    wanted = [*space.names, *outputs]
+    path: Path, space: Space, n_constraints: int | None
+) -> tuple[list[dict[str, Any]], list[Any]]:
+    """Return the points and their values, or with no `n_constraints` their outputs, as x0 and y0."""
+    *outputs, errors = result_columns(space.names, n_constraints or 0)
+    wanted = space.names if n_constraints is None else [*space.names, *outputs]
     options = [o for v in space.variables if isinstance(v, Choice) for o in v.options]
     header, rows, delimiter = named_table(
         read_text(path, megabytes=100), wanted, lambda cell: bool(fitting_options(options, cell))
     )
+    if n_constraints is None:
+        return _read_outputs(space, header, rows, delimiter)
     surplus = f"g{n_constraints + 1}"
     found = match_headers([*dict.fromkeys([*wanted, errors, surplus])], header, "the header")
     if surplus in found and surplus not in wanted:
@@ -82,6 +84,55 @@ def read_table(
             stacklevel=2,
         )
     return points, values
+
+
+def _read_outputs(
+    space: Space, header: list[str], rows: list[Row], delimiter: str
+) -> tuple[list[dict[str, Any]], list[Any]]:
+    table, variables = (
+        OutputColumns(header, space.names),
+        dict(zip(space.names, space.variables, strict=True)),
+    )
+    places = {
+        n: header.index(label)
+        for n, label in match_headers(space.names, header, "the header").items()
+    }
+    used = [place for each in table.places.values() for place in each.flat]
+    if not used:
+        raise ValueError("it has no outputs: give a column for each, as mass or stress[0].")
+    results = [[row.cell(place) for place in used] for row in rows]
+    marks = [row.cell(row.width if table.error is None else table.error) for row in rows]
+    reasons = failure_reasons(marks, results)
+    inputs = (
+        row.cell(p)
+        for row in rows
+        for n, p in places.items()
+        if not _is_text(variables[n], row.cell(p))
+    )
+    notation = Notation([*inputs, *(cell for cells in results for cell in cells)], delimiter)
+    points, values = [], []
+    for index, (row, cells) in enumerate(zip(rows, results, strict=True)):
+        try:
+            x = {name: _input(v, row.cell(places[name]), notation) for name, v in variables.items()}
+            points.append(space.present(space.point(x, "this row")))
+            if index in reasons:
+                values.append(Outcome(None, reasons[index]))
+                continue
+            numbers = {
+                p: cell if (v := notation.read(cell)) is None else v
+                for p, cell in zip(used, cells, strict=True)
+            }
+            values.append(Outcome.of(table.outputs(numbers), None))
+        except ValueError as error:
+            raise ValueError(f"line {row.line}: {error}") from None
+    return points, values
+
+
+def _plain(cell: Any) -> Any:
+    """Return what the writer takes for a number, a text, or an empty cell."""
+    if isinstance(cell, float):
+        return None if math.isnan(cell) else float(cell)
+    return cell if isinstance(cell, str | bool | None) else str(cell)
 
 
 def _is_text(variable: Variable | None, cell: str) -> bool:

@@ -1,14 +1,15 @@
 """An outside program that reads input decks and prints or writes its results."""
 
-import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from kgdet.execution.folders import STDOUT
-from kgdet.execution.inputs import PathLike, list_of
-from kgdet.execution.program import Program
+from kgdet.execution.inputs import PathLike, file_in_call, list_of, source_of
+from kgdet.execution.named_outputs import JsonOutputs, NamedOutputs, Spec, read_specs
+from kgdet.execution.patterns import text_and_flags
+from kgdet.execution.program import NEEDS_OBJECTIVE, Program
 from kgdet.execution.readers import LastLine, LastMatches, Reader
 from kgdet.support.storage import public
 
@@ -29,6 +30,10 @@ class Command(Program):
         output: The file to read, in the call's folder. By default, the standard output.
         patterns: For each of y, g1, …, a regular expression with one group, whose last match is
             the number. By default, the numbers on the last line that is not blank.
+        outputs: In place of those two, for a run with an `objective`: the name of a file that holds
+            a JSON object, or a dict that says where each output is. An entry has a `pattern`, with
+            `all` for every match; or a `column`, with `along` and `at` to interpolate it. It may
+            name a `file`, and is `fixed` if that is one of `files`, which no run writes.
         folder: Where the calls' folders are made and kept.
         timeout: Seconds after which the program, and all that it started, is killed.
         exit_codes: The exit statuses of a good run.
@@ -42,6 +47,8 @@ class Command(Program):
         ```
     """
 
+    outputs: dict[str, Spec] | str | None = None  # which a pickle of release a9f04f2 lacks
+
     def __init__(
         self,
         args: Sequence[PathLike],
@@ -50,6 +57,7 @@ class Command(Program):
         files: Iterable[PathLike] = (),
         output: PathLike | None = None,
         patterns: Iterable[str | re.Pattern[str]] | None = None,
+        outputs: Mapping[str, Mapping[str, Any]] | PathLike | None = None,
         folder: PathLike = "runs",
         timeout: float | None = None,
         exit_codes: Iterable[int] = (0,),
@@ -59,16 +67,41 @@ class Command(Program):
         listed = list_of(
             "patterns", () if patterns is None else patterns, str | re.Pattern, example
         )
-        self.patterns = [_text_and_flags(pattern) for pattern in listed]
-        self.output = _output_name(output)
+        self.patterns = [text_and_flags(pattern) for pattern in listed]
+        self.output = file_in_call("output", output)
         super().__init__(args, templates, files, folder, timeout, exit_codes, slurm)
+        if outputs is not None and (self.patterns or output is not None):
+            raise ValueError("outputs says where every number is: leave out patterns and output.")
+        if isinstance(outputs, Mapping):
+            self.outputs = read_specs(outputs)
+            self._check_fixed(self.outputs)
+        elif outputs is not None:
+            self.outputs = file_in_call("outputs", outputs)
+
+    def _check_fixed(self, specs: dict[str, Spec]) -> None:
+        """Read the fixed outputs now, and not first after a run has been paid for."""
+        paths = {}
+        for name, spec in specs.items():
+            if spec.get("fixed"):
+                if (source := source_of(spec["file"], self.files)) is None or not source.is_file():
+                    raise ValueError(
+                        f"The output {name!r} is fixed, but {spec['file']} is not among files: "
+                        "list it there."
+                    )
+                paths[name] = source
+        NamedOutputs(specs).read_some(paths)
 
     def _reader(self) -> Reader:
+        if self.outputs is not None:
+            outputs = self.outputs
+            return JsonOutputs(outputs) if isinstance(outputs, str) else NamedOutputs(outputs)
         if not self.patterns:
             return LastLine(self.output)
         return LastMatches(self.output, tuple(self.patterns))
 
     def _check_constraints(self, n_constraints: int) -> None:
+        if self.outputs is not None:
+            raise ValueError(f"outputs is given, {NEEDS_OBJECTIVE}")
         if self.patterns and len(self.patterns) != 1 + n_constraints:
             raise ValueError(
                 f"patterns has {len(self.patterns)}, and n_constraints is {n_constraints}: give a "
@@ -88,33 +121,3 @@ class Command(Program):
                 f"The variable {name!r} reaches the program nowhere: put {{{{{name}}}}} in args or "
                 "in a template."
             )
-
-
-def _text_and_flags(pattern: str | re.Pattern[str]) -> tuple[str, int]:
-    try:
-        compiled = re.compile(pattern)
-    except (re.error, OverflowError, RecursionError) as error:
-        raise ValueError(f"The pattern '{pattern}' is no regular expression: {error}.") from None
-    if not isinstance(compiled.pattern, str):
-        raise TypeError(f"The pattern {compiled.pattern!r} is bytes: give a text.")
-    if compiled.groups != 1:
-        raise ValueError(
-            f"The pattern '{compiled.pattern}' has {compiled.groups} groups: put one group, such "
-            r"as (\S+), round the number, and write any other as (?:…)."
-        )
-    return compiled.pattern, int(compiled.flags | re.MULTILINE)
-
-
-def _output_name(output: PathLike | None) -> str:
-    if output is None:
-        return STDOUT
-    if isinstance(output, str | os.PathLike):
-        path = Path(output)
-        if "{{" in str(path):
-            raise ValueError(f"output is {output!r}, but takes no placeholder: give a fixed name.")
-        if path.name and not path.is_absolute() and os.pardir not in path.parts:
-            return str(path)
-    raise ValueError(
-        f"output is {output!r}: give a file within the call's folder, such as 'result.txt', so "
-        "that no call reads another's."
-    )

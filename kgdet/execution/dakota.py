@@ -10,7 +10,7 @@ from typing import Any
 from kgdet.execution.folders import named
 from kgdet.execution.inputs import PathLike, list_of
 from kgdet.execution.outputs import MARGIN, end_of, is_garbled, number
-from kgdet.execution.program import Program
+from kgdet.execution.program import NEEDS_OBJECTIVE, Program
 from kgdet.execution.readers import FileReader, Reader
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Variable
@@ -33,6 +33,8 @@ class DakotaDriver(Program):
         args: The driver and its own arguments, run with no shell. `{PARAMETERS}` and
             `{RESULTS}` become the two files' names.
         n_constraints: How many values follow the objective. Each is met when at most 0.
+        responses: In its place, for a run with an `objective`: the responses' descriptors, in
+            order. A call then returns a dict.
         files: Files and folders that are copied to the call's folder.
         folder: Where the calls' folders are made and kept.
         timeout: Seconds after which the driver, and all that it started, is killed.
@@ -53,12 +55,14 @@ class DakotaDriver(Program):
     # What a pickle of release a9f04f2 lacks.
     order: list[str] | None = None
     verbatim = False
+    responses: list[str] | None = None
 
     def __init__(
         self,
         args: Sequence[PathLike],
         *,
         n_constraints: int = 0,
+        responses: Iterable[str] | None = None,
         files: Iterable[PathLike] = (),
         folder: PathLike = "runs",
         timeout: float | None = None,
@@ -69,6 +73,7 @@ class DakotaDriver(Program):
     ) -> None:
         check_count("n_constraints", n_constraints, least=0)
         self.n_constraints = int(n_constraints)
+        self.responses = None if responses is None else _descriptors(responses, self.n_constraints)
         self.start_folder = os.getcwd()
         if not isinstance(verbatim, bool):
             raise TypeError(f"verbatim is {quoted(verbatim)}: give True or False.")
@@ -91,6 +96,8 @@ class DakotaDriver(Program):
             )
 
     def _check_constraints(self, n_constraints: int) -> None:
+        if self.responses:
+            raise ValueError(f"responses is given, {NEEDS_OBJECTIVE}")
         if n_constraints != self.n_constraints:
             raise ValueError(
                 f"n_constraints is {self.n_constraints} for the driver, and {n_constraints} for "
@@ -120,14 +127,17 @@ class DakotaDriver(Program):
                 )
 
     def _protocol(self) -> Any:
-        return [self.n_constraints, self.order, self.verbatim]
+        return [self.responses or self.n_constraints, self.order, self.verbatim]
 
     def _arguments(self, point: dict[str, Any]) -> list[str]:
         return super()._arguments(point) + ([] if self.verbatim else [PARAMETERS, RESULTS])
 
     def _inputs(self, point: dict[str, Any], number: int) -> dict[str, bytes]:
         ordered = {name: point[name] for name in self.order or _ordered(point)}
-        return {PARAMETERS: _parameters(ordered, self.n_constraints, number).encode()}
+        limits = (f"nln_ineq_con_{i + 1}" for i in range(self.n_constraints))
+        return {
+            PARAMETERS: _parameters(ordered, self.responses or ["obj_fn", *limits], number).encode()
+        }
 
     def _variables(self, folder: Path) -> dict[str, str]:
         names = {"DAKOTA_PARAMETERS_FILE": PARAMETERS, "DAKOTA_RESULTS_FILE": RESULTS}
@@ -137,6 +147,8 @@ class DakotaDriver(Program):
         return [str(folder), os.curdir, self.start_folder]
 
     def _reader(self) -> Reader:
+        if self.responses:
+            return NamedResults(RESULTS, tuple(self.responses))
         return ResultsFile(RESULTS, self.n_constraints)
 
 
@@ -145,18 +157,7 @@ class ResultsFile(FileReader):
     n_constraints: int
 
     def _values(self, path: Path) -> list[float]:
-        words = end_of(path, MARGIN).split()
-        if words and words[0].casefold().startswith("fail"):
-            raise ValueError(f"{RESULTS} reports a failure")
-        values, labelled = [], True
-        for word in words:
-            if (value := number(word)) is not None:
-                values.append(value)
-            elif word.startswith("["):
-                raise ValueError(f"{RESULTS} has gradients in [ ], which were not asked for")
-            elif labelled or (is_garbled(word) and not any(map(str.isalpha, word))):
-                raise ValueError(f"{RESULTS} has {word!r:.80} where a number should be")
-            labelled = value is None
+        values = _results(path)[0]
         if len(values) != 1 + self.n_constraints:
             raise ValueError(
                 f"{RESULTS} has {len(values)} numbers, and with n_constraints="
@@ -165,9 +166,65 @@ class ResultsFile(FileReader):
         return values
 
 
-def _parameters(point: dict[str, Any], n_constraints: int, evaluation: int) -> str:
+@dataclass(frozen=True)
+class NamedResults(FileReader):
+    responses: tuple[str, ...]
+
+    def read(self, folder: Path) -> Any:
+        return dict(zip(self.responses, self._values(folder / self.output), strict=True))
+
+    def is_finite(self, result: Any) -> bool:
+        return super().is_finite([*result.values()])
+
+    def _values(self, path: Path) -> list[float]:
+        """Dakota reads by order. Labels that are the descriptors in another order go by name."""
+        values, labels = _results(path)
+        if len(values) != len(self.responses):
+            raise ValueError(
+                f"{RESULTS} has {len(values)} numbers, and responses has {len(self.responses)}"
+            )
+        if sorted(labels) == sorted(self.responses):
+            return [values[labels.index(name)] for name in self.responses]
+        for label, name in zip(labels, self.responses, strict=True):
+            if label != name and label in self.responses:
+                raise ValueError(
+                    f"{RESULTS} has the label {label!r} in the place of {name!r}: label every "
+                    "number by its descriptor, or write them in order"
+                )
+        return values
+
+
+def _results(path: Path) -> tuple[list[float], list[str]]:
+    """Return the numbers, and the label after each, which may be empty."""
+    words = end_of(path, MARGIN).split()
+    if words and words[0].casefold().startswith("fail"):
+        raise ValueError(f"{RESULTS} reports a failure")
+    values: list[float] = []
+    labels: list[str] = []
+    for word in words:
+        if (value := number(word)) is not None:
+            values.append(value)
+            labels.append("")
+        elif word.startswith("["):
+            raise ValueError(f"{RESULTS} has gradients in [ ], which were not asked for")
+        elif not labels or labels[-1] or (is_garbled(word) and not any(map(str.isalpha, word))):
+            raise ValueError(f"{RESULTS} has {word!r:.80} where a number should be")
+        else:
+            labels[-1] = word
+    return values, labels
+
+
+def _descriptors(responses: Iterable[str], n_constraints: int) -> list[str]:
+    names = list_of("responses", responses, str, '["mass", "stress"]')
+    if not names or len({*names}) < len(names) or any(name.split() != [name] for name in names):
+        raise ValueError(f"responses is {quoted(names)}: give distinct names, with no spaces.")
+    if n_constraints:
+        raise ValueError("responses names every value: leave out n_constraints.")
+    return names
+
+
+def _parameters(point: dict[str, Any], functions: list[str], evaluation: int) -> str:
     reals = [(i, name) for i, name in enumerate(point, 1) if isinstance(point[name], float)]
-    functions = ["obj_fn", *(f"nln_ineq_con_{i + 1}" for i in range(n_constraints))]
     lines = [
         (len(point), "variables"),
         *((_spelled(value), name) for name, value in point.items()),

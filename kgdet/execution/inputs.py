@@ -9,6 +9,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from kgdet.execution.folders import STDOUT
 from kgdet.support.arguments import quoted
 
 PathLike = str | os.PathLike[str]
@@ -36,6 +37,22 @@ def path_of(name: str, path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise TypeError(f"{name} is {quoted(path)}: give a path.")
     return Path(os.path.abspath(os.path.expanduser(path)))
+
+
+def file_in_call(name: str, output: PathLike | None) -> str:
+    """Check the name of a file that is read from a call's folder. None is the standard output."""
+    if output is None:
+        return STDOUT
+    if isinstance(output, str | os.PathLike):
+        path = Path(output)
+        if "{{" in str(path):
+            raise ValueError(f"{name} is {output!r}, but takes no placeholder: give a fixed name.")
+        if path.name and not path.is_absolute() and os.pardir not in path.parts:
+            return str(path)
+    raise ValueError(
+        f"{name} is {output!r}: give a file within the call's folder, such as 'result.txt', so "
+        "that no call reads another's."
+    )
 
 
 def place(

@@ -1,15 +1,17 @@
 """Finding a number by a user's regular expression, and never a piece of one or a stale one."""
 
 import difflib
+import itertools
 import re
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import regex
 
 from kgdet.execution.outputs import MARGIN, end_of, number, windows
+from kgdet.records.outputs import MAX_NUMBERS
 from kgdet.support.arguments import shortened
 
 # A search may take so many seconds, and so many more for each character.
@@ -66,18 +68,34 @@ class Pattern:
 
     def last_in(self, path: Path) -> float:
         """Return the number of the last match, or raise a ValueError that quotes what is amiss."""
-        try:
+        with self._in_time(path):
             for codec in ["utf-8"] if self.text.isascii() else ["utf-8", "cp1252"]:
                 if (value := self._last(path, codec)) is not None:
                     return value
+        raise self._no_match(path)
+
+    def all_in(self, text: str, path: Path) -> list[float]:
+        """Return the number of every match in a file's text, in order."""
+        with self._in_time(path):
+            matches = itertools.islice(_matches(self._expression, text), MAX_NUMBERS + 1)
+            if numbers := [self.number_of(match, path.name) for match in matches]:
+                return numbers
+        raise self._no_match(path)
+
+    @contextmanager
+    def _in_time(self, path: Path) -> Iterator[None]:
+        try:
+            yield
         except TimeoutError:
             raise ValueError(
                 f"the pattern '{self.text}' takes too long on {path.name}: begin it with the words "
                 "before the number, or with ^"
             ) from None
+
+    def _no_match(self, path: Path) -> NoMatch:
         nearest = self._nearest_line(path)
         hint = f", whose nearest line is {shortened(nearest, 200)!r}" if nearest else ""
-        raise NoMatch(f"the pattern '{self.text}' matches nothing in {path.name}{hint}")
+        return NoMatch(f"the pattern '{self.text}' matches nothing in {path.name}{hint}")
 
     def number_of(self, match: regex.Match[str], where: str) -> float:
         """Return the whole number that a match has found."""
@@ -138,6 +156,21 @@ class Pattern:
         latest = [*kinds][::-1]
         having = [kind for kind in latest if any(w in kind for w in words.split() if len(w) > 2)]
         return kinds[max(having[:_LINES_COMPARED] + latest[:_LINES_COMPARED], key=likeness)].strip()
+
+
+def text_and_flags(pattern: str | re.Pattern[str]) -> tuple[str, int]:
+    try:
+        compiled = re.compile(pattern)
+    except (re.error, OverflowError, RecursionError, TypeError) as error:
+        raise ValueError(f"The pattern '{pattern}' is no regular expression: {error}.") from None
+    if not isinstance(compiled.pattern, str):
+        raise TypeError(f"The pattern {compiled.pattern!r} is bytes: give a text.")
+    if compiled.groups != 1:
+        raise ValueError(
+            f"The pattern '{compiled.pattern}' has {compiled.groups} groups: put one group, such "
+            r"as (\S+), round the number, and write any other as (?:…)."
+        )
+    return compiled.pattern, int(compiled.flags | re.MULTILINE)
 
 
 def _matches(

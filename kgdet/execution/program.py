@@ -7,7 +7,7 @@ import os
 import signal
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from pathlib import Path
@@ -38,6 +38,8 @@ from kgdet.records.outcome import Outcome
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice
 from kgdet.support.storage import version_of
+
+NEEDS_OBJECTIVE = 'but no objective: say what to optimise, as in objective = "mass".'
 
 _QUOTED = 500  # characters from the end of each output, in a failure's reason
 _TICK_NS = 2_000_000_000  # of the coarsest file system's clock
@@ -103,7 +105,7 @@ class Program(ABC):
         return f"{type(self).__name__}({self.args!r}, folder={self.folder!r})"
 
     def __call__(self, x: Any) -> Any:
-        """Run the program at a point, and return y, or (y, g1, …)."""
+        """Run the program at a point, and return y, (y, g1, …) or a dict of outputs."""
         program, point, call = self.frozen(), named(x), CURRENT_CALL.get() or Call()
         call.note = ""
         folder = program._owed(point, call.origin)
@@ -180,14 +182,13 @@ class Program(ABC):
         groups = folder.call.get("outputs", []), self._reader().files
         return all(any(not (folder.path / name).is_file() for name in names) for names in groups)
 
-    def folder_of(self, x: Any, y: float) -> Path | None:
-        """Return the latest folder in which this point gave this value."""
+    def folder_of(self, x: Any, is_wanted: Callable[[Any], bool]) -> Path | None:
+        """Return the latest folder in which this point gave a result that is wanted."""
         for folder in RunFolder.within(self.folder):
             with suppress(OSError, ValueError, SetupError):
-                if json.loads((folder.path / POINT).read_bytes()) == named(x):
-                    values = self._read(folder)
-                    if (values[0] if isinstance(values, tuple) else values) == y:
-                        return folder.path
+                is_of_x = json.loads((folder.path / POINT).read_bytes()) == named(x)
+                if is_of_x and is_wanted(self._read(folder)):
+                    return folder.path
         return None
 
     @abstractmethod

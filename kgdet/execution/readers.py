@@ -2,6 +2,8 @@
 
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -84,13 +86,19 @@ class LastMatches(FileReader):
     patterns: tuple[tuple[str, int], ...]  # each with its flags
 
     def _values(self, path: Path) -> list[float]:
-        try:
+        with noting_no_match(path):
             return [Pattern(*pattern).last_in(path) for pattern in self.patterns]
-        except NoMatch as error:
-            notify(
-                UNMATCHED,
-                f"In {path.parent}, {error}. If the pattern is wrong, mend it and resume: with a "
-                "journal, the finished runs are read again, and not run again.",
-                in_a_run_only=True,
-            )
-            raise
+
+
+@contextmanager
+def noting_no_match(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except NoMatch as error:
+        notify(
+            UNMATCHED,
+            f"In {path.parent}, {error}. If the pattern is wrong, mend it and resume: with a "
+            "journal, the finished runs are read again, and not run again.",
+            in_a_run_only=True,
+        )
+        raise

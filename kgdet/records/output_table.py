@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,7 @@ class OutputColumns:
                 raise ValueError(f"The column {quoted(label)} is there twice: leave out one.")
         self.places = {name: _arranged(name, found) for name, found in elements.items()}
 
-    def outputs(self, cells: Sequence[Any]) -> Outputs:
+    def outputs(self, cells: Sequence[Any] | Mapping[int, Any]) -> Outputs:
         """Read a row whose numbers have been parsed. A lone cell may hold anything."""
         outputs = {}
         for name, places in self.places.items():

@@ -88,7 +88,7 @@ def test_each_evaluation_has_a_folder_of_its_own_also_on_resuming(where, request
     assert result.y.tolist() == result.X[:, 0].tolist()
     assert sorted(os.listdir("runs")) == [f"000{i}" for i in range(1, 8)]
     for x, y in zip(result.X, result.y, strict=True):
-        assert float((f.folder_of(x, y) / "stdout.txt").read_text()) == y
+        assert float((f.folder_of(x, float(y).__eq__) / "stdout.txt").read_text()) == y
 
 
 @pytest.mark.parametrize(

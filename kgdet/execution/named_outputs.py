@@ -1,0 +1,184 @@
+"""Reading a program's whole response: numbers, lists and columns by name, or a JSON object."""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kgdet.execution.inputs import file_in_call
+from kgdet.execution.patterns import Pattern, text_and_flags
+from kgdet.execution.readers import Reader, noting_no_match
+from kgdet.execution.text import decoded, nearest, plain
+from kgdet.records.numeric_table import NumericTables
+from kgdet.support.arguments import quoted
+from kgdet.support.arrays import Array
+
+Spec = dict[str, Any]
+
+_KEYS = ("file", "pattern", "all", "column", "along", "at", "fixed")
+_MEGABYTES = 100
+# A solver prints its last step with few digits, so `at` may lie this share of it beyond.
+_PRINTED = 1e-5
+
+
+@dataclass(frozen=True)
+class NamedOutputs(Reader):
+    """`specs` says, for each output, where it is: see `read_specs`."""
+
+    specs: dict[str, Spec]
+
+    @property
+    def files(self) -> list[str]:
+        return [*dict.fromkeys(s["file"] for s in self.specs.values() if not s.get("fixed"))]
+
+    def read(self, folder: Path) -> dict[str, Any]:
+        return self.read_some({name: folder / spec["file"] for name, spec in self.specs.items()})
+
+    def read_some(self, paths: dict[str, Path]) -> dict[str, Any]:
+        """Read these outputs, each from its file."""
+        text_of = cache(_whole_text)
+        tables_of = cache(lambda path: NumericTables(text_of(path)))
+        found: dict[str, Any] = {}
+        for name in sorted(paths, key=lambda name: isinstance(self.specs[name].get("at"), str)):
+            spec, path = self.specs[name], paths[name]
+            if "pattern" in spec:
+                with noting_no_match(path):
+                    pattern = Pattern(*spec["pattern"])
+                    many = spec.get("all")
+                    found[name] = (
+                        pattern.all_in(text_of(path), path) if many else pattern.last_in(path)
+                    )
+                continue
+            try:
+                if "along" not in spec:
+                    found[name] = tables_of(path).column(spec["column"])
+                    continue
+                at = found[spec["at"]] if isinstance(spec["at"], str) else spec["at"]
+                columns = tables_of(path).columns(spec["along"], spec["column"])
+                found[name] = _interpolated(np.asarray(at), columns[0], columns[1])
+            except ValueError as error:
+                raise ValueError(f"{name!r} cannot be read from {path.name}: {error}") from None
+        return {name: found[name] for name in paths}
+
+    def is_finite(self, result: Any) -> bool:
+        return all(np.isfinite(value).all() for value in result.values())
+
+
+@dataclass(frozen=True)
+class JsonOutputs(Reader):
+    file: str
+
+    @property
+    def files(self) -> list[str]:
+        return [self.file]
+
+    def read(self, folder: Path) -> dict[str, Any]:
+        try:
+            found = json.loads(_whole_text(folder / self.file), object_pairs_hook=_once_each)
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{self.file} cannot be read as JSON: {error}") from None
+        if not isinstance(found, dict):
+            raise ValueError(f"{self.file} holds {quoted(found)}, and no object of named outputs")
+        return found
+
+    def is_finite(self, result: Any) -> bool:
+        return bool(result) and all(math.isfinite(v) for v in result.values() if type(v) is float)
+
+
+def read_specs(outputs: Mapping[str, Any]) -> dict[str, Spec]:
+    """Check the table of outputs, and return it as plain data."""
+    if not outputs:
+        raise ValueError("outputs is empty: say where to find at least one.")
+    specs = {}
+    for name, given in outputs.items():
+        try:
+            specs[str(name)] = _spec(given)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"The output {quoted(name)}: {error}") from None
+    for name, spec in specs.items():
+        if isinstance(at := spec.get("at"), str):
+            if not specs.get(at, {}).get("fixed") or isinstance(specs[at].get("at"), str):
+                raise ValueError(
+                    f"The output {name!r} is wanted at {at!r}, which must be an output with fixed = "
+                    "true, read from a file of its own. Or give a list of numbers."
+                )
+    return specs
+
+
+def _spec(given: Any) -> Spec:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"it is {quoted(given)}: give a table with a pattern or a column.")
+    for key, value in given.items():
+        if key not in _KEYS:
+            raise ValueError(f"the key {quoted(key)} is unknown: {nearest(str(key), _KEYS)}")
+        if key in ("all", "fixed") and not isinstance(value, bool):
+            raise TypeError(f"{key} is {quoted(value)}: give true or false, with no quotes.")
+    if ("pattern" in given) == ("column" in given):
+        raise ValueError("give either a pattern or a column.")
+    if stray := given.keys() & ({"along", "at"} if "pattern" in given else {"all"}):
+        raise ValueError(
+            f"{min(stray)} goes with a {'column' if 'pattern' in given else 'pattern'}."
+        )
+    if ("along" in given) != ("at" in given):
+        raise ValueError("give both along, the column of the steps, and at, the values wanted.")
+    spec = dict(given) | {"file": file_in_call("file", given.get("file"))}
+    if "pattern" in spec:
+        spec["pattern"] = text_and_flags(spec["pattern"])
+    for key in spec.keys() & {"column", "along"}:
+        spec[key] = _column(key, spec[key])
+    if not isinstance(spec.get("at", ""), str):
+        spec["at"] = _places(spec["at"])
+    return spec
+
+
+def _column(key: str, value: Any) -> int | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{key} is {quoted(value)}: give a header, or a number from 1.")
+    return int(value)
+
+
+def _places(at: Any) -> Any:
+    numbers = np.asarray(at)
+    if (
+        numbers.dtype.kind not in "iuf"
+        or numbers.ndim > 1
+        or not np.isfinite(numbers).all()
+        or not numbers.size
+    ):
+        raise ValueError(f"at is {quoted(at)}: give finite numbers, or the name of a fixed output.")
+    return numbers.astype(float).tolist()
+
+
+def _interpolated(at: Array, steps: Array, values: Array) -> Array:
+    if steps[0] > steps[-1]:
+        steps, values = steps[::-1], values[::-1]
+    if not (np.diff(steps) >= 0).all():
+        raise ValueError("its column of steps does not run one way, so no curve goes along it")
+    low, high = steps[0] - _PRINTED * abs(steps[0]), steps[-1] + _PRINTED * abs(steps[-1])
+    if (outside := ~((low <= at) & (at <= high))).any():
+        raise ValueError(
+            f"its steps run from {steps[0]:g} to {steps[-1]:g}, which does not reach "
+            f"{at[outside].flat[0]:g}"
+        )
+    return np.interp(at, steps, values)
+
+
+def _whole_text(path: Path) -> str:
+    if path.stat().st_size > _MEGABYTES << 20:
+        raise ValueError(f"{path.name} is past the limit of {_MEGABYTES} MB: have less written")
+    return plain(decoded(path.read_bytes()))
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError(f"it has {Counter(key for key, _ in pairs).most_common(1)[0][0]!r} twice")
+    return found

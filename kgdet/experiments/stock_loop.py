@@ -22,7 +22,7 @@ def built(kind: Any, X: Tensor, Y: Tensor, box: Tensor) -> Any:
     """Return a model of exact data. One of BoTorch's own classes is told that, and the box."""
     if Kriging in getattr(kind, "__mro__", [Kriging]):  # a function builds it as it likes
         return kind(X, Y)
-    variance = Y.var() if len(Y) > 1 else Y.new_ones(())
+    variance = Y.var(0) if len(Y) > 1 else Y.new_ones(())
     options = {
         "train_Yvar": (_NOISE * variance).expand_as(Y),
         "input_transform": Normalize(X.shape[-1], bounds=box),

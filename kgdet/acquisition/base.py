@@ -74,7 +74,8 @@ class PendingAware(Storable, AnalyticAcquisitionFunction):
         """
         if X.dim() > 2 and X.shape[-2] > 1:
             raise ValueError(
-                f"{type(self).__name__} scores one point at a time, but q is {X.shape[-2]}. {REMEDY}"
+                f"{type(self).__name__} scores one point at a time, but q is {X.shape[-2]}. "
+                + REMEDY
             )
         if X.dim() != 2 or len(X) < 2:
             return super().__call__(X)

@@ -84,6 +84,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
     unit: Tensor
     sizes: Tensor
     X_baseline: Tensor | None
+    X_pending: Tensor | None  # type: ignore[assignment]  # BoTorch too stores None
 
     _log = True
 
@@ -131,7 +132,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Add these `m × d` points to every batch."""
-        self.X_pending = checked_pending(X_pending)  # type: ignore[assignment]  # as BoTorch does
+        self.X_pending = checked_pending(X_pending)
 
     # The decorator's type admits no subclass, and its check of shapes no batch of ensembles.
     @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]

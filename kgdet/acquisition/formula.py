@@ -16,6 +16,7 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
+from kgdet.gp.warp import Warp
 from kgdet.models.draws import Belief
 from kgdet.models.kriging import Kriging
 from kgdet.models.outputs import warped_member
@@ -59,14 +60,18 @@ class Formula:
                 "where they are met, such as [lambda Y: Y[..., 1] - 5]."
             )
 
+    @property
+    def _warp(self) -> Warp | None:
+        return None if self._warped is None else self._warped.warp
+
     def latent(self, value: Tensor) -> Tensor:
         """Map a value of the objective, one for each data set or member, to the scale of scores."""
-        if (warp := self._warped and self._warped.warp) is not None:
+        if (warp := self._warp) is not None:
             value = warp.forward(value.unsqueeze(-1)).squeeze(-1)
         return self.sign * value
 
     def value(self, latent: Tensor) -> Tensor:
-        value, warp = self.sign * latent, self._warped and self._warped.warp
+        value, warp = self.sign * latent, self._warp
         return value if warp is None else warp.inverse(value.unsqueeze(-1)).squeeze(-1)
 
     def belief(self, X: Tensor) -> Belief:

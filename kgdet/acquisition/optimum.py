@@ -26,7 +26,7 @@ Promise = Callable[[Tensor, float], Tensor]
 
 
 class Optimum(NamedTuple):
-    """Where the mean promises a real gain: a point, and all beyond it if it is on the box's edge."""
+    """Where the mean promises a real gain: a point, and all beyond it if it is on an edge."""
 
     lower: Tensor
     upper: Tensor

@@ -36,7 +36,7 @@ def write_table(path: Path, result: "Result") -> None:
 def read_table(
     path: Path, space: Space, n_constraints: int | None
 ) -> tuple[list[dict[str, Any]], list[Any]]:
-    """Return the points and their values, or with no `n_constraints` their outputs, as x0 and y0."""
+    """Return x0 and y0: the points with their values or, with no `n_constraints`, outputs."""
     *outputs, errors = result_columns(space.names, n_constraints or 0)
     wanted = space.names if n_constraints is None else [*space.names, *outputs]
     options = [o for v in space.variables if isinstance(v, Choice) for o in v.options]

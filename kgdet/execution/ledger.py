@@ -28,7 +28,9 @@ class Ledger:
         self._open = {*history.pending}
 
     def origin(self, point: Point) -> Origin | None:
-        return self._journal and Origin(str(self._journal.path), point in self._open)
+        if self._journal is None:
+            return None
+        return Origin(str(self._journal.path), point in self._open)
 
     def source(self, outcome: Outcome) -> Source | None:
         if self._program is None or self._journal is None or not outcome.folders:

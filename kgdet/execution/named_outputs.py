@@ -103,12 +103,13 @@ def read_specs(outputs: Mapping[str, Any]) -> dict[str, Spec]:
         except (TypeError, ValueError) as error:
             raise type(error)(f"The output {quoted(name)}: {error}") from None
     for name, spec in specs.items():
-        if isinstance(at := spec.get("at"), str):
-            if not specs.get(at, {}).get("fixed") or isinstance(specs[at].get("at"), str):
-                raise ValueError(
-                    f"The output {name!r} is wanted at {at!r}, which must be an output with fixed = "
-                    "true, read from a file of its own. Or give a list of numbers."
-                )
+        at = spec.get("at")
+        source = specs.get(at, {}) if isinstance(at, str) else None
+        if source is not None and (not source.get("fixed") or isinstance(source.get("at"), str)):
+            raise ValueError(
+                f"The output {name!r} is wanted at {at!r}, which must be an output with "
+                "fixed = true, read from a file of its own. Or give a list of numbers."
+            )
     return specs
 
 

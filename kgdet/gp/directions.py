@@ -28,6 +28,7 @@ def fit_by_direction(
     if start is not None:
         start.check_fits(y.shape[: dim + 1], d)
     order: list[int] = []
+    noisy = False
     parts: dict[str, list[Tensor]] = {}
     for direction in dict.fromkeys(directions):
         group = [i for i, each in enumerate(directions) if each == direction]
@@ -40,9 +41,10 @@ def fit_by_direction(
         for name, value in (absent | found.values | {"nu": zeros + found.family.nu}).items():
             parts.setdefault(name, []).append(value)
         order += group
+        noisy |= found.noisy
     back = torch.tensor(order, device=X.device).argsort()
     values = {name: torch.cat(each, dim).index_select(dim, back) for name, each in parts.items()}
-    return Parameters(values, Family(values.pop("nu"), True), found.counts)
+    return Parameters(values, Family(values.pop("nu"), True), found.counts, noisy)
 
 
 def _columns(index: Tensor, value: Tensor, own: int) -> Tensor:

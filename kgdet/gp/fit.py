@@ -9,6 +9,7 @@ from torch import Tensor
 from kgdet.gp import mle, slice_sampling
 from kgdet.gp.data import Observations
 from kgdet.gp.likelihood import Likelihood, blocks_of
+from kgdet.gp.noise_check import looks_noisy
 from kgdet.gp.parameters import Parameters
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.selection import Estimate, select
@@ -101,7 +102,9 @@ def _fit(
         estimate = select(likelihood, None, rng, _TOLERANCE)
     if estimate.family is not likelihood.family:
         likelihood = likelihood.like(family=estimate.family)
-    rows = estimate.mode
+    rows, exact = estimate.mode, settings.is_exact(data) and log_theta is None
+    if exact and settings.check_noise:
+        estimate = replace(estimate, noisy=looks_noisy(likelihood, rows))
     if settings.num_samples is not None:
         chains = start.chains if isinstance(start, Estimate) else None
         rows = _sample(likelihood, rows, rng, chains, is_step)
@@ -111,7 +114,6 @@ def _fit(
     if likelihood.data is not data:
         likelihood = likelihood.like(data=data)
     process = GaussianProcess.of_rows(likelihood, rows, estimate, jittered=is_step)
-    exact = settings.is_exact(data) and log_theta is None
     return interpolating(process) if exact and not is_step else process
 
 

@@ -15,11 +15,12 @@ _OWN_DIMENSIONS = {"log_theta": 1, "shear": 2}
 
 @dataclass(frozen=True)
 class Parameters:
-    """The value of each part, the family, and the `counts` of their `Estimate`."""
+    """The value of each part, the family, and the `counts` and `noisy` of their `Estimate`."""
 
     values: Values
     family: Family
     counts: tuple[int, ...] | None = None
+    noisy: bool = False
 
     def map(self, f: Callable[[Tensor, int], Tensor]) -> Self:
         """Apply f to each tensor, and to the number of dimensions that follow its batch."""
@@ -54,4 +55,5 @@ class Parameters:
                 parts.setdefault(name, []).append(value)
         values = {name: torch.cat(each) for name, each in parts.items()}
         sheared = any("shear" in block.values for block in blocks)
-        return cls(values, Family(values.pop("nu"), sheared), blocks[0].counts)
+        noisy = any(block.noisy for block in blocks)
+        return cls(values, Family(values.pop("nu"), sheared), blocks[0].counts, noisy)

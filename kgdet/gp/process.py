@@ -123,8 +123,9 @@ class GaussianProcess:
     @cached_property
     def parameters(self) -> Parameters:
         values = {p.name: p.to_data_units(self.values[p.name]) for p in self.likelihood.parts}
-        counts = None if self.estimate is None else self.estimate.counts
-        return Parameters(values, self.likelihood.family, counts)
+        if self.estimate is None:
+            return Parameters(values, self.likelihood.family)
+        return Parameters(values, self.likelihood.family, self.estimate.counts, self.estimate.noisy)
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -40,6 +40,7 @@ class Estimate:
         challenged: How many there were when a challenger was last tried.
         turn: How many challengers have been tried.
         chains: Where the slice sampler left ln θ, if the next step is to go on from there.
+        noisy: Whether the data looked noisy, if that was checked.
     """
 
     family: Family
@@ -48,6 +49,7 @@ class Estimate:
     challenged: int
     turn: int = 0
     chains: Tensor | None = None
+    noisy: bool = False
 
     @property
     def counts(self) -> tuple[int, int, int]:

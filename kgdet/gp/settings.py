@@ -36,6 +36,7 @@ class Settings:
         replicates: Whether each data set of a batch draws random starts of its own. Otherwise it
             has those that it would have alone.
         continue_chains: Whether a search's slice sampler goes on from the last step's samples.
+        check_noise: Whether a fit of exact data also tells if they look noisy.
     """
 
     trend: str | Basis = "constant"
@@ -58,6 +59,7 @@ class Settings:
     distinct: bool = False
     replicates: bool = False
     continue_chains: bool = False
+    check_noise: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.trend) and self.trend not in list(POLYNOMIALS):

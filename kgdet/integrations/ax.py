@@ -1,34 +1,89 @@
-"""Importing this registers the models and the acquisition classes with Ax, and with its storage."""
+"""A generation strategy for Ax. Importing this registers our classes with Ax and its storage."""
 
 import math
 from dataclasses import replace
 from typing import Any
 
 from botorch.acquisition.input_constructors import acqf_input_constructor
-from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.acquisition.objective import (
+    MCAcquisitionObjective,
+    PosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
 from kgdet.acquisition.alternating import AlternatingKGCP
 from kgdet.acquisition.analytic import KGCP, ExpectedDecrement, LogKGCP, NormKGCP, SoftKGCP
+from kgdet.acquisition.batch import qAlternatingKGCP
 from kgdet.acquisition.constrained import Limits, LogConstrainedKGCP
 from kgdet.acquisition.noisy import NoisyKGCP
 from kgdet.models.adaptive import AdaptiveKriging
 from kgdet.models.kriging import Kriging
 from kgdet.models.outputs import output_of
+from kgdet.policy.exploitation import EVERY
+from kgdet.support.arguments import check_count
 from kgdet.support.extras import needs_extra
 
 with needs_extra("ax"):
-    from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
+    from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
+    from ax.api.utils.structs import GenerationStrategyDispatchStruct
+    from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.generators.torch.botorch_modular.acquisition import Acquisition
+    from ax.generators.torch.botorch_modular.surrogate import Surrogate, submodel_input_constructor
     from ax.generators.torch.botorch_modular.utils import ModelConfig
-    from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
+    from ax.generators.torch_base import TorchOptConfig
+    from ax.storage.botorch_modular_registry import (
+        register_acquisition,
+        register_acquisition_function,
+        register_model,
+    )
 
 _POLICIES = (KGCP, LogKGCP, AlternatingKGCP, SoftKGCP, NormKGCP, ExpectedDecrement)
 
+
+def generation_strategy(n_initial: int | None = None) -> GenerationStrategy:
+    """Return Ax's usual start, followed by `AdaptiveKriging` and the knowledge gradient.
+
+    The acquisition class follows the experiment: `AlternatingKGCP`, or `qAlternatingKGCP` with
+    outcome constraints, or `NoisyKGCP` with reported errors. Several objectives keep Ax's own.
+
+    Args:
+        n_initial: How many trials come before the model. By default, Ax's five.
+
+    Example:
+        >>> client.set_generation_strategy(generation_strategy(n_initial=8))
+    """
+    if n_initial is not None:
+        check_count("n_initial", n_initial, least=1)
+    start = GenerationStrategyDispatchStruct(
+        "custom", initialization_budget=n_initial, allow_exceeding_initialization_budget=True
+    )
+    strategy = choose_generation_strategy(start, ModelConfig(AdaptiveKriging, name="kgdet"))
+    (search,) = strategy.nodes_by_name["MBM"].generator_specs
+    search.generator_kwargs["acquisition_class"] = KGCPAcquisition
+    return strategy
+
+
+class KGCPAcquisition(Acquisition):
+    """Picks the acquisition class at each step. Ax's JSON stores this class by its name."""
+
+    def __init__(self, surrogate: Surrogate, torch_opt_config: TorchOptConfig, **more: Any) -> None:
+        if not torch_opt_config.is_moo:
+            noisy = any(
+                each.Yvar is not None and each.Yvar.any() for each in surrogate.training_data
+            )
+            kind: type = NoisyKGCP if noisy else AlternatingKGCP
+            kind = kind if torch_opt_config.outcome_constraints is None else qAlternatingKGCP
+            more |= {"botorch_acqf_class": kind, "botorch_acqf_classes_with_options": None}
+        super().__init__(surrogate=surrogate, torch_opt_config=torch_opt_config, **more)
+
+
+register_acquisition(KGCPAcquisition)
 register_model(Kriging)
 register_model(AdaptiveKriging)
-for _acquisition in (*_POLICIES, NoisyKGCP, LogConstrainedKGCP):
+for _acquisition in (*_POLICIES, NoisyKGCP, LogConstrainedKGCP, qAlternatingKGCP):
     register_acquisition_function(_acquisition)
 
 
@@ -82,6 +137,26 @@ def _policy_inputs(
         "X_pending": X_pending,
         **{name: value for name, value in options.items() if value is not None},
     }
+
+
+@acqf_input_constructor(qAlternatingKGCP)
+def _monte_carlo_inputs(
+    model: Model,
+    objective: MCAcquisitionObjective | None = None,
+    posterior_transform: PosteriorTransform | None = None,
+    X_baseline: Tensor | None = None,
+    X_pending: Tensor | None = None,
+    constraints: Any = None,
+    ref_point: Tensor | None = None,
+    every: int = EVERY,
+    remaining: int | None = None,
+    penalty: float | None = None,
+) -> dict[str, Any]:
+    _refuse_several_objectives(ref_point)
+    formula = {"objective": objective, "posterior_transform": posterior_transform}
+    points = {"X_baseline": X_baseline, "X_pending": X_pending}
+    options = {"every": every, "remaining": remaining, "penalty": penalty}
+    return {"model": model, "constraints": constraints, **formula, **points, **options}
 
 
 @acqf_input_constructor(NoisyKGCP)
@@ -154,7 +229,7 @@ def _refuse_constraints(constraints: Any) -> None:
     if constraints:
         raise UnsupportedError(
             "This acquisition function would ignore the experiment's outcome constraints: "
-            "use LogConstrainedKGCP."
+            "use LogConstrainedKGCP or qAlternatingKGCP."
         )
 
 

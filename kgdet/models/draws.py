@@ -6,8 +6,8 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
-from botorch.sampling import MCSampler, get_sampler
-from botorch.sampling.get_sampler import GetSampler
+from botorch.sampling import MCSampler
+from botorch.sampling.get_sampler import GetSampler, get_sampler
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
@@ -36,7 +36,7 @@ class Belief:
 
     def default_sampler(self, shape: torch.Size) -> MCSampler:
         normal = isinstance(self._posterior, NormalList)
-        choose = GetSampler.dispatch(MultivariateNormal) if normal else get_sampler
+        choose: Any = GetSampler.dispatch(MultivariateNormal) if normal else get_sampler
         return choose(self._posterior, sample_shape=shape)
 
     def normal(self) -> tuple[Tensor, Tensor] | None:

@@ -256,7 +256,7 @@ class KrigingGP(ExactGP, GPyTorchModel):
     def _restore_targets_and_noise(self, Y: Tensor, Yvar: Tensor | None, strict: bool) -> None:
         if Yvar is not None:
             self.likelihood.noise_covar.noise = self.columns.values(Yvar)
-        self.set_train_data(targets=self.columns.values(Y), strict=strict)
+        ExactGP.set_train_data(self, targets=self.columns.values(Y), strict=strict)
 
     def _factorise(self) -> GaussianProcess:
         with threads_for(self.train_targets.shape[-1]):

@@ -1,5 +1,6 @@
 """The parts' values as the parameters of a GPyTorch module."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -24,6 +25,11 @@ from kgdet.support.hardware import precise
 
 # The dimensions of a parameter or a buffer after its batch.
 _OWN_DIMENSIONS = {"log_theta": 1, "prior_median": 1, "warp_best": 1, "shear": 2}
+_NOISY = (
+    "The values look noisy, and the model will pass through every one of them. If they are, pass "
+    'nugget="mle" or train_Yvar. If they are exact, with detail finer than the points can show, '
+    "pass nugget=0."
+)
 
 
 class Hyperparameters(Module):
@@ -193,12 +199,15 @@ class Hyperparameters(Module):
                 process = fit(self.settings, observations, rng, earlier, log_theta=log_theta)
                 found = process.parameters
         self.store(found, observations)
+        if found.noisy:
+            self.settings = replace(self.settings, check_noise=False)
+            warnings.warn(_NOISY, stacklevel=3)
 
     def _warm_start(self, settings: Settings) -> Parameters:
         """Return the estimates, as the start of a fit with these settings."""
         estimates = self.current().of_first_member() if self.is_ensemble else self.current()
-        alike = settings == self.settings and not self.is_ensemble
-        return estimates if alike else replace(estimates, counts=None)
+        alike = replace(settings, check_noise=self.settings.check_noise) == self.settings
+        return estimates if alike and not self.is_ensemble else replace(estimates, counts=None)
 
     def store(self, estimates: Parameters, observations: Observations, jitter: float = 0.0) -> None:
         """Take over estimates that were made on these observations."""

@@ -133,7 +133,7 @@ class FinalModel:
         settings, members = process.likelihood.settings, len(process.solver.theta)
         options: dict[str, Any] = {"num_samples": members if process.ensemble else None}
         if settings.selects or settings.warp:
-            options |= {"maximize": history.maximize, "warp": settings.warp}
+            options |= {"maximize": history.maximize, "warp": settings.warp, "nugget": 0.0}
             model: Kriging = AdaptiveKriging(*data, **options)
         else:
             model = Kriging(*data, prior=settings.prior, **options)

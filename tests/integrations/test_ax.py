@@ -15,7 +15,6 @@ from ax.generators.torch.botorch_modular.surrogate import ModelConfig, Surrogate
 from botorch.exceptions import UnsupportedError
 from scipy.spatial.distance import pdist
 
-import kgdet.integrations.ax  # noqa: F401
 from kgdet import (
     KGCP,
     AdaptiveKriging,
@@ -27,7 +26,9 @@ from kgdet import (
     NoisyKGCP,
     NormKGCP,
     SoftKGCP,
+    qAlternatingKGCP,
 )
+from kgdet.integrations.ax import generation_strategy
 from tests.integrations.models import points
 
 # Ax predicts at the training points, where a list of exact models has no variance to show.
@@ -143,6 +144,7 @@ def test_pending_trials_are_avoided_with_axs_default_search():
         (ExpectedDecrement, {}),
         (NoisyKGCP, {}),
         (LogConstrainedKGCP, {"penalty": 3.0}),
+        (qAlternatingKGCP, {"every": 3, "remaining": 9}),
     ],
 )
 def test_each_class_takes_its_options_and_survives_json(policy, options, tmp_path):
@@ -242,6 +244,49 @@ def test_constraints_are_honoured(objective, constraints, lower, upper):
 def test_what_would_be_ignored_is_refused(policy, objective, constraints, remedy):
     with pytest.raises(UnsupportedError, match=remedy):
         start(policy, objective, constraints).get_next_trials(1)
+
+
+def whole_strategy(objective, constraints=None, n_initial=6):
+    client = Client(random_seed=0)
+    client.configure_experiment(parameters=PLANE)
+    client.configure_optimization(objective=objective, outcome_constraints=constraints)
+    client.set_generation_strategy(generation_strategy(n_initial))
+    return client
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("constraints", "limit", "policy"),
+    [(None, np.inf, AlternatingKGCP), (["total <= -0.7"], -0.7, qAlternatingKGCP)],
+)
+@pytest.mark.filterwarnings("ignore:Optimization failed")
+def test_the_generation_strategy_finds_the_optimum_in_batches(constraints, limit, policy, tmp_path):
+    client = whole_strategy("-bowl", constraints)
+    run(client, rounds=4, batch=3)
+    client.save_to_json_file(tmp_path / "ax.json")
+    client = Client.load_from_json_file(tmp_path / "ax.json")
+    table = run(client, rounds=2, batch=3)
+    assert (table["generation_node"] == "MBM").sum() == 12
+    assert type(acquisition_of(client)) is policy
+    dense = metrics(*np.meshgrid(*[np.linspace(-2, 2, 401)] * 2))
+    found = table["bowl"][table["x"] + table["y"] <= limit].min()
+    assert found < dense["bowl"][dense["total"] <= limit].min() + 0.03
+
+
+@pytest.mark.parametrize(
+    ("objective", "sem", "name"),
+    [
+        ("-bowl", 0.1, "NoisyKGCP"),
+        ("-bowl, total", None, "qLogNoisyExpectedHypervolumeImprovement"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Encountered a `MultiObjective` without")
+@pytest.mark.filterwarnings("ignore:To copy construct from a tensor")
+def test_the_generation_strategy_follows_the_experiment(objective, sem, name):
+    client = whole_strategy(objective, n_initial=None)
+    complete(client, client.get_next_trials(5), sem)
+    client.get_next_trials(1)
+    assert type(acquisition_of(client)).__name__ == name
 
 
 def test_the_rest_of_kgdet_leaves_the_extras_unimported():

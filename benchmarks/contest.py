@@ -1,4 +1,4 @@
-"""What the benchmarks of formulas share: a command line, timed runs and paired verdicts."""
+"""What the paired benchmarks share: a command line, timed runs and paired verdicts."""
 
 import argparse
 import time
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import wilcoxon
 
-from benchmarks.harness import Row, latin_hypercube, read_rows, rounded
+from benchmarks.harness import Row, latin_hypercube, publish, read_rows, rounded
 
 _WARM = set()
 
@@ -26,6 +26,7 @@ def arguments(
     parser.add_argument("--out", type=Path, default=table)
     parser.add_argument("--beside", nargs="+", type=Path, default=[], help="more rows to report")
     parser.add_argument("--report", action="store_true", help="run nothing")
+    parser.add_argument("--publish", action="store_true", help="write the tables into the docs")
     args = parser.parse_args()
     if args.tuning and args.out == table:
         parser.error("--tuning needs --out, to keep its rows from the published ones")
@@ -48,6 +49,15 @@ def jobs(args: argparse.Namespace) -> list[Row]:
 def rows(args: argparse.Namespace) -> list[Row]:
     found = (row for path in (*args.beside, args.out) for row in read_rows(path))
     return [row for row in found if row["seed"] in args.seeds]
+
+
+def show(args: argparse.Namespace, page: str, name: str, report: Callable) -> None:
+    """Print the report. With `--publish` it also goes into the docs."""
+    text = report(rows(args), args.problems)
+    if args.publish:
+        publish(page, name, text)
+    else:
+        print(text)
 
 
 def warm_up(entrant: Callable, problem) -> None:

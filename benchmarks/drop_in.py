@@ -1,13 +1,11 @@
 """BoTorch's batch loop, with and without our two classes: `python -m benchmarks.drop_in`."""
 
-import argparse
 import math
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -21,19 +19,19 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 import kgdet
-from benchmarks import constrained, peers, suite
-from benchmarks.harness import RESULTS, Row, fill, latin_hypercube, rounded
+from benchmarks import constrained, contest, peers, suite
+from benchmarks.contest import by_seed, cell, lower, median, not_behind, verdict
+from benchmarks.harness import RESULTS, Row, fill, latin_hypercube, markdown, rounded
 
 TABLE = RESULTS / "drop_in.jsonl"
-Q, DRAWS = 4, 128
+Q, DRAWS, FLOOR = 4, 128, 1e-8
 EFFORT = {
     "num_restarts": 4,
     "raw_samples": 256,
     "options": {"maxiter": 50},
     "retry_on_optimization_warning": False,
 }
-# The model, and whether the acquisition function is ours.
-LOOPS = {"stock": (False, False), "ours": (True, True), "model only": (True, False)}
+LOOPS = ("stock", "ours")
 
 
 @dataclass(frozen=True)
@@ -120,12 +118,15 @@ def batch_loop(problem: Problem, loop: str, seed: int, budget: int) -> Tensor:
     Y, objective = evaluate(X), GenericMCObjective(gain)
     limits = [] if problem.cost else [lambda Y, i=i: Y[..., i] for i in range(1, Y.shape[1])]
     options = {"objective": objective, "constraints": limits or None} if Y.shape[1] > 1 else {}
-    our_model, our_policy = LOOPS[loop]
+    warps = {"maximize": [True] + [False] * len(limits)} if limits else {}
     while len(X) < budget:
-        model = kgdet.AdaptiveKriging(X, Y) if our_model else peers.single_task_gp(X, Y, cube)
+        if loop == "ours":
+            model = kgdet.AdaptiveKriging(X, Y, **warps)
+        else:
+            model = peers.single_task_gp(X, Y, cube)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         sampler = SobolQMCNormalSampler(torch.Size([DRAWS]))
-        if our_policy:
+        if loop == "ours":
             score = kgdet.qAlternatingKGCP(model, sampler=sampler, **options)
         else:
             best = compute_best_feasible_objective(
@@ -143,32 +144,60 @@ def warm_up(loop: str) -> None:
     batch_loop(load("branin"), loop, 0, 12)
 
 
-def run(loop: str, problem: str, seed: int) -> Row:
+def run(entrant: str, problem: str, seed: int) -> Row:
     task = load(problem)
-    warm_up(loop)
+    warm_up(entrant)
     began = time.process_time()
-    regret = float(batch_loop(task, loop, seed, task.budget).min()) - task.optimum
+    regret = float(batch_loop(task, entrant, seed, task.budget).min()) - task.optimum
     seconds = rounded(time.process_time() - began, 3)
     return {"regret": rounded(regret) if regret < math.inf else None, "seconds": seconds}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--loops", nargs="+", default=list(LOOPS))
-    parser.add_argument(
-        "--problems", nargs="+", default=[*suite.REPORTED, *CONSTRAINED, *COMPOSITE]
-    )
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(10))
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--out", type=Path, default=TABLE)
-    args = parser.parse_args()
-    jobs = [
-        {"loop": loop, "problem": problem, "seed": seed}
-        for seed in args.seeds
-        for problem in args.problems
-        for loop in args.loops
+def report(rows: list[Row], problems: list[str]) -> str:
+    def regrets(entrant: str, problem: str) -> dict[int, float]:
+        return {s: max(r, FLOOR) for s, r in by_seed(rows, entrant, problem, "regret").items()}
+
+    def seconds(entrant: str, problem: str) -> dict[int, float]:
+        return by_seed(rows, entrant, problem, "seconds")
+
+    def targets(kind: str, names: list[str]) -> list:
+        ours, stock = (sum(median(seconds(who, p)) for p in names) for who in ("ours", "stock"))
+        below, level = (
+            contest.against(regrets, "ours", ["stock"], names, test) for test in (lower, not_behind)
+        )
+        in_time = "met" if ours <= stock else "**missed**"
+        return [
+            verdict(f"{kind}: a lower median on 70%", below, 0.7),
+            verdict(f"{kind}: clearly higher on none", level),
+            [f"{kind}: in no more time", in_time, f"{ours / stock:.2f} of the stock loop's", ""],
+        ]
+
+    lines = [
+        [name, load(name).budget]
+        + [cell(regrets(who, name)) for who in LOOPS]
+        + [cell(seconds(who, name), ".3g") for who in LOOPS]
+        for name in problems
     ]
-    fill(args.out, run, jobs, args.workers)
+    header = [
+        "Problem",
+        "Budget",
+        "Regret, stock",
+        "Regret, ours",
+        "Seconds, stock",
+        "Seconds, ours",
+    ]
+    plain = [name for name in problems if name not in CONSTRAINED | COMPOSITE]
+    kinds = {"Plain": plain, "Constrained and composite": [p for p in problems if p not in plain]}
+    verdicts = [line for kind, names in kinds.items() if names for line in targets(kind, names)]
+    return f"{markdown(header, lines)}\n{markdown(contest.VERDICTS, verdicts)}"
+
+
+def main() -> None:
+    reported = suite.REPORTED | CONSTRAINED | COMPOSITE
+    args = contest.arguments(__doc__, LOOPS, reported, suite.TUNING, TABLE)
+    if not args.report:
+        fill(args.out, run, contest.jobs(args), args.workers)
+    contest.show(args, "drop_in", "batches", report)
 
 
 if __name__ == "__main__":

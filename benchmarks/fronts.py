@@ -63,7 +63,7 @@ def main() -> None:
     args = contest.arguments(__doc__, ENTRANTS, REPORTED, TUNING, TABLE)
     if not args.report:
         fill(args.out, run, contest.jobs(args), args.workers)
-    print(report(contest.rows(args), args.problems))
+    contest.show(args, "formula_figures", "fronts", report)
 
 
 if __name__ == "__main__":

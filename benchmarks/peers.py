@@ -39,6 +39,8 @@ def botorch_loop(
     policy_class = getattr(acquisition, policy, None) or getattr(kgdet, policy)
     while len(X) < budget:
         gp = stock_loop.fitted(model_class, X, Y, box)
+        if hasattr(acquisition, policy):  # BoTorch's closed forms need a Gaussian
+            gp = getattr(gp, "latent", gp)
         x = stock_loop.maximum(stock_loop.acquisition_of(policy_class, gp, X, Y), box)
         X, Y = torch.cat([X, x]), torch.cat([Y, box.new_tensor([[-f(x[0].cpu().numpy())]])])
 
@@ -169,6 +171,7 @@ OPTIMISERS = {
     "botorch": botorch_loop,
     "logkgcp": partial(botorch_loop, policy="LogKGCP"),
     "adaptive-logkgcp": partial(botorch_loop, model="AdaptiveKriging", policy="LogKGCP"),
+    "adaptive-logei": partial(botorch_loop, model="AdaptiveKriging"),
     "optuna": optuna,
     "egobox": egobox,
     "pybads": pybads,

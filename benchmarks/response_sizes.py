@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import contest
-from benchmarks.harness import RESULTS, Row, fill, markdown, read_rows, rounded
+from benchmarks.harness import RESULTS, Row, fill, markdown, publish, read_rows, rounded
 from benchmarks.response_entrants import ENTRANTS
 from benchmarks.response_problems import Calibration
 from benchmarks.responses import NAMES
@@ -103,7 +103,7 @@ def main() -> None:
     ]
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
         fill(args.out, run, jobs, executor=fresh)
-    print(report(read_rows(args.out)))
+    publish("formula_figures", "sizes", report(read_rows(args.out)))
 
 
 if __name__ == "__main__":

@@ -101,7 +101,7 @@ def main() -> None:
     if not args.report:
         jobs = [job for job in contest.jobs(args) if takes_part(job["entrant"], job["problem"])]
         fill(args.out, run, jobs, args.workers)
-    print(report(contest.rows(args), args.problems))
+    contest.show(args, "formula_figures", "responses", report)
 
 
 if __name__ == "__main__":

@@ -91,6 +91,15 @@ def ladder_residuals(elements: np.ndarray) -> np.ndarray:
     return ladder_gain(elements) - (1 + (10**0.05 - 1) * chebyshev**2) ** -0.5
 
 
+def reflection(elements: np.ndarray) -> np.ndarray:
+    """Return that of sections of series L and shunt C, from 1 Ω into a load of 5 Ω, over a band."""
+    s = 1j * np.linspace(0.7, 1.3, 25)
+    impedance = np.full_like(s, 5.0)
+    for inductance, capacitance in elements.reshape(-1, 2)[::-1]:
+        impedance = s * inductance + 1 / (s * capacitance + 1 / impedance)
+    return np.abs((impedance - 1) / (impedance + 1))
+
+
 SIMULATORS = {
     "kinetics-4": Simulator(
         kinetics_residuals, sum_of_squares, [(0.1, 100), (0.01, 10), (0.01, 10), (0.001, 1)], 0, 80

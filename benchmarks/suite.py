@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 from scipy.optimize import minimize
 
-from benchmarks import simulators
+from benchmarks import response_problems, simulators
 from kgdet import problems
 
 
@@ -59,6 +59,13 @@ def engineering(name: str, budget: int) -> Task:
 def simulated(name: str) -> Task:
     simulator = simulators.SIMULATORS[name]
     return Task(simulator, simulator.bounds, simulator.optimum, simulator.budget)
+
+
+def boiled_down(problem: response_problems.Problem) -> Task:
+    """Give only the formula's value of a problem that has whole responses."""
+    return Task(
+        lambda x: problem.value(problem(x)), problem.bounds, problem.optimum, problem.budget
+    )
 
 
 def padded(task: Callable[[], Task], d: int, budget: int) -> Task:
@@ -149,7 +156,14 @@ IDLE_TUNING: dict[str, Callable[[], Task]] = {
     "f15-rastrigin-3-in-10": partial(padded, partial(bbob, 15, 3, 11, 50), 10, 50),
 }
 SIMULATORS = {name: partial(simulated, name) for name in simulators.SIMULATORS}
-ALL = SIMULATORS | TUNING | IDLE_TUNING | REPORTED | LONG_TUNING | LONG_REPORTED
+MATCHING = response_problems.Minimax(
+    simulators.reflection, [(0.2, 5), (0.05, 1.5)] * 2, 40, 0.1576499852
+)
+REAL_REPORTED = {
+    name: partial(boiled_down, response_problems.REPORTED[name])
+    for name in ("epidemic-3", "beam-4", "coating-4")
+} | {"matching-4": partial(boiled_down, MATCHING)}
+ALL = REAL_REPORTED | SIMULATORS | TUNING | IDLE_TUNING | REPORTED | LONG_TUNING | LONG_REPORTED
 
 
 @cache

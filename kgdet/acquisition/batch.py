@@ -33,9 +33,17 @@ _UNUSED = {"eta", "fat", "tau_max", "tau_relu", "prune_baseline", "cache_root"}
 _UNUSED |= {"marginalize_dim", "incremental"}
 # This lifts a batch that holds a real gain above any that does not.
 _PRECEDENCE = 200.0
+# L-BFGS-B stops on a small relative gain. From this level that is a gain of 0.002 in a logarithm,
+# where it would otherwise polish a rank until its iterations ran out. Float32 has no such room.
+_LEVEL = 1e6
+# By so many deviations the optimum keeps within its limits. The mean alone ends just outside.
+_KEPT_DEVIATIONS = 1.0
 # In a batch the gain counts as this times ln(gain + a small one). The plain logarithm has so sharp
 # a peak that a joint search would crawl.
 _WEIGHT, _SMALL_GAIN = 10.0, 0.1
+# The gain that earns the optimum a point, where that is cheap or where the model has many digits:
+# in a batch, and with a formula of smooth outputs.
+_SLIGHT_GAIN = 1e-8
 
 
 class _Turn(NamedTuple):
@@ -44,6 +52,7 @@ class _Turn(NamedTuple):
     incumbent: Tensor
     known: Data | None
     optimum: Optimum | None
+    expected: Tensor  # the incumbent once the optimum has given its mean
 
 
 @public
@@ -140,6 +149,8 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         least = exploitation.least_gain(self._count(), self.every, self.remaining, q=X.shape[-2])
         if least is None or not self.best_f.isfinite().any():
             return finite_in(self._score(X), X.dtype)
+        if X.shape[-2] > 1 or not self._formula().is_plain:
+            least = min(least, _SLIGHT_GAIN)
         return finite_in(self._ranks(X, least), X.dtype)
 
     def _score(self, X: Tensor) -> Tensor:
@@ -149,26 +160,34 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
     def _ranks(self, X: Tensor, least: float) -> Tensor:
         """Rank batches by the gain that their first point promises, and by what the rest teach."""
         sources = [self.best_f, self.X_pending, self.X_baseline, *self.model.parameters()]
-        incumbent, known, optimum = self._memo.get(sources, partial(self._turn, least), key=least)
+        turn = self._memo.get(sources, partial(self._turn, least), key=least)
+        incumbent, known, optimum, expected = turn
         x, q = X[..., :1, :], X.shape[-2]
-        if optimum is None:  # then few points promise anything, which is quicker told with no graph
-            with torch.no_grad():
-                most = self._promise(incumbent, x.squeeze(-2), least / 10).max()
-            if most <= math.log(least):
-                return self._score(X)
-        prospects = self._prospects(self._with_pending(X) if q > 1 else x)
-        gain = self._averaged(prospects.log_promise(incumbent, least / 10))
+        outcomes: Outcomes | NormalOutcomes
+        if optimum is None:
+            outcomes = others = self._outcomes(self._with_pending(X))
+            otherwise = self._averaged(outcomes.log_score(self._incumbent(), self.penalty))
+        else:
+            # The others reckon with the optimum itself, and so cannot push the first point off it.
+            batch = self._with_pending(torch.cat([x, optimum.nearest(x), X[..., 1:, :]], -2))
+            outcomes = self._prospects(batch if q > 1 else x)
+            others = outcomes.after_first()
+        gain = self._averaged(outcomes.log_promise(incumbent, least / 10))
         promising = gain > math.log(least)
         if known is not None:
             promising = promising & ~is_near(known.scale(x), known.X).squeeze(-1)
-        rest = torch.zeros_like(gain)
+        if optimum is None and not promising.any():
+            return otherwise
+        rest = torch.full_like(gain, _LEVEL if X.dtype == torch.float64 else 0.0)
         if q > 1:
             gain = _WEIGHT * torch.logaddexp(gain, torch.full_like(gain, math.log(_SMALL_GAIN)))
-            rest = self._averaged(prospects.log_shares(incumbent, self.penalty)[..., 1:q].mean(-1))
-        if optimum is None:
-            return torch.where(promising, _PRECEDENCE + gain + rest, self._score(X))
-        lead = rest + optimum.lead(x, self._averaged(prospects.log_spread()))
-        return torch.where(promising, _PRECEDENCE + gain + (lead if q > 1 else rest), lead)
+            shares = others.log_shares(expected, self.penalty)[..., 1:q]
+            rest = rest + self._averaged(shares.mean(-1))
+        if optimum is not None:
+            otherwise = rest + optimum.lead(x, self._averaged(outcomes.log_spread()))
+            if q > 1:  # a step up, where the gain begins, would stall the others' line search
+                return otherwise + gain
+        return torch.where(promising, _PRECEDENCE + gain + rest, otherwise)
 
     def _turn(self, least: float) -> _Turn:
         incumbent = self._incumbent()
@@ -177,19 +196,25 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         trained = None if reading.has_tasks(self.model) else reading.shown_inputs(self.model)
         points = [X for X in (self.X_baseline, trained, self.X_pending) if X is not None]
         if not points:
-            return _Turn(incumbent, None, None)
+            return _Turn(incumbent, None, None, incumbent)
         X = reduce(reading.beside, points)
         known = Data.scaled(Observations(X, X[..., 0]))
         if incumbent.dim() > is_ensemble(self.model) or X.dim() > 2:  # several data sets
-            return _Turn(incumbent, known, None)
-        promise = partial(self._promise, incumbent)
-        if (x := climb(promise, X, known, least, constrained=bool(self.constraints))) is None:
-            return _Turn(incumbent, known, None)
-        log_spread = self._averaged(self._prospects(x).log_spread())
-        return _Turn(incumbent, known, Optimum.at(x, X, known, log_spread))
+            return _Turn(incumbent, known, None, incumbent)
 
-    def _promise(self, incumbent: Tensor, x: Tensor, softness: float) -> Tensor:
-        return self._averaged(self._prospects(x.unsqueeze(-2)).log_promise(incumbent, softness))
+        def promise(x: Tensor) -> Tensor:
+            prospects = self._prospects(x.unsqueeze(-2))
+            return self._averaged(prospects.log_promise(incumbent, least / 10))
+
+        def margins(x: Tensor) -> Tensor:
+            found = self._prospects(x.unsqueeze(-2).to(X)).margins(incumbent, _KEPT_DEVIATIONS)
+            return found.mean(-2) if is_ensemble(self.model) else found
+
+        if (x := climb(promise, margins, X, known, least)) is None:
+            return _Turn(incumbent, known, None, incumbent)
+        log_spread = self._averaged(self._prospects(x).log_spread())
+        expected = incumbent.maximum(self._one_by_one(x).best_feasible())
+        return _Turn(incumbent, known, Optimum.at(x, X, known, log_spread), expected)
 
     def _register_levels(self, best_f: Level | None, penalty: Level | None) -> None:
         """Keep the best value, the penalty and the scale of the objective and the constraints."""

@@ -5,24 +5,28 @@ small to be met by chance. So it is found first, and the score then slopes towar
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kgdet.gp.correlation import is_near
 from kgdet.gp.data import Data
-from kgdet.support.ascent import Effort, ascend, best_rows
+from kgdet.policy.search import Scoring
+from kgdet.policy.sequential import TrustRegion, differenced
+from kgdet.support.arrays import Array
+from kgdet.support.ascent import Effort, best_rows
+from kgdet.support.hardware import precise, to_numpy, to_tensor
 
-_STARTS, _CALLS = 3, 25
+# How far the optimum may lie from the best point, in shares of the points' range.
+_REACH = 0.5
+# Where limits meet, SQP converges as Newton's method does. Elsewhere it must learn the curvature.
+_CORNER, _SMOOTH = Effort(12, 1e-8), Effort(30, 1e-10)
 # The cone's slope, and the radius of its rounded tip, for distances in shares of the points' range.
-_SLOPE, _TIP = 30.0, 0.01
+_SLOPE, _TIP = 100.0, 0.01
 # A spread this many times below that at the optimum marks a point as all but known.
 _KNOWN = 10.0
-
-# Maps `s × d` points and a softness to the logarithms of the gains that they promise.
-Promise = Callable[[Tensor, float], Tensor]
 
 
 class Optimum(NamedTuple):
@@ -39,36 +43,45 @@ class Optimum(NamedTuple):
         lower, upper = x.masked_fill(x <= low, -math.inf), x.masked_fill(x >= high, math.inf)
         return cls(lower, upper, known.x_scale.to(x), log_spread)
 
+    def nearest(self, x: Tensor) -> Tensor:
+        return x.clamp(self.lower, self.upper)
+
     def lead(self, x: Tensor, log_spread: Tensor) -> Tensor:
         """Score `… × 1 × d` points by a cone with its tip here, less a penalty near known points.
 
         The penalty is for a search that may not come here, and would end where it did last time.
         """
-        offset = (x - x.clamp(self.lower, self.upper)) / self.span
+        offset = (x - self.nearest(x)) / self.span
         known = (self.log_spread - math.log(_KNOWN) - log_spread).relu().square()
         return -_SLOPE * (offset.square().sum((-2, -1)) + _TIP**2).sqrt() - known
 
 
 def climb(
-    promise: Promise, X: Tensor, known: Data, least: float, *, constrained: bool
+    promise: Scoring, margins: Scoring, X: Tensor, known: Data, least: float
 ) -> Tensor | None:
-    """Return a new `1 × d` point that promises more than `least`, in the box that X spans."""
-    # Without constraints any softness has the same optimum, and a large one is easy to climb.
-    softness, tolerance = (least / 10, 1e-2) if constrained else (1.0, least / 10)
+    """Return a new `1 × d` point that promises more than `least`, in the box that X spans.
 
-    def with_gradient(x: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            value = promise(leaf := x.clone().requires_grad_(), softness)
-            if not value.requires_grad:
-                return value, torch.zeros_like(x)
-            return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
-
+    `promise` maps `s × d` points to the logarithms of their gains. `margins` maps them to
+    `s × (1 + k)` values: the gain at the mean, and how far within each limit the point is.
+    """
     X = X.unique(dim=0)
-    starts = best_rows(X, promise(X, softness), _STARTS)
+    low, high = precise(X).aminmax(dim=0)
+    (start,) = to_numpy(known.scale(best_rows(X, promise(X)))) + 0.5
     # A variable that has only taken a few values may be a category, and keeps the best point's.
-    held = X.sort(0).values.diff(dim=0).count_nonzero(0) < len(X) // 3
-    low, high = (starts[0].where(held, end) for end in X.aminmax(dim=0))
-    effort, step = Effort(_CALLS, tolerance), 0.02 * known.x_scale[0].to(X)
-    ends = ascend(with_gradient, starts, low, high, effort, first_step=step)[0]
-    gains = promise(ends, least / 10).masked_fill(is_near(known.scale(ends), known.X), -math.inf)
-    return best_rows(ends, gains) if gains.max() > math.log(least) else None
+    levels = X.sort(0).values.diff(dim=0).count_nonzero(0)
+    movable = to_numpy(levels) >= max(len(X) // 3, 1)
+
+    def points(rows: Array) -> Tensor:
+        return torch.lerp(low, high, to_tensor(rows, low))
+
+    f = differenced(lambda rows: to_numpy(margins(points(rows))), movable)
+    units = np.linalg.norm(np.nan_to_num(f(start)[1]), axis=1).clip(1e-12)
+
+    def in_units(row: Array) -> tuple[Array, Array]:
+        values, gradients = f(row)
+        return values / units, gradients / units[:, None]
+
+    region = TrustRegion(start, movable, np.full(len(start), _REACH))
+    x = points(region.maximize(in_units, _CORNER if len(units) > 1 else _SMOOTH)[None]).to(X)
+    is_new = not is_near(known.scale(x), known.X).any()
+    return x if is_new and promise(x) > math.log(least) else None

@@ -36,6 +36,7 @@ class Settings:
         replicates: Whether each data set of a batch draws random starts of its own. Otherwise it
             has those that it would have alone.
         continue_chains: Whether a search's slice sampler goes on from the last step's samples.
+        decimals: What the scaled values are rounded to, so that their units leave no trace.
         check_noise: Whether a fit of exact data also tells if they look noisy.
     """
 
@@ -59,6 +60,7 @@ class Settings:
     distinct: bool = False
     replicates: bool = False
     continue_chains: bool = False
+    decimals: int | None = None
     check_noise: bool = False
 
     def __post_init__(self) -> None:
@@ -134,6 +136,8 @@ class Settings:
             best=best,
             sign=self.sign(observations.y),
         )
+        if self.decimals is not None:
+            data = replace(data, y=data.y.round(decimals=self.decimals))
         data = replace(data, is_array=True) if self.array else data
         return data if self.distinct or self.nugget != 0 else data.merged()
 

@@ -30,17 +30,11 @@ LIMIT_SQP = 15, 1e-9  # iterations and tolerance; a climb follows, so it need on
 MOST_SINGLE_OUTPUTS = 8  # more numbers than this share one model, since each would cost a fit
 OUTPUT_MEMBERS = 10  # of an ensemble; each has a mean for every element, and a pair of draws
 MOST_DRAWS, MARGIN_DRAWS = 256, 8  # for a prediction's deviation, and for that of a margin
-GAIN_SOFTNESS, EXCESS_SOFTNESS = (
-    1e-3,
-    1e-3,
-)  # of the typical gap: sharp, yet ranking hopeless points
+GAIN_SOFTNESS = EXCESS_SOFTNESS = 1e-3  # of the typical gap: sharp, yet ranking hopeless points
 FAR_EXCESS, LEAST_CHANCE = 1e12, 1e-100  # they keep squares finite, and logarithms too
-KEPT_DEVIATIONS = (
-    0.75  # by which the optimum keeps within a limit; the mean alone ends just outside
-)
+KEPT_DEVIATIONS = 0.75  # by which the optimum keeps within a limit; a mean alone ends just outside
 CHECKED_DEVIATIONS = 0.25  # fewer, so that a solver's near miss still counts
 INSET = 1e-9  # of the cube: so far inside, a limit that is known exactly survives rounding
-DIFFERENCE = 1e-5  # of the cube; a shorter step would see the rounding of a nearly singular model
 CORNER_SQP = 15, 1e-8  # where limits or pieces meet, SQP converges as Newton's method does
 SMOOTH_SQP = 50, 1e-14  # elsewhere it must learn the curvature, and a calibration needs the digits
 GAUSS_NEWTON_CALLS = 20  # it converges within ten, or else is far from the data
@@ -51,7 +45,10 @@ RIVAL_STARTS, RIVAL_POOL = 2, 20  # descents on the mean in one step, from among
 DISCRETE_STARTS, HOPPED_ROUNDS = 4, 4  # each neighbouring choice needs an SQP of its own
 
 # Several objectives
-REFERENCE_OFFSET = 0.3  # of the front's span: how far past its worst values volume counts
+# How far past the front's worst values volume counts, in its spans. With less, a search is slow to
+# find the ends and the other parts of a front. With more, it looks for nothing else.
+REFERENCE_OFFSETS = 0.3, 2.0
+FRONT_DECIMALS = 7  # of a scaled value; the fit of a plane would turn on its last digits
 LEAST_SPAN = 1e-6  # of the typical gap: a narrower front is one point, and has no span
 
 # The log scale

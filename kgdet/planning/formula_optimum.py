@@ -9,7 +9,7 @@ from torch import Tensor
 from kgdet.planning import constants as c
 from kgdet.planning.beliefs import Beliefs
 from kgdet.planning.search import SpaceSearch
-from kgdet.planning.sequential import Linearised
+from kgdet.policy.sequential import Linearised, differenced
 from kgdet.space.criteria import Criterion
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
@@ -127,21 +127,7 @@ class FormulaOptimum:
         return -region.rules.excess(self._space.values(cube))[:, chosen]
 
     def _differenced(self, f: Callable[[Array], Array | None]) -> Linearised:
-        """Add central differences along the real columns. A formula has no gradient of its own."""
-        real = self._space.real
-        steps = c.DIFFERENCE * np.eye(len(real))[real]
-
-        def linearised(row: Array) -> tuple[Array, Array]:
-            ahead, behind = (row + steps).clip(0, 1), (row - steps).clip(0, 1)
-            values = f(np.vstack([row, ahead, behind]))
-            assert values is not None
-            gradients = np.zeros((values.shape[1], len(row)))
-            with np.errstate(all="ignore"):
-                change = values[1 : 1 + len(steps)] - values[1 + len(steps) :]
-                gradients[:, real] = change.T / (ahead - behind).sum(axis=1)
-            return values[0], gradients
-
-        return linearised
+        return differenced(f, self._space.real)
 
 
 def _binned(pieces: Array) -> Array:

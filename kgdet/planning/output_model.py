@@ -45,7 +45,11 @@ class OutputModel:
         blocks = [stack.reshape(len(stack), -1).T for stack in outputs.values()]
         units = np.concatenate([np.full(len(b), np.ptp(b, axis=1).max() or 1.0) for b in blocks])
         process = fit((np.vstack(blocks) / units[:, None])[:, None])
-        process = process.in_units(gain=to_tensor(units[:, None, None], process.scale))
+        # Jitter moves the mean off the data. Exact at the first point, which is the best, a step
+        # from there needs only a good slope to gain digits.
+        solver, gain = process.solver, to_tensor(units[:, None, None], process.scale)
+        miss = solver.y[..., :1] - solver.mean(solver.X[..., :1, :]).mean(1, keepdim=True)
+        process = process.in_units(gain * process.scale * miss, gain)
         shapes = {name: stack.shape[1:] for name, stack in outputs.items()}
         normals = rng.standard_normal((c.MOST_DRAWS, blocks[0].shape[1]))
         return cls(process, process, shapes, normals)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,11 +39,8 @@ class ResponseSurrogate(Surrogate):
     def search(self, rng: np.random.Generator) -> SpaceSearch:
         data, several = self.data, len(self.responses.objectives) > 1
         leaders = np.count_nonzero(self.responses.eligible & (data.cost == 0)) if several else 1
-        lengths = torch.cat([*map(step_lengths, self._processes)]).log2().mean(0, keepdim=True)
-        # Steps of a few fixed sizes keep the last digits of a fit from moving the points tried.
-        return SpaceSearch(
-            self.space, data.points, (2 * lengths).round().div(2).exp2(), rng, int(leaders)
-        )
+        lengths = torch.cat([*map(step_lengths, self._processes)]).log().mean(0, keepdim=True)
+        return SpaceSearch(self.space, data.points, lengths.exp(), rng, int(leaders))
 
     def beliefs(
         self, pending: Array | None = None, *, pessimistic: bool = False, failures: bool = True
@@ -79,7 +77,10 @@ class ResponseSurrogate(Surrogate):
         spans = np.ptp(front, axis=0) if len(front) else np.zeros(gains.shape[1])
         typical = np.array([_typical_gap(column) for column in self.responses.costs.T])
         spans = np.where(spans > c.LEAST_SPAN * typical, spans, typical)
-        reference = front.min(axis=0, initial=math.inf) - c.REFERENCE_OFFSET * spans
+        # The front may go on past its known ends, at most as far as the other results have gone.
+        ends, (least, most) = front.min(axis=0, initial=math.inf), c.REFERENCE_OFFSETS
+        beyond = ends - gains.min(axis=0) if len(front) else 0.0
+        reference = ends - np.clip(beyond, least * spans, most * spans)
         return HypervolumeScore(draws, front, reference, c.GAIN_SOFTNESS * spans, self._like)
 
     def gain_unit(self) -> float:
@@ -99,6 +100,11 @@ class ResponseSurrogate(Surrogate):
         return next(iter(self._processes), None) or self._fit(
             "y", points, -self.data.cost, settings
         )
+
+    def _fit(self, name: str, points: Array, y: Array, settings: Settings) -> GaussianProcess:
+        if len(self.responses.objectives) > 1:
+            settings = replace(settings, decimals=c.FRONT_DECIMALS)
+        return super()._fit(name, points, y, settings)
 
     def _excess_softness(self) -> Array:
         responses = self.responses

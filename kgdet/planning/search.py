@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from kgdet.planning import constants as c
-from kgdet.planning.sequential import TrustRegion
 from kgdet.policy.score import Score
 from kgdet.policy.search import UNIFORM_CANDIDATES, UNIFORM_STARTS, Scoring, Search, rough
+from kgdet.policy.sequential import TrustRegion
 from kgdet.policy.swarm import fly
 from kgdet.space.region import Region
 from kgdet.space.space import Space

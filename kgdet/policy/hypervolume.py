@@ -26,6 +26,8 @@ _BLOCK = 2**19
 class HypervolumeScore:
     """Maps `m × d` points to the logarithms of their expected gains, times their feasibility.
 
+    Volume is in units of the softness, so that the objectives' own units leave no trace.
+
     Args:
         draws: Of the objectives.
         front: The feasible values so far, a row for each. With none, the score is feasibility.
@@ -66,7 +68,7 @@ class HypervolumeScore:
         lower, upper = (
             beyond.take_along_dim(ends[None], -1) for ends in (self._lower, self._upper)
         )
-        return (lower - upper).clamp_min(0).prod(-2).sum(-1)
+        return ((lower - upper).clamp_min(0) / self._softness).prod(-2).sum(-1)
 
 
 def undominated_boxes(front: Array, reference: Array) -> tuple[Array, np.ndarray, np.ndarray]:

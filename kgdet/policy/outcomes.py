@@ -56,6 +56,20 @@ class Outcomes:
             central_excesses=self.central_excesses.squeeze(-2).movedim(0, -2),
         )
 
+    def after_first(self) -> Self:
+        return replace(
+            self,
+            values=self.values[..., 1:],
+            centre=self.centre[..., 1:],
+            excesses=self.excesses[..., 1:, :],
+            central_excesses=self.central_excesses[..., 1:, :],
+        )
+
+    def margins(self, incumbent: Tensor, deviations: float) -> Tensor:
+        """Return the first point's gain at the mean, and then how far within each limit it is."""
+        room = -self._tamed(self.central_excesses) - deviations * self._excess_spreads
+        return torch.cat([self._gaps(self.centre, incumbent)[..., :1], room[..., 0, :]], -1)
+
     def best_feasible(self) -> Tensor:
         """Return the best value at the mean among the points feasible there, or −inf."""
         feasible = (self.central_excesses <= 0).all(-1) & self.centre.isfinite()
@@ -94,7 +108,7 @@ class Outcomes:
         spread, novelty = _spread_and_novelty(gaps.asinh())
         feasible = None
         if self._constrained:
-            feasible, novelty = self._feasible.unsqueeze(-1), self._signals[1]
+            feasible, novelty = self._feasible.unsqueeze(-1), self._joint_novelty
         softness, loss = _SOFTNESS * spread.unsqueeze(-1), (penalty / self.unit)[..., None, None]
         alone = log_knowledge_gradient(gaps, softness, feasible, loss, rounding=_ROUGH)
         return alone + novelty.log()
@@ -110,7 +124,9 @@ class Outcomes:
 
     def log_spread(self) -> Tensor:
         """Return ln of how much the first point's draws vary, in typical gaps and sizes."""
-        return self._signals[0][..., 0].log()
+        own = self._gaps(self.values[..., :1], self.centre.detach()[..., 0]).asinh()
+        variances = torch.cat([own.var(0, correction=0), self._excess_spreads[..., 0, :] ** 2], -1)
+        return (variances.sum(-1) + _LEAST_SPREAD**2).log() / 2
 
     def _log_feasibility(self) -> Tensor:
         if not self._constrained:
@@ -129,14 +145,14 @@ class Outcomes:
         """How far each draw meets the constraints. More draws can carry a sharper step."""
         margins = -self._tamed_excesses / self._excess_spreads
         met = (margins * math.sqrt(len(margins))).sigmoid().prod(-1)
-        faint = soft_step(margins.mean(0), 1.0).prod(-1) * self._signals[1]
+        faint = soft_step(margins.mean(0), 1.0).prod(-1) * self._joint_novelty
         return torch.lerp(met, faint.clamp_min(1e-200), _SOFTNESS**2)
 
     @cached_property
-    def _signals(self) -> tuple[Tensor, Tensor]:
-        """The spread and the novelty of the objective and the constraints together."""
+    def _joint_novelty(self) -> Tensor:
+        """The novelty of the objective and the constraints together."""
         own = self._gaps(self.values, self.centre.detach()[..., 0]).asinh().unsqueeze(-1)
-        return _spread_and_novelty(torch.cat([own, self._tamed_excesses], -1))
+        return _spread_and_novelty(torch.cat([own, self._tamed_excesses], -1))[1]
 
     @cached_property
     def _tamed_excesses(self) -> Tensor:
@@ -144,7 +160,13 @@ class Outcomes:
 
     @cached_property
     def _excess_spreads(self) -> Tensor:
-        return self._tamed_excesses.var(0, correction=0).add(_LEAST_SPREAD**2).sqrt()
+        return (
+            (self._tamed_excesses - self._tamed_excesses.mean(0))
+            .square()
+            .mean(0)
+            .add(_LEAST_SPREAD**2)
+            .sqrt()
+        )
 
     @cached_property
     def _finite_centre(self) -> Tensor:
@@ -168,6 +190,12 @@ class NormalOutcomes:
     mean: Tensor
     covariance: Tensor
     unit: Tensor
+
+    def after_first(self) -> Self:
+        return replace(self, mean=self.mean[..., 1:], covariance=self.covariance[..., 1:, 1:])
+
+    def margins(self, incumbent: Tensor, deviations: float) -> Tensor:
+        return ((self.mean[..., 0] - incumbent) / self.unit).unsqueeze(-1)
 
     def log_shares(self, incumbent: Tensor, penalty: Tensor) -> Tensor:
         gap = (self.mean - incumbent.unsqueeze(-1)) / self.unit.unsqueeze(-1)

@@ -98,12 +98,9 @@ class Search:
 
         `snap` moves `m × d` points to allowed ones.
         """
-        step = effort.tolerance / 10
 
         def graded(points: Tensor) -> Tensor:
-            """On a flat peak, rounding in the model would otherwise pick the point."""
-            values = score(points).nan_to_num(-torch.inf)
-            return (values / step).floor() * step if step else values
+            return score(points).nan_to_num(-torch.inf)
 
         x, value, radius = starts, graded(starts), self._first_step(starts)
         lengths = (self.lengths if movable is None else self.lengths * movable).unsqueeze(-2)

@@ -86,7 +86,7 @@ def test_the_gradient_is_that_of_differences(every, constraints):
     options = {"objective": FIRST, "constraints": constraints, "every": every}
     score = qAlternatingKGCP(Kriging(X, Y).fit(), sampler=sampler(64), **options)
     batches = points(3, 2, seed=5).requires_grad_()
-    assert torch.autograd.gradcheck(score, batches, eps=1e-6, atol=1e-3, rtol=1e-2)
+    assert torch.autograd.gradcheck(score, batches, eps=1e-5, atol=1e-3, rtol=1e-2)
 
 
 def test_where_no_draw_gains_the_gradient_leads_towards_a_gain():

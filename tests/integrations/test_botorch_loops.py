@@ -159,7 +159,7 @@ def test_hypervolume_on_our_models(listed):
         score = logei.qLogNoisyExpectedHypervolumeImprovement(model, reference, X, sampler())
         return optimize_acqf(score, cube(2), 1, **EFFORT)[0]
 
-    X, Y = loop(f, start(6, 2), 5, propose)
+    Y = loop(f, start(6, 2), 5, propose)[1]
     before, after = (Hypervolume(reference).compute(y[is_non_dominated(y)]) for y in (Y[:6], Y))
     assert after - before > 0.6 * (10 / 3 - before)  # 10 / 3 is that of the whole front
 
@@ -181,8 +181,9 @@ def test_a_normal_sampler_draws_from_a_list_of_warped_models(kind):
 
 
 def test_a_stock_closed_form_is_told_of_the_latent_model():
-    X, Y = steep()
-    model, new = fitted(X, Y), 15 * start(200, 2)[15:, None] - 5
+    X = start(15, 2)
+    Y = -(25 * (X - 0.4).square().sum(-1, keepdim=True) + 3 * (20 * X[:, :1]).sin()).exp()
+    model, new = fitted(X, Y), start(200, 2)[15:, None]
     with pytest.warns(UserWarning, match=r"\.latent"):
         LogExpectedImprovement(model, Y.max())(new)
     assert LogExpectedImprovement(model.latent, Y.max())(new).isfinite().all()

@@ -19,6 +19,9 @@ from kgdet.support.proximity import MERGE_RADIUS
 # Maps a row of the unit cube to some values, and to their gradients as rows.
 Linearised = Callable[[Array], tuple[Array, Array]]
 
+# Of the cube. A shorter step would see the rounding of a nearly singular model.
+_DIFFERENCE = 1e-5
+
 
 @dataclass(frozen=True)
 class TrustRegion:
@@ -103,6 +106,23 @@ class TrustRegion:
             return values, gradients[:, self.movable] * self.lengths[self.movable]
 
         return at
+
+
+def differenced(f: Callable[[Array], Array | None], movable: np.ndarray) -> Linearised:
+    """Add central differences to a function from `m × d` rows to `m × p` values."""
+    steps = _DIFFERENCE * np.eye(len(movable))[movable]
+
+    def linearised(row: Array) -> tuple[Array, Array]:
+        ahead, behind = (row + steps).clip(0, 1), (row - steps).clip(0, 1)
+        values = f(np.vstack([row, ahead, behind]))
+        assert values is not None
+        gradients = np.zeros((values.shape[1], len(row)))
+        with np.errstate(all="ignore"):
+            change = values[1 : 1 + len(steps)] - values[1 + len(steps) :]
+            gradients[:, movable] = change.T / (ahead - behind).sum(axis=1)
+        return values[0], gradients
+
+    return linearised
 
 
 def _with_floor(

@@ -24,6 +24,7 @@ from kgdet.integrations.optuna_space import (
 )
 from kgdet.loop.optimizer import Optimizer
 from kgdet.planning.strategy import Strategy
+from kgdet.space.criteria import MAX_OBJECTIVES
 from kgdet.space.space import Point, Space
 from kgdet.support.arguments import quoted, seed_or_fresh
 from kgdet.support.extras import needs_extra
@@ -45,7 +46,7 @@ _ATTEMPTS = 4
 
 
 class KGCPSampler(BaseSampler):
-    """Chooses the parameters of a single-objective study as `Optimizer` would.
+    """Chooses the parameters of a study with one to four objectives as `Optimizer` would.
 
     Failed and pruned trials count as failures, which the search learns to avoid. Running trials
     are pending. The search space holds every parameter seen so far, with its latest range; a
@@ -173,9 +174,8 @@ class KGCPSampler(BaseSampler):
         options: dict[str, Any] = {
             # Hyperband shows each bracket only its own trials, and each needs its own start.
             "seed": self._seed + (trials[0].number if trials else 0),
-            "maximize": study.direction == StudyDirection.MAXIMIZE,
             "budget": budget,
-            "n_constraints": len(constraints),
+            **_goal(study.directions, len(constraints), distributions),
         }
         problem, run = (distributions, constraints, options), self._run
         if run is None or run.problem != problem or not run.told <= finished.keys():
@@ -184,7 +184,7 @@ class KGCPSampler(BaseSampler):
         run.optimizer.set_pending([])  # or a trial could be taken for another's, rounded
         for key, trial in finished.items():
             if key not in run.told:
-                run.optimizer.tell(points[trial.number], _outcome(trial, constraints))
+                run.optimizer.tell(points[trial.number], _outcome(trial, constraints, options))
                 run.told.add(key)
         run.optimizer.set_pending(running)
         return run.optimizer
@@ -220,11 +220,23 @@ class _Run:  # the first release's pickles name this class
 
 
 def _check_objectives(study: Study) -> None:
-    if len(study.directions) > 1:
+    if len(study.directions) > MAX_OBJECTIVES:
         raise ValueError(
-            f"KGCPSampler serves one objective, but the study has {len(study.directions)}. "
-            "Combine them into one, or use a multi-objective sampler such as NSGAIISampler."
+            f"KGCPSampler serves up to {MAX_OBJECTIVES} objectives, but the study has "
+            f"{len(study.directions)}. Turn some into constraints, or join them in one."
         )
+
+
+def _goal(directions: list[StudyDirection], limits: int, names: Distributions) -> dict[str, Any]:
+    """Return the arguments of `Optimizer` that say what is wanted of a trial's numbers."""
+    up = [direction == StudyDirection.MAXIMIZE for direction in directions]
+    if len(up) == 1:
+        return {"maximize": up[0], "n_constraints": limits}
+    y = "y" * (1 + max(map(len, names)))  # no parameter has these names
+    return {
+        "objective": [f"{'-' * maximize}{y}{i}" for i, maximize in enumerate(up)],
+        "constraints": [f"{y}{len(up) + i} <= 0" for i in range(limits)],
+    }
 
 
 def _others(study: Study, trial: FrozenTrial) -> list[FrozenTrial]:
@@ -264,8 +276,12 @@ def _constraints(trial: FrozenTrial) -> dict[str, float]:
     return {str(i): g for i, g in enumerate(stored)}
 
 
-def _outcome(trial: FrozenTrial, constraints: list[str]) -> tuple[float, ...] | None:
-    if trial.state != TrialState.COMPLETE or trial.value is None:
+def _outcome(trial: FrozenTrial, constraints: list[str], goal: dict[str, Any]) -> Any:
+    if trial.state != TrialState.COMPLETE or trial.values is None:
         return None
     # Optuna takes a constraint that a trial did not set as met.
-    return (trial.value, *(_constraints(trial).get(name, 0.0) for name in constraints))
+    numbers = (*trial.values, *(_constraints(trial).get(name, 0.0) for name in constraints))
+    if "objective" not in goal:
+        return numbers
+    y = goal["objective"][0].strip("-0")
+    return {f"{y}{i}": number for i, number in enumerate(numbers)}

@@ -10,8 +10,10 @@ with needs_extra("plot"):
     import matplotlib  # noqa: F401
 
 from kgdet.plots.experiments import experiment
+from kgdet.plots.fronts import front
 from kgdet.plots.models import model
 from kgdet.plots.page import report
+from kgdet.plots.responses import response
 from kgdet.plots.runs import progress
 from kgdet.plots.sensitivity import importance
 from kgdet.plots.slicing import slices
@@ -20,11 +22,13 @@ from kgdet.plots.validation import leave_one_out
 
 __all__ = [
     "experiment",
+    "front",
     "importance",
     "leave_one_out",
     "model",
     "progress",
     "report",
+    "response",
     "slices",
     "truss",
 ]

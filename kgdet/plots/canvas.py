@@ -5,7 +5,7 @@ from io import BytesIO
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -25,6 +25,11 @@ class Canvas(Figure):
     def _repr_png_(self) -> bytes:
         self.savefig(picture := BytesIO(), format="png")
         return picture.getvalue()
+
+
+def stacked(figure: FigureBase, count: int) -> list[FigureBase]:
+    """Split a figure into so many parts, one above the other."""
+    return [figure] if count == 1 else [*figure.subfigures(count, squeeze=False).flat]
 
 
 def legend_above(axes: Axes, **options: Any) -> None:

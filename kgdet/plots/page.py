@@ -4,19 +4,20 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
 from kgdet.loop.result import Result
 from kgdet.plots.canvas import RED, Canvas, Style, wrapped
+from kgdet.plots.fronts import draw_front, pairs_grid
+from kgdet.plots.responses import draw_response, used_arrays
 from kgdet.plots.runs import check_result, draw_progress
-from kgdet.plots.sensitivity import draw_importance
+from kgdet.plots.sensitivity import by_importance, draw_importance
 from kgdet.plots.slicing import draw_slices, grid_for
 from kgdet.plots.validation import Predictions, draw_predictions, verdict
 from kgdet.support.progress import progress_bar
 
 _WIDTH, _HEADING = 12, 1.3  # inches
-_MOST_VARIABLES = 20  # that one page has room for
+_MOST_VARIABLES, _MOST_ARRAYS = 20, 3  # that one page has room for
 _STAGES = ("fitting the model", "importance", "leave-one-out", "slices")
 _FEW_RESULTS = 500  # take seconds, and need no progress bar
 
@@ -25,7 +26,8 @@ def report(result: Result, *, progress: bool | None = None) -> Figure:
     """Show a run on one page: its progress, importance, slices, and the model's accuracy.
 
     The heading says in red when the model is too poor to trust. A run with no success gets its
-    progress alone. Of more than 20 variables, the page shows the 20 that matter most.
+    progress alone. Of more than 20 variables, the page shows the 20 that matter most. It also
+    shows the front of several objectives, and the first three arrays that the formulas use.
 
     Args:
         result: What `minimize`, `maximize`, `Optimizer.result` or `load` returned.
@@ -72,21 +74,30 @@ def _stages(progress: bool | None) -> Iterator[Callable[[], None]]:
 def _with_model(result: Result, advance: Callable[[], None]) -> Figure:
     advance()
     space, indices = result.history.space, result.importance()
-    kept = sorted(indices, key=lambda name: -indices[name])[:_MOST_VARIABLES]
+    kept = by_importance(indices)[:_MOST_VARIABLES]
     advance()
-    predictions = Predictions.of_result(result)
+    predictions, arrays = Predictions.of_result(result), used_arrays(result)[:_MOST_ARRAYS]
     advance()
-    heights = [_HEADING, max(3.4, 0.8 + 0.33 * len(kept)), 1 + 2.3 * grid_for(len(kept))[0], 3.4]
-    figure, (top, overview, middle, bottom) = _page(heights)
-    _draw_heading(top, result, *verdict(predictions, result))
+    m = len(predictions)
+    heights = {"top": _HEADING, "overview": max(3.4, 0.8 + 0.33 * len(kept) * (1 + m) / 2)}
+    heights |= {"front": 0.6 + 3.3 * pairs_grid(result)[0]} if m > 1 else {}
+    heights |= {"arrays": 3.4} if arrays else {}
+    heights |= {"slices": m * (1 + 2.3 * grid_for(len(kept))[0]), "accuracy": m * 3.4}
+    figure, parts = _page([*heights.values()])
+    part = dict(zip(heights, parts, strict=True))
+    _draw_heading(part["top"], result, *verdict(predictions, result))
 
-    left, right = overview.subplots(1, 2, width_ratios=[3, 2])
-    draw_progress(left, result, "value")
-    draw_importance(right, {name: indices[name] for name in kept}, space.constrained)
+    if m > 1:
+        draw_front(part["front"], result)
+    for place, name in enumerate(arrays, 1):
+        draw_response(part["arrays"].add_subplot(1, len(arrays), place), result, name)
+    left, right = part["overview"].subplots(1, 2, width_ratios=[3, 2])
+    draw_progress(left, result)
+    draw_importance(right, {name: indices[name] for name in kept}, result)
     some = f": the first {len(kept)} of {len(indices)}" if len(kept) < len(indices) else ""
     right.set_title(f"Importance{some}", fontsize="medium")
-    draw_slices(middle, result, [name for name in space.names if name in kept])
-    draw_predictions(bottom, predictions)
+    draw_slices(part["slices"], result, [name for name in space.names if name in kept])
+    draw_predictions(part["accuracy"], predictions)
     advance()
     return figure
 
@@ -100,14 +111,17 @@ def _without_model(result: Result) -> Figure:
     figure, (top, rest) = _page([_HEADING, 4])
     last = f" The last failure: {result.errors[-1]}" if result.errors else ""
     _draw_heading(top, result, f"There is no model to show.{last}", trusted=False)
-    draw_progress(rest.subplots(), result, "value")
+    draw_progress(rest.subplots(), result)
     return figure
 
 
 def _draw_heading(figure: SubFigure, result: Result, finding: str, trusted: bool) -> None:
-    best = f"{'Largest' if result.maximize else 'Smallest'} value {result.fun:.8g}"
+    if result.y.ndim > 1:
+        best = f"A front of {len(result.pareto)} point{'s' * (len(result.pareto) != 1)}"
+    else:
+        best = f"{'Largest' if result.maximize else 'Smallest'} value {result.fun:.8g}"
     counts = {"Points": len(result.y), "Given": len(result.y) - result.nfev}
-    counts["Failed"] = np.isnan(result.y).sum()
+    counts["Failed"] = sum(error is not None for error in result.errors)
     tally = "".join(f"{kind}: {count}. " for kind, count in counts.items() if count)
     place: Style = {"x": 0.01, "va": "top", "parse_math": False}
     figure.text(y=0.92, s=best if result.success else "No answer", size=16, weight="bold", **place)

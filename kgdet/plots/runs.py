@@ -15,8 +15,10 @@ from kgdet.plots.canvas import (
     Style,
     count_along,
     legend_above,
+    wrapped,
 )
 from kgdet.plots.scales import clearest
+from kgdet.records.fronts import hypervolumes
 from kgdet.records.history import Record
 from kgdet.records.penalties import penalised
 from kgdet.support.arrays import Array
@@ -27,7 +29,8 @@ def progress(result: Result) -> Figure:
 
     The scale is the one that shows the improvements best, which is logarithmic if they span
     decades. Failures, penalties and values that would flatten the rest are marked along the edges.
-    Rows given with `y0` lie to the left of evaluation 1.
+    Rows given with `y0` lie to the left of evaluation 1. With several objectives it shows the
+    hypervolume that the results so far dominate, as a share of the final one.
 
     Args:
         result: What `minimize`, `maximize`, `Optimizer.result` or `load` returned.
@@ -37,7 +40,7 @@ def progress(result: Result) -> Figure:
     """
     check_result(result)
     figure = Canvas(7, 4)
-    draw_progress(figure.subplots(), result, "value")
+    draw_progress(figure.subplots(), result)
     return figure
 
 
@@ -46,12 +49,22 @@ def check_result(result: object) -> None:
         raise TypeError(f"result is a {type(result).__name__}: give the Result of a run.")
 
 
-def true_values(result: Result, records: list[Record]) -> Array:
+def objective_names(result: Result) -> list[str]:
+    """Return a label for each objective. Draw it with `parse_math=False`."""
+    criteria, count = result.history.criteria, result.history.n_objectives
+    sources = [None] * count if criteria is None else criteria.sources[0]
+    others = ["value"] if count == 1 else [f"objective {i + 1}" for i in range(count)]
+    pairs = zip(sources, others, strict=True)
+    return [wrapped(text, 30) if isinstance(text, str) else other for text, other in pairs]
+
+
+def true_values(result: Result, records: list[Record], objective: int = 0) -> Array:
     """Return the records' values, with NaN for a penalty as for a failure."""
     history = result.history
-    y, cube = history.values(records)[:, 0], history.space.encode([r.point for r in records])
+    y = history.values(records)[: len(records), objective]
+    cube = history.space.encode([record.point for record in records])
     penalty = penalised(-y if result.maximize else y, cube)
-    return np.where(penalty & (y != result.fun), np.nan, y)
+    return np.where(penalty & (y != np.atleast_1d(result.fun)[objective]), np.nan, y)
 
 
 def modelled(result: Result) -> tuple[Array, Array]:
@@ -60,10 +73,36 @@ def modelled(result: Result) -> tuple[Array, Array]:
     return np.array([record.point for record in records]), true_values(result, records)
 
 
-def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
+def draw_progress(axes: Axes, result: Result, quantity: str | None = None) -> None:
+    given = len(result.y) - result.nfev
+    number = np.arange(len(result.y)) + 1 - given
+    if given:
+        axes.axvspan(0.5 - given, 0.5, color="0.93", label="given")
+    if result.y.ndim > 1:
+        _draw_hypervolume(axes, result, number)
+    else:
+        _draw_values(axes, result, number)
+        axes.set_ylabel(quantity or objective_names(result)[0], parse_math=False)
+    count_along(axes, "evaluation")
+    if len(number):
+        legend_above(axes, ncols=4)
+
+
+def _draw_hypervolume(axes: Axes, result: Result, number: np.ndarray) -> None:
+    failed = np.isnan(result.y[:, 0])
+    allowed = np.array([result.history.admits(r.point) for r in result.records], dtype=bool)
+    eligible = ~failed & allowed & (result.constraint_values <= 0).all(axis=1)
+    shares = hypervolumes(-result.y if result.maximize else result.y, eligible)
+    axes.step(number, shares, where="post", color=BLUE, label="hypervolume")
+    axes.plot(number[result.pareto], shares[result.pareto], ".", color=BLUE, label="on the front")
+    if failed.any():
+        along_edge: Style = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        axes.plot(number[failed], 0 * shares[failed], "x", color=RED, label="failed", **along_edge)
+    axes.set_ylabel("share of the final hypervolume")
+
+
+def _draw_values(axes: Axes, result: Result, number: np.ndarray) -> None:
     y, sign = result.y, -1 if result.maximize else 1
-    given = len(y) - result.nfev
-    number = np.arange(len(y)) + 1 - given
     failed = np.isnan(y)
     penalty = np.isnan(true_values(result, result.records)) & ~failed
     feasible = ~failed & (result.constraint_values <= 0).all(axis=1)
@@ -78,8 +117,6 @@ def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
         window.apply(axes)
         beyond = shown & ~window.holds(y)
         shown &= ~beyond
-    if given:
-        axes.axvspan(0.5 - given, 0.5, color="0.93", label="given")
     hollow = {"marker": "o", "markersize": 4, "fillstyle": "none"}
     for rows, label, style in (
         (shown & eligible, "evaluated", {"marker": ".", "color": GREY}),
@@ -102,7 +139,3 @@ def draw_progress(axes: Axes, result: Result, quantity: str) -> None:
             axes.plot(number[rows], heights, marker, color=color, label=label, **along_edge)
     if eligible.any():
         axes.step(number, best, where="post", color=BLUE, label="best so far")
-    axes.set_ylabel(quantity)
-    count_along(axes, "evaluation")
-    if len(y):
-        legend_above(axes, ncols=4)

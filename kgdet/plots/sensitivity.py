@@ -1,14 +1,15 @@
 """Which variables matter."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import BLUE, Canvas, wrapped
-from kgdet.plots.runs import check_result
+from kgdet.plots.canvas import COLORS, Canvas, wrapped
+from kgdet.plots.runs import check_result, objective_names
 
 
 def importance(result: Result) -> Figure:
@@ -22,16 +23,26 @@ def importance(result: Result) -> Figure:
     """
     check_result(result)
     indices = result.importance()
-    figure = Canvas(7, 1.2 + 0.4 * len(indices))
-    draw_importance(figure.subplots(), indices, result.history.space.constrained)
+    figure = Canvas(7, 1.2 + 0.2 * len(indices) * (1 + result.history.n_objectives))
+    draw_importance(figure.subplots(), indices, result)
     return figure
 
 
-def draw_importance(axes: Axes, indices: Mapping[str, float], constrained: bool) -> None:
-    names = sorted(indices, key=lambda name: -indices[name])
-    places = range(len(names))
-    bars = axes.barh(places, [indices[name] for name in names], height=0.6, color=BLUE)
-    axes.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
+def by_importance(indices: Mapping[str, Any]) -> list[str]:
+    return sorted(indices, key=lambda name: -np.max(indices[name]))
+
+
+def draw_importance(axes: Axes, indices: Mapping[str, Any], result: Result) -> None:
+    names, objectives = by_importance(indices), objective_names(result)
+    places, height = np.arange(len(names)), 0.6 / len(objectives) ** 0.7
+    for i, shares in enumerate(np.reshape([indices[name] for name in names], (len(names), -1)).T):
+        offset = height * (i - (len(objectives) - 1) / 2)
+        label = " " + objectives[i].replace("$", r"\$")  # a leading _ would hide it
+        bars = axes.barh(places + offset, shares, height=height, color=COLORS[i], label=label)
+        axes.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
+    if len(objectives) > 1:
+        axes.legend(loc="lower right", frameon=False, fontsize="small")
+    constrained = result.history.space.constrained
     labels = [wrapped(name, 32) for name in names]
     axes.set_yticks(places, labels, parse_math=False, fontsize="small")
     where = "\nover the whole box, ignoring the input constraints" if constrained else ""

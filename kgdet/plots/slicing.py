@@ -9,8 +9,8 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, STAR, Canvas, Style, wrapped
-from kgdet.plots.runs import check_result, modelled
+from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, STAR, Canvas, Style, stacked, wrapped
+from kgdet.plots.runs import check_result, modelled, objective_names
 from kgdet.plots.scales import around_model
 from kgdet.space.space import Point
 from kgdet.space.variables import Choice, Variable
@@ -35,7 +35,7 @@ def slices(result: Result) -> Figure:
     check_result(result)
     names = result.history.space.names
     rows, columns = grid_for(len(names))
-    figure = Canvas(max(7, 0.6 + 2.7 * columns), 1 + 2.4 * rows)
+    figure = Canvas(max(7, 0.6 + 2.7 * columns), (1 + 2.4 * rows) * result.history.n_objectives)
     draw_slices(figure, result, names)
     return figure
 
@@ -47,27 +47,35 @@ def grid_for(panels: int) -> tuple[int, int]:
 
 
 def draw_slices(figure: FigureBase, result: Result, names: Sequence[str]) -> None:
-    space, best = result.history.space, result.history.best()
     if result.final_model is None:
         raise ValueError("There is no model to slice, since no evaluation has succeeded yet.")
+    best = result.history.best()
     centre = best.point if best else result.final_model.optimum()
+    for objective, part in enumerate(stacked(figure, result.history.n_objectives)):
+        _draw_objective(part, result, names, centre, objective)
+
+
+def _draw_objective(
+    figure: FigureBase, result: Result, names: Sequence[str], centre: Point, objective: int
+) -> None:
+    space, quantity = result.history.space, objective_names(result)[objective]
     rows, columns = grid_for(len(names))
     panels: list[Axes] = []
     curves = []
     for place, name in enumerate(names):
         axes = figure.add_subplot(rows, columns, place + 1, sharey=panels[0] if panels else None)
         column = space.names.index(name)
-        curves.append(_draw_slice(axes, result, centre, column))
+        curves.append(_draw_slice(axes, result, centre, column, objective))
         _draw_evaluations(axes, result, column)
         axes.set_xlabel(wrapped(name, 32), fontsize="small", parse_math=False)
-        axes.set_ylabel("" if place % columns else "value")
+        axes.set_ylabel("" if place % columns else quantity, parse_math=False)
         axes.tick_params(labelleft=not place % columns, labelsize="small")
         panels.append(axes)
     # The ticks of the evaluations go beneath the curves.
     around_model(*np.hstack(curves)).apply(panels[0], foot=0.18)
 
     title = "The model along each variable, through "
-    title += "the best point" if best else "its optimum, since no point is feasible"
+    title += "the best point" if result.success else "its optimum, since no point is feasible"
     if result.history.n_constraints:
         title += "\nIt shows the value alone: a better value may break a constraint."
     figure.suptitle(title, fontsize="medium")
@@ -78,14 +86,15 @@ def draw_slices(figure: FigureBase, result: Result, names: Sequence[str]) -> Non
     figure.legend(marks.values(), marks, loc="outside lower center", ncols=ncols, **options)
 
 
-def _draw_slice(axes: Axes, result: Result, centre: Point, column: int) -> Array:
+def _draw_slice(axes: Axes, result: Result, centre: Point, column: int, objective: int) -> Array:
     """Draw the model along one variable, and return the mean, low and high to keep in view."""
     space, held = result.history.space, centre[column]
     variable = space.variables[column]
     x = np.union1d(_levels(variable), held)
     points = [(*centre[:column], level, *centre[column + 1 :]) for level in x.tolist()]
     assert result.final_model is not None
-    mean, deviation = result.final_model.predict(space.encode(points))
+    predicted = result.final_model.predict(space.encode(points))
+    mean, deviation = (part.reshape(len(x), -1)[:, objective] for part in predicted)
     low, high = mean - 2 * deviation, mean + 2 * deviation
     band: Style = {"color": BLUE, "alpha": 0.2, "label": "± 2 deviations"}
     if _is_discrete(variable):
@@ -96,7 +105,7 @@ def _draw_slice(axes: Axes, result: Result, centre: Point, column: int) -> Array
         axes.plot(x, mean, color=BLUE, label="mean")
         axes.fill_between(x, low, high, linewidth=0, **band)
     label = "best point" if result.success else "model's optimum"
-    value = result.fun if result.success else mean[x == held].item()
+    value = np.atleast_1d(result.fun)[objective] if result.success else mean[x == held].item()
     axes.plot(held, value, color="black", markerfacecolor="white", label=label, **STAR)
     axes.set_title(f"at {_text(variable, held, 24)}", fontsize="small", parse_math=False)
     _mark_variable(axes, variable, x)
@@ -160,7 +169,8 @@ def _hatch(axes: Axes, x: Array, forbidden: np.ndarray) -> None:
 def _draw_evaluations(axes: Axes, result: Result, column: int) -> None:
     X, y = modelled(result)
     x, failed = X[:, column], np.isnan(y)
-    infeasible = ~failed & (result.history.values()[:, 1:] > 0).any(axis=1)
+    excesses = result.history.values()[:, result.history.n_objectives :]
+    infeasible = ~failed & (excesses > 0).any(axis=1)
     kinds = (
         (~failed & ~infeasible, "evaluated", "|", GREY),
         (infeasible, "infeasible", "|", ORANGE),

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure, FigureBase
 from scipy.spatial import KDTree
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, note
-from kgdet.plots.runs import true_values
+from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, note, stacked
+from kgdet.plots.runs import objective_names, true_values
 from kgdet.plots.scales import is_steep
 from kgdet.plots.views import pooled
 from kgdet.support.arrays import Array
@@ -28,13 +28,17 @@ class Predictions(NamedTuple):
     observed: Array
     mean: Array
     deviation: Array
+    quantity: str | None = None  # which of several objectives this is
 
     @classmethod
-    def of_result(cls, result: Result) -> "Predictions":
-        y = true_values(result, result.records)
-        if np.isfinite(y).sum() < 2:
-            return cls(y, *np.full((2, len(y)), np.nan))
-        return cls(y, *result.leave_one_out())
+    def of_result(cls, result: Result) -> list["Predictions"]:
+        """Return those of each objective."""
+        names = objective_names(result)
+        y = [true_values(result, result.records, i) for i in range(len(names))]
+        found = np.full((2, len(names), len(result.y)), np.nan)
+        if np.isfinite(y[0]).sum() >= 2:
+            found = np.reshape(result.leave_one_out(), (2, len(result.y), -1)).swapaxes(1, 2)
+        return [*map(cls, y, *found, names if len(names) > 1 else [None])]
 
     @property
     def known(self) -> np.ndarray:
@@ -54,16 +58,21 @@ def leave_one_out(source: object) -> Figure:
     Example:
         >>> plots.leave_one_out(result).savefig("check.png")
     """
-    predictions = Predictions.of_result(source) if isinstance(source, Result) else _of_model(source)
-    if not predictions.known.any():
+    each = Predictions.of_result(source) if isinstance(source, Result) else [_of_model(source)]
+    if not each[0].known.any():
         raise ValueError("The model has at most one point, so none predicts it: give more data.")
-    figure = Canvas(9, 4)
-    draw_predictions(figure, predictions)
+    figure = Canvas(9, 4 * len(each))
+    draw_predictions(figure, each)
     return figure
 
 
-def draw_predictions(figure: FigureBase, predictions: Predictions) -> None:
-    observed, mean, deviation = np.array(predictions)[:, predictions.known]
+def draw_predictions(figure: FigureBase, each: list[Predictions]) -> None:
+    for part, predictions in zip(stacked(figure, len(each)), each, strict=True):
+        _draw_objective(part, predictions)
+
+
+def _draw_objective(figure: FigureBase, predictions: Predictions) -> None:
+    observed, mean, deviation = np.array(predictions[:3])[:, predictions.known]
     if not len(observed):
         note(figure.subplots(), "There are too few values to predict each from the others.")
         return
@@ -84,29 +93,39 @@ def draw_predictions(figure: FigureBase, predictions: Predictions) -> None:
     # One very wide interval must not flatten the points.
     left.set_ylim(left.get_ylim())
     left.vlines(observed, mean - 2 * deviation, mean + 2 * deviation, color=BLUE, alpha=0.25)
-    left.set(xlabel="observed", ylabel="predicted ± 2 deviations")
+    left.set_xlabel(f"observed {predictions.quantity or ''}".strip(), parse_math=False)
+    left.set_ylabel("predicted ± 2 deviations")
     left.set_title("Each value, predicted from the others", fontsize="medium")
     right.set(xlabel="predicted", ylabel="error / deviation")
     count = f"{within.sum()} of {len(within)} errors within ±{_LIMIT} deviations"
     right.set_title(count, fontsize="medium")
 
 
-def verdict(predictions: Predictions, result: Result) -> tuple[str, bool]:
-    """Return a sentence on the accuracy of a run's model, and whether to trust that model."""
+def verdict(each: list[Predictions], result: Result) -> tuple[str, bool]:
+    """Return a sentence on the accuracy of a run's model, and whether to trust that model.
+
+    Of several objectives, it speaks of the one that is predicted worst.
+    """
+    findings = [(*_finding(predictions, result), predictions.quantity) for predictions in each]
+    sentence, share, quantity = min(findings, key=lambda finding: finding[1])
+    return sentence + (f" That is for {quantity}." if quantity else ""), share >= _LEAST_EXPLAINED
+
+
+def _finding(predictions: Predictions, result: Result) -> tuple[str, float]:
+    """Return the sentence, and the share of the variance that is explained."""
     space, known = result.history.space, predictions.known
-    observed, mean, _ = np.array(predictions)[:, known]
+    observed, mean, _ = np.array(predictions[:3])[:, known]
     poor = "The model is too poor to trust, and so are its importance and slices"
     needed = max(_FEWEST, 2 + sum(variable.levels > 1 for variable in space.variables))
     cube = space.encode([record.point for record in result.records])[known]
     if len(np.unique(cube, axis=0)) < needed:
-        return f"{poor}: it needs values at {needed} points or more.", False
+        return f"{poor}: it needs values at {needed} points or more.", 0.0
     if not np.ptp(observed):
-        return f"{poor}: all its values are equal, which shows no variable's effect.", False
+        return f"{poor}: all its values are equal, which shows no variable's effect.", 0.0
     share = _explained(cube, observed, mean)
     amount = f"{np.floor(100 * share):.0f}%" if share >= 0.01 else "none"
     finding = f"predicting each value from the others explains {amount} of their variance."
-    trusted = share >= _LEAST_EXPLAINED
-    return f"{'The model fits' if trusted else poor}: {finding}", trusted
+    return f"{'The model fits' if share >= _LEAST_EXPLAINED else poor}: {finding}", share
 
 
 def _explained(cube: Array, observed: Array, predicted: Array) -> float:
@@ -124,7 +143,7 @@ def _explained(cube: Array, observed: Array, predicted: Array) -> float:
 def _of_model(source: object) -> Predictions:
     model = _kriging(source)
     if model.train_targets.shape[-1] < 2:
-        return Predictions(*np.empty((3, 0)))
+        return Predictions(np.empty(0), np.empty(0), np.empty(0))
     means, variances, _ = map(to_numpy, model.latent.leave_one_out())
     # Those are in the units after any `Standardize`, and the warp is in the user's.
     scaling = model.standardization()

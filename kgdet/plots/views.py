@@ -54,6 +54,8 @@ class View:
 
 
 def of_result(result: Result) -> View:
+    if result.y.ndim > 1:
+        raise ValueError("The run has several objectives: use plots.slices or plots.front.")
     space, model = result.history.space, result.final_model
     axes, free, grid = _grid(space)
     mean, deviation = result.predict([space.present(tuple(point)) for point in grid])

@@ -352,9 +352,23 @@ def test_under_a_pruner_that_hides_trials():
     assert study.best_value < 0.01
 
 
+def test_several_directions_spread_over_the_feasible_front():
+    def objective(trial):
+        x, y = (trial.suggest_float(name, 0, 1) for name in ("y0", "y"))
+        if y > 0.9:
+            raise ArithmeticError
+        trial.set_constraint("far", x - 0.8)
+        return x + y**2, -((1 - x) ** 2) - y
+
+    study = run(objective, 24, directions=["minimize", "maximize"])
+    x, y = table(study.best_trials, ["y0", "y"]).T
+    assert len(x) >= 10 and np.median(y) < 0.01
+    assert x.min() < 0.05 and 0.75 < x.max() <= 0.8 and np.diff(np.sort(x)).max() < 0.2
+
+
 def test_mistakes_are_refused_before_the_objective_runs():
-    with pytest.raises(ValueError, match="one objective"):
-        new_study(directions=["minimize", "maximize"]).optimize(pytest.fail, 1)
+    with pytest.raises(ValueError, match="up to 4 objectives"):
+        new_study(directions=["minimize"] * 5).optimize(pytest.fail, 1)
     with pytest.raises(ValueError, match="budget is -1"):
         KGCPSampler(budget=-1)
     with pytest.raises(TypeError, match="strategy is 'ei'"):

@@ -13,28 +13,43 @@ validation:
   omitted_files: warn
   anchors: warn
 
+hooks:
+  - notebooks/to_site.py
+
 nav:
   - Start: index.md
-  - Use:
-      - BoTorch: botorch.md
-      - Experiments: experiments.md
+  - Tutorials:
+      - Size a bracket: bracket.md
+      - Calibrate a circuit: choke.md
+      - How KGCP works: notebooks/1_how_kgcp_works.md
+      - Two lines in a BoTorch loop: notebooks/2_botorch_loop.md
+      - An experiment: notebooks/3_experiment.md
+      - The truss: notebooks/4_truss.md
+  - Tasks:
       - Simulations: simulations.md
       - Variables and rules: variables.md
+      - Whole responses: responses.md
+      - Several objectives: objectives.md
       - Outside programs: programs.md
       - Clusters: clusters.md
       - Seeing why: plots.md
+      - BoTorch and Ax: botorch.md
+      - Experiments: experiments.md
       - Adapters: adapters.md
+  - Reference:
+      - Names: reference.md
       - The journal: journal.md
-  - Understand:
       - How the loop chooses: choosing.md
       - The mathematics: mathematics.md
       - Architecture: architecture.md
-  - Figures:
+  - Evidence:
       - The race: race.md
+      - The drop-in: drop_in.md
+      - Responses and fronts: formula_figures.md
       - Speed: speed.md
       - Studies: studies.md
+      - Experiments: experiment_figures.md
       - The paper's experiment: paper.md
-  - Reference: reference.md
 
 markdown_extensions:
   - admonition

@@ -102,7 +102,7 @@ def main() -> None:
     tables = [
         ("studies", "kills", COUNTS, {name: stored[name] for name in PROBLEMS}),
         ("studies", "solver kills", solver_crashes.COUNTS, solvers),
-        ("clusters", "queue", solver_crashes.LOADS, dict(sorted(stored["queue"].items())[::-1])),
+        ("studies", "queue", solver_crashes.LOADS, dict(sorted(stored["queue"].items())[::-1])),
     ]
     for page, name, labels, columns in tables:
         lines = [[what, *(each[what] for each in columns.values())] for what in labels]

@@ -21,22 +21,27 @@ PEERS = {
 NAMES = {"kgdet": "kgdet", "drop-in": "drop-in", **PEERS, "random": "random"}
 CHANGES = {
     "logkgcp": "`SingleTaskGP`, `LogKGCP`",
+    "adaptive-logei": "`AdaptiveKriging`, `LogExpectedImprovement`",
     "adaptive-logkgcp": "`AdaptiveKriging`, `LogKGCP`",
     "drop-in": "`AdaptiveKriging`, `AlternatingKGCP`",
 }
 FLOOR = 1e-8  # BBOB counts anything nearer than this as the optimum
-SEEDS = 10
 COMPARED = ["Runs", "Ratio of regrets", "Worse : better", "Highest", "Lowest"]
 
 ROWS = read_rows(RESULTS / "race.jsonl")
 REGRETS: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
-for row in ROWS + read_rows(RESULTS / "ablation.jsonl") + read_rows(RESULTS / "triggers.jsonl"):
+for row in ROWS + read_rows(RESULTS / "ablation.jsonl") + read_rows(RESULTS / "release.jsonl"):
     who = row.get("optimiser") or row["change"]
     REGRETS[who, row["problem"]][row["seed"]] = max(row["regret"], FLOOR)
 
 
+def seeds_of(problem: str) -> int:
+    return 30 if problem in suite.REAL_REPORTED else 10
+
+
 def median(who: str, problem: str) -> float:
-    return float(np.median([r for seed, r in REGRETS[who, problem].items() if seed < SEEDS]))
+    seeds = seeds_of(problem)
+    return float(np.median([r for seed, r in REGRETS[who, problem].items() if seed < seeds]))
 
 
 def log_ratios(who: str, other: str, problem: str) -> np.ndarray:
@@ -84,11 +89,12 @@ def medians_table(names: list[str]) -> str:
 
 
 def summary(names: list[str]) -> str:
-    entrants = [w for w in ("kgdet", *PEERS) if all(len(REGRETS[w, p]) >= SEEDS for p in names)]
+    seeds = seeds_of(names[0])
+    entrants = [w for w in ("kgdet", *PEERS) if all(len(REGRETS[w, p]) >= seeds for p in names)]
     ranks = [
         rankdata([REGRETS[who, problem][seed] for who in entrants])
         for problem in names
-        for seed in range(SEEDS)
+        for seed in range(seeds)
     ]
     order = sorted(zip(np.mean(ranks, axis=0), entrants, strict=True))
     means = ", ".join(f"{NAMES[who]} {rank:.2f}" for rank, who in order)
@@ -117,9 +123,8 @@ def truss_table() -> str:
 
 
 def changes_table() -> str:
-    lines, reported = [], list(suite.REPORTED)
-    cases = [(who, title, reported) for who, title in CHANGES.items()]
-    for who, title, names in [*cases, ("drop-in", "the same, on the tuning half", ablation.SHORT)]:
+    lines, names = [], list(suite.REPORTED)
+    for who, title in CHANGES.items():
         seeds = set.intersection(*(set(REGRETS[who, problem]) for problem in names))
 
         def lower(problem: str, who: str = who, seeds: set[int] = seeds) -> bool:
@@ -153,11 +158,11 @@ def ablation_table() -> str:
     return markdown(["Change", "Problems", *COMPARED], lines)
 
 
-def triggers_table() -> str:
+def release_table() -> str:
     long = list(suite.LONG_REPORTED)
     kinds = {"short runs": list(suite.REPORTED), "long valleys": long[:4]}
-    kinds |= {"long, many peaks": long[4:], "simulators": [*suite.SIMULATORS], "truss": ["truss"]}
-    lines = [[kind, *comparison("present", "a9f04f2", names)] for kind, names in kinds.items()]
+    kinds |= {"long, many peaks": long[4:], "truss": ["truss"]}
+    lines = [[kind, *comparison("kgdet", "a9f04f2", names)] for kind, names in kinds.items()]
     return markdown(["Problems", *COMPARED], lines)
 
 
@@ -187,13 +192,13 @@ def main() -> None:
     short, long = list(suite.REPORTED), list(suite.LONG_REPORTED)
     groups = {"30 to 60 evaluations": short, "40 evaluations a variable": long}
     figure(groups).savefig(DOCS / "images" / "race.png", dpi=100)
-    for name, names in {"short": short, "long": long}.items():
+    for name, names in {"short": short, "long": long, "real": [*suite.REAL_REPORTED]}.items():
         publish("race", name, f"{summary(names)}\n{medians_table(names)}")
     publish("race", "tuning", medians_table([*ablation.SHORT, *suite.LONG_TUNING]))
     publish("race", "truss", truss_table())
     publish("race", "ablation", ablation_table())
-    publish("race", "triggers", triggers_table())
-    publish("botorch", "changes", changes_table())
+    publish("race", "release", release_table())
+    publish("drop_in", "changes", changes_table())
 
 
 if __name__ == "__main__":

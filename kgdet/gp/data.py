@@ -189,7 +189,8 @@ class Data:
             gaps = distance(self.X.detach(), self.X.detach())
             gap, neighbour = gaps.masked_fill_(gaps <= MERGE_RADIUS, math.inf).min(-1)
             extent = self.y.amax(-1, keepdim=True) - self.y.amin(-1, keepdim=True)
-            steep = (self.y - self.y.gather(-1, neighbour)).abs() > STEEPEST * extent * gap
+            y, neighbour = torch.broadcast_tensors(self.y, neighbour)
+            steep = (y - y.gather(-1, neighbour)).abs() > STEEPEST * extent * gap
             later = neighbour < torch.arange(gap.shape[-1], device=gap.device)
             fault = "have nearly the same x and different y, so the model will swing wildly"
             _warn(steep & later, neighbour, fault, stacklevel + 2)

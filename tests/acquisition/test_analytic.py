@@ -285,7 +285,7 @@ def test_a_model_without_training_inputs_needs_best_f():
 
 
 def test_a_batch_of_several_points_is_refused():
-    with pytest.raises(AssertionError, match="q=1"):
+    with pytest.raises(ValueError, match=r"q is 2.*qAlternatingKGCP"):
         KGCP(fixed_model())(points(3, 2, 2))
 
 

@@ -165,7 +165,7 @@ def test_a_report_takes_its_format_from_its_name(study, kgdet, tmp_path):
 def test_a_long_report_shows_a_bar(study, kgdet, tmp_path, monkeypatch):
     monkeypatch.setattr(commands, "_QUICK_REPORT", 3)
     kgdet("run", path := study())
-    assert "%|" in kgdet("report", path, tmp_path / "out.svg")[2]
+    assert "4/4 |" in kgdet("report", path, tmp_path / "out.svg")[2]
 
 
 def test_help_and_status_import_nothing_heavy(study, kgdet):

@@ -79,7 +79,10 @@ def test_minimising_f_is_maximising_its_negative():
 def test_botorchs_functions_and_our_problems_serve_as_they_are(theirs, ours):
     f = getattr(problems, ours)()
     first, second = small(theirs(), f.bounds, 11), small(f, f.bounds, 11)
-    torch.testing.assert_close(first.y["kgcp"], second.y["kgcp"], rtol=1e-3, atol=1e-4)
+    # The two differ in their ninth digit, which may be enough to send a step to another peak.
+    assert torch.equal(first.X["kgcp"][:, :10], second.X["kgcp"][:, :10])
+    for e in (first, second):
+        torch.testing.assert_close(e.y["kgcp"], theirs()(e.X["kgcp"]), rtol=1e-7, atol=1e-7)
     assert (first.optimum, second.optimum) == (theirs().optimal_value, f.optimum)
 
 

@@ -10,7 +10,7 @@ suite = pytest.importorskip("optuna.testing.pytest_samplers")
 # Some of its studies have more trials than points.
 @pytest.mark.filterwarnings("ignore:The search space is used up")
 class TestKGCPSampler(
-    suite.BasicSamplerTestCase, suite.RelativeSamplerTestCase, suite.SingleOnlySamplerTestCase
+    suite.BasicSamplerTestCase, suite.RelativeSamplerTestCase, suite.MultiObjectiveSamplerTestCase
 ):
     @pytest.fixture
     def sampler(self):

@@ -31,7 +31,7 @@ def test_the_gain_is_the_mean_over_every_combination_of_draws(m, digits):
     drawn = torch.as_tensor(draws), torch.full((3, 5), 0.5, dtype=torch.float64)
     score = HypervolumeScore(lambda X, _: drawn, front, reference, np.full(m, 1e-12), LIKE)
     gains = [expected(draws[:, i]) / 2 for i in range(5)]
-    np.testing.assert_allclose(score(torch.zeros(5, 1)).exp(), gains, atol=1e-10)
+    np.testing.assert_allclose(score(torch.zeros(5, 1)).exp() * 1e-12**m, gains, atol=1e-10)
 
 
 @pytest.mark.parametrize(("name", "closed_form"), [("kgcp", log_kgcp), ("ei", log_ei)])

@@ -89,6 +89,7 @@ def test_axs_json_opens_and_goes_on(release):
     assert type(acquisition.model) is kgdet.Kriging
 
 
+@pytest.mark.filterwarnings("ignore:The warp's long tail")
 @pytest.mark.parametrize("name", MORE_MODELS)
 def test_each_kind_of_model_predicts_as_it_did_and_fits_again(name):
     model = SECOND.unpickled(name)
@@ -96,6 +97,7 @@ def test_each_kind_of_model_predicts_as_it_did_and_fits_again(name):
     assert model.fit().marginals(NEW)[0].isfinite().all()
 
 
+@pytest.mark.filterwarnings("ignore:The warp's long tail")
 def test_so_do_their_state_dicts():
     models = unfitted(X, Y)
     for name, state_dict in SECOND.unpickled("more_states").items():

@@ -164,6 +164,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         incumbent, known, optimum, expected = turn
         x, q = X[..., :1, :], X.shape[-2]
         outcomes: Outcomes | NormalOutcomes
+        others: Outcomes | NormalOutcomes
         if optimum is None:
             outcomes = others = self._outcomes(self._with_pending(X))
             otherwise = self._averaged(outcomes.log_score(self._incumbent(), self.penalty))

@@ -92,8 +92,7 @@ class Schedule:
         if now.size < self.ends:
             shrunk = c.FIRST_SPACING * (c.LAST_SPACING / c.FIRST_SPACING) ** (now.size / self.ends)
             coarse = views.thinned(view, c.RESTART_SPACING if self.bottoms else shrunk)
-            block = max(view.block, c.LEAST_DIMENSION + 1)
-            few = len(coarse.data.points) <= c.SMOOTH_BLOCKS * block
+            few = len(coarse.data.points) <= c.SMOOTH_BLOCKS * max(view.block, c.LEAST_DIMENSION)
             if self.bottoms or few or now.model(coarse).nugget >= c.SMOOTH_NUGGET:
                 yield coarse, proposers.coarse_maxima(now, coarse, view)
                 return

@@ -3,7 +3,8 @@ PYTHON = python3
 VENV = .venv
 
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# Most of the modules are never imported, and compiling them all would take a minute.
+INSTALL = $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
 .PHONY: demo test check lint pytest docs
 .NOTPARALLEL:

@@ -8,6 +8,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 SCRIPTS = {page.stem: script_of(page.read_text(encoding="utf-8")) for page in PAGES}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, script in SCRIPTS.items() if script])
 @pytest.mark.filterwarnings("ignore:Optimization failed")  # BoTorch then tries again by itself
 def test_the_python_blocks_run(page, tmp_path, monkeypatch):

@@ -17,6 +17,7 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
+@pytest.mark.slow
 @each_notebook
 def test_runs_at_a_small_size_and_draws_what_is_stored(path, tmp_path, monkeypatch):
     monkeypatch.setenv("KGDET_SMALL", "1")

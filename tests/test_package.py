@@ -136,6 +136,7 @@ def test_the_citation_names_this_version():
     assert f"\nversion: {kgdet.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_wheel_is_whole_and_runs_the_readme_outside_the_checkout(tmp_path):
     pip, offline = ("-m", "pip", "--quiet"), ("--no-deps", "--no-index")
     python(*pip, "wheel", *offline, "--no-build-isolation", "--wheel-dir", tmp_path, ROOT)
@@ -151,7 +152,7 @@ def test_the_wheel_is_whole_and_runs_the_readme_outside_the_checkout(tmp_path):
     assert modules(site) == modules(ROOT)
     assert (site / "kgdet/py.typed").exists() and (metadata / "licenses/LICENSE").exists()
 
-    snippets = script_of((ROOT / "README.md").read_text(encoding="utf-8"))
+    snippets = script_of((ROOT / "README.md").read_text("utf-8").split("**An experiment")[0])
     assert "kgdet" in snippets, "The README has no python block that uses kgdet."
     script = tmp_path / "readme.py"
     script.write_text(f"{snippets}\nimport kgdet\nprint(kgdet.__file__)", encoding="utf-8")

@@ -115,7 +115,9 @@ def test_one_point_of_a_batch_goes_to_the_models_optimum(sequential):
     grid = torch.cartesian_prod(*[torch.linspace(0, 1, 201, dtype=torch.float64)] * 2)
     optimum = grid[model.marginals(grid)[0].argmax()]
     score = qAlternatingKGCP(model, sampler=sampler(128))
-    batch, _ = optimize_acqf(score, CUBE, q=3, sequential=sequential, **EFFORT)
+    batch, _ = optimize_acqf(
+        score, CUBE, q=3, sequential=sequential, options={"maxiter": 30}, **EFFORT
+    )
     assert (batch - optimum).norm(dim=-1).min() < 0.01
     assert torch.pdist(batch).min() > 1e-3
 

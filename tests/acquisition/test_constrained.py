@@ -120,6 +120,7 @@ def test_limits_best_f_and_penalty_go_through_the_warps(maximize):
 
 @pytest.mark.usefixtures("seeded_torch")
 @pytest.mark.filterwarnings("ignore:Optimization failed")
+@pytest.mark.slow
 def test_a_loop_on_warped_outputs_finds_a_region_that_no_point_is_in_yet():
     def load(X):
         return (5 * (X - X.new_tensor([0.8, 0.3])).square().sum(-1, True)).expm1()

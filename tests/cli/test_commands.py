@@ -49,6 +49,7 @@ def test_a_simulator_that_never_works_is_a_mistake_without_a_traceback(study, kg
     assert (status, err) == (0, "") and "10 done, of which 0 failed" in out
 
 
+@pytest.mark.slow
 def test_a_simulator_that_stops_working_is_no_success(study, kgdet, tmp_path):
     script(tmp_path / "solve", "case $PWD in *000[1-9]) cat deck;; *) echo licence; false;; esac")
     status, out, _ = kgdet("run", study('"cat"', '"./solve"', "= 4\n", "= 60\n"))

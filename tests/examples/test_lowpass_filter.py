@@ -43,6 +43,7 @@ def test_ngspice_agrees_with_circuit_theory(study):
     assert excess == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_half_way_resumes_and_reaches_chebyshevs_design(study):
     def kgdet(*args):
         return subprocess.run([KGDET, *args], check=True, capture_output=True, text=True).stdout

@@ -69,6 +69,7 @@ def test_plain():
 
 
 @pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.slow
 def test_a_batch_with_a_constraint(listed):
     def f(X):
         return torch.cat([bowl(X), 1 - X.sum(-1, keepdim=True)], -1)

@@ -169,6 +169,7 @@ def batches(strategy, device=None, guard=nullcontext):
     [Strategy(), Strategy(hyperparameters="slice", num_samples=4, search="swarm")],
     ids=["mle", "slice and swarm"],
 )
+@pytest.mark.slow
 def test_the_loop_makes_every_tensor_on_its_own_device(strategy):
     *guarded, model = batches(strategy, guard=only_cpu_tensors)
     assert guarded == list(batches(strategy)[:3])

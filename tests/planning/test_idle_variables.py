@@ -14,6 +14,7 @@ def two_in_eight(x):
     return rosen(x[[2, 5]])
 
 
+@pytest.mark.slow
 def test_idle_variables_are_found_and_the_search_gains_by_it():
     def regrets(strategy=None):
         return [minimize(two_in_eight, BOX, 40, seed=s, strategy=strategy).fun for s in range(5)]

@@ -37,6 +37,7 @@ def test_the_start_fills_a_millionth_of_the_box_evenly():
 @pytest.mark.parametrize(
     "rule", [DISC, lambda x: x @ x - 0.81, lambda x: x @ x <= 0.81], ids=["text", "g", "verdict"]
 )
+@pytest.mark.slow
 def test_an_optimum_on_a_curved_border_is_found_accurately(rule):
     result = minimize(downhill, UNIT * 2, 18, input_constraints=[rule], seed=0)
     assert (every_point(result) ** 2).sum(axis=1).max() <= 0.81 + 1e-12
@@ -50,6 +51,7 @@ def test_an_optimum_on_a_border_that_curves_away_on_log_scales():
     assert result.fun == pytest.approx(4, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_simplex_with_further_limits():
     rules = ["x0 + x1 + x2 + x3 == 1", "x0 <= 0.4", "2 - 2*x3 == 2*(x0 + x1 + x2)"]
 
@@ -62,6 +64,7 @@ def test_a_simplex_with_further_limits():
     assert result.x == pytest.approx([0.4, 0.35, 0.25, 0], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_integers_and_choices():
     bounds = {"a": (0, 1), "n": Integer(1, 9), "metal": Choice(["steel", "brass", "zinc"])}
     rules = ["a * n <= 3", lambda x: x["metal"] != "brass" or x["n"] < 5]
@@ -82,6 +85,7 @@ def test_integers_and_choices():
         (UNIT * 2, ["x0 + x1 == 1", "x0 == x1"], 1),
     ],
 )
+@pytest.mark.slow
 def test_a_space_that_the_rules_shrink_is_used_up(bounds, rule, size):
     result = minimize(downhill, bounds, 40, input_constraints=rule, seed=0)
     assert result.nfev == len(np.unique(result.X, axis=0)) == size
@@ -122,6 +126,7 @@ def test_better_data_that_breaks_a_rule_does_not_draw_the_search_out():
     assert result.fun == pytest.approx(-0.9 * math.sqrt(5), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_is_exact(tmp_path):
     options = {"input_constraints": [DISC, lambda x: x[1] < 0.7], "budget": 14, "seed": 1}
     for count in (11, 14):

@@ -61,6 +61,7 @@ def test_best_points_along_a_flat_floor_are_a_valley_and_in_a_round_bowl_are_not
     assert in_valley(views.whole(history)) == expected
 
 
+@pytest.mark.slow
 def test_the_coarse_start_keeps_its_points_apart_on_a_rugged_function(tmp_path):
     nearest = []
     for seed in range(4):  # a few points can look smooth by chance, which ends it early
@@ -78,6 +79,7 @@ def test_the_coarse_start_ends_early_on_a_smooth_function(tmp_path):
     assert result.y[:25].min() < 1e-6
 
 
+@pytest.mark.slow
 def test_the_coarse_model_sees_the_funnel_under_the_dents():
     """Ackley's function is 0 at its bottom, and over 1.8 in every other dent."""
     runs = (minimize(ackley, [(0, 1)] * 4, 130, seed=seed) for seed in range(3))

@@ -74,6 +74,7 @@ def test_local_and_global_blocks_alternate_from_twelve_points_a_variable(tmp_pat
     assert phases == "g" * 14 + "lllllggggg" * 2 + "lllll"
 
 
+@pytest.mark.slow
 def test_local_steps_keep_to_a_mixed_space_and_resume_exactly(tmp_path):
     bounds = {"a": (0, 1), "b": (0, 1), "n": Integer(0, 40), "c": Choice(["p", "q"])}
     options = {"budget": 56, "seed": 1, "input_constraints": ["a + b <= 1"]}

@@ -46,6 +46,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("call", RUNS.values(), ids=RUNS)
+@pytest.mark.slow
 def test_a_run_stopped_at_every_step_is_the_unbroken_run(call, journal):
     unbroken, f = minimize(**call), Counted(call["f"])
 

@@ -217,6 +217,7 @@ def test_what_a_full_disk_refused_is_written_once_there_is_room(journal):
 
 
 @pytest.mark.parametrize(("problem", "kills"), [("plain", 8), ("study", 4)])
+@pytest.mark.slow
 def test_sigkill_at_random_moments_loses_nothing(problem, kills):
     counts = crashes.measure(problem, kills, budget=12)
     assert counts["kills"] == kills

@@ -31,6 +31,7 @@ def assert_alike(found, exact):
 
 
 @pytest.mark.parametrize("form", SORTED)
+@pytest.mark.slow
 def test_a_millionth_of_the_box_is_sampled_evenly(form):
     found = sample(Space(UNIT * 8, SORTED[form]))
     assert np.diff(found).min() >= GAP

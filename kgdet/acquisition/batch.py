@@ -33,9 +33,9 @@ _UNUSED = {"eta", "fat", "tau_max", "tau_relu", "prune_baseline", "cache_root"}
 _UNUSED |= {"marginalize_dim", "incremental"}
 # This lifts a batch that holds a real gain above any that does not.
 _PRECEDENCE = 200.0
-# L-BFGS-B stops on a small relative gain. From this level that is a gain of 0.002 in a logarithm,
+# L-BFGS-B stops on a small relative gain. From this level that is a gain of 0.001 in a logarithm,
 # where it would otherwise polish a rank until its iterations ran out. Float32 has no such room.
-_LEVEL = 1e6
+_LEVEL = 5e5
 # By so many deviations the optimum keeps within its limits. The mean alone ends just outside.
 _KEPT_DEVIATIONS = 1.0
 # In a batch the gain counts as this times ln(gain + a small one). The plain logarithm has so sharp
@@ -208,7 +208,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
             return self._averaged(prospects.log_promise(incumbent, least / 10))
 
         def margins(x: Tensor) -> Tensor:
-            found = self._prospects(x.unsqueeze(-2).to(X)).margins(incumbent, _KEPT_DEVIATIONS)
+            found = self._prospects(x.unsqueeze(-2)).margins(incumbent, _KEPT_DEVIATIONS)
             return found.mean(-2) if is_ensemble(self.model) else found
 
         if (x := climb(promise, margins, X, known, least)) is None:

@@ -14,17 +14,20 @@ from torch import Tensor
 from kgdet.gp.correlation import is_near
 from kgdet.gp.data import Data
 from kgdet.policy.search import Scoring
-from kgdet.policy.sequential import TrustRegion, differenced
+from kgdet.policy.sequential import Linearised, TrustRegion, differenced
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort, best_rows
 from kgdet.support.hardware import precise, to_numpy, to_tensor
 
-# How far the optimum may lie from the best point, in shares of the points' range.
+# How far the optimum may lie from a start, in shares of the points' range.
 _REACH = 0.5
+# Descents start from the best point, and from so many of the best in a random pool.
+_RIVALS, _POOL = 2, 256
 # Where limits meet, SQP converges as Newton's method does. Elsewhere it must learn the curvature.
-_CORNER, _SMOOTH = Effort(12, 1e-8), Effort(30, 1e-10)
-# The cone's slope, and the radius of its rounded tip, for distances in shares of the points' range.
-_SLOPE, _TIP = 100.0, 0.01
+_CORNER, _SMOOTH = Effort(12, 1e-8), Effort(50, 1e-12)
+# Of the bowl that leads to the optimum, for distances in shares of the points' range. A search ends
+# within about 1e-4 of its bottom. In a steeper one it would stop before the other points had moved.
+_STEEPNESS = 1e6
 # A spread this many times below that at the optimum marks a point as all but known.
 _KNOWN = 10.0
 
@@ -47,13 +50,13 @@ class Optimum(NamedTuple):
         return x.clamp(self.lower, self.upper)
 
     def lead(self, x: Tensor, log_spread: Tensor) -> Tensor:
-        """Score `… × 1 × d` points by a cone with its tip here, less a penalty near known points.
+        """Score `… × 1 × d` points by a bowl with its bottom here, made steeper at known points.
 
-        The penalty is for a search that may not come here, and would end where it did last time.
+        That is for a search that may not come here, and would end where it did last time.
         """
         offset = (x - self.nearest(x)) / self.span
         known = (self.log_spread - math.log(_KNOWN) - log_spread).relu().square()
-        return -_SLOPE * (offset.square().sum((-2, -1)) + _TIP**2).sqrt() - known
+        return -_STEEPNESS * offset.square().sum((-2, -1)) * (1 + known)
 
 
 def climb(
@@ -66,15 +69,24 @@ def climb(
     """
     X = X.unique(dim=0)
     low, high = precise(X).aminmax(dim=0)
-    (start,) = to_numpy(known.scale(best_rows(X, promise(X)))) + 0.5
+    best = to_numpy(known.scale(best_rows(X, promise(X))))[0] + 0.5
     # A variable that has only taken a few values may be a category, and keeps the best point's.
     levels = X.sort(0).values.diff(dim=0).count_nonzero(0)
     movable = to_numpy(levels) >= max(len(X) // 3, 1)
 
     def points(rows: Array) -> Tensor:
-        return torch.lerp(low, high, to_tensor(rows, low))
+        return torch.lerp(low, high, to_tensor(rows, low)).to(X)
 
     f = differenced(lambda rows: to_numpy(margins(points(rows))), movable)
+    # A formula may have far more optima than its outputs, and the best need not be near a point.
+    pool = np.where(movable, np.random.default_rng(0).random((_POOL, len(best))), best)
+    rivals = pool[to_numpy(promise(points(pool))).argsort()[-_RIVALS:]]
+    ends = points(np.array([_descend(f, start, movable) for start in (best, *rivals)]))
+    gains = promise(ends).masked_fill(is_near(known.scale(ends), known.X), -math.inf)
+    return best_rows(ends, gains) if gains.max() > math.log(least) else None
+
+
+def _descend(f: Linearised, start: Array, movable: np.ndarray) -> Array:
     units = np.linalg.norm(np.nan_to_num(f(start)[1]), axis=1).clip(1e-12)
 
     def in_units(row: Array) -> tuple[Array, Array]:
@@ -82,6 +94,4 @@ def climb(
         return values / units, gradients / units[:, None]
 
     region = TrustRegion(start, movable, np.full(len(start), _REACH))
-    x = points(region.maximize(in_units, _CORNER if len(units) > 1 else _SMOOTH)[None]).to(X)
-    is_new = not is_near(known.scale(x), known.X).any()
-    return x if is_new and promise(x) > math.log(least) else None
+    return region.maximize(in_units, _CORNER if len(units) > 1 else _SMOOTH)

@@ -122,6 +122,28 @@ def test_one_point_of_a_batch_goes_to_the_models_optimum(sequential):
     assert torch.pdist(batch).min() > 1e-3
 
 
+def test_a_formula_with_many_optima_gets_its_best_one_to_four_digits():
+    def h(Y, X=None):
+        return (9 * Y).cos().sum(-1) - (Y - 0.698).square().sum(-1)
+
+    known = torch.cat([CUBE, torch.full((1, 2), 0.02), points(12, seed=11)])
+    model, objective = Kriging(known, known).fit(), GenericMCObjective(h)
+    score = qAlternatingKGCP(model, sampler=sampler(64), objective=objective)
+    batch, _ = optimize_acqf(score, CUBE, q=3, options={"maxiter": 50}, **EFFORT)
+    assert (batch[0] - 2 * torch.pi / 9).abs().max() < 5e-4
+
+
+def test_a_search_that_may_not_reach_the_optimum_does_not_repeat_itself():
+    known, box = points(14, seed=7), CUBE * 0.3
+    for _ in range(3):
+        model = Kriging(known, (5 * known).cos().sum(-1, True) + 9 * known.sum(-1, True)).fit()
+        score = qAlternatingKGCP(model, sampler=sampler(64))
+        known = torch.cat(
+            [known, optimize_acqf(score, box, q=2, options={"maxiter": 30}, **EFFORT)[0]]
+        )
+    assert torch.pdist(known).min() > 1e-4
+
+
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_the_units_of_the_values_only_shift_the_logarithm(scale):
     def scores(unit):

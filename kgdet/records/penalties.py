@@ -10,6 +10,8 @@ _REPEATED, _VARYING = 1e3, 1e6
 # Points that span less of the cube than this are a cluster, whose values are bound to be close.
 # Their spread is scaled up as if f rose with this power of the distance, which few exceed.
 _WIDE, _NARROWEST, _STEEPEST = 0.25, 1e-6, 4
+# Where most values stand far above a few and vary, those few may be a floor instead.
+_ROUNDING, _FACE = 1e-14, 0.5 - 1e-4
 # A solver has blown up where its outputs lie this many times further from the best result's than
 # is typical. So many points, spread over the box, show what is typical.
 _BLOWN_UP, _SPREAD = 6.0, 10
@@ -46,12 +48,24 @@ def penalised(values: Array, cube: Array | None = None) -> np.ndarray:
     for cut in np.flatnonzero((spreads > rounding) & (jumps / _REPEATED > spreads)):
         above = ordered[cut + 1 :]
         repeated = len(above) > 1 and above[-1] - above[0] <= jumps[cut] / 100
+        if not repeated and len(above) > cut + 1 and _is_floor(ordered, cut, cube, order):
+            continue
         ratio = _REPEATED if repeated else _VARYING
         if cube is not None:
             ratio *= _crowding(cube[order[: cut + 1]], cube[order[cut + 1 :]])
         if jumps[cut] / ratio > spreads[cut]:
             return values >= values[order[cut + 1]]
     return np.zeros(len(values), dtype=bool)
+
+
+def _is_floor(ordered: Array, cut: int, cube: Array | None, order: np.ndarray) -> bool:
+    """Say whether the values up to the cut are one level, such as 0, that f only rounds about.
+
+    They are if they differ by no more than rounding in the rest, or all lie on faces of the box.
+    """
+    if ordered[cut] - ordered[0] < _ROUNDING * (np.median(ordered[cut + 1 :]) - ordered[0]):
+        return True
+    return cube is not None and (np.abs(cube[order[: cut + 1]] - 0.5).max(axis=1) > _FACE).all()
 
 
 def _crowding(cluster: Array, others: Array) -> float:

@@ -27,8 +27,22 @@ def marked(values, cube=None):
         ([0.0, 5.0, 5.0, 0.0], []),
         ([0.3, 1, 2, 0.1 + 0.2], []),
         ([math.nan], []),
+        ([6e-17, 0.2, 0.0, 0.9, 0.5, 4e-33, 0.7], []),
+        ([1.0, 2e10, 3.0, 9e10, 5e10], [1, 3, 4]),
     ],
-    ids=["one", "most", "varying", "offset", "huge", "decades", "two levels", "noise", "none"],
+    ids=[
+        "one",
+        "most",
+        "varying",
+        "offset",
+        "huge",
+        "decades",
+        "two levels",
+        "noise",
+        "none",
+        "floor",
+        "most vary",
+    ],
 )
 def test_only_penalties_are_marked(values, rows):
     assert marked(values) == rows
@@ -57,6 +71,11 @@ def test_no_shift_scale_or_order_changes_what_is_set_aside(seed, penalty, shift,
     expected = (values == penalty) & (penalty >= 1e5)
     assert (penalised(values, cube) == expected).all()
     assert (penalised(scale * (values + shift)[order], cube[order]) == expected[order]).all()
+
+
+def test_a_function_that_vanishes_on_two_faces_has_no_penalties():
+    cube = np.vstack([np.random.default_rng(0).random((10, 2)), [(1 - 1e-9, 0.2), (0.4, 1)]])
+    assert not penalised(np.cos(cube * np.pi / 2).prod(axis=1), cube).any()
 
 
 @pytest.mark.parametrize("shift", [0, 1])

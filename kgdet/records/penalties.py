@@ -63,7 +63,10 @@ def _is_floor(ordered: Array, cut: int, cube: Array | None, order: np.ndarray) -
 
     They are if they differ by no more than rounding in the rest, or all lie on faces of the box.
     """
-    if ordered[cut] - ordered[0] < _ROUNDING * (np.median(ordered[cut + 1 :]) - ordered[0]):
+    heights = ordered[cut:] - ordered[0]
+    if heights[-1] / _VARYING > heights[1]:  # the rest are no ordinary values, but have blown up
+        return False
+    if heights[0] < _ROUNDING * np.median(heights[1:]):
         return True
     return cube is not None and (np.abs(cube[order[: cut + 1]] - 0.5).max(axis=1) > _FACE).all()
 

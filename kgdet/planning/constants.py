@@ -48,6 +48,7 @@ DISCRETE_STARTS, HOPPED_ROUNDS = 4, 4  # each neighbouring choice needs an SQP o
 # How far past the front's worst values volume counts, in its spans. With less, a search is slow to
 # find the ends and the other parts of a front. With more, it looks for nothing else.
 REFERENCE_OFFSETS = 0.3, 2.0
+PAST_FLOOR = 0.02  # of a gain past a floor counts: a smooth model overshoots it, but may be right
 FRONT_DECIMALS = 7  # of a scaled value; the fit of a plane would turn on its last digits
 LEAST_SPAN = 1e-6  # of the typical gap: a narrower front is one point, and has no span
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.settings import Settings
@@ -15,7 +16,7 @@ from kgdet.planning.beliefs import Beliefs
 from kgdet.planning.output_model import OutputModel
 from kgdet.planning.search import SpaceSearch
 from kgdet.planning.surrogate import Surrogate
-from kgdet.policy.formula import FormulaScore
+from kgdet.policy.formula import Draws, FormulaScore
 from kgdet.policy.hypervolume import HypervolumeScore
 from kgdet.policy.policies import Policy
 from kgdet.policy.search import step_lengths
@@ -81,7 +82,22 @@ class ResponseSurrogate(Surrogate):
         ends, (least, most) = front.min(axis=0, initial=math.inf), c.REFERENCE_OFFSETS
         beyond = ends - gains.min(axis=0) if len(front) else 0.0
         reference = ends - np.clip(beyond, least * spans, most * spans)
-        return HypervolumeScore(draws, front, reference, c.GAIN_SOFTNESS * spans, self._like)
+        return HypervolumeScore(
+            self._floored(draws, spans), front, reference, c.GAIN_SOFTNESS * spans, self._like
+        )
+
+    def _floored(self, draws: Draws, spans: Array) -> Draws:
+        """Discount gains past a best value that several results share, which is often a floor."""
+        costs = self.responses.costs
+        least = costs.min(axis=0)
+        shared = (costs - least <= c.LEAST_SPAN * spans).sum(axis=0) > 1
+        limits = self.tensor(np.where(shared, -least, math.inf))
+
+        def floored(X: Tensor, count: int) -> tuple[Tensor, Tensor]:
+            gains, feasible = draws(X, count)
+            return gains - (1 - c.PAST_FLOOR) * (gains - limits).relu(), feasible
+
+        return floored
 
     def gain_unit(self) -> float:
         """Return the typical gap of the best few results, which shrinks as a run converges."""

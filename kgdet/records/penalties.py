@@ -45,12 +45,10 @@ def penalised(values: Array, cube: Array | None = None) -> np.ndarray:
     ordered = values[order] / 2  # so that no difference overflows
     spreads, jumps = ordered[:-1] - ordered[:1], np.diff(ordered)
     rounding = 8 * np.spacing(np.abs(ordered[:1]))
-    for cut in np.flatnonzero((spreads > rounding) & (jumps / _REPEATED > spreads)):
-        above = ordered[cut + 1 :]
-        repeated = len(above) > 1 and above[-1] - above[0] <= jumps[cut] / 100
-        if not repeated and len(above) > cut + 1 and _is_floor(ordered, cut, cube, order):
-            continue
-        ratio = _REPEATED if repeated else _VARYING
+    cuts = np.flatnonzero((spreads > rounding) & (jumps / _REPEATED > spreads))
+    floors = [cut for cut in cuts if _is_floor(ordered, cut, None if cube is None else cube[order])]
+    for cut in cuts[cuts > max(floors, default=-1)]:
+        ratio = _REPEATED if _repeats(ordered, cut) else _VARYING
         if cube is not None:
             ratio *= _crowding(cube[order[: cut + 1]], cube[order[cut + 1 :]])
         if jumps[cut] / ratio > spreads[cut]:
@@ -58,17 +56,23 @@ def penalised(values: Array, cube: Array | None = None) -> np.ndarray:
     return np.zeros(len(values), dtype=bool)
 
 
-def _is_floor(ordered: Array, cut: int, cube: Array | None, order: np.ndarray) -> bool:
-    """Say whether the values up to the cut are one level, such as 0, that f only rounds about.
+def _repeats(ordered: Array, cut: int) -> bool:
+    """Say whether the values past the cut are several, and all but equal."""
+    above = ordered[cut + 1 :]
+    return len(above) > 1 and above[-1] - above[0] <= (above[0] - ordered[cut]) / 100
+
+
+def _is_floor(ordered: Array, cut: int, cube: Array | None) -> bool:
+    """Say whether the few values up to the cut are one level, such as 0, below ordinary ones.
 
     They are if they differ by no more than rounding in the rest, or all lie on faces of the box.
     """
-    heights = ordered[cut:] - ordered[0]
-    if heights[-1] / _VARYING > heights[1]:  # the rest are no ordinary values, but have blown up
+    spread, *heights = ordered[cut:] - ordered[0]
+    typical = np.median(heights)
+    if len(heights) <= cut + 1 or _repeats(ordered, cut) or typical / _VARYING > heights[0]:
         return False
-    if heights[0] < _ROUNDING * np.median(heights[1:]):
-        return True
-    return cube is not None and (np.abs(cube[order[: cut + 1]] - 0.5).max(axis=1) > _FACE).all()
+    on_faces = cube is not None and (np.abs(cube[: cut + 1] - 0.5).max(axis=1) > _FACE).all()
+    return bool(on_faces or spread < _ROUNDING * typical)
 
 
 def _crowding(cluster: Array, others: Array) -> float:

@@ -66,6 +66,15 @@ def test_scale_shift_and_direction_leave_the_next_point_as_it_was(result):
     np.testing.assert_allclose(next_point(maximize, ["-a", "-b"]), expected, atol=1e-6)
 
 
+def test_objectives_that_vanish_on_faces_do_not_hold_the_search_there():
+    def octant(x):
+        (a, b), radius = x[:2] * np.pi / 2, 1 + (x[2] - 0.5) ** 2
+        return radius * np.array([np.cos(a) * np.cos(b), np.cos(a) * np.sin(b), np.sin(a)])
+
+    found = minimize(octant, [(0, 1)] * 3, 30, objective=["y[0]", "y[1]", "y[2]"], seed=0)
+    assert np.median(np.linalg.norm(found.y[15:], axis=1)) < 1.01
+
+
 def test_a_constraint_narrows_the_front_and_failures_are_avoided():
     def f(x):
         return None if x[1] > 0.7 else convex(x)

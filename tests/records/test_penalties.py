@@ -28,6 +28,7 @@ def marked(values, cube=None):
         ([0.3, 1, 2, 0.1 + 0.2], []),
         ([math.nan], []),
         ([6e-17, 0.2, 0.0, 0.9, 0.5, 4e-33, 0.7], []),
+        ([1.0, 2e17, 3.0, 9e45, 5e32], [1, 3, 4]),
         ([1.0, 2e10, 3.0, 9e10, 5e10], [1, 3, 4]),
     ],
     ids=[
@@ -41,6 +42,7 @@ def marked(values, cube=None):
         "noise",
         "none",
         "floor",
+        "blown up",
         "most vary",
     ],
 )

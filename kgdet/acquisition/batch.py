@@ -14,7 +14,7 @@ from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
 from kgdet.acquisition.base import Storable, checked_pending, finite_in
-from kgdet.acquisition.formula import Formula
+from kgdet.acquisition.formula import PosteriorFormula
 from kgdet.acquisition.optimum import Optimum, climb
 from kgdet.gp.correlation import is_near
 from kgdet.gp.data import Data, Observations
@@ -117,7 +117,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         if unknown := sorted(tuning.keys() - _UNUSED):
             raise TypeError(f"qAlternatingKGCP takes no {unknown[0]}: see help(qAlternatingKGCP).")
         exploitation.check_schedule(every, remaining)
-        Formula.check(objective, constraints)
+        PosteriorFormula.check(objective, constraints)
         super().__init__(model, sampler, objective, posterior_transform, X_pending)
         self.constraints = list(constraints) if constraints else None
         self.every, self.remaining, self.maximize = every, remaining, maximize
@@ -269,9 +269,9 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
             self.sampler = belief.default_sampler(self._default_sample_shape)
         return self.sampler
 
-    def _formula(self) -> Formula:
+    def _formula(self) -> PosteriorFormula:
         parts = self.posterior_transform, self.objective, self.constraints
-        return Formula(self.model, *parts, self.maximize)
+        return PosteriorFormula(self.model, *parts, self.maximize)
 
     def _count(self) -> int:
         """Return the number of training and pending points."""

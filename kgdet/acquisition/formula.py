@@ -24,7 +24,7 @@ from kgdet.policy.outcomes import Outcomes
 from kgdet.support.hardware import precise
 
 
-class Formula:
+class PosteriorFormula:
     """Maps points to their `Outcomes`.
 
     An objective sees the outputs in their own units. With none, a warped output is scored in its

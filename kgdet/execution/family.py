@@ -23,10 +23,10 @@ _SECONDS_TO_EXEC = 0.05
 _SECONDS_TO_DIE = 5.0
 _CREATE_NEW_PROCESS_GROUP = 0x200  # Windows ignores start_new_session
 
-_OPEN: set["Family"] = set()
+_OPEN: set["ProcessFamily"] = set()
 
 
-class Family:
+class ProcessFamily:
     """The processes started with `environment`, and their descendants.
 
     Until `close`, a watchdog kills them if this process dies, even by SIGKILL.

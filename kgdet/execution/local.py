@@ -13,7 +13,7 @@ from typing import Any
 
 import psutil
 
-from kgdet.execution.family import Family
+from kgdet.execution.family import ProcessFamily
 from kgdet.execution.folders import STDERR, STDOUT, End
 from kgdet.execution.interrupts import uninterrupted
 
@@ -36,7 +36,7 @@ def run_here(
         OSError: If it cannot be started.
     """
     process, end = None, None  # after Ctrl-C, Popen's own returncode can be a false 0
-    with closing(Family(mark)) as family:
+    with closing(ProcessFamily(mark)) as family:
         try:
             with uninterrupted():
                 process = _start(args, folder, environment | family.environment)
@@ -55,7 +55,7 @@ def run_here(
     return end
 
 
-def _outlast(family: Family, deadline: float) -> str:
+def _outlast(family: ProcessFamily, deadline: float) -> str:
     """Wait for what a program has left running, and return the names of those that idle."""
     used: dict[psutil.Process, float] = {}
     since, before, has_worked = time.monotonic(), 0.0, False

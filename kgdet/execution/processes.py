@@ -10,7 +10,7 @@ from typing import Any
 import loky
 
 from kgdet.execution.evaluation import LoadError, load, load_and_call
-from kgdet.execution.family import Family
+from kgdet.execution.family import ProcessFamily
 from kgdet.execution.interrupts import uninterrupted
 from kgdet.records.outcome import Outcome
 
@@ -48,7 +48,7 @@ class _Worker:
 
     def __init__(self, environment: dict[str, str]) -> None:
         self._environment = environment
-        self._process: tuple[loky.ProcessPoolExecutor, Family] | None = None
+        self._process: tuple[loky.ProcessPoolExecutor, ProcessFamily] | None = None
         self._pid = 0  # known once the process has loaded a call
         self._lock, self._closed = threading.RLock(), False
 
@@ -83,7 +83,7 @@ class _Worker:
             if self._closed:
                 raise CancelledError
             if self._process is None:
-                family = Family()
+                family = ProcessFamily()
                 pool = loky.ProcessPoolExecutor(1, env=self._environment | family.environment)
                 self._process = pool, family
             return self._process[0].submit(step, pickled)

@@ -89,7 +89,7 @@ class Batch:
             first, end = units.start * unit, units.stop * unit
             rows = range(first, min(end, count) if arms == 1 else end)
             own = replace(settings, replicates=True, distinct=_distinct(_rows(start, rows)))
-            self._blocks.append((rows, _Block(policies, own, rows, on)))
+            self._blocks.append((rows, _Replicates(policies, own, rows, on)))
 
     def step(self, X: Tensor, y: Tensor, *, points: bool, optima: bool) -> Found:
         """Fit `arms × replicates × n × d` points and their values, and search the models."""
@@ -109,7 +109,7 @@ def _rows(tensor: Tensor, replicates: range) -> Tensor:
     return torch.cat([own, *[own[:, -1:]] * (len(replicates) - own.shape[1])], 1).flatten(0, 1)
 
 
-class _Block:
+class _Replicates:
     """Holds what each row keeps between steps: its last fit, and each search's best candidates."""
 
     def __init__(

@@ -75,7 +75,7 @@ class Experiment:
         """
         with needs_extra("notebooks"):
             import pandas
-        frame = pandas.DataFrame(self.rows(), columns=list(table.Row._fields))
+        frame = pandas.DataFrame(self.rows(), columns=list(table.Summary._fields))
         return frame.astype({"wins": float, "losses": float, "p": float})
 
     # The plot and the benchmarks read what follows. It is not public.
@@ -115,7 +115,7 @@ class Experiment:
             if known[name]
         }
 
-    def rows(self) -> list[table.Row]:
+    def rows(self) -> list[table.Summary]:
         """Return the table of the last step. Until a policy has run, it compares none."""
         sign = 1 if self.maximize and self.optimum is None else -1
         return [

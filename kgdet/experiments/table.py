@@ -10,7 +10,7 @@ from kgdet.experiments.statistics import contest, mean_interval, median_interval
 from kgdet.support.arrays import Array
 
 
-class Row(NamedTuple):
+class Summary(NamedTuple):
     """One policy, or with `minus` the paired differences of two."""
 
     measure: str
@@ -27,12 +27,12 @@ class Row(NamedTuple):
     p: float | None = None
 
 
-def rows_of(measure: str, values: dict[Any, Array], sign: int) -> Iterator[Row]:
+def rows_of(measure: str, values: dict[Any, Array], sign: int) -> Iterator[Summary]:
     """Yield each policy and then each pair. `sign` is 1 if larger values are better, or else −1."""
 
-    def row(policy: Any, minus: Any, sample: Array, *more: Any) -> Row:
+    def row(policy: Any, minus: Any, sample: Array, *more: Any) -> Summary:
         numbers: Any = map(float, (*mean_interval(sample), *median_interval(sample)))
-        return Row(measure, policy, minus, *numbers, *more)
+        return Summary(measure, policy, minus, *numbers, *more)
 
     for label, sample in values.items():
         yield row(label, None, sample)
@@ -41,7 +41,7 @@ def rows_of(measure: str, values: dict[Any, Array], sign: int) -> Iterator[Row]:
         yield row(first, second, differences, *contest(sign * differences))
 
 
-def lines_of(rows: Sequence[Row]) -> list[str]:
+def lines_of(rows: Sequence[Summary]) -> list[str]:
     header = ["median", "95% interval", "mean", "95% interval"]
     pairs = ["wins", "losses", "p"] if any(row.p is not None for row in rows) else [""] * 3
     table: list[list[str]] = []
@@ -59,7 +59,7 @@ def as_text(label: Any) -> str:
     return text if (text := str(label)).isprintable() else repr(text)
 
 
-def _cells(row: Row) -> list[str]:
+def _cells(row: Summary) -> list[str]:
     labels = [row.policy] if row.p is None else [row.policy, row.minus]
     return [
         "  " + " - ".join(map(as_text, labels)),

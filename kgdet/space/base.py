@@ -11,7 +11,7 @@ HOPS = (-4, -2, -1, 1, 2, 4)  # how many steps away a value's neighbours lie
 
 
 @dataclass(frozen=True)
-class Stored:
+class Picklable:
     """Pickles a variable as its arguments. One that an old pickle lacks keeps its default."""
 
     def __getstate__(self) -> dict[str, Any]:

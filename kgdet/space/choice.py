@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.space.base import HOPS, Stored, is_number
+from kgdet.space.base import HOPS, Picklable, is_number
 from kgdet.space.cells import fitting_options, is_missing, without_address
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
@@ -27,7 +27,7 @@ _BY_VERSION = re.compile(
 
 @public
 @dataclass(frozen=True)
-class Choice(Stored):
+class Choice(Picklable):
     """One of a list of options.
 
     Args:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.space.base import HOPS, Stored, as_float, is_number
+from kgdet.space.base import HOPS, Picklable, as_float, is_number
 from kgdet.space.cells import is_rounding_of
 from kgdet.space.steps import Steps
 from kgdet.support.arguments import quoted
@@ -18,7 +18,7 @@ from kgdet.support.storage import public
 
 
 @dataclass(frozen=True)
-class _Range(Stored):
+class _Range(Picklable):
     low: float
     high: float
     log: bool = False

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from kgdet.acquisition.base import Storable, checked_pending, finite_in
 from kgdet.acquisition.formula import PosteriorFormula
-from kgdet.acquisition.optimum import Optimum, climb
+from kgdet.acquisition.optimum import GENTLE, STEEP, Optimum, climb
 from kgdet.gp.correlation import is_near
 from kgdet.gp.data import Data, Observations
 from kgdet.models import reading
@@ -185,7 +185,8 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
             shares = others.log_shares(expected, self.penalty)[..., 1:q]
             rest = rest + self._averaged(shares.mean(-1))
         if optimum is not None:
-            otherwise = rest + optimum.lead(x, self._averaged(outcomes.log_spread()))
+            steepness = GENTLE if self._formula().is_plain else STEEP
+            otherwise = rest + optimum.lead(x, self._averaged(outcomes.log_spread()), steepness)
             if q > 1:  # a step up, where the gain begins, would stall the others' line search
                 return otherwise + gain
         return torch.where(promising, _PRECEDENCE + gain + rest, otherwise)

@@ -25,9 +25,10 @@ _REACH = 0.5
 _RIVALS, _POOL = 2, 256
 # Where limits meet, SQP converges as Newton's method does. Elsewhere it must learn the curvature.
 _CORNER, _SMOOTH = Effort(12, 1e-8), Effort(50, 1e-12)
-# Of the bowl that leads to the optimum, for distances in shares of the points' range. A search ends
-# within about 1e-4 of its bottom. In a steeper one it would stop before the other points had moved.
-_STEEPNESS = 1e6
+# Of the bowl that leads to the optimum, for distances in shares of the points' range. In the first
+# a search ends within about 1e-4 of the bottom, as a limit or a formula of smooth outputs deserves.
+# That costs the batch's other points some of their climb, so a plain objective has the second.
+STEEP, GENTLE = 1e6, 1e3
 # A spread this many times below that at the optimum marks a point as all but known.
 _KNOWN = 10.0
 
@@ -49,14 +50,14 @@ class Optimum(NamedTuple):
     def nearest(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
 
-    def lead(self, x: Tensor, log_spread: Tensor) -> Tensor:
+    def lead(self, x: Tensor, log_spread: Tensor, steepness: float) -> Tensor:
         """Score `… × 1 × d` points by a bowl with its bottom here, made steeper at known points.
 
         That is for a search that may not come here, and would end where it did last time.
         """
         offset = (x - self.nearest(x)) / self.span
         known = (self.log_spread - math.log(_KNOWN) - log_spread).relu().square()
-        return -_STEEPNESS * offset.square().sum((-2, -1)) * (1 + known)
+        return -steepness * offset.square().sum((-2, -1)) * (1 + known)
 
 
 def climb(

@@ -58,7 +58,7 @@ def local(solve: Callable, f, problem, start, budget, seed, *, alone: bool = Fal
 
     first = np.array(min(known, key=lambda u: np.square(known[u]).sum()))
     while len(known) < budget:
-        with suppress(StopIteration, np.linalg.LinAlgError):
+        with suppress(StopIteration, ValueError):  # its algebra may fail where f has blown up
             solve(in_cube, first)
         first = rng.random(len(low))
 

@@ -173,14 +173,13 @@ def report(rows: list[Row], problems: list[str]) -> str:
         ]
 
     lines = [
-        [name, load(name).budget]
+        [name]
         + [cell(regrets(who, name)) for who in LOOPS]
         + [cell(seconds(who, name), ".3g") for who in LOOPS]
         for name in problems
     ]
     header = [
         "Problem",
-        "Budget",
         "Regret, stock",
         "Regret, ours",
         "Seconds, stock",

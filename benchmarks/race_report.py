@@ -26,6 +26,7 @@ CHANGES = {
     "drop-in": "`AdaptiveKriging`, `AlternatingKGCP`",
 }
 FLOOR = 1e-8  # BBOB counts anything nearer than this as the optimum
+SEEDS = 10
 COMPARED = ["Runs", "Ratio of regrets", "Worse : better", "Highest", "Lowest"]
 
 ROWS = read_rows(RESULTS / "race.jsonl")
@@ -35,13 +36,8 @@ for row in ROWS + read_rows(RESULTS / "ablation.jsonl") + read_rows(RESULTS / "r
     REGRETS[who, row["problem"]][row["seed"]] = max(row["regret"], FLOOR)
 
 
-def seeds_of(problem: str) -> int:
-    return 30 if problem in suite.REAL_REPORTED else 10
-
-
 def median(who: str, problem: str) -> float:
-    seeds = seeds_of(problem)
-    return float(np.median([r for seed, r in REGRETS[who, problem].items() if seed < seeds]))
+    return float(np.median([r for seed, r in REGRETS[who, problem].items() if seed < SEEDS]))
 
 
 def log_ratios(who: str, other: str, problem: str) -> np.ndarray:
@@ -89,12 +85,11 @@ def medians_table(names: list[str]) -> str:
 
 
 def summary(names: list[str]) -> str:
-    seeds = seeds_of(names[0])
-    entrants = [w for w in ("kgdet", *PEERS) if all(len(REGRETS[w, p]) >= seeds for p in names)]
+    entrants = [w for w in ("kgdet", *PEERS) if all(len(REGRETS[w, p]) >= SEEDS for p in names)]
     ranks = [
         rankdata([REGRETS[who, problem][seed] for who in entrants])
         for problem in names
-        for seed in range(seeds)
+        for seed in range(SEEDS)
     ]
     order = sorted(zip(np.mean(ranks, axis=0), entrants, strict=True))
     means = ", ".join(f"{NAMES[who]} {rank:.2f}" for rank, who in order)
@@ -192,7 +187,7 @@ def main() -> None:
     short, long = list(suite.REPORTED), list(suite.LONG_REPORTED)
     groups = {"30 to 60 evaluations": short, "40 evaluations a variable": long}
     figure(groups).savefig(DOCS / "images" / "race.png", dpi=100)
-    for name, names in {"short": short, "long": long, "real": [*suite.REAL_REPORTED]}.items():
+    for name, names in {"short": short, "long": long}.items():
         publish("race", name, f"{summary(names)}\n{medians_table(names)}")
     publish("race", "tuning", medians_table([*ablation.SHORT, *suite.LONG_TUNING]))
     publish("race", "truss", truss_table())

@@ -46,7 +46,8 @@ def penalised(values: Array, cube: Array | None = None) -> np.ndarray:
     spreads, jumps = ordered[:-1] - ordered[:1], np.diff(ordered)
     rounding = 8 * np.spacing(np.abs(ordered[:1]))
     cuts = np.flatnonzero((spreads > rounding) & (jumps / _REPEATED > spreads))
-    floors = [cut for cut in cuts if _is_floor(ordered, cut, None if cube is None else cube[order])]
+    ranked = None if cube is None else cube[order]
+    floors = [cut for cut in cuts.tolist() if _is_floor(ordered, cut, ranked)]
     for cut in cuts[cuts > max(floors, default=-1)]:
         ratio = _REPEATED if _repeats(ordered, cut) else _VARYING
         if cube is not None:

@@ -21,10 +21,10 @@ from torch import Tensor
 import kgdet
 from benchmarks import constrained, contest, peers, suite
 from benchmarks.contest import by_seed, cell, lower, median, not_behind, verdict
-from benchmarks.harness import RESULTS, Row, fill, latin_hypercube, markdown, rounded
+from benchmarks.harness import FLOOR, RESULTS, Row, fill, latin_hypercube, markdown, rounded
 
 TABLE = RESULTS / "drop_in.jsonl"
-Q, DRAWS, FLOOR = 4, 128, 1e-8
+Q, DRAWS = 4, 128
 EFFORT = {
     "num_restarts": 4,
     "raw_samples": 256,

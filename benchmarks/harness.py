@@ -16,6 +16,7 @@ from scipy.stats import qmc
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
 ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in ("OMP", "MKL", "OPENBLAS", "RAYON")}
+FLOOR = 1e-8  # of a regret: BBOB counts anything nearer than this as the optimum
 Row = dict[str, Any]
 
 
@@ -26,19 +27,26 @@ def read_rows(path: Path) -> list[Row]:
 def fill(
     path: Path, run: Callable[..., Row], jobs: Iterable[Row], workers: int = 1, executor: Any = None
 ) -> None:
-    """Append `job | run(**job)` to the table at `path` for each job that it lacks."""
+    """Append `job | run(**job)` to the table at `path` for each job that it lacks.
+
+    A job that fails costs no other its row: its error is raised when all have ended.
+    """
     rows = read_rows(path)
     jobs = {json.dumps(job): job for job in jobs}.values()  # each once
     missing = [job for job in jobs if not any(job.items() <= row.items() for row in rows)]
     executor = executor or get_reusable_executor(workers, "loky_init_main", env=ONE_THREAD)
     futures = {executor.submit(run, **job): job for job in missing}
     for count, future in enumerate(as_completed(futures), 1):
+        if future.exception() is not None:
+            continue
         row = futures[future] | future.result()
         with FileLock(f"{path}.lock"), path.open("a") as table:
             table.write(json.dumps(row, separators=(",", ":")) + "\n")
             table.flush()
             os.fsync(table.fileno())
         print(f"{count}/{len(missing)}", *futures[future].values(), flush=True)
+    for future in futures:
+        future.result()
 
 
 def latin_hypercube(bounds: Sequence[tuple[float, float]], seed: int, n: int = 10) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Run the paper's Table 1: `python -m benchmarks.paper`. Rows that exist are kept.
 
-A row is a chunk of replicates of one problem and one kind of fitting, under every policy.
+A row is a chunk of replicates of one problem and one kind of fitting, under each policy.
 `python -m benchmarks.paper_report` draws the tables and figures from the rows.
 """
 
@@ -29,6 +29,7 @@ BUDGETS = {
 POLICIES = ("kgcp", "ei", "ucb")
 NUM_SAMPLES = {"mle": None, "slice": 100}
 REPLICATES = {"mle": 400, "slice": 100}
+TRUSS_REPLICATES = {"mle": 100, "slice": 20}
 # By budget, the replicates that take about a minute. The truss takes longer.
 CHUNKS = {"mle": {20: 200, 40: 100, 100: 50, 250: 10}, "slice": {20: 50, 40: 25, 100: 5, 250: 1}}
 TABLE = RESULTS / "paper.jsonl"
@@ -64,11 +65,17 @@ def with_interval(interval: Iterable[float]) -> str:
     return f"{mean:.3g}" + ("" if np.isnan(low) else f" ({low:.3g} to {high:.3g})")
 
 
+def policies_of(problem: str, hyperparameters: str) -> tuple[str, ...]:
+    """The truss with samples costs as much as all the rest, so it leaves UCB out."""
+    return POLICIES[:2] if (problem, hyperparameters) == ("truss", "slice") else POLICIES
+
+
 def run(problem: str, hyperparameters: str, replicates: int, seed: int, device: str = "cpu") -> Row:
     """Return each replicate's last and mean cost, and each step's mean cost and its variance."""
     f, row = problem_named(problem), {}
     opportunity_costs(f, "kgcp", 11, replicates=1, device=device)  # first calls are slow
-    for policy in np.random.default_rng(seed).permutation(POLICIES).tolist():  # for fair times
+    policies = policies_of(problem, hyperparameters)
+    for policy in np.random.default_rng(seed).permutation(policies).tolist():  # for fair times
         began = time.process_time()
         costs = opportunity_costs(
             f,
@@ -95,7 +102,7 @@ def chunks(names: list[str], fittings: list[str], replicates: int | None) -> lis
     """Return the jobs, in an order that fills all cells evenly."""
     shares = []
     for problem, fitting in itertools.product(names, fittings):
-        wanted = replicates or REPLICATES[fitting]
+        wanted = replicates or (TRUSS_REPLICATES if problem == "truss" else REPLICATES)[fitting]
         size = min(CHUNKS[fitting][BUDGETS[problem]], wanted)
         cell = {"problem": problem, "hyperparameters": fitting, "replicates": size}
         # The size is in the seed, so that a trial with few replicates shares none with a full run.
@@ -105,17 +112,14 @@ def chunks(names: list[str], fittings: list[str], replicates: int | None) -> lis
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    functions = [name for name in BUDGETS if name != "truss"]
-    parser.add_argument("--problems", nargs="+", choices=BUDGETS, default=functions)
+    parser.add_argument("--problems", nargs="+", choices=BUDGETS, default=list(BUDGETS))
     parser.add_argument("--hyperparameters", nargs="+", choices=CHUNKS, default=list(CHUNKS))
-    parser.add_argument("--replicates", type=int, help="by default 400 with mle, 100 with slice")
+    parser.add_argument("--replicates", type=int, help="in place of each cell's own number")
     parser.add_argument("--workers", type=int, default=1, help="local processes")
     parser.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler, in their place")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--out", type=Path, default=TABLE)
     args = parser.parse_args()
-    if "truss" in args.problems and args.replicates is None:
-        parser.error("a replicate of the truss takes minutes: say how many with --replicates")
     jobs = chunks(args.problems, args.hyperparameters, args.replicates)
     chunk = partial(run, device=args.device)
     if args.dask is None:

@@ -65,7 +65,7 @@ CLAIMS = [
 
 def chunks_of(rows: list[Row], problem: str, setup: Setup) -> list[Row]:
     wanted = {"problem": problem, "hyperparameters": setup[1]}
-    return [row[setup[0]] for row in rows if wanted.items() <= row.items()]
+    return [row[setup[0]] for row in rows if wanted.items() <= row.items() and setup[0] in row]
 
 
 def column(rows: list[Row], problem: str, setup: Setup, measure: str) -> np.ndarray:

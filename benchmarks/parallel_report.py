@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import suite
-from benchmarks.harness import DOCS, Row, markdown, publish, read_rows
+from benchmarks.harness import DOCS, FLOOR, Row, markdown, publish, read_rows
 from benchmarks.parallel_regret import OPTIMISERS, TABLE, WORKERS
-from benchmarks.race_report import FLOOR, NAMES
+from benchmarks.race_report import NAMES
 
 ROWS = read_rows(TABLE)
 ENTRANTS = [who for who in OPTIMISERS if any(row["optimiser"] == who for row in ROWS)]

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy.stats import rankdata
 
 from benchmarks import ablation, suite
-from benchmarks.harness import DOCS, RESULTS, markdown, publish, read_rows
+from benchmarks.harness import DOCS, FLOOR, RESULTS, markdown, publish, read_rows
 from kgdet import Experiment, problems
 
 PEERS = {
@@ -25,7 +25,6 @@ CHANGES = {
     "adaptive-logkgcp": "`AdaptiveKriging`, `LogKGCP`",
     "drop-in": "`AdaptiveKriging`, `AlternatingKGCP`",
 }
-FLOOR = 1e-8  # BBOB counts anything nearer than this as the optimum
 SEEDS = 10
 COMPARED = ["Runs", "Ratio of regrets", "Worse : better", "Highest", "Lowest"]
 

@@ -184,7 +184,8 @@ class KGCPSampler(BaseSampler):
         run.optimizer.set_pending([])  # or a trial could be taken for another's, rounded
         for key, trial in finished.items():
             if key not in run.told:
-                run.optimizer.tell(points[trial.number], _outcome(trial, constraints, options))
+                outcome = _outcome(trial, constraints, distributions)
+                run.optimizer.tell(points[trial.number], outcome)
                 run.told.add(key)
         run.optimizer.set_pending(running)
         return run.optimizer
@@ -232,11 +233,16 @@ def _goal(directions: list[StudyDirection], limits: int, names: Distributions) -
     up = [direction == StudyDirection.MAXIMIZE for direction in directions]
     if len(up) == 1:
         return {"maximize": up[0], "n_constraints": limits}
-    y = "y" * (1 + max(map(len, names)))  # no parameter has these names
+    y = _output_prefix(names)
     return {
         "objective": [f"{'-' * maximize}{y}{i}" for i, maximize in enumerate(up)],
         "constraints": [f"{y}{len(up) + i} <= 0" for i in range(limits)],
     }
+
+
+def _output_prefix(names: Distributions) -> str:
+    """Return a prefix that is longer than any parameter's name, so that no output takes one."""
+    return "y" * (1 + max(map(len, names)))
 
 
 def _others(study: Study, trial: FrozenTrial) -> list[FrozenTrial]:
@@ -276,12 +282,11 @@ def _constraints(trial: FrozenTrial) -> dict[str, float]:
     return {str(i): g for i, g in enumerate(stored)}
 
 
-def _outcome(trial: FrozenTrial, constraints: list[str], goal: dict[str, Any]) -> Any:
+def _outcome(trial: FrozenTrial, constraints: list[str], names: Distributions) -> Any:
     if trial.state != TrialState.COMPLETE or trial.values is None:
         return None
     # Optuna takes a constraint that a trial did not set as met.
     numbers = (*trial.values, *(_constraints(trial).get(name, 0.0) for name in constraints))
-    if "objective" not in goal:
+    if len(trial.values) == 1:
         return numbers
-    y = goal["objective"][0].strip("-0")
-    return {f"{y}{i}": number for i, number in enumerate(numbers)}
+    return {f"{_output_prefix(names)}{i}": number for i, number in enumerate(numbers)}

@@ -66,7 +66,9 @@ class AdaptiveKriging(Kriging):
         if train_Yvar is not None and not train_Yvar.any():
             train_Yvar = None
         settings = _directed(maximize, train_Y.shape[-1])
-        settings = replace(settings, nugget=nugget or 0.0, check_noise=nugget is None)
+        settings = replace(
+            settings, nugget=0.0 if nugget is None else nugget, check_noise=nugget is None
+        )
         warp = bool(warp) and settings.warp and train_Yvar is None and not settings.nugget
         warp = warp and _can_warp(input_transform, outcome_transform)
         if warp:

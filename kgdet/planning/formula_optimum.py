@@ -112,11 +112,8 @@ class FormulaOptimum:
                 np.concatenate, zip(*(part(row) for part in parts), strict=True)
             )
             if len(values) != len(units):  # a function has failed, and so lost its shape
-                return np.full(len(units), -c.FAR_EXCESS), np.zeros((len(units), len(row)))
-            values = np.nan_to_num((values - offsets) / units, nan=-c.FAR_EXCESS)
-            return values.clip(-c.FAR_EXCESS, c.FAR_EXCESS), np.nan_to_num(
-                gradients / units[:, None], posinf=0, neginf=0
-            )
+                return np.full(len(units), np.nan), np.zeros((len(units), len(row)))
+            return (values - offsets) / units, gradients / units[:, None]
 
         return problem, counts[0], counts[1]
 

@@ -4,9 +4,13 @@ import textwrap
 from io import BytesIO
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
+
+from kgdet.support.arrays import Array
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 BLUE, RED, GREEN, ORANGE, PURPLE = "#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7"
@@ -36,6 +40,20 @@ def legend_above(axes: Axes, **options: Any) -> None:
     """Put the legend where it hides no data."""
     options = {"ncols": 5, "columnspacing": 1.2, "handletextpad": 0.5} | options
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, frameon=False, **options)
+
+
+def legend_label(text: str) -> str:
+    """Keep a user's text as it is: in a legend a leading _ would hide it, and $ would be maths."""
+    return " " + text.replace("$", r"\$")
+
+
+def keep_in_view(axis: Axis, values: Array, reach: float) -> None:
+    """Cut an axis off `reach` spans beyond these values, so that far ones do not flatten them."""
+    values = values[np.isfinite(values)]
+    if len(values) and (room := reach * np.ptp(values)):
+        (low, high), axes = axis.get_view_interval(), axis.axes
+        ends = max(low, values.min() - room), min(high, values.max() + room)
+        (axes.set_xlim if axis is axes.xaxis else axes.set_ylim)(ends)
 
 
 def count_along(axes: Axes, label: str) -> None:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import BLUE, GREY, ORANGE, STAR, Canvas, Style
+from kgdet.plots.canvas import BLUE, GREY, ORANGE, STAR, Canvas, Style, keep_in_view
 from kgdet.plots.runs import check_result, objective_names
 
 _REACH = 2.0  # how far an axis stretches for other points, in spans of the front
@@ -51,12 +51,11 @@ def draw_front(figure: FigureBase, result: Result) -> None:
 
 def _draw_pair(axes: Axes, result: Result, pair: list[int]) -> None:
     y, on_front = result.y[:, pair], np.isin(np.arange(len(result.y)), result.pareto)
-    allowed = np.array([result.history.admits(r.point) for r in result.records], dtype=bool)
-    known, feasible = ~np.isnan(y[:, 0]), allowed & (result.constraint_values <= 0).all(axis=1)
+    known, eligible = ~np.isnan(y[:, 0]), result.history.eligible(result.records)
     hollow: Style = {"marker": "o", "markersize": 4, "fillstyle": "none", "color": ORANGE}
     for points, label, style in (
-        (y[known & ~feasible], "infeasible", hollow),
-        (y[known & feasible & ~on_front], "dominated", {"marker": ".", "color": GREY}),
+        (y[known & ~eligible], "infeasible", hollow),
+        (y[eligible & ~on_front], "dominated", {"marker": ".", "color": GREY}),
         (y[result.pareto], "front", {"marker": "o", "color": BLUE}),
     ):
         if len(points):
@@ -66,7 +65,4 @@ def _draw_pair(axes: Axes, result: Result, pair: list[int]) -> None:
     names = objective_names(result)
     for axis, objective, values in zip((axes.xaxis, axes.yaxis), pair, y[on_front].T, strict=True):
         axis.set_label_text(names[objective], parse_math=False)
-        if len(values) and (room := _REACH * np.ptp(values)):
-            low, high = axis.get_view_interval()
-            ends = max(low, values.min() - room), min(high, values.max() + room)
-            (axes.set_xlim if axis is axes.xaxis else axes.set_ylim)(ends)
+        keep_in_view(axis, values, _REACH)

@@ -5,7 +5,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, count_along, legend_above, wrapped
+from kgdet.plots.canvas import (
+    BLUE,
+    GREY,
+    RED,
+    Canvas,
+    count_along,
+    keep_in_view,
+    legend_above,
+    legend_label,
+    wrapped,
+)
 from kgdet.plots.runs import check_result
 from kgdet.space.criteria import TextCriterion
 from kgdet.space.formula import Comparison
@@ -64,9 +74,9 @@ def draw_response(axes: Axes, result: Result, name: str) -> None:
     for other in dict.fromkeys(other for text in texts for other in text.names if other != name):
         if other in arrays and arrays[other].shape == rows.shape and _is_fixed(arrays[other]):
             in_view.append(np.fmax.reduce(arrays[other]))
-            label = " " + wrapped(other, 20, 1).replace("$", r"\$")  # a leading _ would hide it
+            label = legend_label(wrapped(other, 20, 1))
             axes.plot(in_view[-1], color="black", linestyle=":", marker=dots, label=label)
-    _keep_in_view(axes, np.concatenate([[], *in_view]))
+    keep_in_view(axes.yaxis, np.concatenate([[], *in_view]), _REACH)
     axes.set_ylabel(wrapped(name, 32), parse_math=False)
     count_along(axes, "element")
     if axes.lines:
@@ -84,11 +94,3 @@ def _arrays(result: Result) -> dict[str, Array]:
 def _is_fixed(rows: Array) -> bool:
     known = rows[np.isfinite(rows).all(axis=1)]
     return len(known) > 1 and not np.ptp(known, axis=0).any()
-
-
-def _keep_in_view(axes: Axes, values: Array) -> None:
-    """A run that blew up must not flatten the best curve."""
-    values = values[np.isfinite(values)]
-    if len(values) and (room := _REACH * np.ptp(values)):
-        low, high = axes.get_ylim()
-        axes.set_ylim(max(low, values.min() - room), min(high, values.max() + room))

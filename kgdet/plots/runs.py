@@ -61,7 +61,7 @@ def objective_names(result: Result) -> list[str]:
 def true_values(result: Result, records: list[Record], objective: int = 0) -> Array:
     """Return the records' values, with NaN for a penalty as for a failure."""
     history = result.history
-    y = history.values(records)[: len(records), objective]
+    y = history.values(records)[:, objective]
     cube = history.space.encode([record.point for record in records])
     penalty = penalised(-y if result.maximize else y, cube)
     return np.where(penalty & (y != np.atleast_1d(result.fun)[objective]), np.nan, y)
@@ -89,9 +89,7 @@ def draw_progress(axes: Axes, result: Result, quantity: str | None = None) -> No
 
 
 def _draw_hypervolume(axes: Axes, result: Result, number: np.ndarray) -> None:
-    failed = np.isnan(result.y[:, 0])
-    allowed = np.array([result.history.admits(r.point) for r in result.records], dtype=bool)
-    eligible = ~failed & allowed & (result.constraint_values <= 0).all(axis=1)
+    failed, eligible = np.isnan(result.y[:, 0]), result.history.eligible(result.records)
     shares = hypervolumes(-result.y if result.maximize else result.y, eligible)
     axes.step(number, shares, where="post", color=BLUE, label="hypervolume")
     axes.plot(number[result.pareto], shares[result.pareto], ".", color=BLUE, label="on the front")
@@ -106,9 +104,8 @@ def _draw_values(axes: Axes, result: Result, number: np.ndarray) -> None:
     failed = np.isnan(y)
     penalty = np.isnan(true_values(result, result.records)) & ~failed
     feasible = ~failed & (result.constraint_values <= 0).all(axis=1)
-    space, points = result.history.space, [record.point for record in result.records]
-    inside = np.array([space.contains(point) for point in points], dtype=bool)
-    eligible = feasible & np.array([result.history.admits(point) for point in points], dtype=bool)
+    inside = np.array([result.history.space.contains(r.point) for r in result.records], dtype=bool)
+    eligible = result.history.eligible(result.records)
     best = sign * np.fmin.accumulate(np.where(eligible & ~penalty, sign * y, np.nan))
 
     shown, beyond = ~failed & ~penalty, np.zeros(len(y), dtype=bool)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kgdet.loop.result import Result
-from kgdet.plots.canvas import COLORS, Canvas, wrapped
+from kgdet.plots.canvas import COLORS, Canvas, legend_label, wrapped
 from kgdet.plots.runs import check_result, objective_names
 
 
@@ -37,7 +37,7 @@ def draw_importance(axes: Axes, indices: Mapping[str, Any], result: Result) -> N
     places, height = np.arange(len(names)), 0.6 / len(objectives) ** 0.7
     for i, shares in enumerate(np.reshape([indices[name] for name in names], (len(names), -1)).T):
         offset = height * (i - (len(objectives) - 1) / 2)
-        label = " " + objectives[i].replace("$", r"\$")  # a leading _ would hide it
+        label = legend_label(objectives[i])
         bars = axes.barh(places + offset, shares, height=height, color=COLORS[i], label=label)
         axes.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
     if len(objectives) > 1:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,6 +19,28 @@ from kgdet.support.arrays import Array
 
 _TICKS = 101  # along a range
 _FEW_LEVELS = 25  # up to this many, each level is drawn on its own
+
+
+class _Slice(NamedTuple):
+    """The model at the values `x` of one variable, with a column for each objective."""
+
+    column: int
+    held: float
+    x: Array
+    mean: Array
+    deviation: Array
+    forbidden: np.ndarray
+
+    @classmethod
+    def through(cls, centre: Point, column: int, result: Result) -> "_Slice":
+        space = result.history.space
+        x = np.union1d(_levels(space.variables[column]), centre[column])
+        points = [(*centre[:column], level, *centre[column + 1 :]) for level in x.tolist()]
+        assert result.final_model is not None
+        predicted = result.final_model.predict(space.encode(points))
+        mean, deviation = (part.reshape(len(x), -1) for part in predicted)
+        forbidden = np.array([not space.allows(point) for point in points])
+        return cls(column, centre[column], x, mean, deviation, forbidden)
 
 
 def slices(result: Result) -> Figure:
@@ -51,23 +74,24 @@ def draw_slices(figure: FigureBase, result: Result, names: Sequence[str]) -> Non
         raise ValueError("There is no model to slice, since no evaluation has succeeded yet.")
     best = result.history.best()
     centre = best.point if best else result.final_model.optimum()
+    columns = map(result.history.space.names.index, names)
+    along = [_Slice.through(centre, column, result) for column in columns]
     for objective, part in enumerate(stacked(figure, result.history.n_objectives)):
-        _draw_objective(part, result, names, centre, objective)
+        _draw_objective(part, result, along, objective)
 
 
 def _draw_objective(
-    figure: FigureBase, result: Result, names: Sequence[str], centre: Point, objective: int
+    figure: FigureBase, result: Result, along: list[_Slice], objective: int
 ) -> None:
     space, quantity = result.history.space, objective_names(result)[objective]
-    rows, columns = grid_for(len(names))
+    rows, columns = grid_for(len(along))
     panels: list[Axes] = []
     curves = []
-    for place, name in enumerate(names):
+    for place, each in enumerate(along):
         axes = figure.add_subplot(rows, columns, place + 1, sharey=panels[0] if panels else None)
-        column = space.names.index(name)
-        curves.append(_draw_slice(axes, result, centre, column, objective))
-        _draw_evaluations(axes, result, column)
-        axes.set_xlabel(wrapped(name, 32), fontsize="small", parse_math=False)
+        curves.append(_draw_slice(axes, result, each, objective))
+        _draw_evaluations(axes, result, each.column)
+        axes.set_xlabel(wrapped(space.names[each.column], 32), fontsize="small", parse_math=False)
         axes.set_ylabel("" if place % columns else quantity, parse_math=False)
         axes.tick_params(labelleft=not place % columns, labelsize="small")
         panels.append(axes)
@@ -86,15 +110,10 @@ def _draw_objective(
     figure.legend(marks.values(), marks, loc="outside lower center", ncols=ncols, **options)
 
 
-def _draw_slice(axes: Axes, result: Result, centre: Point, column: int, objective: int) -> Array:
+def _draw_slice(axes: Axes, result: Result, along: _Slice, objective: int) -> Array:
     """Draw the model along one variable, and return the mean, low and high to keep in view."""
-    space, held = result.history.space, centre[column]
-    variable = space.variables[column]
-    x = np.union1d(_levels(variable), held)
-    points = [(*centre[:column], level, *centre[column + 1 :]) for level in x.tolist()]
-    assert result.final_model is not None
-    predicted = result.final_model.predict(space.encode(points))
-    mean, deviation = (part.reshape(len(x), -1)[:, objective] for part in predicted)
+    variable, held, x = result.history.space.variables[along.column], along.held, along.x
+    mean, deviation = along.mean[:, objective], along.deviation[:, objective]
     low, high = mean - 2 * deviation, mean + 2 * deviation
     band: Style = {"color": BLUE, "alpha": 0.2, "label": "± 2 deviations"}
     if _is_discrete(variable):
@@ -109,7 +128,7 @@ def _draw_slice(axes: Axes, result: Result, centre: Point, column: int, objectiv
     axes.plot(held, value, color="black", markerfacecolor="white", label=label, **STAR)
     axes.set_title(f"at {_text(variable, held, 24)}", fontsize="small", parse_math=False)
     _mark_variable(axes, variable, x)
-    _hatch(axes, x, np.array([not space.allows(point) for point in points]))
+    _hatch(axes, x, along.forbidden)
     return np.column_stack([[mean, low, high], [value] * 3])
 
 

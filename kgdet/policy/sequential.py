@@ -21,6 +21,8 @@ Linearised = Callable[[Array], tuple[Array, Array]]
 
 # Of the cube. A shorter step would see the rounding of a nearly singular model.
 _DIFFERENCE = 1e-5
+# It stands for a value that is infinite, or negated for one that is NaN. Its square is finite.
+_FAR = 1e12
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,13 @@ class TrustRegion:
     lengths: Array
 
     def maximize(self, f: Linearised, effort: Effort, gains: int = 1, equalities: int = 0) -> Array:
-        """Maximise the least of f's first values. The next must be 0, and the others at least 0."""
+        """Maximise the least of f's first values. The next must be 0, and the others at least 0.
+
+        A NaN counts as far below either, so a step to where f fails is taken back.
+        """
         if not self.movable.any():
             return self.start
-        at, bounds, size = self._in_steps(f), self._bounds(), self.movable.sum()
+        at, bounds, size = self._in_steps(_finite(f)), self._bounds(), self.movable.sum()
         if gains > 1:  # the least of them becomes a variable, which none may fall below
             at, bounds, gains = _with_floor(at, gains), np.vstack([bounds, [-np.inf, np.inf]]), 1
         first = np.zeros(len(bounds))
@@ -123,6 +128,15 @@ def differenced(f: Callable[[Array], Array | None], movable: np.ndarray) -> Line
         return values[0], gradients
 
     return linearised
+
+
+def _finite(f: Linearised) -> Linearised:
+    def finite(row: Array) -> tuple[Array, Array]:
+        values, gradients = f(row)
+        values = np.nan_to_num(values, nan=-_FAR).clip(-_FAR, _FAR)
+        return values, np.nan_to_num(gradients, posinf=0, neginf=0)
+
+    return finite
 
 
 def _with_floor(

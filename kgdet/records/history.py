@@ -260,14 +260,17 @@ class History:
     def values(self, records: list[Record] | None = None) -> Array:
         """Return the objectives and the constraints as columns, with NaN for failures."""
         failure = (math.nan,) * (self.n_objectives + self.n_constraints)
-        rows = [record.values or failure for record in (records or self.records)]
+        rows = [
+            record.values or failure for record in (self.records if records is None else records)
+        ]
         return np.array(rows).reshape(-1, len(failure))
 
-    def eligible(self) -> np.ndarray:
+    def eligible(self, records: list[Record] | None = None) -> np.ndarray:
         """Mark the records that could be the answer: successful, feasible and admitted."""
-        values = self.values()
+        records = self.records if records is None else records
+        values = self.values(records)
         feasible = ~np.isnan(values[:, 0]) & (values[:, self.n_objectives :] <= 0).all(axis=1)
-        return feasible & np.array([self.admits(r.point) for r in self.records], dtype=bool)
+        return feasible & np.array([self.admits(r.point) for r in records], dtype=bool)
 
     def costs(self) -> Array:
         """Return the first objective with less as better, and inf where it cannot be the answer."""
@@ -276,7 +279,7 @@ class History:
     def front(self) -> list[Record]:
         """Return the eligible records that none dominates, by their first objective."""
         eligible = [self.records[row] for row in np.flatnonzero(self.eligible())]
-        values = self.values(eligible)[: len(eligible), : self.n_objectives]
+        values = self.values(eligible)[:, : self.n_objectives]
         return [eligible[row] for row in fronts.undominated(values, self.maximize)]
 
     def best(self) -> Record | None:

@@ -6,7 +6,7 @@ import pytest
 import torch
 from botorch.models.transforms import Standardize
 
-from kgdet import Kriging
+from kgdet import AdaptiveKriging, Kriging
 from tests.gp.samples import data, fixed_model, points
 
 X, Y = data(5)
@@ -58,6 +58,11 @@ def test_bad_data(arguments, message):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         Kriging(X, Y, **options)
+
+
+def test_an_empty_nugget_is_not_taken_for_zero():
+    with pytest.raises(ValueError, match="nugget is ''"):
+        AdaptiveKriging(X, Y, nugget="")
 
 
 def test_the_ensembles_that_batched_data_cannot_have():

@@ -1,4 +1,7 @@
-"""Run the default loop with one heuristic off at a time: `python -m benchmarks.ablation`."""
+"""Run the default loop with one heuristic off at a time: `python -m benchmarks.ablation`.
+
+Each run is compared with the race's run of the default, which is made too if it is missing.
+"""
 
 import argparse
 from dataclasses import replace
@@ -38,7 +41,6 @@ CHANGES = {
     "uniform candidates only": ({"near_best": False}, {"short runs": 5}),
     "EI in place of KGCP": ({"policy": "ei"}, {"short runs": 5}),
 }
-UNCHANGED = "none"
 
 
 def strategy(policy: str = "kgcp", **switches) -> kgdet.Strategy:
@@ -50,8 +52,7 @@ def strategy(policy: str = "kgcp", **switches) -> kgdet.Strategy:
 
 @cache
 def optimiser(change: str):
-    switches = {} if change == UNCHANGED else CHANGES[change][0]
-    return partial(peers.kgdet, strategy=strategy(**switches))
+    return partial(peers.kgdet, strategy=strategy(**CHANGES[change][0]))
 
 
 def run(change: str, problem: str, seed: int) -> Row:
@@ -66,14 +67,15 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=RESULTS / "ablation.jsonl")
     args = parser.parse_args()
     jobs = [
-        {"change": each, "problem": problem, "seed": seed}
+        {"change": change, "problem": problem, "seed": seed}
         for change in args.changes
         for kind, seeds in CHANGES[change][1].items()
         for problem in KINDS[kind]
         for seed in range(args.seeds or seeds)
-        for each in (UNCHANGED, change)
     ]
     jobs.sort(key=lambda job: job["seed"])  # so that a table cut short is still balanced
+    defaults = [{"optimiser": "kgdet", "problem": j["problem"], "seed": j["seed"]} for j in jobs]
+    fill(race.TABLE, race.run, defaults, args.workers)
     fill(args.out, run, jobs, args.workers)
 
 

@@ -37,8 +37,7 @@ SAME_STEP = 1e-3
 
 
 def batched(f, budget: int, replicates: int) -> list[float]:
-    costs = opportunity_costs(f, "kgcp", budget, replicates=replicates, x0="tplhd", seed=0)
-    return list(costs[:, -1])
+    return list(opportunity_costs(f, "kgcp", budget, replicates=replicates, x0="tplhd", seed=0))
 
 
 def one_by_one(f, budget: int, replicates: int) -> list[float]:

@@ -28,7 +28,7 @@ BUDGETS = {
 }
 POLICIES = ("kgcp", "ei", "ucb")
 NUM_SAMPLES = {"mle": None, "slice": 100}
-REPLICATES = {"mle": 400, "slice": 100}
+REPLICATES = {"mle": 200, "slice": 50}
 TRUSS_REPLICATES = {"mle": 100, "slice": 20}
 # By budget, the replicates that take about a minute. The truss takes longer.
 CHUNKS = {"mle": {20: 200, 40: 100, 100: 50, 250: 10}, "slice": {20: 50, 40: 25, 100: 5, 250: 1}}
@@ -48,12 +48,21 @@ def problem_named(name: str):
     return LogHartmann() if name == "log-hartmann" else getattr(problems, name.title())()
 
 
-def opportunity_costs(f, policy: str, budget: int, **options) -> np.ndarray:
-    """Return the `replicates × steps` costs. Policies that are given one seed are paired."""
+def measures(f, policy: str, budget: int, **options) -> dict[str, np.ndarray]:
+    """Return each measure as `replicates × steps`. Policies that are given one seed are paired."""
     e = kgdet.experiment(f, f.bounds, budget, policies=[policy], progress=False, **options)
     if e.evaluations < budget or "opportunity cost" not in e.measures():
         raise KeyboardInterrupt  # which `experiment` caught, to return the steps that it had
-    return e.measures()["opportunity cost"][policy]
+    return {name: arms[policy] for name, arms in e.measures().items()}
+
+
+def opportunity_costs(f, policy: str, budget: int, **options) -> np.ndarray:
+    return measures(f, policy, budget, **options)["opportunity cost"][:, -1]
+
+
+def curve_measure(problem: str) -> str:
+    """Solving the truss at the model's optimum in every step would nearly double its time."""
+    return "regret" if problem == "truss" else "opportunity cost"
 
 
 def compact(values: Iterable[float]) -> list[float]:
@@ -77,20 +86,21 @@ def run(problem: str, hyperparameters: str, replicates: int, seed: int, device: 
     policies = policies_of(problem, hyperparameters)
     for policy in np.random.default_rng(seed).permutation(policies).tolist():  # for fair times
         began = time.process_time()
-        costs = opportunity_costs(
+        found = measures(
             f,
             policy,
             BUDGETS[problem],
             replicates=replicates,
             num_samples=NUM_SAMPLES[hyperparameters],
             x0="tplhd",
-            track_model=True,
+            track_model=curve_measure(problem) == "opportunity cost",
             seed=seed,
             device=device,
         )
+        costs = found[curve_measure(problem)][:, 9 - BUDGETS[problem] :]  # from the start's end
         row[policy] = {
             "seconds": rounded((time.process_time() - began) / replicates, 3),
-            "final": compact(costs[:, -1]),
+            "final": compact(found["opportunity cost"][:, -1]),
             "along": compact(costs.mean(axis=1)),
             "mean": compact(costs.mean(axis=0)),
             "variance": compact(costs.var(axis=0)),

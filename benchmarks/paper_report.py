@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy.stats import t
 
 from benchmarks.harness import DOCS, Row, markdown, publish, read_rows, rounded
-from benchmarks.paper import BUDGETS, NUM_SAMPLES, POLICIES, TABLE, with_interval
+from benchmarks.paper import BUDGETS, NUM_SAMPLES, POLICIES, TABLE, curve_measure, with_interval
 from kgdet import Experiment
 
 Setup = tuple[str, str]  # a policy, and a kind of fitting
@@ -167,7 +167,12 @@ def curves(rows: list[Row]) -> Figure:
             low = np.maximum(mean - half, mean / 3)  # a log axis has no room for zero
             axes.fill_between(steps, low, mean + half, color=colour, alpha=0.12, linewidth=0)
         scale = "log" if problem in EASY else "linear"
-        axes.set(title=problem, xlabel="evaluations", ylabel="mean opportunity cost", yscale=scale)
+        axes.set(
+            title=problem,
+            xlabel="evaluations",
+            ylabel=f"mean {curve_measure(problem)}",
+            yscale=scale,
+        )
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure
 

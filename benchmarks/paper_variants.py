@@ -21,7 +21,7 @@ def run(problem: str, variant: str, replicates: int) -> Row:
     starts = {CENTRED: low + (high - low) * (0.05 + 0.9 * tplhd(10, 2)), RANDOM: None}
     options = {"x0": starts.get(variant, "tplhd"), "replicates": replicates, "seed": 0}
     return {
-        policy: paper.compact(paper.opportunity_costs(f, policy, budget, **options)[:, -1])
+        policy: paper.compact(paper.opportunity_costs(f, policy, budget, **options))
         for policy in paper.POLICIES
     }
 

@@ -13,6 +13,8 @@ from benchmarks import suite
 from benchmarks.harness import RESULTS, Row, fill, latin_hypercube, rounded
 from benchmarks.peers import OPTIMISERS
 
+TABLE = RESULTS / "race.jsonl"
+
 
 @cache
 def warm_up(optimiser: Callable[..., None]) -> None:
@@ -54,20 +56,26 @@ def run(optimiser: str, problem: str, seed: int) -> Row:
     return measure(OPTIMISERS[optimiser], suite.load(problem), seed)
 
 
+def seeds_of(problem: str) -> int:
+    return 30 if problem in suite.REAL_REPORTED else 10
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--optimisers", nargs="+", default=list(OPTIMISERS))
-    parser.add_argument("--problems", nargs="+", default=[*suite.REPORTED, *suite.LONG_REPORTED])
-    parser.add_argument("--seeds", type=int, default=10)
+    reported = [*suite.REPORTED, *suite.LONG_REPORTED, *suite.REAL_REPORTED]
+    parser.add_argument("--problems", nargs="+", default=reported)
+    parser.add_argument("--seeds", type=int, help="by default 30 on the real simulators, or 10")
     parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--out", type=Path, default=RESULTS / "race.jsonl")
+    parser.add_argument("--out", type=Path, default=TABLE)
     args = parser.parse_args()
     jobs = [
         {"optimiser": optimiser, "problem": problem, "seed": seed}
-        for seed in range(args.seeds)
         for problem in args.problems
+        for seed in range(args.seeds or seeds_of(problem))
         for optimiser in args.optimisers
     ]
+    jobs.sort(key=lambda job: job["seed"])  # so that a table cut short is still balanced
     fill(args.out, run, jobs, args.workers)
 
 

@@ -8,6 +8,7 @@ from scipy.stats import rankdata
 
 from benchmarks import ablation, suite
 from benchmarks.harness import DOCS, FLOOR, RESULTS, markdown, publish, read_rows
+from benchmarks.race import TABLE, seeds_of
 from kgdet import Experiment, problems
 
 PEERS = {
@@ -25,10 +26,9 @@ CHANGES = {
     "adaptive-logkgcp": "`AdaptiveKriging`, `LogKGCP`",
     "drop-in": "`AdaptiveKriging`, `AlternatingKGCP`",
 }
-SEEDS = 10
 COMPARED = ["Runs", "Ratio of regrets", "Worse : better", "Highest", "Lowest"]
 
-ROWS = read_rows(RESULTS / "race.jsonl")
+ROWS = read_rows(TABLE)
 REGRETS: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
 for row in ROWS + read_rows(RESULTS / "ablation.jsonl") + read_rows(RESULTS / "release.jsonl"):
     who = row.get("optimiser") or row["change"]
@@ -36,7 +36,8 @@ for row in ROWS + read_rows(RESULTS / "ablation.jsonl") + read_rows(RESULTS / "r
 
 
 def median(who: str, problem: str) -> float:
-    return float(np.median([r for seed, r in REGRETS[who, problem].items() if seed < SEEDS]))
+    regrets = REGRETS[who, problem]
+    return float(np.median([regrets[seed] for seed in regrets if seed < seeds_of(problem)]))
 
 
 def log_ratios(who: str, other: str, problem: str) -> np.ndarray:
@@ -84,11 +85,13 @@ def medians_table(names: list[str]) -> str:
 
 
 def summary(names: list[str]) -> str:
-    entrants = [w for w in ("kgdet", *PEERS) if all(len(REGRETS[w, p]) >= SEEDS for p in names)]
+    entrants = [
+        w for w in ("kgdet", *PEERS) if all(len(REGRETS[w, p]) >= seeds_of(p) for p in names)
+    ]
     ranks = [
         rankdata([REGRETS[who, problem][seed] for who in entrants])
         for problem in names
-        for seed in range(SEEDS)
+        for seed in range(seeds_of(problem))
     ]
     order = sorted(zip(np.mean(ranks, axis=0), entrants, strict=True))
     means = ", ".join(f"{NAMES[who]} {rank:.2f}" for rank, who in order)
@@ -145,7 +148,7 @@ def comparison(who: str, other: str, names: list[str]) -> list[object]:
 
 def ablation_table() -> str:
     lines = [
-        [change, kind, *comparison(change, ablation.UNCHANGED, ablation.KINDS[kind])]
+        [change, kind, *comparison(change, "kgdet", ablation.KINDS[kind])]
         for change, (_, kinds) in ablation.CHANGES.items()
         for kind in kinds
     ]
@@ -161,7 +164,7 @@ def release_table() -> str:
 
 
 def figure(groups: dict[str, list[str]]) -> Figure:
-    figure = Figure(figsize=(8.5, 6.6), layout="constrained")
+    figure = Figure(figsize=(8.5, 7.8), layout="constrained")
     panels = figure.subplots(
         len(groups), sharex=True, height_ratios=list(map(len, groups.values()))
     )
@@ -183,10 +186,15 @@ def figure(groups: dict[str, list[str]]) -> Figure:
 
 
 def main() -> None:
-    short, long = list(suite.REPORTED), list(suite.LONG_REPORTED)
-    groups = {"30 to 60 evaluations": short, "40 evaluations a variable": long}
+    halves = suite.REPORTED, suite.LONG_REPORTED, suite.REAL_REPORTED
+    short, long, real = map(list, halves)
+    groups = {
+        "real simulators": real,
+        "30 to 60 evaluations": short,
+        "40 evaluations a variable": long,
+    }
     figure(groups).savefig(DOCS / "images" / "race.png", dpi=100)
-    for name, names in {"short": short, "long": long}.items():
+    for name, names in {"real": real, "short": short, "long": long}.items():
         publish("race", name, f"{summary(names)}\n{medians_table(names)}")
     publish("race", "tuning", medians_table([*ablation.SHORT, *suite.LONG_TUNING]))
     publish("race", "truss", truss_table())

@@ -38,6 +38,7 @@ nav:
       - Adapters: adapters.md
   - Reference:
       - Names: reference.md
+      - How files are read: files.md
       - The journal: journal.md
       - How the loop chooses: choosing.md
       - The mathematics: mathematics.md

@@ -3,7 +3,6 @@
 Run `python -m benchmarks.experiment_checks`. Rows that exist are kept.
 """
 
-import argparse
 import json
 import os
 import subprocess
@@ -11,7 +10,6 @@ import sys
 import time
 from collections import Counter
 from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -39,28 +37,25 @@ COUNTED, TIMED = 4, 20  # replicates
 LAUNCH_SECONDS, BYTES_A_SECOND = 10e-6, 500e9
 SEEDS, REPLICATES = 60, 50
 
-# This runs in a process of its own, so that its peak memory is its own, and on any release.
+# This runs in a process of its own, so that its peak memory is its own.
 SCRIPT = """
 import json, resource, sys, time
 import kgdet
 
-budget, replicates, repeats = map(int, sys.argv[1:])
-f, policies, seconds = kgdet.problems.Branin(), {"KGCP": "kgcp", "mine": lambda g, s: g + s}, []
+f, policies = kgdet.problems.Branin(), {"KGCP": "kgcp", "mine": lambda g, s: g + s}
 kgdet.experiment(f, f.bounds, 11, policies=policies, replicates=2)
-for seed in range(repeats):
-    began = time.process_time()
-    kgdet.experiment(f, f.bounds, budget, policies=policies, replicates=replicates, seed=seed)
-    seconds.append(round(time.process_time() - began, 3))
+began = time.process_time()
+kgdet.experiment(f, f.bounds, 12, policies=policies, replicates=int(sys.argv[1]), seed=0)
+seconds = round(time.process_time() - began, 3)
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
 print(json.dumps({"seconds": seconds, "gigabytes": round(gigabytes, 3)}))
 """
 
 
-def in_new_process(code: Path, *numbers: int) -> Row:
-    command = [sys.executable, "-c", SCRIPT, *map(str, numbers)]
-    env = os.environ | ONE_THREAD | {"PYTHONPATH": str(code)}
-    return json.loads(subprocess.check_output(command, cwd=code, env=env))
+def memory(replicates: int) -> Row:
+    command = [sys.executable, "-c", SCRIPT, str(replicates)]
+    return json.loads(subprocess.check_output(command, cwd=ROOT, env=os.environ | ONE_THREAD))
 
 
 def clock():
@@ -85,13 +80,8 @@ def coverage(seed: int) -> Row:
     return {k: compact(v[:, -1]) for k, v in e.measures()["opportunity cost"].items()}
 
 
-def run(check: str, release: Path | None = None, **job) -> Row:
-    if check == "memory":
-        return in_new_process(ROOT, 12, job["replicates"], 1)
-    if check == "release":
-        codes = {"now": ROOT, "release": release}
-        return {name: in_new_process(code, 20, 100, 2)["seconds"] for name, code in codes.items()}
-    return {"step": step, "coverage": coverage}[check](**job)
+def run(check: str, **job) -> Row:
+    return {"step": step, "memory": memory, "coverage": coverage}[check](**job)
 
 
 def step_lines(row: Row) -> tuple[list[object], list[object]]:
@@ -133,21 +123,15 @@ def report(rows: list[Row]) -> None:
     samples = {"KGCP": kgcp, "EI": ei, "KGCP − EI": kgcp - ei}
     header = ["Opportunity cost of", "Spread", "The median's interval holds", "The mean's holds"]
     table("coverage", header, [coverage_line(*pair) for pair in samples.items()])
-    lines = [[f"{r['replicates']:,}", *r["seconds"], f"{r['gigabytes']:.2f}"] for r in of("memory")]
+    lines = [[f"{r['replicates']:,}", r["seconds"], f"{r['gigabytes']:.2f}"] for r in of("memory")]
     table("memory", ["Replicates", "CPU seconds", "Peak memory, GB"], lines)
-    times = [np.median([row[name] for row in of("release")]) for name in ("now", "release")]
-    table("release", ["CPU seconds now", "At a9f04f2"], [[f"{each:.2f}" for each in times]])
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", type=Path, help="a checkout of a9f04f2, to be timed too")
-    release = parser.parse_args().release
-    jobs = [{"check": "release", "turn": turn} for turn in range(3 if release else 0)]
-    jobs += [dict(zip(("d", "n", "model", "samples"), s, strict=True), check="step") for s in STEPS]
+    jobs = [dict(zip(("d", "n", "model", "samples"), s, strict=True), check="step") for s in STEPS]
     jobs += [{"check": "memory", "replicates": count} for count in (100, 1000, 10_000)]
     jobs += [{"check": "coverage", "seed": seed} for seed in range(SEEDS)]
-    fill(TABLE, partial(run, release=release), jobs)
+    fill(TABLE, run, jobs)
     report(read_rows(TABLE))
 
 

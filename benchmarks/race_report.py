@@ -30,7 +30,7 @@ COMPARED = ["Runs", "Ratio of regrets", "Worse : better", "Highest", "Lowest"]
 
 ROWS = read_rows(TABLE)
 REGRETS: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
-for row in ROWS + read_rows(RESULTS / "ablation.jsonl") + read_rows(RESULTS / "release.jsonl"):
+for row in ROWS + read_rows(RESULTS / "ablation.jsonl"):
     who = row.get("optimiser") or row["change"]
     REGRETS[who, row["problem"]][row["seed"]] = max(row["regret"], FLOOR)
 
@@ -155,14 +155,6 @@ def ablation_table() -> str:
     return markdown(["Change", "Problems", *COMPARED], lines)
 
 
-def release_table() -> str:
-    long = list(suite.LONG_REPORTED)
-    kinds = {"short runs": list(suite.REPORTED), "long valleys": long[:4]}
-    kinds |= {"long, many peaks": long[4:], "truss": ["truss"]}
-    lines = [[kind, *comparison("kgdet", "a9f04f2", names)] for kind, names in kinds.items()]
-    return markdown(["Problems", *COMPARED], lines)
-
-
 def figure(groups: dict[str, list[str]]) -> Figure:
     figure = Figure(figsize=(8.5, 7.8), layout="constrained")
     panels = figure.subplots(
@@ -199,7 +191,6 @@ def main() -> None:
     publish("race", "tuning", medians_table([*ablation.SHORT, *suite.LONG_TUNING]))
     publish("race", "truss", truss_table())
     publish("race", "ablation", ablation_table())
-    publish("race", "release", release_table())
     publish("drop_in", "changes", changes_table())
 
 

@@ -21,12 +21,16 @@ class Command(Program):
     A bad exit status, a time-out, or an output without its numbers raises an error that quotes the
     output's end and names the folder. `minimize` records that as a failure.
 
+    The program is looked for among the copies, then in the current directory or beside the study
+    file, then on the `PATH`. A file or template arrives without its directory, and an argument that
+    is its path follows it there. Calls may run on threads, or on Dask with a shared disk.
+
     Args:
         args: The program and its arguments, run with no shell in the call's folder. `{{name}}`
             becomes a variable's value with all its digits, and `{{name:10.4e}}` takes a format.
-            Variables in a list are `x0`, `x1`, ….
+            Variables in a list are `x0`, `x1`, …. Braces with no word in them are left alone.
         templates: Files that are written to the call's folder, with their placeholders filled.
-        files: Files and folders that are copied there as they are.
+        files: Files and folders that are copied there as they are. Links are followed.
         output: The file to read, in the call's folder. By default, the standard output.
         patterns: For each of y, g1, …, a regular expression with one group, whose last match is
             the number. By default, the numbers on the last line that is not blank.

@@ -27,7 +27,9 @@ class DakotaDriver(Program):
     """An `f` that runs an analysis driver written for Dakota, unchanged.
 
     Each call has a new numbered folder. The driver starts there with two more arguments, the
-    parameters file and the results file, and is asked for values alone.
+    parameters file and the results file, and is asked for values alone. As under Dakota, their
+    names are also in `DAKOTA_PARAMETERS_FILE` and `DAKOTA_RESULTS_FILE`, and the `PATH` begins with
+    the call's folder and the study's. A results file that begins with `fail` is a failure.
 
     Args:
         args: The driver and its own arguments, run with no shell. `{PARAMETERS}` and

@@ -1,4 +1,11 @@
-"""A call's folder, which is the durable record of the call. `docs/programs.md` lists its files."""
+"""A call's folder, which is the durable record of the call.
+
+Its `.kgdet` holds these, and a batch job's scripts, number, exit status and logs:
+
+    call.json   the journal's path from the calls' folder, the point, and the simulator's digest
+    end.json    the exit status, or why there is none
+    closed      nothing; it is there once the journal has the result
+"""
 
 import json
 import os

@@ -50,7 +50,9 @@ class KGCPSampler(BaseSampler):
 
     Failed and pruned trials count as failures, which the search learns to avoid. Running trials
     are pending. The search space holds every parameter seen so far, with its latest range; a
-    parameter is drawn at random the first time that it appears.
+    parameter is drawn at random the first time that it appears. So the first trial is random, and a
+    Latin hypercube follows. A value outside a trial's own range moves to the nearest untried one if
+    that discrete range has been seen, and is otherwise drawn at random.
 
     Args:
         seed: Makes a sequential study repeatable.

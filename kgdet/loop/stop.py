@@ -25,9 +25,9 @@ class Stop:
 
     Attributes:
         target: A value of `f` that is good enough, at a feasible point.
-        patience: How many evaluations in a row, after the start, may go without a gain. While
-            no point is feasible, less violation is one. With several objectives, any change of the
-            front is.
+        patience: How many evaluations in a row, after the start, may go without a gain.
+            Failures count. While no point is feasible, a new low of the largest violation or of
+            their sum is a gain. With several objectives, any change of the front is.
         tolerance: What a gain in `f` must exceed to count for `patience`. Small gains add up.
         seconds: The time since the call began, or since the `Optimizer` was made.
         expected_gain: Stops once `Result.expected_gain` has been below this for five steps.

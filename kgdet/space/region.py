@@ -1,4 +1,8 @@
-"""The part of the unit cube that the rules allow: sampling it, and moving rows into it."""
+"""The part of the unit cube that the rules allow: sampling it, and moving rows into it.
+
+The sample is only roughly even with dozens of tightly coupled variables, or with an equality among
+variables that all span many decades. A region under a millionth of every range counts as one point.
+"""
 
 import itertools
 import math

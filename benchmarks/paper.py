@@ -28,9 +28,11 @@ BUDGETS = {
 }
 POLICIES = ("kgcp", "ei", "ucb")
 NUM_SAMPLES = {"mle": None, "slice": 100}
-REPLICATES = {"mle": 200, "slice": 50}
-TRUSS_REPLICATES = {"mle": 100, "slice": 20}
-# By budget, the replicates that take about a minute. The truss takes longer.
+# By budget: the replicates of a cell, and of a chunk, which takes a few minutes at most.
+REPLICATES = {
+    "mle": {20: 200, 40: 200, 100: 200, 250: 100},
+    "slice": {20: 100, 40: 50, 100: 30, 250: 20},
+}
 CHUNKS = {"mle": {20: 200, 40: 100, 100: 50, 250: 10}, "slice": {20: 50, 40: 25, 100: 5, 250: 1}}
 TABLE = RESULTS / "paper.jsonl"
 
@@ -112,7 +114,7 @@ def chunks(names: list[str], fittings: list[str], replicates: int | None) -> lis
     """Return the jobs, in an order that fills all cells evenly."""
     shares = []
     for problem, fitting in itertools.product(names, fittings):
-        wanted = replicates or (TRUSS_REPLICATES if problem == "truss" else REPLICATES)[fitting]
+        wanted = replicates or REPLICATES[fitting][BUDGETS[problem]]
         size = min(CHUNKS[fitting][BUDGETS[problem]], wanted)
         cell = {"problem": problem, "hyperparameters": fitting, "replicates": size}
         # The size is in the seed, so that a trial with few replicates shares none with a full run.

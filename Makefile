@@ -5,6 +5,9 @@ VENV = .venv
 BIN = $(VENV)/bin
 # Most of the modules are never imported, and compiling them all would take a minute.
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+# So the first import must keep its bytecode, or each process that a test starts compiles torch anew.
+unexport PYTHONDONTWRITEBYTECODE
+export PYTHONPYCACHEPREFIX = $(abspath $(VENV))/pycache
 
 .PHONY: demo test check lint pytest docs
 .NOTPARALLEL:

@@ -23,23 +23,24 @@ KINDS = {
     "truss": ["truss"],
     "idle variables": list(suite.IDLE_TUNING),
 }
-LONG = {"long valleys": 5, "long, many peaks": 5}
-# Each change, with its number of seeds on each kind of problem where it can act.
+SEEDS = dict.fromkeys(KINDS, 5) | {"truss": 20}
+LONG = ["long valleys", "long, many peaks", "simulators"]
+# Each change, with the kinds of problem on which it can act.
 CHANGES = {
-    "no coarse start": ({"coarse_start": False}, LONG | {"simulators": 10, "truss": 40}),
-    "no restart": ({"restart": False}, LONG | {"simulators": 5}),
-    "no local model": ({"local": False}, LONG | {"simulators": 10}),
-    "no log scale": ({"log_scale": False}, {"ODE fit": 5}),
-    "no screening": ({"idle": False}, {"short runs": 5, "idle variables": 10}),
-    "no shear": ({"model": {"shear": False}}, {"short runs": 10, "simulators": 10}),
-    "no pooling": ({"model": {"pool": False}}, {"short runs": 10, "simulators": 10}),
-    "no evaluation of the model's optimum": ({"exploit": False}, {"short runs": 5}),
-    "no pessimism": ({"pessimism": False}, {"short runs": 5}),
-    "no warp": ({"model": {"warp": False}}, {"short runs": 5}),
-    "no prior": ({"model": {"prior": False}}, {"short runs": 5}),
-    "Matérn 5/2 only": ({"model": {"choose_smoothness": False}}, {"short runs": 5}),
-    "uniform candidates only": ({"near_best": False}, {"short runs": 5}),
-    "EI in place of KGCP": ({"policy": "ei"}, {"short runs": 5}),
+    "no coarse start": ({"coarse_start": False}, [*LONG, "truss"]),
+    "no restart": ({"restart": False}, LONG),
+    "no local model": ({"local": False}, LONG),
+    "no log scale": ({"log_scale": False}, ["ODE fit"]),
+    "no screening": ({"idle": False}, ["short runs", "idle variables"]),
+    "no shear": ({"model": {"shear": False}}, ["short runs", "simulators"]),
+    "no pooling": ({"model": {"pool": False}}, ["short runs", "simulators"]),
+    "no evaluation of the model's optimum": ({"exploit": False}, ["short runs"]),
+    "no pessimism": ({"pessimism": False}, ["short runs"]),
+    "no warp": ({"model": {"warp": False}}, ["short runs"]),
+    "no prior": ({"model": {"prior": False}}, ["short runs"]),
+    "Matérn 5/2 only": ({"model": {"choose_smoothness": False}}, ["short runs"]),
+    "uniform candidates only": ({"near_best": False}, ["short runs"]),
+    "EI in place of KGCP": ({"policy": "ei"}, ["short runs"]),
 }
 
 
@@ -61,7 +62,7 @@ def run(change: str, problem: str, seed: int) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, help="in place of each change's own number")
+    parser.add_argument("--seeds", type=int, help="in place of each kind of problem's own number")
     parser.add_argument("--changes", nargs="+", choices=CHANGES, default=list(CHANGES))
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--out", type=Path, default=RESULTS / "ablation.jsonl")
@@ -69,9 +70,9 @@ def main() -> None:
     jobs = [
         {"change": change, "problem": problem, "seed": seed}
         for change in args.changes
-        for kind, seeds in CHANGES[change][1].items()
+        for kind in CHANGES[change][1]
         for problem in KINDS[kind]
-        for seed in range(args.seeds or seeds)
+        for seed in range(args.seeds or SEEDS[kind])
     ]
     jobs.sort(key=lambda job: job["seed"])  # so that a table cut short is still balanced
     defaults = [{"optimiser": "kgdet", "problem": j["problem"], "seed": j["seed"]} for j in jobs]

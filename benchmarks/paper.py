@@ -31,7 +31,7 @@ NUM_SAMPLES = {"mle": None, "slice": 100}
 # By budget: the replicates of a cell, and of a chunk, which takes a few minutes at most.
 REPLICATES = {
     "mle": {20: 200, 40: 200, 100: 200, 250: 100},
-    "slice": {20: 100, 40: 50, 100: 30, 250: 20},
+    "slice": {20: 100, 40: 50, 100: 20, 250: 20},
 }
 CHUNKS = {"mle": {20: 200, 40: 100, 100: 50, 250: 10}, "slice": {20: 50, 40: 25, 100: 5, 250: 1}}
 TABLE = RESULTS / "paper.jsonl"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.stats import t
+from scipy.stats import t, ttest_ind
 
 from benchmarks.harness import DOCS, Row, markdown, publish, read_rows, rounded
 from benchmarks.paper import BUDGETS, NUM_SAMPLES, POLICIES, TABLE, curve_measure, with_interval
@@ -104,13 +104,18 @@ def verdict(low: float, high: float, strict: bool = True) -> str:
     return HOLDS if high < 0 or (not strict and low <= 0) else OPEN
 
 
+def unpaired(first: np.ndarray, second: np.ndarray) -> tuple[float, float, float]:
+    """Return Welch's interval, for two kinds of fitting, which share only the start."""
+    interval = ttest_ind(first, second, equal_var=False).confidence_interval()
+    return first.mean() - second.mean(), interval.low, interval.high
+
+
 def evidence(rows: list[Row], claim: Claim) -> list[list[str]]:
     lines = []
     for problem, pair in itertools.product(claim.problems, claim.pairs):
         first, second = (column(rows, problem, setup, claim.measure) for setup in pair)
-        # Two kinds of fitting share only the start, and may have different numbers of replicates.
-        if (count := min(len(first), len(second))) > 1:
-            found = Experiment.paired(first[:count], second[:count])
+        if min(len(first), len(second)) > 1:
+            found = (Experiment.paired if pair[0][1] == pair[1][1] else unpaired)(first, second)
             name = f"{problem}, {' − '.join(map(title, pair))}"
             name += ", along the run" * (claim.measure == "along")
             lines.append([name, with_interval(found), verdict(*found[1:], claim.strict)])

@@ -14,6 +14,9 @@ class Release:
         self.folder = Path(__file__).with_name(commit)
         self.answers = json.loads((self.folder / "answers.json").read_text())
 
+    def __repr__(self):
+        return self.folder.name
+
     def unpickled(self, name):
         return pickle.loads((self.folder / f"{name}.pickle").read_bytes())
 
@@ -23,9 +26,10 @@ class Release:
             np.testing.assert_equal(getattr(result, fact), self.answers[name][fact], err_msg=fact)
 
 
-FIRST, SECOND = Release("944952e"), Release("a9f04f2")
+RELEASES = FIRST, SECOND, THIRD = Release("944952e"), Release("a9f04f2"), Release("3c25995")
 FIRST_RELEASE, ANSWERS, unpickled = FIRST.folder, FIRST.answers, FIRST.unpickled
-each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=["944952e", "a9f04f2"])
+each_release = pytest.mark.parametrize("release", RELEASES, ids=repr)
+since_the_second = pytest.mark.parametrize("release", RELEASES[1:], ids=repr)
 
 
 def modules_named_by(value):

@@ -11,7 +11,7 @@ from botorch.models.transforms import Normalize, Standardize
 
 import kgdet.integrations.ax
 from tests.integrations.test_ax import acquisition_of, run
-from tests.stored.fixtures import FIRST, SECOND, each_release, modules_named_by
+from tests.stored.fixtures import FIRST, each_release, modules_named_by, since_the_second
 from tests.stored.write import unfitted
 
 X, Y, NEW = (torch.tensor(FIRST.answers[name], dtype=torch.float64) for name in ("X", "Y", "new"))
@@ -91,40 +91,46 @@ def test_axs_json_opens_and_goes_on(release):
 
 @pytest.mark.filterwarnings("ignore:The warp's long tail")
 @pytest.mark.parametrize("name", MORE_MODELS)
-def test_each_kind_of_model_predicts_as_it_did_and_fits_again(name):
-    model = SECOND.unpickled(name)
-    assert_answers(SECOND, model.marginals(NEW), name, 1e-6)
+@since_the_second
+def test_each_kind_of_model_predicts_as_it_did_and_fits_again(release, name):
+    model = release.unpickled(name)
+    assert_answers(release, model.marginals(NEW), name, 1e-6)
     assert model.fit().marginals(NEW)[0].isfinite().all()
 
 
 @pytest.mark.filterwarnings("ignore:The warp's long tail")
-def test_so_do_their_state_dicts():
+@since_the_second
+def test_so_do_their_state_dicts(release):
     models = unfitted(X, Y)
-    for name, state_dict in SECOND.unpickled("more_states").items():
+    for name, state_dict in release.unpickled("more_states").items():
         models[name].load_state_dict(state_dict)
-        assert_answers(SECOND, models[name].marginals(NEW), name, 1e-6)
+        assert_answers(release, models[name].marginals(NEW), name, 1e-6)
 
 
 @pytest.mark.parametrize("name", MORE_POLICIES)
-def test_each_acquisition_function_keeps_its_pending_points(name):
-    acquisition = SECOND.unpickled(name)
+@since_the_second
+def test_each_acquisition_function_keeps_its_pending_points(release, name):
+    acquisition = release.unpickled(name)
     assert acquisition.X_pending.equal(X[:2] + 1)
-    assert_answers(SECOND, acquisition(NEW.unsqueeze(1)), name, 1e-6)
+    assert_answers(release, acquisition(NEW.unsqueeze(1)), name, 1e-6)
 
 
-def test_a_list_of_models_and_a_warped_validation_open():
-    assert_answers(SECOND, SECOND.unpickled("model_list").posterior(NEW).mean, "model_list", 1e-6)
-    assert_answers(SECOND, SECOND.unpickled("warped_leave_one_out"), "warped_leave_one_out")
+@since_the_second
+def test_a_list_of_models_and_a_warped_validation_open(release):
+    assert_answers(release, release.unpickled("model_list").posterior(NEW).mean, "model_list", 1e-6)
+    assert_answers(release, release.unpickled("warped_leave_one_out"), "warped_leave_one_out")
 
 
-def test_a_posterior_keeps_its_moments_and_draws():
-    posterior = SECOND.unpickled("posterior")
-    assert_answers(SECOND, (posterior.mean, posterior.variance), "posterior", 1e-6)
+@since_the_second
+def test_a_posterior_keeps_its_moments_and_draws(release):
+    posterior = release.unpickled("posterior")
+    assert_answers(release, (posterior.mean, posterior.variance), "posterior", 1e-6)
     assert posterior.rsample(torch.Size([4])).shape == (4, 3, 1)
 
 
-def test_sample_paths_keep_their_values():
-    assert_answers(SECOND, SECOND.unpickled("paths")(NEW), "paths", 1e-6)
+@since_the_second
+def test_sample_paths_keep_their_values(release):
+    assert_answers(release, release.unpickled("paths")(NEW), "paths", 1e-6)
 
 
 def adaptive():

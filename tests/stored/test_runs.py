@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kgdet
-from tests.stored.fixtures import SECOND, each_release, modules_named_by
+from tests.stored.fixtures import each_release, modules_named_by, since_the_second
 from tests.stored.write import BOUNDS, RULES, WIDE, bowl, bracket, evaluate, ripples, stepped_bounds
 
 
@@ -56,14 +56,15 @@ def test_a_journal_resumes(release, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["whole", "cut", "long"])
-def test_a_journal_loads(name):
-    result = kgdet.load(SECOND.folder / f"{name}.jsonl")
-    SECOND.assert_holds(result, name)
+@since_the_second
+def test_a_journal_loads(release, name):
+    result = kgdet.load(release.folder / f"{name}.jsonl")
+    release.assert_holds(result, name)
     assert result.predict([result.x])[0] == pytest.approx(result.fun, rel=1e-3, abs=1e-3)
 
 
-def assert_goes_on(optimizer, name, f, budget):
-    answers = SECOND.answers[name]
+def assert_goes_on(release, optimizer, name, f, budget):
+    answers = release.answers[name]
     assert optimizer.pending == answers["pending"]
     for x in answers["pending"]:
         optimizer.tell(x, None if x.get("width", 0) > 3.7 else f(x))
@@ -78,42 +79,50 @@ def assert_goes_on(optimizer, name, f, budget):
 
 @pytest.mark.parametrize("name", ["whole", "cut"])
 @pytest.mark.slow
-def test_a_journal_of_format_2_resumes(name, tmp_path):
-    journal = shutil.copy(SECOND.folder / f"{name}.jsonl", tmp_path)
-    options = {"n_constraints": 1, "input_constraints": RULES, "stop": SECOND.unpickled("stop")}
+@since_the_second
+def test_a_journal_of_format_2_resumes(release, name, tmp_path):
+    journal = shutil.copy(release.folder / f"{name}.jsonl", tmp_path)
+    options = {"n_constraints": 1, "input_constraints": RULES, "stop": release.unpickled("stop")}
     with kgdet.Optimizer(stepped_bounds(), budget=21, journal=journal, **options) as optimizer:
-        assert_goes_on(optimizer, name, bracket, 21)
+        assert_goes_on(release, optimizer, name, bracket, 21)
     assert kgdet.load(journal).nfev == 21
 
 
-def test_a_long_run_resumes_with_its_open_points(tmp_path):
-    journal, answers = shutil.copy(SECOND.folder / "long.jsonl", tmp_path), SECOND.answers["long"]
+@since_the_second
+def test_a_long_run_resumes_with_its_open_points(release, tmp_path):
+    journal, answers = shutil.copy(release.folder / "long.jsonl", tmp_path), release.answers["long"]
     result = kgdet.minimize(ripples, WIDE, 114, journal=journal)
     assert result.X[:112] == answers["X"] + answers["pending"] and result.nfev == 114
 
 
 @pytest.mark.slow
-def test_an_optimizer_keeps_its_pending_points_and_its_rules():
-    later = assert_goes_on(SECOND.unpickled("busy_optimizer"), "busy_optimizer", bracket, 20)
+@since_the_second
+def test_an_optimizer_keeps_its_pending_points_and_its_rules(release):
+    later = assert_goes_on(
+        release, release.unpickled("busy_optimizer"), "busy_optimizer", bracket, 20
+    )
     assert all(x["width"] + x["ribs"] <= 9 and x["gap"] * x["width"] <= 2 for x in later)
 
 
-def test_results_with_steps_and_rules_open():
-    SECOND.assert_holds(SECOND.unpickled("stepped_result"), "stepped_result")
-    SECOND.assert_holds(SECOND.unpickled("loaded_result"), "cut")
+@since_the_second
+def test_results_with_steps_and_rules_open(release):
+    release.assert_holds(release.unpickled("stepped_result"), "stepped_result")
+    release.assert_holds(release.unpickled("loaded_result"), "cut")
 
 
-def test_a_stop_and_stepped_variables_are_equal_to_new_ones():
+@since_the_second
+def test_a_stop_and_stepped_variables_are_equal_to_new_ones(release):
     stop = kgdet.Stop(target=-1, patience=50, tolerance=1e-3, seconds=1e9, expected_gain=1e-12)
-    assert SECOND.unpickled("stop") == stop
-    assert SECOND.unpickled("stepped_variables") == stepped_bounds()
+    assert release.unpickled("stop") == stop
+    assert release.unpickled("stepped_variables") == stepped_bounds()
 
 
-def test_an_experiment_and_its_problem_open():
-    found, answers = SECOND.unpickled("experiment"), SECOND.answers["experiment"]
+@since_the_second
+def test_an_experiment_and_its_problem_open(release):
+    found, answers = release.unpickled("experiment"), release.answers["experiment"]
     for name in ("X", "y", "model_y"):
         assert {label: v.tolist() for label, v in getattr(found, name).items()} == answers[name]
     assert (found.optimum, found.start_size, found.budget) == (answers["optimum"], 10, 12)
     assert "3 replicates" in repr(found) and not found.maximize
     x, y = answers["X"]["ei"][0][0], answers["y"]["ei"][0][0]
-    assert SECOND.unpickled("problem")(x) == pytest.approx(y)
+    assert release.unpickled("problem")(x) == pytest.approx(y)

@@ -1,7 +1,7 @@
 """Writes what a release stores, and the answers that it gave, into a folder of fixtures.
 
     git archive COMMIT | tar -x -C ../release
-    PYTHONPATH=../release python tests/stored/write.py tests/stored/COMMIT
+    PYTHONPATH=../release:$PWD python tests/stored/write.py tests/stored/COMMIT
 
 Never write a folder again: it stands for the files that users have saved.
 """
@@ -11,8 +11,6 @@ import pickle
 import shutil
 import subprocess
 import sys
-import tempfile
-from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +22,7 @@ from botorch.sampling.pathwise import draw_matheron_paths
 
 import kgdet
 from kgdet.integrations.optuna import KGCPSampler
+from tests.stored.write_outputs import arms, batches, folders, responses, study_in
 
 BOUNDS = {
     "width": (1.0, 4.0),
@@ -34,7 +33,6 @@ BOUNDS = {
 OLD_POINT = {"width": 5.0, "gap": 0.1, "ribs": 2, "metal": "brass"}
 RULES = ["width + ribs <= 9", "gap * width <= 2"]
 WIDE = {"a": (-5.0, 5.0), "b": (0.01, 10.0), "idle": (0.0, 1.0)}
-HOME = "/STUDY"  # stands for the folder in which the programs ran
 
 STUDY_FILES = {
     "beam.toml": """budget = 12
@@ -261,9 +259,7 @@ def experiments():
 
 def programs(folder):
     """Write a study with its journal and runs, and pickles as text, whose paths can be changed."""
-    with tempfile.TemporaryDirectory() as home, chdir(home):
-        for name, text in STUDY_FILES.items():
-            Path(name).write_text(text)
+    with study_in(folder, "beam", STUDY_FILES):
         command_line = [sys.executable, "-m", "kgdet"]
         subprocess.run([*command_line, "run", "beam.toml"], check=True)
         subprocess.run([*command_line, "export", "beam.toml", "export.csv"], check=True)
@@ -279,9 +275,6 @@ def programs(folder):
         for name, program in (("command", command), ("dakota", driver)):
             data = pickle.dumps(program, protocol=0)
             Path(f"{name}.pickle").write_bytes(data.replace(shutil.which("sh").encode(), b"sh"))
-        for path in filter(Path.is_file, Path().rglob("*")):
-            path.write_bytes(path.read_bytes().replace(home.encode(), HOME.encode()))
-        shutil.copytree(home, folder / "beam")
     return {}, answers | {"beam": facts(kgdet.load(folder / "beam" / "beam.jsonl"))}
 
 
@@ -290,6 +283,9 @@ def main(folder):
     parts, answers = [runs(folder), models(), studies(folder)], {}
     if hasattr(kgdet, "load"):
         parts += [journals(folder), more_models(), experiments(), programs(folder)]
+    if hasattr(kgdet, "qAlternatingKGCP"):
+        X, Y, _, new = samples()
+        parts += [responses(folder, facts), batches(X, Y, new), arms(), folders(folder, facts)]
     for stored, more in parts:
         answers |= more
         for name, value in stored.items():

@@ -1,0 +1,4 @@
+awk -v w=5.0 -v d=2.0 -v n=4 -v m=steel 'BEGIN {
+    if (w > 4.4) exit 3
+    printf "mass = %.17g\nsag = %.17g\n", w * d + n + (m == "brass"), 20 - w * d * d
+}'

@@ -1,0 +1,5 @@
+awk -v s=1.2500 -v r=0.6623432361273736 'BEGIN {
+    if (r > 1.8) exit 3
+    printf "start = %.17g\npeak = %.17g\n", s / 2, s
+    for (t = 0; t <= 2; t += 0.25) printf "%g %.17g\n", t, s * exp(-r * t) > "curve.txt"
+}'

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from kgdet.support import migrations as _migrations
+
 if TYPE_CHECKING:
     from kgdet import plots as plots
     from kgdet import problems as problems
@@ -36,6 +38,8 @@ if TYPE_CHECKING:
     from kgdet.space.variables import Real as Real
 
 __version__ = "0.1.0"
+
+_migrations.serve_old_modules()
 
 # Names load on first use, so that a worker which only runs simulations never imports torch.
 _HOMES = {

@@ -1,10 +1,13 @@
 import os
+import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 # Through the environment, so that it reaches subprocesses too.
 os.environ["MPLBACKEND"] = "Agg"
+_STATE = tempfile.TemporaryDirectory(prefix="state")  # where a slow run keeps its own journal
+os.environ["XDG_STATE_HOME"] = _STATE.name
 
 settings.register_profile(
     "quick",

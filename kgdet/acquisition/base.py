@@ -22,7 +22,7 @@ from kgdet.models.memo import Memo, without_memos
 from kgdet.models.outputs import ModelOutput
 from kgdet.models.reading import members, number_for
 from kgdet.policy.score import Score
-from kgdet.support.storage import version_of
+from kgdet.support.storage import opened, stamped
 
 # More rows than this are likelier a list of candidates than one batch of them.
 _LARGEST_BATCH = 32
@@ -44,11 +44,10 @@ class Storable(Module):
         return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
-        return without_memos(self) | {"version": 1}
+        return stamped(without_memos(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version_of(state, self, newest=1)
-        super().__setstate__({name: value for name, value in state.items() if name != "version"})
+        super().__setstate__(opened(state, self))
 
 
 class PendingAware(Storable, AnalyticAcquisitionFunction):

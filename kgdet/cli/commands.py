@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import kgdet
-from kgdet.cli.files import is_input, runs_of
+from kgdet.cli.files import is_in_a_run, is_input
 from kgdet.cli.terminal import Exit, one_line, outliving_the_terminal, say
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def run(path: Path) -> Exit:
 
 def status(path: Path, as_json: bool) -> Exit:
     journal = _journal_of(path)
-    result = kgdet.load(journal) if _has_begun(journal) else None
+    result = _load(path) if _has_begun(journal) else None
     summary = _summary(result)
     if result is not None and (jobs := _jobs(path, result)):
         summary["jobs"] = jobs
@@ -81,20 +81,22 @@ def export(path: Path, out: Path) -> Exit:
     from kgdet.cli.table import write_table
 
     _check_target(out, path, ".csv")
-    write_table(out, _load(path))
+    result = _load(path)
+    write_table(_made_like(out, _journal_of(path)), result)
     return Exit.SUCCESS
 
 
 def report(path: Path, out: Path) -> Exit:
     _check_target(out, path, ".pdf", ".png", ".svg")
     result = _load(path)  # before the slow import of the plots
-    kgdet.plots.report(result, progress=len(result.y) > _QUICK_REPORT).savefig(out)
+    figure = kgdet.plots.report(result, progress=len(result.y) > _QUICK_REPORT)
+    figure.savefig(_made_like(out, _journal_of(path)))
     return Exit.SUCCESS
 
 
 def _is_the_best(result: "Result", returned: Any) -> bool:
-    from kgdet.records.history import Record
     from kgdet.records.outcome import Outcome
+    from kgdet.records.record import Record
 
     history, best = result.history, result.history.best()
     assert best is not None
@@ -106,23 +108,18 @@ def _is_the_best(result: "Result", returned: Any) -> bool:
 
 def _blames_the_simulator(result: "Result") -> bool:
     """Tell whether the loop put the last failure down to a mistake or an outage, not its point."""
-    history = result.history
-    return not history.records or history.records[-1] is not history.log[-1]
+    from kgdet.records.record import Doubt
+
+    return result.history.log[-1].aside in (Doubt.MISTAKE, Doubt.UNSCORED)
 
 
 def _jobs(path: Path, result: "Result") -> list[dict[str, Any]]:
     """Return the batch jobs of the open points."""
-    from kgdet.execution.folders import named, owed_to
     from kgdet.execution.jobs import states_of
+    from kgdet.execution.ledger import open_calls
 
-    history = result.history
-    try:
-        runs = runs_of(path)
-    except ValueError:  # the journal can be shown while the study is being edited
-        return []
-    points = [named(history.space.present(point)) for point in history.pending]
-    owed = owed_to(str(_journal_of(path).resolve()), str(runs), points)
-    return states_of([folder for _, folder in owed if folder.is_job][::-1], _SECONDS_FOR_SLURM)
+    calls = open_calls(result.history, _journal_of(path).resolve())
+    return states_of([folder for _, folder in calls if folder.is_job], _SECONDS_FOR_SLURM)
 
 
 def _check_target(out: Path, path: Path, *suffixes: str) -> None:
@@ -131,6 +128,8 @@ def _check_target(out: Path, path: Path, *suffixes: str) -> None:
             f"{out} names no format that is written: end it in {' or '.join(suffixes)}."
         )
     _journal_of(path)
+    if is_in_a_run(out):
+        raise ValueError(f"{out} is in the folder of a run, which is kept as it is: give another.")
     try:
         is_taken = out.exists() and is_input(out, path)
     except ValueError as error:
@@ -139,6 +138,12 @@ def _check_target(out: Path, path: Path, *suffixes: str) -> None:
         ) from None
     if is_taken:
         raise ValueError(f"{out} is an input of {path}, and is not overwritten: give another name.")
+
+
+def _made_like(out: Path, journal: Path) -> Path:
+    """Make a file for the results, if it is new, that no more people can read than the journal."""
+    out.touch(journal.stat().st_mode & 0o666 | 0o600)
+    return out
 
 
 def _journal_of(path: Path) -> Path:
@@ -156,12 +161,15 @@ def _has_begun(journal: Path) -> bool:
 def _load(path: Path) -> "Result":
     if not _has_begun(journal := _journal_of(path)):
         raise ValueError(f"There are no results in {journal} yet: start with kgdet run {path}")
-    return kgdet.load(journal)
+    from kgdet.cli.view import results_of
+
+    return results_of(path, journal)
 
 
 def _summary(result: "Result | None") -> dict[str, Any]:
-    summary: dict[str, Any] = {"x": None, "fun": None, "nfev": 0, "failures": 0, "pending": 0}
+    summary: dict[str, Any] = {"x": None, "fun": None}
     if result is None:
+        summary |= dict.fromkeys(("nfev", "failures", "aside", "pending"), 0)
         return summary | {"success": False, "message": "The study has not begun."}
     several = result.y.ndim > 1
     summary = {
@@ -169,17 +177,23 @@ def _summary(result: "Result | None") -> dict[str, Any]:
         "fun": (result.fun.tolist() if several else result.fun) if result.success else None,
         "nfev": result.nfev,
         "failures": sum(r.values is None and not r.given for r in result.records),
+        "aside": sum(record.aside is not None for record in result.records),
         "pending": len(result.history.pending),
         "success": result.success,
         "message": result.message,
     }
-    front = ({"x": result.X[row], "fun": result.y[row].tolist()} for row in result.pareto)
+    front = (
+        {"x": result.X[row], "fun": result.y[row].tolist()}
+        | ({} if result.records[row].confirmed else {"confirmed": False})
+        for row in result.pareto
+    )
     return summary | {"pareto": [*front]} if several else summary
 
 
 def _show(summary: dict[str, Any]) -> None:
     say(one_line(summary["message"]))
-    say("runs:     {nfev} done, of which {failures} failed; {pending} open".format(**summary))
+    runs = "runs:     {nfev} done, of which {failures} failed; {pending} open"
+    say((runs + "; {aside} set aside" * bool(summary["aside"])).format(**summary))
     if summary["success"]:
         say(f"best y:   {summary['fun']!r}")
         for name, value in summary["x"].items():
@@ -188,7 +202,8 @@ def _show(summary: dict[str, Any]) -> None:
         say(f"front:    {len(front)} points")
         for each in front:
             x = ", ".join(f"{name} = {_short(value)}" for name, value in each["x"].items())
-            say("  " + one_line(f"{_numbers(each['fun'])}  at {x}"))
+            doubt = " (not confirmed)" * ("confirmed" in each)
+            say("  " + one_line(f"{_numbers(each['fun'])}  at {x}{doubt}"))
     for job in summary.get("jobs", ()):
         say(one_line("job {}: {state} in {folder}".format(job["id"] or "to come", **job)))
 

@@ -6,6 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from kgdet.execution.folders import POINT
 from kgdet.execution.text import decoded, plain
 
 _MOST_PARTS = 32  # of a dotted key, for which tomllib needs memory as their square
@@ -46,11 +47,6 @@ def read_keys(study: Path) -> dict[str, Any]:
         raise ValueError(f"this is not TOML. {reason}: {line:.100}{hint}") from None
 
 
-def runs_of(study: Path) -> Path:
-    """Return where a study's calls have their folders."""
-    return (_paths(study, _simulator(read_keys(study)).get("folder", "runs")) or [study.parent])[0]
-
-
 def is_input(path: Path, study: Path) -> bool:
     """Tell whether a file that exists is one that the study reads, under any of its names."""
     keys = read_keys(study)
@@ -60,6 +56,12 @@ def is_input(path: Path, study: Path) -> bool:
     sources += [study, study.with_suffix(".jsonl")]
     places = [path, *path.absolute().parents, *path.resolve().parents]
     return any(os.path.exists(s) and place.samefile(s) for s in sources for place in places)
+
+
+def is_in_a_run(path: Path) -> bool:
+    """Tell whether a file is, or would be, in a call's folder."""
+    folders = path.resolve().parents
+    return any(each.name.isdecimal() and (each / POINT).exists() for each in folders)
 
 
 def _simulator(keys: dict[str, Any]) -> dict[str, Any]:

@@ -31,7 +31,6 @@ _IN_A_STUDY = {
     r"Make the same call, .*": "Undo that change, or export the results, move the journal away, "
     "and name the export as data.",
     r"this call has": "the study has",
-    r"make it an Integer": "make it an Integer (integer = true)",
 }
 
 

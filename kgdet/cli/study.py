@@ -15,6 +15,7 @@ from kgdet.execution.inputs import list_of, path_of
 from kgdet.execution.program import Program
 from kgdet.execution.text import nearest
 from kgdet.loop.stop import Stop
+from kgdet.records.start import AllData
 from kgdet.space.criteria import Criteria
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Integer, Real, Variable
@@ -37,41 +38,48 @@ class Study:
     arguments: dict[str, Any]
 
 
-def read_study(path: Path) -> Study:
-    """Read a study file, and refuse every mistake that shows without running its program."""
+def read_study(path: Path, stored: Space | None = None) -> Study:
+    """Read a study file, and refuse every mistake that shows without running its program.
+
+    Given the space that its journal has `stored`, the study serves only to view the results.
+    """
     with _within(str(path)):
         keys = read_keys(path)
         _check_keys(keys, (*_SETTINGS, *_TABLES), required=("budget", "variables", "simulator"))
         with chdir(path.parent):
-            return _study(keys)
+            return _study(keys, stored)
 
 
-def _study(keys: dict[str, Any]) -> Study:
+def _study(keys: dict[str, Any], stored: Space | None) -> Study:
     counts = {key: keys[key] for key in _LEAST if key in keys}
     for key, count in counts.items():
         check_count(key, count, least=_LEAST[key])
     with _within("[variables]"):
-        bounds = {name: _variable(name, spec) for name, spec in _table(keys["variables"]).items()}
+        specs = _table(keys["variables"]).items()
+        bounds = stored.bounds if stored else {name: _variable(name, spec) for name, spec in specs}
     rules = list_of("input_constraints", keys.get("input_constraints", []), str, '["a <= b"]')
     space = Space(bounds, rules)
     formulas = {key: keys[key] for key in ("objective", "constraints") if key in keys}
-    has_outputs = Criteria.read(space, keys.get("objective"), keys.get("constraints")) is not None
+    criteria = Criteria.read(space, keys.get("objective"), keys.get("constraints"))
     with _within("[simulator] and [outputs]" if "outputs" in keys else "[simulator]"):
         simulator = _table(keys["simulator"])
         if "outputs" in keys:
             simulator["outputs"] = _outputs(keys["outputs"], simulator)
         n_constraints = counts.setdefault("n_constraints", simulator.get("n_constraints", 0))
-        program = _program(simulator, n_constraints)
-        program.check(space, None if has_outputs else n_constraints)
+        width = None if criteria else n_constraints
+        program = _program(simulator, n_constraints, only_to_read=stored is not None)
+        if stored is None:
+            program.check(space, width, criteria.variables(space) if criteria else ())
     arguments = counts | formulas | {"bounds": bounds, "input_constraints": rules}
     if "stop" in keys:
         with _within("[stop]"):
             arguments["stop"] = _built(Stop, _table(keys["stop"]))
+    points, values = list[Any](), list[Any]()
     if "data" in keys:
         data = path_of("data", keys["data"])
         with _within(f"data {keys['data']}"):
-            points, values = read_table(data, space, None if has_outputs else n_constraints)
-        arguments |= {"x0": points, "y0": values}
+            points, values = read_table(data, space, width)
+    arguments |= {"x0": points, "y0": AllData(values)}
     return Study(program, keys.get("maximize", False), arguments)
 
 
@@ -99,21 +107,28 @@ def _outputs(table: Any, simulator: dict[str, Any]) -> dict[str, Any]:
     return table
 
 
-def _program(simulator: dict[str, Any], n_constraints: int) -> Program:
+def _program(simulator: dict[str, Any], n_constraints: int, *, only_to_read: bool) -> Program:
     interface = simulator.pop("interface", "command")
     if (kind := _INTERFACES.get(str(interface))) is None:
         advice = nearest(str(interface), [*_INTERFACES])
         raise ValueError(f"interface is {quoted(interface)}: {advice}")
     if kind is DakotaDriver:
         simulator.setdefault("n_constraints", n_constraints)
-    return _built(kind, simulator, also=["interface"])
+    _check_arguments(kind, simulator, also=["interface"])
+    return kind.only_to_read(**simulator) if only_to_read else kind(**simulator)
 
 
-def _built(kind: Callable[..., Any], keys: dict[str, Any], also: Collection[str] = ()) -> Any:
+def _built(kind: Callable[..., Any], keys: dict[str, Any]) -> Any:
+    _check_arguments(kind, keys)
+    return kind(**keys)
+
+
+def _check_arguments(
+    kind: Callable[..., Any], keys: dict[str, Any], also: Collection[str] = ()
+) -> None:
     parameters = _parameters(kind)
     required = [name for name, p in parameters.items() if p.default is p.empty]
     _check_keys(keys, [*parameters, *also], required)
-    return kind(**keys)
 
 
 def _parameters(kind: Callable[..., Any]) -> dict[str, inspect.Parameter]:

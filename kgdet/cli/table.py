@@ -2,12 +2,17 @@
 
 import csv
 import math
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kgdet.cli.files import read_text
-from kgdet.records.columns import failure_reasons, result_columns
+from kgdet.records.columns import (
+    aside_column,
+    failure_reasons,
+    refuse_surplus,
+    result_columns,
+    surplus_limits,
+)
 from kgdet.records.decimals import Notation
 from kgdet.records.named_table import escaped, named_table
 from kgdet.records.outcome import Outcome
@@ -43,16 +48,12 @@ def read_table(
     header, rows, delimiter = named_table(
         read_text(path, megabytes=100), wanted, lambda cell: bool(fitting_options(options, cell))
     )
+    aside, left_out = aside_column(header, [row.cells for row in rows], space.names)
+    rows = [row for index, row in enumerate(rows) if index not in left_out]
     if n_constraints is None:
-        return _read_outputs(space, header, rows, delimiter)
-    surplus = f"g{n_constraints + 1}"
-    found = match_headers([*dict.fromkeys([*wanted, errors, surplus])], header, "the header")
-    if surplus in found and surplus not in wanted:
-        warnings.warn(
-            f"The column {surplus} of {path.name} is ignored, since n_constraints is "
-            f"{n_constraints}.",
-            stacklevel=2,
-        )
+        return _read_outputs(space, header, rows, delimiter, aside)
+    found = match_headers([*wanted, errors], header, "the header")
+    refuse_surplus(surplus_limits(h for h in header if h not in found.values()), n_constraints)
     places = {name: header.index(label) for name, label in found.items()}
     results = [[row.cell(places[name]) for name in outputs] for row in rows]
     reasons = failure_reasons([row.cell(places.get(errors, row.width)) for row in rows], results)
@@ -60,7 +61,7 @@ def read_table(
     variables = dict(zip(space.names, space.variables, strict=True))
     cells = ((name, row.cell(places[name])) for row in rows for name in wanted)
     notation = Notation((c for name, c in cells if not _is_text(variables.get(name), c)), delimiter)
-    points, unexplained = [], []
+    points = []
     values: list[list[float] | Outcome] = []
     for index, row in enumerate(rows):
         try:
@@ -75,24 +76,14 @@ def read_table(
         except ValueError as error:
             raise ValueError(f"line {row.line}: {error}") from None
         values.append(numbers)
-        if any(map(math.isnan, numbers)):
-            unexplained.append(row.line)
-    if unexplained:
-        warnings.warn(
-            f"The lines {quoted(unexplained)} of {path.name} lack a result, and count as failed "
-            "simulations. Remove any that was never run.",
-            stacklevel=2,
-        )
     return points, values
 
 
 def _read_outputs(
-    space: Space, header: list[str], rows: list[Row], delimiter: str
+    space: Space, header: list[str], rows: list[Row], delimiter: str, aside: int | None
 ) -> tuple[list[dict[str, Any]], list[Any]]:
-    table, variables = (
-        OutputColumns(header, space.names),
-        dict(zip(space.names, space.variables, strict=True)),
-    )
+    table = OutputColumns(header, space.names, aside)
+    variables = dict(zip(space.names, space.variables, strict=True))
     places = {
         n: header.index(label)
         for n, label in match_headers(space.names, header, "the header").items()
@@ -122,7 +113,8 @@ def _read_outputs(
                 p: cell if (v := notation.read(cell)) is None else v
                 for p, cell in zip(used, cells, strict=True)
             }
-            values.append(Outcome.of(table.outputs(numbers), None))
+            is_empty = all(map(is_missing, cells))
+            values.append(Outcome.of(None if is_empty else table.outputs(numbers), None))
         except ValueError as error:
             raise ValueError(f"line {row.line}: {error}") from None
     return points, values

@@ -1,7 +1,7 @@
 """An outside program that reads input decks and prints or writes its results."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from kgdet.execution.named_outputs import JsonOutputs, NamedOutputs, Spec, read_
 from kgdet.execution.patterns import text_and_flags
 from kgdet.execution.program import NEEDS_OBJECTIVE, Program
 from kgdet.execution.readers import LastLine, LastMatches, Reader
+from kgdet.space.space import Space
 from kgdet.support.storage import public
 
 
@@ -29,6 +30,7 @@ class Command(Program):
         args: The program and its arguments, run with no shell in the call's folder. `{{name}}`
             becomes a variable's value with all its digits, and `{{name:10.4e}}` takes a format.
             Variables in a list are `x0`, `x1`, …. Braces with no word in them are left alone.
+            A run asks only for points that the formats write exactly.
         templates: Files that are written to the call's folder, with their placeholders filled.
         files: Files and folders that are copied there as they are. Links are followed.
         output: The file to read, in the call's folder. By default, the standard output.
@@ -50,8 +52,6 @@ class Command(Program):
         minimize(f, {"width": (1, 5), "depth": (2, 9)}, 40, workers=4)
         ```
     """
-
-    outputs: dict[str, Spec] | str | None = None  # which a pickle of release a9f04f2 lacks
 
     def __init__(
         self,
@@ -76,15 +76,15 @@ class Command(Program):
         super().__init__(args, templates, files, folder, timeout, exit_codes, slurm)
         if outputs is not None and (self.patterns or output is not None):
             raise ValueError("outputs says where every number is: leave out patterns and output.")
+        self.outputs: dict[str, Spec] | str | None = None
         if isinstance(outputs, Mapping):
             self.outputs = read_specs(outputs)
-            self._check_fixed(self.outputs)
+            self._fixed_outputs()  # now, and not first after a run has been paid for
         elif outputs is not None:
             self.outputs = file_in_call("outputs", outputs)
 
-    def _check_fixed(self, specs: dict[str, Spec]) -> None:
-        """Read the fixed outputs now, and not first after a run has been paid for."""
-        paths = {}
+    def _fixed_files(self) -> dict[str, Path]:
+        specs, paths = self.outputs if isinstance(self.outputs, dict) else {}, {}
         for name, spec in specs.items():
             if spec.get("fixed"):
                 if (source := source_of(spec["file"], self.files)) is None or not source.is_file():
@@ -93,15 +93,32 @@ class Command(Program):
                         "list it there."
                     )
                 paths[name] = source
-        NamedOutputs(specs).read_some(paths)
+        return paths
+
+    def _fixed_outputs(self) -> dict[str, Any]:
+        specs = self.outputs if isinstance(self.outputs, dict) else {}
+        return NamedOutputs(specs).read_some(self._fixed_files())
 
     def _reader(self) -> Reader:
+        if isinstance(self.outputs, dict):
+            return NamedOutputs(self.outputs, self.frozen().fixed)
         if self.outputs is not None:
-            outputs = self.outputs
-            return JsonOutputs(outputs) if isinstance(outputs, str) else NamedOutputs(outputs)
+            return JsonOutputs(self.outputs)
         if not self.patterns:
             return LastLine(self.output)
         return LastMatches(self.output, tuple(self.patterns))
+
+    def check(self, space: Space, n_constraints: int | None, read: Collection[str]) -> None:
+        super().check(space, n_constraints, read)
+        # With no placeholder at all, the program reads point.json.
+        placed = self.formats(space)
+        for name, variable in zip(space.names, space.variables, strict=True):
+            if placed and variable.levels > 1 and name not in (*placed, *read, *space.ruled):
+                raise ValueError(
+                    f"The variable {name!r} reaches the program nowhere, so its value in the "
+                    f"answer would mean nothing. Put {{{{{name}}}}} in args or in a template; in a "
+                    "comment, if the program reads it from point.json."
+                )
 
     def _check_constraints(self, n_constraints: int) -> None:
         if self.outputs is not None:
@@ -118,10 +135,4 @@ class Command(Program):
             raise ValueError(
                 "The program is sbatch, which prints a job's number and no result. Give the solver "
                 "itself as args, and slurm=[…] for sbatch's options."
-            )
-        used = self._formats(points[0])
-        for name in (name for name in points[0] if name not in used):
-            self._warn_once(
-                f"The variable {name!r} reaches the program nowhere: put {{{{{name}}}}} in args or "
-                "in a template."
             )

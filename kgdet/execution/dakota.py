@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kgdet.execution.folders import named
+from kgdet.execution.evaluation import CURRENT_CALL, Call, kinds_of
 from kgdet.execution.inputs import PathLike, list_of
 from kgdet.execution.outputs import MARGIN, end_of, is_garbled, number
 from kgdet.execution.program import NEEDS_OBJECTIVE, Program
 from kgdet.execution.readers import FileReader, Reader
 from kgdet.space.space import Space
-from kgdet.space.variables import Choice, Variable
 from kgdet.support.arguments import check_count, quoted
 from kgdet.support.storage import public
 
@@ -41,8 +40,9 @@ class DakotaDriver(Program):
         folder: Where the calls' folders are made and kept.
         timeout: Seconds after which the driver, and all that it started, is killed.
         exit_codes: The exit statuses of a good run.
-        order: The variables' names, in the order of the parameters file. By default the reals
-            come first, then the integers, then the texts.
+        order: The variables' names, in the order of the parameters file. By default it is
+            Dakota's: real ranges, integer ranges, and sets of integers, of texts and of reals, and
+            then those that are held fixed. Before any run, a number is taken to be of a range.
         verbatim: Whether to leave out the two more arguments.
         slurm: Options for `sbatch`, perhaps none. Each call is then a batch job, which outlives
             this program, and `timeout` counts from the job's start.
@@ -53,11 +53,6 @@ class DakotaDriver(Program):
         minimize(f, {"w": (1, 4), "t": (1, 4)}, 40, n_constraints=1)
         ```
     """
-
-    # What a pickle of release a9f04f2 lacks.
-    order: list[str] | None = None
-    verbatim = False
-    responses: list[str] | None = None
 
     def __init__(
         self,
@@ -77,6 +72,8 @@ class DakotaDriver(Program):
         self.n_constraints = int(n_constraints)
         self.responses = None if responses is None else _descriptors(responses, self.n_constraints)
         self.start_folder = os.getcwd()
+        # Its copies share this, so that a call after a run has the order of that run.
+        self.kinds: dict[str, tuple[bool, bool]] = {}
         if not isinstance(verbatim, bool):
             raise TypeError(f"verbatim is {quoted(verbatim)}: give True or False.")
         self.verbatim = verbatim
@@ -85,17 +82,20 @@ class DakotaDriver(Program):
         super().__init__(args, (), files, folder, timeout, exit_codes, slurm, names.values())
         self.args = [_FILE_NAME.sub(lambda match: names[match[1]], arg) for arg in self.args]
 
-    def check(self, space: Space, n_constraints: int | None) -> None:
-        super().check(space, n_constraints)
-        variables = dict(zip(space.names, space.variables, strict=True))
-        ours = _ordered(named(space.present(tuple(v.value(0) for v in space.variables))))
-        dakotas = sorted(variables, key=lambda name: _place_in_dakota(variables[name]))
-        if self.order is None and ours != dakotas:
-            self._warn_once(
-                f"The parameters file lists {quoted(ours)}, where Dakota would list "
-                f"{quoted(dakotas)}. A driver that reads by line needs Dakota's: give that list as "
-                "order. If it reads by name, either list as order ends this warning."
-            )
+    def _samples(self, space: Space) -> list[dict[str, Any]]:
+        self.kinds.update(kinds_of(space))
+        return super()._samples(space)
+
+    def _order(self, point: dict[str, Any]) -> list[str]:
+        self.kinds.update((CURRENT_CALL.get() or Call()).kinds)
+
+        def place(name: str) -> tuple[bool, int]:
+            is_fixed, is_set = self.kinds.get(name, (False, False))
+            # Design variables come before state variables. In each, ranges come before sets.
+            ranks: dict[type, int] = {int: 2, float: 4} if is_set else {float: 0, int: 1}
+            return is_fixed, ranks.get(type(point[name]), 3)
+
+        return self.order or sorted(point, key=place)
 
     def _check_constraints(self, n_constraints: int) -> None:
         if self.responses:
@@ -120,22 +120,22 @@ class DakotaDriver(Program):
                     )
                 if (text := str(value)).splitlines() != [text]:
                     raise ValueError(f"{name!r} is {text!r:.80}: Dakota needs one line of text.")
-            if self.order is None and _ordered(point) != _ordered(first := points[0]):
-                name = next(n for n in point if _kind(point[n]) != _kind(first[n]))
+            if self._order(point) != self._order(first := points[0]):
+                name = next(n for n in point if type(point[n]) is not type(first[n]))
                 raise ValueError(
                     f"{name!r} takes both {first[name]!r} and {point[name]!r}, so its line in the "
                     "parameters file would move: make its options all reals, integers or texts, "
                     "or give order."
                 )
 
-    def _protocol(self) -> Any:
-        return [self.responses or self.n_constraints, self.order, self.verbatim]
+    def _protocol(self, point: dict[str, Any]) -> Any:
+        return [self.responses or self.n_constraints, self._order(point), self.verbatim]
 
     def _arguments(self, point: dict[str, Any]) -> list[str]:
         return super()._arguments(point) + ([] if self.verbatim else [PARAMETERS, RESULTS])
 
     def _inputs(self, point: dict[str, Any], number: int) -> dict[str, bytes]:
-        ordered = {name: point[name] for name in self.order or _ordered(point)}
+        ordered = {name: point[name] for name in self._order(point)}
         limits = (f"nln_ineq_con_{i + 1}" for i in range(self.n_constraints))
         return {
             PARAMETERS: _parameters(ordered, self.responses or ["obj_fn", *limits], number).encode()
@@ -239,23 +239,6 @@ def _parameters(point: dict[str, Any], functions: list[str], evaluation: int) ->
         (0, "metadata"),
     ]
     return "".join(f"{value:>43} {label}\n" for value, label in lines)
-
-
-def _ordered(point: dict[str, Any]) -> list[str]:
-    return sorted(point, key=lambda name: _kind(point[name]))
-
-
-def _kind(value: Any) -> int:
-    """Reals come first, then integers, then texts."""
-    return {float: 0, int: 1}.get(type(value), 2)
-
-
-def _place_in_dakota(variable: Variable) -> tuple[bool, int]:
-    """Design variables come before state variables. In each, ranges come before sets."""
-    kind = _kind(variable.present(variable.value(0)))
-    if isinstance(variable, Choice):
-        return variable.levels == 1, {1: 2, 2: 3, 0: 4}[kind]  # integers, texts, reals
-    return variable.levels == 1, kind
 
 
 def _spelled(value: Any) -> str:

@@ -11,11 +11,24 @@ from numbers import Real
 from typing import Any
 
 from kgdet.records.outcome import Outcome
+from kgdet.space.space import Space
+from kgdet.space.variables import Choice
 from kgdet.support.arguments import quoted
 
 
 class SetupError(RuntimeError):
     """A call could not be made. That says nothing about its point, and costs no budget."""
+
+
+class ExecutorError(RuntimeError):
+    """The executor lost a call, which is no failure of its point `x`.
+
+    `may_be_its_doing` tells that a worker died, which the call may have shared with others.
+    """
+
+    def __init__(self, cause: BaseException, x: Any, *, may_be_its_doing: bool = False) -> None:
+        super().__init__(Outcome.raised(cause).error)
+        self.x, self.may_be_its_doing = x, may_be_its_doing
 
 
 class LoadError(SetupError):
@@ -33,10 +46,17 @@ class LoadError(SetupError):
 
 @dataclass(frozen=True)
 class Origin:
-    """The journal that asks for a point, and whether an earlier run of it left that point open."""
+    """The journal that asks for a point.
+
+    Attributes:
+        journal: Its path.
+        resumed: Whether an earlier run of it left that point open.
+        torn: Whether it has lost its last line, which may have had that point's result.
+    """
 
     journal: str
-    resumed: bool
+    resumed: bool = False
+    torn: bool = False
 
 
 @dataclass
@@ -45,7 +65,8 @@ class Call:
 
     Attributes:
         mark: The run's mark, for the program's environment.
-        origin: None if the run has no journal.
+        origin: None outside a run.
+        kinds: For each of the run's variables, whether it is held fixed and whether it is a Choice.
         note: Where to look, should the values that were read prove a failure.
         folders: Those of the programs that have run.
         notices: What to warn of, by its topic.
@@ -53,12 +74,18 @@ class Call:
 
     mark: str = ""
     origin: Origin | None = None
+    kinds: dict[str, tuple[bool, bool]] = field(default_factory=dict)
     note: str = ""
     folders: list[str] = field(default_factory=list)
     notices: dict[str, str] = field(default_factory=dict)
 
 
 CURRENT_CALL: ContextVar[Call | None] = ContextVar("call", default=None)
+
+
+def kinds_of(space: Space) -> dict[str, tuple[bool, bool]]:
+    variables = zip(space.names, space.variables, strict=True)
+    return {name: (each.levels == 1, isinstance(each, Choice)) for name, each in variables}
 
 
 def notify(topic: str, text: str, *, in_a_run_only: bool = False) -> None:

@@ -3,6 +3,7 @@
 Its `.kgdet` holds these, and a batch job's scripts, number, exit status and logs:
 
     call.json   the journal's path from the calls' folder, the point, and the simulator's digest
+    exited.json the exit status, from the moment of a good exit until the outputs are on disk
     end.json    the exit status, or why there is none
     closed      nothing; it is there once the journal has the result
 """
@@ -10,22 +11,25 @@ Its `.kgdet` holds these, and a batch job's scripts, number, exit status and log
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
-from kgdet.records.disk import replace_synced
+from kgdet.records.disk import DISK_FULL, append_synced, replace_synced
 
 POINT, STDOUT, STDERR, RECORDS = "point.json", "stdout.txt", "stderr.txt", ".kgdet"
 JOB_COMMAND = "command.sh"
 
 # SIGHUP, SIGINT, SIGKILL and SIGTERM, as Python and as a shell report them; then Windows' Ctrl-C.
 _STOPPED = {-1, -2, -9, -15, 129, 130, 137, 143, 0xC000013A}
+_PROBE = 16 << 10  # bytes; a disk that has cut an output short has no room for a few more blocks
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class End:
     Attributes:
         status: Its exit status, or minus its signal; None if it was ended for a `reason`.
         left_running: What it had started, and had not waited for.
-        refusal: Why it never began, if a batch queue would not take it.
+        refusal: Why it gave nothing through no fault of its point, so that it is run again.
     """
 
     status: int | None = None
@@ -48,9 +52,17 @@ class End:
     def after(cls, timeout: float) -> "End":
         return cls(reason=f"timed out after {timeout:g} s", timed_out=True)
 
+    @classmethod
+    def left_idle(cls, names: str, seconds: float) -> "End":
+        return cls(
+            reason=f"it left {names} running, which held its output open and did nothing for "
+            f"{seconds:g} s. If that is the solver, have the script wait for it; if it is a "
+            "service, send its output elsewhere, as with > /dev/null 2>&1"
+        )
+
 
 class RunFolder:
-    """One numbered folder. Those of release a9f04f2 have no records."""
+    """One numbered folder."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -76,7 +88,7 @@ class RunFolder:
 
     def begin(self, point: dict[str, Any], journal: str | None, **facts: Any) -> None:
         """Record the call, once all its inputs are in place."""
-        journal = journal and _from(self.path.parent, journal)
+        journal = journal and path_from(self.path.parent, journal)
         self._write("call.json", {"journal": journal, "point": point, **facts})
 
     @cached_property
@@ -91,16 +103,38 @@ class RunFolder:
     def is_job(self) -> bool:
         return (self.records / JOB_COMMAND).exists()
 
+    def note_exit(self, status: int | None) -> None:
+        """Leave a good exit's status for a run that is killed before `finish`, or take it back."""
+        with suppress(OSError):
+            (path := self.records / "exited.json").unlink(missing_ok=True)
+            if status is not None:
+                path.write_text(json.dumps({"status": status, "time": time.time()}))
+
+    def is_disk_full(self) -> bool:
+        probe = self.records / "probe"
+        try:
+            append_synced(probe, os.urandom(_PROBE))  # which no file system can compress
+        except OSError as error:
+            return error.errno in DISK_FULL
+        finally:
+            with suppress(OSError):
+                probe.unlink()
+        return False
+
     def finish(self, end: End) -> None:
         self._end = end
         with suppress(OSError):  # the result can be read all the same
             self._write("end.json", vars(end))
+        self.note_exit(None)
 
     @property
     def end(self) -> End | None:
         if self._end is None and (fields := self._read("end.json")):
             with suppress(TypeError):
                 self._end = End(**fields)
+        # After a power cut that note may be on disk, and the outputs not.
+        if self._end is None and (note := self._read("exited.json")).get("time", 0) > _booted():
+            return End(note.get("status"))
         return self._end
 
     def close(self) -> None:
@@ -114,12 +148,12 @@ class RunFolder:
         return (self.records / "closed").exists()
 
     @property
-    def is_owed(self) -> bool:
-        """Whether it has or will have a result that its journal lacks."""
-        if self.is_closed:
+    def has_result(self) -> bool:
+        """Whether it has or will have one."""
+        if (end := self.end) is not None and end.refusal:
             return False
         # What stopped the program may be what stopped the run, and says nothing of the point.
-        return self.is_job or (self.end is not None and self.end.status not in _STOPPED)
+        return self.is_job or (end is not None and end.status not in _STOPPED)
 
     def remove(self) -> None:
         shutil.rmtree(self.path, ignore_errors=True)
@@ -136,20 +170,29 @@ class RunFolder:
 
 
 def owed_to(
-    journal: str, runs: str, points: list[dict[str, Any]], simulator: str | None = None
+    journal: str,
+    runs: str,
+    points: list[dict[str, Any]],
+    simulators: Collection[str] | None = None,
+    *,
+    even_closed: bool = False,
 ) -> Iterator[tuple[int, RunFolder]]:
     """Yield the index of each open point of a journal that a folder answers, and that folder.
 
     Only a point's latest folder counts: an earlier one may be of a journal that was moved away.
     """
-    wanted, journal = {_key(point): i for i, point in enumerate(points)}, _from(Path(runs), journal)
+    wanted, journal = (
+        {_key(point): i for i, point in enumerate(points)},
+        path_from(Path(runs), journal),
+    )
     for folder in RunFolder.within(runs) if points else ():
         if not wanted:
             return
         call = folder.call
-        if call.get("journal") == journal and simulator in (None, call.get("simulator")):
+        is_ours = simulators is None or call.get("simulator") in simulators
+        if call.get("journal") == journal and is_ours:
             index = wanted.pop(_key(call.get("point")), None)
-            if index is not None and folder.is_owed:
+            if index is not None and folder.has_result and (even_closed or not folder.is_closed):
                 yield index, folder
 
 
@@ -160,13 +203,18 @@ def named(x: Any) -> dict[str, Any]:
     return {name: v.item() if isinstance(v, np.generic) else v for name, v in x.items()}
 
 
+@cache
+def _booted() -> float:
+    return psutil.boot_time()
+
+
 def _key(point: Any) -> str:
     return json.dumps(point, default=str, sort_keys=True)
 
 
-def _from(runs: Path, journal: str) -> str:
-    """Name a journal in a way that still holds once the study has moved."""
+def path_from(folder: Path, path: str) -> str:
+    """Name a path in a way that still holds once the study has moved."""
     try:
-        return Path(os.path.relpath(journal, runs.resolve())).as_posix()
+        return Path(os.path.relpath(path, folder.resolve())).as_posix()
     except ValueError:  # they are on two drives
-        return journal
+        return path

@@ -1,44 +1,44 @@
-"""Whether the placeholders' formats give the program the point that is recorded."""
+"""Refusing a placeholder's format that would give the program another point than is recorded.
+
+A real with no step is exempt from most of this, since the loop asks only for what is written.
+"""
 
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from kgdet.space.variables import Choice, Variable
+from kgdet.space.written import as_written, read_back
 
-_ENOUGH = 1000  # values of a range that a format must keep apart
-_SAMPLES = 4 * _ENOUGH
+_SAMPLES = 4000
+# A step or an option may lose its fifth digit, as 1/3 does in 10.4e, but not a share of a step.
+_OF_THE_VALUE, _OF_THE_STEP = 1e-4, 1e-2
 _WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d+)")
 
 
-def format_faults(name: str, variable: Variable, specs: Collection[str]) -> Iterator[str]:
-    """Yield a warning for each fault of a variable's formats, or refuse them if none is of use."""
-    if not any(specs):
-        return
-    values = _values(variable)
-    texts = {spec: [format(value, spec) for value in values] for spec in specs}
-    kept = {spec: len(set(map(_meaning, texts[spec]))) for spec in specs}
+def check_formats(name: str, variable: Variable, specs: Collection[str]) -> None:
+    values = _values(variable) if any(specs) else []
     for spec in filter(None, specs):
-        holder = f"{{{{{name}:{spec}}}}}"
-        if max(kept.values()) == 1 < len(set(texts.get("", map(str, values)))):
+        holder, texts = f"{{{{{name}:{spec}}}}}", [format(value, spec) for value in values]
+        if len({*map(_meaning, texts)}) == 1 < len({*map(str, values)}):
             raise ValueError(
-                f"{holder} writes {texts[spec][0].strip()!r} for every value of {name!r}: give a "
+                f"{holder} writes {texts[0].strip()!r} for every value of {name!r}: give a "
                 "format with more digits, such as .6e, or none."
             )
-        if fault := _loss(variable, values, texts[spec], kept[spec]):
-            yield (
-                f"{holder} {fault}, so the program gets another point than the one recorded. Give "
-                "the format more digits, or the variable a step, or make it an Integer."
+        if loss := _loss(variable, values, texts, spec):
+            raise ValueError(
+                f"{holder} {loss}, so the program would get another point than the one recorded. "
+                "Give a format with more digits, or none, or values that it can write."
             )
-        longest = max(texts[spec], key=len)
+        longest = max(texts, key=len)
         if (width := _WIDTH.match(spec)) and len(longest) > int(width[1]) > 0:
-            yield (
+            raise ValueError(
                 f"The bounds of {name!r} overflow the width of {holder}: {longest!r} has "
-                f"{len(longest)} characters, and would shift what follows. Widen the field, give "
-                "fewer digits, or narrow the bounds."
+                f"{len(longest)} characters, and would shift what follows. Widen the field or "
+                "leave its width out, give fewer digits, or narrow the bounds."
             )
 
 
@@ -52,20 +52,23 @@ def _values(variable: Variable) -> list[Any]:
     return [*map(variable.present, np.union1d(variable.spread(unit), even).tolist())]
 
 
-def _loss(variable: Variable, values: list[Any], texts: list[str], kept: int) -> str | None:
-    if kept < min(len(set(map(str, values))), _ENOUGH):
+def _loss(variable: Variable, values: list[Any], texts: list[str], spec: str) -> str | None:
+    if variable.levels == math.inf:
+        if not any(variable.contains(as_written(value, [spec])) for value in values):
+            return "writes no value that is within the bounds"
+        # On a log scale, all the decades below its last digit would be lost.
+        is_lost = variable.log and as_written(values[0], [spec]) == 0
+        return f"writes {values[0]!r} as 0" if is_lost else None
+    if (kept := len({*map(_meaning, texts)})) < len({*map(str, values)}):
         return f"keeps only {kept} of its values apart"
-    # Among few values each matters, and on a log scale the smallest do.
-    tolerance = 1e-3 if len(values) < _ENOUGH else 0.5 if variable.log else math.inf
-    for value, read in zip(values, map(_meaning, texts), strict=True):
-        is_number = isinstance(read, float) and isinstance(value, int | float)
-        if is_number and value and abs(read / value - 1) > tolerance:
-            return f"writes {value!r} as {read:g}"
+    step = getattr(variable, "step", None) or math.inf
+    for value, text in zip(values, texts, strict=True):
+        if isinstance(value, int | float):
+            error = abs((read := read_back(text, value)) - value)
+            if error > min(_OF_THE_VALUE * abs(value), _OF_THE_STEP * step):
+                return f"writes {value!r} as {read:g}"
     return None
 
 
 def _meaning(text: str) -> Any:
-    try:
-        return float(text)
-    except ValueError:
-        return text
+    return text if math.isnan(number := read_back(text, math.nan)) else number

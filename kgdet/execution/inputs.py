@@ -3,7 +3,7 @@
 import hashlib
 import os
 import shutil
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from numbers import Integral
 from pathlib import Path
@@ -13,6 +13,8 @@ from kgdet.execution.folders import STDOUT
 from kgdet.support.arguments import quoted
 
 PathLike = str | os.PathLike[str]
+
+_SCRIPTS = (*".awk .bash .bat .exe .jar .jl .js .m .pl .ps1 .py .r .sh .tcl".split(),)  # noqa: SIM905
 
 
 def list_of(name: str, items: Any, kind: Any, example: str) -> list[Any]:
@@ -113,19 +115,50 @@ def copy_to(source: str, target: PathLike) -> None:
     elif os.path.islink(source) and not os.path.exists(source):
         shutil.copy2(source, target, follow_symlinks=False)  # to a file that the solver will write
     else:
+        Path(target).touch(os.stat(source).st_mode & 0o777 | 0o200)  # never more open than it
         shutil.copy2(source, target)
 
 
-def digest_of(source: Path) -> Any:
-    """Stand for what `copy_to` copies, whatever its times, and without Python's caches."""
-    if source.is_dir():
-        return {p.name: digest_of(p) for p in source.iterdir() if p.name != "__pycache__"}
-    if source.is_symlink() and not source.exists():
-        return os.readlink(source)
-    if source.exists() and not source.is_file():
-        return None  # reading a pipe could take for ever
-    with source.open("rb") as file:
+def contents(
+    placed: Mapping[str, str], describe: Callable[[Path], Any], left_out: Collection[Path] = ()
+) -> dict[str, Any]:
+    """Describe each file that `copy_to` copies of these, without Python's caches."""
+
+    def of(source: Path) -> Any:
+        if source.is_dir():
+            within = (p for p in source.iterdir() if p.name != "__pycache__")
+            return {p.name: of(p) for p in within if p not in left_out}
+        if source.is_symlink() and not source.exists():
+            return os.readlink(source)
+        # Reading a pipe could take for ever.
+        return None if source.exists() and not source.is_file() else describe(source)
+
+    return {
+        name: of(Path(source)) for name, source in placed.items() if Path(source) not in left_out
+    }
+
+
+def digest_of(path: Path) -> str:
+    with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def stamp_of(path: Path) -> list[int]:
+    """Return what changes whenever a file does, and is far quicker to get than its digest."""
+    return [(status := path.stat()).st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def programs_in(args: Sequence[str]) -> dict[str, str]:
+    """Return the program and the scripts that are run from where they lie, by their places.
+
+    Any other file that an argument names may be one that the program writes, such as a log.
+    """
+    return {
+        str(place): arg
+        for place, arg in enumerate(args)
+        if os.path.isabs(arg) and os.path.isfile(arg) and os.access(arg, os.R_OK)
+        if place == 0 or arg.lower().endswith(_SCRIPTS) or _first_line(arg).startswith(b"#!")
+    }
 
 
 def locate(program: str, placed: Mapping[str, str]) -> str:
@@ -149,10 +182,14 @@ def locate(program: str, placed: Mapping[str, str]) -> str:
 
 
 def _check_line_ends(program: Path) -> None:
-    with suppress(PermissionError), program.open("rb") as file:  # it may be for running only
-        first = file.readline(256)
-        if first.startswith(b"#!") and first.endswith(b"\r\n"):
-            raise ValueError(f"The script {program} has Windows line ends: save it with Unix ones.")
+    if (first := _first_line(program)).startswith(b"#!") and first.endswith(b"\r\n"):
+        raise ValueError(f"The script {program} has Windows line ends: save it with Unix ones.")
+
+
+def _first_line(program: PathLike) -> bytes:
+    with suppress(PermissionError), open(program, "rb") as file:  # it may be for running only
+        return file.readline(256)
+    return b""
 
 
 def _existing(name: str, paths: Any) -> list[Path]:

@@ -1,130 +1,131 @@
 """Keeping a journal in step with its calls' folders, so that no run is paid for twice."""
 
-import warnings
+import os
+from dataclasses import replace
 from pathlib import Path
 
-from kgdet.execution.evaluation import Origin, SetupError
-from kgdet.execution.folders import RunFolder, named, owed_to
-from kgdet.execution.jobs import going_on
+from kgdet.execution.evaluation import SetupError
+from kgdet.execution.folders import RunFolder, named, owed_to, path_from
 from kgdet.execution.program import Program
 from kgdet.execution.readers import UNMATCHED
-from kgdet.records.history import History, Record
-from kgdet.records.journal import Journal
+from kgdet.records.history import History
 from kgdet.records.outcome import Outcome
-from kgdet.records.outputs import agree
-from kgdet.records.sources import Source
+from kgdet.records.record import Record
+from kgdet.records.sources import Source, Versions
 from kgdet.space.space import Point
 
 
 class Ledger:
-    """What the loop does about outside programs, besides running them.
+    """What the loop does about an outside program, besides running it.
 
     Args:
-        program: `f`, if it is just a program. One within a function finds its own open folder.
+        program: `f`, as it is for this run.
+        history: What is known.
+        journal: The path by which the folders know their run.
     """
 
-    def __init__(self, program: Program | None, history: History, journal: Journal | None) -> None:
+    def __init__(self, program: Program, history: History, journal: Path) -> None:
         self._program, self._history, self._journal = program, history, journal
-        self._open = {*history.pending}
+        self._places: list[Path] = []
 
-    def origin(self, point: Point) -> Origin | None:
-        if self._journal is None:
-            return None
-        return Origin(str(self._journal.path), point in self._open)
+    def set_up(self) -> None:
+        """Tell the history of the program as it is now."""
+        history = self._history
+        setup = self._program.setup(history.space)
+        folder = path_from(self._journal.parent, os.path.realpath(self._program.folder))
+        calls = open_calls(history, self._journal, folder, even_closed=True)
+        borne = {each.call.get("simulator") for _, each in calls}
+        for source in filter(None, (record.source for record in history.told)):
+            borne |= {source.simulator, source.reading}
+        aliases = {old: new for old, new in setup.aliases.items() if old in borne}
+        setup = replace(setup, aliases=aliases, folder=folder)
+        if history.setups[-1:] != (setup,):
+            history.set_up(setup)
+        self._places = _places(history, self._journal)
 
-    def source(self, outcome: Outcome) -> Source | None:
-        if self._program is None or self._journal is None or not outcome.folders:
-            return None
-        return Source(Path(outcome.folders[0]).name, self._program.digest, self._program.reading)
+    def source(self, outcome: Outcome) -> Source:
+        """Return where a result is from. One that was taken up may be of an earlier simulator."""
+        present = self._history.setups[-1]
+        if not outcome.folders:
+            return Source("", present.simulator, present.reading)
+        folder = RunFolder(outcome.folders[0])
+        simulator = folder.call.get("simulator") or present.simulator
+        return Source(folder.path.name, simulator, present.reading)
 
-    def close(self, outcome: Outcome) -> None:
-        """Note in its folders that the journal has this outcome."""
-        for path in outcome.folders:
-            RunFolder(path).close()
-
-    def pass_on(self, outcome: Outcome) -> None:
-        """Warn of what a call noticed."""
-        for topic, text in outcome.notices:
-            # Once the patterns have matched, a run that lacks a match has simply failed.
-            if topic != UNMATCHED or not any(r.values and not r.given for r in self._history.log):
-                self._history.warn_once(topic, text)
-
-    def open_calls(self) -> list[tuple[Point, RunFolder]]:
-        """Return the open points whose calls have ended, or go on as batch jobs."""
-        if self._program is None or self._journal is None:
-            return []
-        pending, calls, outdated = self._history.pending, [], []
-        points = [named(self._history.space.present(point)) for point in pending]
-        for index, folder in owed_to(str(self._journal.path), self._program.folder, points):
-            if folder.call.get("simulator") == self._program.digest:
-                calls.append((pending[index], folder))
-            else:
-                outdated.append(folder)
-        if outdated:
-            warnings.warn(
-                f"The simulator has changed since {len(outdated)} open points were started, so "
-                f"they are run again. {going_on(outdated)}".strip(),
-                stacklevel=2,
-            )
-        return calls[::-1]
-
-    def review(self) -> None:
-        """Read the journal's folders again if the way of reading has changed, and warn of more."""
-        program, journal, history = self._program, self._journal, self._history
-        if program is None or journal is None:
-            return
-        simulator, reading = program.digest, program.reading  # before any worker gets its copy
-        sources, gone, outcomes = journal.past.sources, 0, []
-        for row, source in [*sources.rows.items()]:
-            record, folder = history.log[row], RunFolder(Path(program.folder, source.folder))
-            if not folder.is_closed and self._is_of(folder, record, source):
-                folder.close()  # the last run was killed too soon to do so
-            is_misread = source.simulator == simulator and source.reading != reading
-            if is_misread and row not in sources.edited:
-                if not self._is_of(folder, record, source) or program.is_emptied(folder):
-                    gone += record.values is not None
-                    continue
-                outcomes.append(outcome := self._read(program, folder))
-                if not _same(history.scored(new := Record.of(record.point, outcome)), record):
-                    journal.read_again(new, Source(source.folder, simulator, reading))
+    def read_again(self) -> list[tuple[int, Record]]:
+        """Read each folder that was read in another way. Return the rows that this has replaced."""
+        history, replaced, outcomes = self._history, [], []
+        versions = Versions(history.setups)
+        simulator, reading = versions.present
+        for row, record in enumerate([*history.told]):
+            if (source := record.source) is None or source.edited:
+                continue
+            if versions.name(source.reading) == reading:
+                continue
+            if (folder := self._folder_of(record)) is None or self._program.is_emptied(folder):
+                continue
+            outcome = self._read(folder)
+            new = Record.of(record.point, outcome, source=replace(source, reading=reading))
+            # Another simulator's folder may not hold what today's way of reading looks for.
+            if versions.name(source.simulator) == simulator or history.scored(new).values:
+                history.correct(row, new)
+                replaced.append((row, new))
+                outcomes.append(outcome)
         for outcome in outcomes:
-            self.pass_on(outcome)
-        if older := self._older(sources.rows, simulator):
-            warnings.warn(
-                f"The simulator has changed: {older} of the journal's results came from other "
-                "templates, files or arguments, and still count. If the change affects them, undo "
-                f"it, or move {journal.path.name} away to start a new journal.",
-                stacklevel=2,
-            )
-        if gone:
-            warnings.warn(
-                f"The way of reading has changed, but the outputs of {gone} results are gone from "
-                f"{program.folder}, so they stand as they were read. If they no longer hold, "
-                "correct or delete their lines in the journal.",
-                stacklevel=2,
-            )
+            pass_on(outcome, history)
+        return replaced
 
-    def _older(self, sources: dict[int, Source], simulator: str) -> int:
-        """Count the results of other simulators. One with no source goes with the next that has."""
-        counted, count, digest = set(map(id, self._history.records)), 0, simulator
-        for row, record in reversed([*enumerate(self._history.log)]):
-            digest = sources[row].simulator if row in sources else digest
-            count += digest != simulator and id(record) in counted and not record.given
-        return count
+    def close_told(self) -> None:
+        """Close the folders whose run was killed just after the journal got their results."""
+        for record in self._history.told:
+            if folder := self._folder_of(record):
+                folder.close()
 
-    def _is_of(self, folder: RunFolder, record: Record, source: Source) -> bool:
+    def _folder_of(self, record: Record) -> RunFolder | None:
         """Folders that were deleted leave their numbers to others."""
-        same = folder.is_of(named(self._history.space.present(record.point)))
-        return same and folder.call.get("simulator") == source.simulator and folder.end is not None
+        if not (record.source and record.source.folder):
+            return None
+        point = named(self._history.space.present(record.point))
+        for place in self._places:
+            folder = RunFolder(place / record.source.folder)
+            is_its = folder.is_of(point) and folder.call.get("simulator") == record.source.simulator
+            if is_its and folder.end is not None:
+                return folder
+        return None
 
-    def _read(self, program: Program, folder: RunFolder) -> Outcome:
+    def _read(self, folder: RunFolder) -> Outcome:
         try:
-            return program.outcome_in(folder, self._history.width)
+            return self._program.outcome_in(folder, self._history.width)
         except SetupError as error:
             return Outcome.raised(error)
 
 
-def _same(one: Record, other: Record) -> bool:
-    ours, theirs = one.outputs or {}, other.outputs or {}
-    same_outputs = ours.keys() == theirs.keys() and agree(ours, theirs)
-    return same_outputs and (one.values, one.error) == (other.values, other.error)
+def open_calls(
+    history: History, journal: Path, *places: str, even_closed: bool = False
+) -> list[tuple[Point, RunFolder]]:
+    """Return the open points whose calls have ended, or go on as batch jobs."""
+    points = [named(history.space.present(point)) for point in history.pending]
+    owed: dict[int, RunFolder] = {}
+    for place in reversed(_places(history, journal, *places)):
+        owed.update(owed_to(str(journal), str(place), points, even_closed=even_closed))
+    return [(history.pending[index], owed[index]) for index in sorted(owed)]
+
+
+def _places(history: History, journal: Path, *more: str) -> list[Path]:
+    """Return where a journal's calls have had their folders, the latest place first."""
+    places = filter(None, [*more, *(setup.folder for setup in reversed(history.setups))])
+    return [*dict.fromkeys(Path(os.path.realpath(journal.parent / place)) for place in places)]
+
+
+def close_folders(outcome: Outcome) -> None:
+    """Note in its folders that the journal has this outcome."""
+    for path in outcome.folders:
+        RunFolder(path).close()
+
+
+def pass_on(outcome: Outcome, history: History) -> None:
+    """Warn of what a call noticed."""
+    for topic, text in outcome.notices:
+        # Once the patterns have matched, a run that lacks a match has simply failed.
+        if topic != UNMATCHED or not any(r.values and not r.given for r in history.told):
+            history.warn_once(topic, text)

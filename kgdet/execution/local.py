@@ -5,6 +5,7 @@ import math
 import os
 import shutil
 import subprocess
+import threading
 import time
 from collections.abc import Collection
 from contextlib import closing, suppress
@@ -14,17 +15,19 @@ from typing import Any
 import psutil
 
 from kgdet.execution.family import ProcessFamily
-from kgdet.execution.folders import STDERR, STDOUT, End
+from kgdet.execution.folders import STDERR, STDOUT, End, RunFolder
 from kgdet.execution.interrupts import uninterrupted
 
-# What a program leaves running is waited for until it has used under this share of a core for this
-# long. So a solver that was started with & finishes, and a daemon holds nothing up.
+# What a program leaves running idles once it has used under this share of a core for this long.
+# So a solver that was started with & finishes, and a daemon holds nothing up.
 _IDLE_SHARE, _IDLE_SECONDS = 0.02, 3.0
+# While it holds an output open it may yet write there, as after a wait for a licence.
+_LONGEST_IDLE = 60.0
 
 
 def run_here(
     args: list[str],
-    folder: Path,
+    folder: RunFolder,
     environment: dict[str, str],
     timeout: float | None,
     exit_codes: Collection[int],
@@ -39,41 +42,60 @@ def run_here(
     with closing(ProcessFamily(mark)) as family:
         try:
             with uninterrupted():
-                process = _start(args, folder, environment | family.environment)
+                process = _start(args, folder.path, environment | family.environment)
                 family.add(process.pid)
             deadline = time.monotonic() + (timeout or math.inf)
-            status = process.wait(timeout)
-            left = _outlast(family, deadline) if status in exit_codes else ""
-            end = End(status, left_running=left)
+            status = _wait(process, timeout)
+            if status in exit_codes:
+                folder.note_exit(status)
+                end = _outlast(family, folder, status, deadline)
+            else:
+                end = End(status)
         except subprocess.TimeoutExpired:
             end = End.after(timeout or 0)
         finally:
             if process is not None and (end is None or end.status not in exit_codes):
                 with uninterrupted():  # or a second Ctrl-C would leave them stopped, not dead
+                    folder.note_exit(None)
                     family.kill()
                     process.wait()
     return end
 
 
-def _outlast(family: ProcessFamily, deadline: float) -> str:
-    """Wait for what a program has left running, and return the names of those that idle."""
-    used: dict[psutil.Process, float] = {}
+def _wait(process: subprocess.Popen[bytes], timeout: float | None) -> int:
+    """Return the exit status at once. With a timeout, Popen only looks now and then."""
+    if timeout is None:
+        return process.wait()
+    (waiter := threading.Thread(target=process.wait, daemon=True)).start()
+    waiter.join(min(timeout, threading.TIMEOUT_MAX))
+    return process.wait(0)
+
+
+def _outlast(family: ProcessFamily, folder: RunFolder, status: int, deadline: float) -> End:
+    """Wait for what a program has left running, while that works or holds an output open."""
+    outputs = [folder.path / name for name in (STDOUT, STDERR, *folder.call.get("outputs", ()))]
+    paths, used = {*map(os.path.realpath, outputs)}, dict[psutil.Process, float]()
     since, before, has_worked = time.monotonic(), 0.0, False
     while members := family.members():
-        names = set()
+        folder.note_exit(None)  # the call is not over
+        names, holders = set(), set()
         for member in members:
             with suppress(psutil.Error):
                 used[member] = sum(member.cpu_times()[:4])  # with its children that have ended
                 names.add(member.name())
+                if any(file.path in paths for file in member.open_files()):
+                    holders.add(member.name())
         now, total = time.monotonic(), sum(used.values())
         if total - before > _IDLE_SHARE * _IDLE_SECONDS:
             since, before, has_worked = now, total, True
-        if now > deadline and has_worked:
+        if now > deadline and (has_worked or holders):
             raise subprocess.TimeoutExpired("", 0)
-        if now > min(deadline, since + _IDLE_SECONDS):
-            return ", ".join(sorted(names))
+        if holders and now > since + _LONGEST_IDLE:
+            return End.left_idle(", ".join(sorted(holders)), _LONGEST_IDLE)
+        if names and not holders and now > min(deadline, since + _IDLE_SECONDS):
+            return End(status, left_running=", ".join(sorted(names)))
         time.sleep(0.2)
-    return ""
+    return End(status)
 
 
 def _start(args: list[str], folder: Path, environment: dict[str, str]) -> subprocess.Popen[bytes]:
@@ -91,6 +113,8 @@ def _start(args: list[str], folder: Path, environment: dict[str, str]) -> subpro
                     args = ["/bin/sh", *args]
                 elif error.errno == errno.ETXTBSY and time.monotonic() < deadline:
                     time.sleep(0.02)  # another thread's new child still holds our fresh copy open
+                elif error.errno not in (errno.ENOENT, errno.ENOEXEC, errno.EACCES):
+                    raise
                 else:
                     raise OSError(
                         f"it cannot start ({error.strerror}); if it is a script, check its #! "

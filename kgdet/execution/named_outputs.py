@@ -4,7 +4,7 @@ import json
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from numbers import Integral
 from pathlib import Path
@@ -17,6 +17,7 @@ from kgdet.execution.patterns import Pattern, text_and_flags
 from kgdet.execution.readers import Reader, noting_no_match
 from kgdet.execution.text import decoded, nearest, plain
 from kgdet.records.numeric_table import NumericTables
+from kgdet.records.outputs import Unread, refuse_unread
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 
@@ -30,42 +31,64 @@ _PRINTED = 1e-5
 
 @dataclass(frozen=True)
 class NamedOutputs(Reader):
-    """`specs` says, for each output, where it is: see `read_specs`."""
+    """`specs` says where each output is: see `read_specs`. `fixed` has those that no run writes."""
 
     specs: dict[str, Spec]
+    fixed: dict[str, Any] = field(default_factory=dict)
 
     @property
     def files(self) -> list[str]:
         return [*dict.fromkeys(s["file"] for s in self.specs.values() if not s.get("fixed"))]
 
+    @property
+    def ways(self) -> dict[str, Any]:
+        written = {name: spec for name, spec in self.specs.items() if not spec.get("fixed")}
+        return {name: spec | {"at": self._at(spec, self.fixed)} for name, spec in written.items()}
+
     def read(self, folder: Path) -> dict[str, Any]:
-        return self.read_some({name: folder / spec["file"] for name, spec in self.specs.items()})
+        refuse_unread(found := self.read_written(folder, {}))
+        return found
+
+    def read_written(self, folder: Path, unwritten: dict[str, str]) -> dict[str, Any]:
+        files = {name: s["file"] for name, s in self.specs.items() if not s.get("fixed")}
+        found = {name: Unread(unwritten[file]) for name, file in files.items() if file in unwritten}
+        found |= self.read_some({n: folder / file for n, file in files.items() if n not in found})
+        if found and all(isinstance(value, Unread) for value in found.values()):
+            refuse_unread(found)
+        return {name: (self.fixed | found)[name] for name in self.specs}
 
     def read_some(self, paths: dict[str, Path]) -> dict[str, Any]:
         """Read these outputs, each from its file."""
         text_of = cache(_whole_text)
         tables_of = cache(lambda path: NumericTables(text_of(path)))
         found: dict[str, Any] = {}
-        for name in sorted(paths, key=lambda name: isinstance(self.specs[name].get("at"), str)):
-            spec, path = self.specs[name], paths[name]
+
+        def value_of(name: str, spec: Spec, path: Path) -> Any:
             if "pattern" in spec:
                 with noting_no_match(path):
-                    pattern = Pattern(*spec["pattern"])
-                    many = spec.get("all")
-                    found[name] = (
-                        pattern.all_in(text_of(path), path) if many else pattern.last_in(path)
-                    )
-                continue
+                    pattern, many = Pattern(*spec["pattern"]), spec.get("all")
+                    return pattern.all_in(text_of(path), path) if many else pattern.last_in(path)
             try:
                 if "along" not in spec:
-                    found[name] = tables_of(path).column(spec["column"])
-                    continue
-                at = found[spec["at"]] if isinstance(spec["at"], str) else spec["at"]
+                    return tables_of(path).column(spec["column"])
                 columns = tables_of(path).columns(spec["along"], spec["column"])
-                found[name] = _interpolated(np.asarray(at), columns[0], columns[1])
+                return _interpolated(np.asarray(self._at(spec, self.fixed | found)), *columns)
             except ValueError as error:
                 raise ValueError(f"{name!r} cannot be read from {path.name}: {error}") from None
-        return {name: found[name] for name in paths}
+
+        for name in sorted(paths, key=lambda name: isinstance(self.specs[name].get("at"), str)):
+            try:
+                found[name] = value_of(name, self.specs[name], paths[name])
+            except ValueError as error:
+                if self.specs[name].get("fixed"):
+                    raise
+                found[name] = Unread(str(error))
+        return found
+
+    @staticmethod
+    def _at(spec: Spec, fixed: dict[str, Any]) -> Any:
+        at = spec.get("at")
+        return np.asarray(fixed[at]).tolist() if isinstance(at, str) else at
 
     def is_finite(self, result: Any) -> bool:
         return all(np.isfinite(value).all() for value in result.values())

@@ -1,5 +1,6 @@
 """Local worker processes, each of which can die alone. They import this, so it loads no torch."""
 
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable
@@ -21,6 +22,12 @@ class LocalProcesses:
     """Runs each call on an idle process, or on a new one. `count` of them share the cores."""
 
     def __init__(self, count: int, timeout: float | None) -> None:
+        if multiprocessing.current_process().daemon:
+            raise RuntimeError(
+                "workers and timeout need processes of their own, which a daemonic process cannot "
+                "start, as in a multiprocessing.Pool. Use a ProcessPoolExecutor in place of that "
+                "pool, or leave them out."
+            )
         share = str(max(loky.cpu_count() // count, 1))
         self._environment = {name: os.environ.get(name, share) for name in _THREAD_COUNTS}
         self._timeout = timeout and min(timeout, threading.TIMEOUT_MAX)

@@ -1,15 +1,13 @@
 """What every outside program needs: a folder for each call, a run, and a failure's reason."""
 
 import copy
-import hashlib
 import json
 import os
 import signal
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,8 +22,9 @@ from kgdet.execution.evaluation import (
     read_timeout,
     unheard,
 )
+from kgdet.execution.fingerprint import Simulator, digest
 from kgdet.execution.folders import POINT, RECORDS, STDERR, STDOUT, End, RunFolder, named, owed_to
-from kgdet.execution.formats import format_faults
+from kgdet.execution.formats import check_formats
 from kgdet.execution.inputs import PathLike
 from kgdet.execution.jobs import Jobs
 from kgdet.execution.local import run_here
@@ -33,11 +32,14 @@ from kgdet.execution.outputs import end_of
 from kgdet.execution.readers import Reader
 from kgdet.execution.slurm import check_commands, read_options, write_job
 from kgdet.execution.templates import fill, fill_file, placeholders
-from kgdet.records.disk import sync_path
+from kgdet.records.disk import remedy_for, sync_path
 from kgdet.records.outcome import Outcome
+from kgdet.records.outputs import Unread, read_outputs, refuse_unread, to_json
+from kgdet.records.sources import Setup
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice
-from kgdet.support.storage import version_of
+from kgdet.support import migrations
+from kgdet.support.storage import opened, stamped
 
 NEEDS_OBJECTIVE = 'but no objective: say what to optimise, as in objective = "mass".'
 
@@ -51,11 +53,14 @@ class Program(ABC):
     Only calling it is public. The rest is for the loop and the command line.
     """
 
-    # What a pickle of release a9f04f2 lacks.
-    exit_codes: Sequence[int] = (0,)
-    slurm: list[str] | None = None
-    given_program: str | None = None
-    decks: dict[str, tuple[bytes, int]] | None = None  # once frozen, each template and its mode
+    # A copy that is frozen has each template with its mode, and the fixed outputs.
+    decks: dict[str, tuple[bytes, int]] | None = None
+    fixed: dict[str, Any] = {}
+    # One that is set up for a run has its digests, and the stamps of the files behind them.
+    digests: list[str] | None = None
+    stamps: Any = None
+    is_f = False  # it is a run's f itself, so that the formulas decide which outputs matter
+    is_only_read = False
 
     def __init__(
         self,
@@ -74,7 +79,7 @@ class Program(ABC):
             raise ValueError('args is empty: give the program, as in ["solver", "deck.in"].')
         runs = inputs.path_of("folder", folder)
         above = next(path for path in (runs, *runs.parents) if path.exists())
-        if not above.is_dir() or not os.access(above, os.W_OK):
+        if not (self.is_only_read or (above.is_dir() and os.access(above, os.W_OK))):
             raise ValueError(f"folder is {runs}, but {above} is no writable folder: give another.")
         self.folder, self.timeout = str(runs), read_timeout(timeout)
         self.exit_codes = inputs.read_exit_codes(exit_codes)
@@ -83,23 +88,30 @@ class Program(ABC):
         self.templates, self.files = inputs.place(templates, files, runs, ours)
         self.args = [inputs.as_in_call(arg, self.templates, self.files) for arg in self.args]
         placed, self.given_program = self.templates | self.files, self.args[0]
+        on_the_path = os.path.basename(self.args[0]) == self.args[0]
         if "{{" not in self.args[0]:
-            self.args[0] = inputs.locate(self.args[0], placed)
+            with suppress(*[ValueError] if self.is_only_read and on_the_path else []):
+                self.args[0] = inputs.locate(self.args[0], placed)
         self.not_copied = [
             arg
             for arg in self.args[1:]
             if os.path.isfile(arg) and not os.path.isabs(arg)
             if inputs.source_of(arg, placed) is None
         ]
-        self.warned: list[str] = []
+
+    @classmethod
+    def only_to_read(cls, **arguments: Any) -> Self:
+        """Return one that reads the folders, on a machine that need not be able to run it."""
+        program = cls.__new__(cls)
+        program.is_only_read = True
+        program.__init__(**arguments)  # type: ignore[misc]
+        return program
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"version": 1, **vars(self)}
+        return stamped(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version_of(state, self, newest=1)
-        self.warned = []
-        vars(self).update({key: value for key, value in state.items() if key != "version"})
+        vars(self).update(opened(state, self))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.args!r}, folder={self.folder!r})"
@@ -108,6 +120,8 @@ class Program(ABC):
         """Run the program at a point, and return y, (y, g1, …) or a dict of outputs."""
         program, point, call = self.frozen(), named(x), CURRENT_CALL.get() or Call()
         call.note = ""
+        if call.origin is not None:
+            program._fingerprint(point)
         folder = program._owed(point, call.origin)
         if folder is None:
             program._check_points([point])
@@ -126,40 +140,56 @@ class Program(ABC):
         with self._before_the_start():
             paths = {name: Path(source) for name, source in self.templates.items()}
             twin.decks = {name: (p.read_bytes(), p.stat().st_mode) for name, p in paths.items()}
+            twin.fixed = self._fixed_outputs()
         return twin
 
-    def check(self, space: Space, n_constraints: int | None) -> None:
-        """Refuse a mistake that would show anywhere in the space, without running the program."""
+    def for_a_run(self) -> Self:
+        twin = self.frozen()
+        twin.is_f = True
+        return twin
+
+    def check(self, space: Space, n_constraints: int | None, read: Collection[str]) -> None:
+        """Refuse a mistake that would show anywhere in the space, without running the program.
+
+        `read` has the variables that the formulas may read.
+        """
         if n_constraints is not None:
             self._check_constraints(n_constraints)
-        program, points = self.frozen(), _samples(space)
-        program._check_points(points)
-        specs = program._formats(points[0])
+        self.frozen()._check_points(self._samples(space))
+        specs = self.formats(space)
         for name, variable in zip(space.names, space.variables, strict=True):
-            for fault in format_faults(name, variable, specs.get(name, ())):
-                self._warn_once(fault)
+            check_formats(name, variable, specs.get(name, ()))
         if self.slurm is not None:
             check_commands()
 
-    @cached_property
-    def digest(self) -> str:
-        """Stands for all that decides what a call writes, but for the program itself."""
-        decks = {name: _digest(data) for name, (data, _) in self._decks.items()}
-        with self._before_the_start():
-            files = {name: inputs.digest_of(Path(source)) for name, source in self.files.items()}
-        args = [self.given_program or self.args[0], *self.args[1:]]
-        return _digest(json.dumps([args, decks, files, self._protocol()], sort_keys=True).encode())
+    def formats(self, space: Space) -> dict[str, list[str]]:
+        """Return the formats of each variable that has a placeholder."""
+        texts: list[str | bytes] = [*self.args, *(data for data, _ in self._decks.values())]
+        names, specs = dict.fromkeys(space.names), dict[str, list[str]]()
+        for name, spec in dict.fromkeys(p for text in texts for p in placeholders(text, names)):
+            specs.setdefault(name, []).append(spec)
+        return specs
 
-    @property
-    def reading(self) -> str:
-        """Stands for all that decides what is read from a call's folder."""
-        return _digest(json.dumps([vars(self._reader()), sorted(self.exit_codes)]).encode())
+    def setup(self, space: Space) -> Setup:
+        """Return what a run's results are to be known by."""
+        simulator, *others = self._fingerprint(self._samples(space)[0])
+        reader, codes = self._reader(), [*self.exit_codes]
+        ways = {name: digest(way) for name, way in reader.ways.items()}
+        reading, fixed = digest([ways, codes]), to_json(read_outputs(self.fixed))
+        aliases = dict.fromkeys(others, simulator)
+        aliases[migrations.reading_digest(vars(reader), codes)] = reading
+        specs = {name: sorted({*each} - {""}) for name, each in self.formats(space).items()}
+        formats = {name: each for name, each in specs.items() if each}
+        return Setup(simulator, reading, ways, codes, fixed, formats, aliases=aliases)
 
     def prepare(self, x: Any, origin: Origin | None, timeout: float | None = None) -> RunFolder:
         """Return a new folder that has its inputs and its record, and is ready to be run."""
         point, timeout = named(x), min(filter(None, [timeout, self.timeout]), default=None)
-        journal, digest = (origin.journal, self.digest) if origin else (None, None)
+        journal, simulator = (
+            (origin.journal, self._fingerprint(point)[0]) if origin else (None,) * 2
+        )
         with self._before_the_start():
+            self._check_unchanged(point)
             folder = RunFolder.new(self.folder)
             try:
                 placed = self._place(folder.path, point)
@@ -167,7 +197,7 @@ class Program(ABC):
                     environment = self._variables(folder.path), self._search_path(folder.path)
                     write_job(folder, self._arguments(point), *environment, timeout)
                 facts = {"timeout": timeout, "outputs": self._reader().files, "placed": placed}
-                folder.begin(point, journal, simulator=digest, **facts)
+                folder.begin(point, journal, simulator=simulator, **facts)
             except BaseException:
                 folder.remove()
                 raise
@@ -187,7 +217,7 @@ class Program(ABC):
         for folder in RunFolder.within(self.folder):
             with suppress(OSError, ValueError, SetupError):
                 is_of_x = json.loads((folder.path / POINT).read_bytes()) == named(x)
-                if is_of_x and is_wanted(self._read(folder)):
+                if is_of_x and is_wanted(self._read(folder, whole=False)):
                     return folder.path
         return None
 
@@ -199,13 +229,20 @@ class Program(ABC):
     def _check_constraints(self, n_constraints: int) -> None:
         """Refuse a count that the output cannot give."""
 
+    def _samples(self, space: Space) -> list[dict[str, Any]]:
+        """Return points that between them take every option of every choice."""
+        levels = [v.levels if isinstance(v, Choice) else 1 for v in space.variables]
+        pairs = list(zip(space.variables, levels, strict=True))
+        points = (tuple(v.value(i % n) for v, n in pairs) for i in range(max(levels)))
+        return [named(space.present(point)) for point in points]
+
     def _check_points(self, points: list[dict[str, Any]]) -> None:
         """Refuse points that cannot be passed to the program."""
         for point in points:
             self._arguments(point)
             self._inputs(point, 0)
 
-    def _protocol(self) -> Any:
+    def _protocol(self, point: dict[str, Any]) -> Any:
         """Return the settings, besides the arguments and the files, that shape a call's inputs."""
         return None
 
@@ -227,40 +264,68 @@ class Program(ABC):
     def _decks(self) -> dict[str, tuple[bytes, int]]:
         return self.frozen().decks or {}
 
-    def _formats(self, point: dict[str, Any]) -> dict[str, list[str]]:
-        """Return the formats of each variable that has a placeholder."""
-        texts: list[str | bytes] = [*self.args, *(data for data, _ in self._decks.values())]
-        specs: dict[str, list[str]] = {}
-        for name, spec in dict.fromkeys(p for text in texts for p in placeholders(text, point)):
-            specs.setdefault(name, []).append(spec)
-        return specs
+    def _fixed_files(self) -> dict[str, Path]:
+        """Return the file of each output that no run writes."""
+        return {}
 
-    def _warn_once(self, text: str) -> None:
-        if text not in self.warned:
-            self.warned.append(text)
-            warnings.warn(text, stacklevel=3)
+    def _fixed_outputs(self) -> dict[str, Any]:
+        return {}
+
+    def _simulator(self, point: dict[str, Any]) -> Simulator:
+        args = [self.given_program or self.args[0], *self.args[1:]]
+        decks = {name: data for name, (data, _) in self._decks.items()}
+        left_out = {*map(Path, self.templates.values()), *self._fixed_files().values()}
+        return Simulator(args, self.args, decks, self.files, left_out, self._protocol(point))
+
+    def _fingerprint(self, point: dict[str, Any]) -> list[str]:
+        """Return the digests of a frozen copy, as it was when they were first asked for."""
+        if self.digests is None:
+            with self._before_the_start():
+                simulator = self._simulator(point)
+                self.stamps, self.digests = simulator.stamps(), simulator.digests(point)
+        return self.digests
+
+    def _check_unchanged(self, point: dict[str, Any]) -> None:
+        """Unlike the templates, the files and the program are read anew by each call."""
+        simulator = self._simulator(point)
+        if self.digests is None or (stamps := simulator.stamps()) == self.stamps:
+            return
+        if simulator.digests(point)[0] != self.digests[0]:
+            raise SetupError(
+                "The program or one of files has changed during the run, which therefore ends. "
+                "Resume it, and a check decides whether the earlier results still hold. No budget "
+                "was spent on this call."
+            )
+        self.stamps = stamps
 
     def _owed(self, point: dict[str, Any], origin: Origin | None) -> RunFolder | None:
         """Return the folder in which an earlier run of the journal made this very call."""
         if origin is None or not origin.resumed:
             return None
-        owed = owed_to(origin.journal, self.folder, [point], self.digest)
+        owed = owed_to(origin.journal, self.folder, [point], self.digests, even_closed=origin.torn)
         return next((folder for _, folder in owed), None)
 
     def _run(self, folder: RunFolder, point: dict[str, Any], mark: str) -> None:
         environment = os.environ | self._variables(folder.path)
         if first := self._search_path(folder.path):
             environment["PATH"] = os.pathsep.join([*first, *os.get_exec_path()])
-        run = partial(run_here, self._arguments(point), folder.path, environment, self.timeout)
+        run = partial(run_here, self._arguments(point), folder, environment, self.timeout)
         try:
             end = run(self.exit_codes, mark)
         except OSError as error:
-            if "{{" not in self.args[0]:  # or else the point has named the program
+            # An error with no number is ours, about the program, which the point may have named.
+            if error.errno or "{{" not in self.args[0]:
                 folder.remove()
                 raise self._not_started(error) from None
             end = End(reason=str(error))
         for name in self._reader().files:
             sync_path(folder.path / name)  # or a power cut could leave the end, and half the output
+        if folder.is_disk_full():
+            end = End(
+                refusal=f"The disk was full when {Path(self.args[0]).name} ended in {folder.path}, "
+                "so its output may be cut short. Free some disk space, and resume: that point is "
+                "then run again. No budget was spent on this call."
+            )
         folder.finish(end)
 
     def _place(self, folder: Path, point: dict[str, Any]) -> dict[str, int]:
@@ -270,6 +335,7 @@ class Program(ABC):
             inputs.copy_to(source, folder / name)
         for name, data in self._inputs(point, int(folder.name)).items():
             (path := folder / name).unlink(missing_ok=True)  # a copy may be read-only
+            path.touch(self._decks[name][1] & 0o777 | 0o200 if name in self._decks else 0o666)
             path.write_bytes(data)
             if name in self._decks:
                 path.chmod(self._decks[name][1])
@@ -287,8 +353,8 @@ class Program(ABC):
 
     def _not_started(self, error: OSError) -> SetupError:
         return SetupError(
-            f"{Path(self.args[0]).name} was not started: {error}. Mend that, and resume. No budget "
-            "was spent on this call."
+            f"{Path(self.args[0]).name} was not started: {error}. {remedy_for(error)}, and resume. "
+            "No budget was spent on this call."
         )
 
     def _result_in(self, folder: RunFolder) -> Any:
@@ -302,7 +368,7 @@ class Program(ABC):
             raise
         except (OSError, ValueError) as error:
             kind = TimeoutError if end.timed_out else RuntimeError
-            raise kind(f"{Path(self.args[0]).name}: {error}. {self._traces_in(folder)}") from None
+            raise kind(self._failure(str(error), folder)) from None
         finally:
             if end.left_running:
                 notify(
@@ -312,7 +378,13 @@ class Program(ABC):
                     "it was read too soon: have the script wait for it.",
                 )
         call.note = self._traces_in(folder)
+        for name, value in result.items() if isinstance(result, dict) else ():
+            if isinstance(value, Unread):
+                result[name] = Unread(self._failure(value.reason, folder))
         return result
+
+    def _failure(self, reason: str, folder: RunFolder) -> str:
+        return f"{Path(self.args[0]).name}: {reason}. {self._traces_in(folder)}"
 
     def _judged(self, folder: RunFolder, end: End) -> Any:
         if end.refusal:
@@ -320,7 +392,7 @@ class Program(ABC):
         if end.status is None:
             raise ValueError(end.reason)
         if end.status in self.exit_codes:
-            return self._read(folder)
+            return self._read(folder, whole=not self.is_f)
         if end.status < 0:
             raise ValueError(f"killed by signal {-end.status} ({signal.strsignal(-end.status)})")
         reason = f"exit status {end.status}"
@@ -332,17 +404,20 @@ class Program(ABC):
                 )
         raise ValueError(reason)
 
-    def _read(self, folder: RunFolder) -> Any:
-        reader = self._reader()
+    def _read(self, folder: RunFolder, *, whole: bool = True) -> Any:
+        """Read a result. Unless it must be whole, an output that cannot be read is `Unread`."""
+        reader, unwritten = self._reader(), {}
         for name in reader.files:
-            if not (path := folder.path / name).is_file():
-                raise ValueError(f"it wrote no {name}")
             # A template, or a folder that is copied, often holds the results of an old run.
             source = inputs.source_of(name, self.files)
             placed = folder.call.get("placed", {}).get(name, source and source.stat().st_mtime_ns)
-            if path.stat().st_mtime_ns == placed:
-                raise ValueError(f"it left {name} as it was copied")
-        return reader.read(folder.path)
+            if not (path := folder.path / name).is_file():
+                unwritten[name] = f"it wrote no {name}"
+            elif path.stat().st_mtime_ns == placed:
+                unwritten[name] = f"it left {name} as it was copied"
+        result = reader.read_written(folder.path, unwritten)
+        refuse_unread(result if whole and isinstance(result, dict) else {})
+        return result
 
     def _traces_in(self, folder: RunFolder) -> str:
         lines = [f"See {folder.path}"]
@@ -356,15 +431,3 @@ class Program(ABC):
             if not (folder.path / arg).exists()
         ]
         return "\n".join(lines)
-
-
-def _samples(space: Space) -> list[dict[str, Any]]:
-    """Return points that between them take every option of every choice."""
-    levels = [v.levels if isinstance(v, Choice) else 1 for v in space.variables]
-    pairs = list(zip(space.variables, levels, strict=True))
-    points = (tuple(v.value(i % n) for v, n in pairs) for i in range(max(levels)))
-    return [named(space.present(point)) for point in points]
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.execution.evaluation import SetupError, notify
+from kgdet.execution.evaluation import CURRENT_CALL, SetupError, notify
 from kgdet.execution.outputs import MARGIN, end_of, has_words, numbers_on
 from kgdet.execution.patterns import NoMatch, Pattern
 from kgdet.support.arguments import shortened
@@ -19,6 +19,8 @@ UNMATCHED = "a pattern without a match"
 
 # What Slurm, LSF and Grid Engine answer.
 _SUBMITTED = re.compile(r"Submitted batch job \d|Job <\d+> is submitted|Your job \d.* submitted")
+# As in "mass = 3, sag = 0.1", and not as in "Done in 12 s".
+_LABELLED = re.compile(r"(?:[^\W\d][\w ]*+[=:](?:[\s,;]*+[-+.\d][^\s,;]*+)++[\s,;]*+)++")
 
 
 class Reader(ABC):
@@ -32,6 +34,17 @@ class Reader(ABC):
     @abstractmethod
     def read(self, folder: Path) -> Any:
         """Return what `f` returns, or raise a ValueError that says what is amiss."""
+
+    @property
+    def ways(self) -> dict[str, Any]:
+        """How each output is read, as JSON holds it. Under "" is what goes for all of them."""
+        return {"": vars(self)}
+
+    def read_written(self, folder: Path, unwritten: dict[str, str]) -> Any:
+        """Like `read`, given why some of `files` are not there. An output may be `Unread`."""
+        for reason in unwritten.values():
+            raise ValueError(reason)
+        return self.read(folder)
 
     @abstractmethod
     def is_finite(self, result: Any) -> bool:
@@ -62,7 +75,7 @@ class FileReader(Reader):
 @dataclass(frozen=True)
 class LastLine(FileReader):
     def _values(self, path: Path) -> list[float]:
-        line = end_of(path, MARGIN).rpartition("\n")[2].strip()
+        above, _, line = map(str.strip, end_of(path, MARGIN).rpartition("\n"))
         if _SUBMITTED.search(line[-200:]):
             raise SetupError(
                 f"The program only queued a job: its last line is {shortened(line, 200)!r}. Give "
@@ -70,13 +83,17 @@ class LastLine(FileReader):
                 f"have the program wait for its job and print the result. See {path.parent}"
             )
         values = numbers_on(line, f"the last line of {path.name}")
-        if has_words(line):
+        if has_words(line) and CURRENT_CALL.get() is not None:
+            quote = f"the last line of {path.name}, which is {shortened(line, 200)!r}"
+            if re.search(r"\d", above) and not _LABELLED.fullmatch(line):
+                raise ValueError(
+                    f"it is unclear whether the result is on {quote}, or above it. Give patterns, "
+                    "and with a journal the finished runs are read again"
+                )
             notify(
                 "a result without a pattern",
-                f"With no patterns, the result is read from the last line of {path.name}, which "
-                f"is {shortened(line, 200)!r} in the first run. Give patterns to say which number "
-                "is meant.",
-                in_a_run_only=True,
+                f"With no patterns, the result is read from {quote} in the first run. Give "
+                "patterns to say which number is meant.",
             )
         return values
 

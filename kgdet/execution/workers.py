@@ -3,9 +3,10 @@
 import inspect
 import pickle
 import queue
+import time
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
+from collections.abc import Callable, Collection
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
 from multiprocessing.reduction import ForkingPickler
@@ -16,10 +17,12 @@ import cloudpickle
 from kgdet.execution.evaluation import (
     Call,
     CallOnLoad,
+    ExecutorError,
     LoadError,
     Origin,
     SetupError,
     evaluate,
+    kinds_of,
     read_timeout,
 )
 from kgdet.execution.family import kill_marked, new_mark
@@ -37,7 +40,7 @@ class Workers:
     """Keeps up to `capacity` evaluations in flight, and hands back each as it finishes.
 
     Attributes:
-        program: `f`, with its templates as they are now, if it is just an outside program.
+        program: `f`, with its inputs as they are now, if it is just an outside program.
     """
 
     def __init__(
@@ -54,7 +57,7 @@ class Workers:
         self.capacity = workers or 1
         # A subclass that has its own __call__ may do anything with the point and the values.
         is_plain = type(f).__call__ is Program.__call__
-        self.program = f.frozen() if isinstance(f, Program) and is_plain else None
+        self.program = f.for_a_run() if isinstance(f, Program) and is_plain else None
         self._f, self._n_constraints, self._timeout = self.program or f, n_constraints, timeout
         options = self.program and self.program.slurm
         self._jobs, self._as_jobs = Jobs(options or []), options is not None and executor is None
@@ -71,6 +74,9 @@ class Workers:
         if self._dumps is not None:
             _check_sendable(f, self._dumps, executor)
         self._mark = new_mark()
+        self._kinds: dict[str, tuple[bool, bool]] = {}
+        self._shared: set[Future[Outcome]] = set()  # those that were ever in flight with another
+        self._seconds = 0.0  # the ends of all calls that are over, less the starts of all calls
         self._in_flight: dict[Future[Outcome], Any] = {}
         self._finished: deque[Future[Outcome]] = deque()
         # Waiting takes from this queue and not from the results, so that Ctrl-C can drop none.
@@ -79,9 +85,16 @@ class Workers:
     def __len__(self) -> int:
         return len(self._in_flight)
 
-    def check(self, space: Space) -> None:
+    @property
+    def seconds(self) -> float:
+        """How long all calls have taken so far."""
+        return self._seconds + len(self) * time.monotonic()
+
+    def check(self, space: Space, read: Collection[str]) -> None:
+        """Refuse a program that does not suit the space. Formulas `read` some of its variables."""
+        self._kinds = kinds_of(space)
         if isinstance(self._f, Program):  # here, its mistakes end the run and cost no budget
-            self._f.check(space, self._n_constraints)
+            self._f.check(space, self._n_constraints, read)
 
     def submit(self, x: Any, origin: Origin | None = None) -> None:
         if self._as_jobs and self.program is not None:
@@ -89,7 +102,8 @@ class Workers:
             self._jobs.poll()
             return
         # The function gets a copy, which it is free to change.
-        call = partial(evaluate, self._f, x.copy(), self._n_constraints, Call(self._mark, origin))
+        shared = Call(self._mark, origin, self._kinds)
+        call = partial(evaluate, self._f, x.copy(), self._n_constraints, shared)
         try:
             future = Future() if self._executor is None else self._send(call)
         except Exception as error:
@@ -110,6 +124,8 @@ class Workers:
 
     def _expect(self, x: Any, future: Future[Outcome]) -> None:
         self._in_flight[future] = x
+        self._shared.update(self._in_flight if len(self) > 1 else ())
+        self._seconds -= time.monotonic()
         future.add_done_callback(self._finished.append)
         future.add_done_callback(self._wakeups.put)
 
@@ -124,9 +140,10 @@ class Workers:
     def has_finished(self) -> bool:
         return bool(self._finished)
 
-    def wait(self) -> None:
+    def wait(self, meanwhile: Callable[[], None] = lambda: None) -> None:
         """Return once an evaluation has finished."""
         while not self._finished:
+            meanwhile()
             if self._is_cut_off():
                 raise _lost(ConnectionError("the Dask client is closed"))
             self._jobs.poll()
@@ -149,21 +166,29 @@ class Workers:
         """Return the point and the outcome of a finished evaluation.
 
         Raises:
-            RuntimeError: If the executor dropped the call, or it could not be made. Neither says
-                anything about the point.
+            ExecutorError: If the executor lost the call.
+            RuntimeError: If it is broken for good, or the call could not be made. None of these
+                says anything about the point.
         """
         future = self._finished.popleft()
-        x = self._in_flight.pop(future)
+        x, was_alone = self._in_flight.pop(future), future not in self._shared
+        self._shared.discard(future)
+        self._seconds += time.monotonic()
         try:
             return x, future.result()
         except SetupError:
             raise
         except ImportError as error:  # of kgdet itself, since what f raises is in its outcome
             raise LoadError.because(error) from error
-        except Exception as error:
-            if not self._local and isinstance(error, BrokenExecutor | CancelledError):
+        except BrokenExecutor as error:
+            if not self._local:
                 raise _lost(error) from error
-            return x, Outcome.raised(error)  # its worker died
+            return x, Outcome.raised(error)  # it killed a process that it had to itself
+        except Exception as error:
+            killed = self._client is not None and hasattr(error, "last_worker")
+            if killed and (was_alone or _had_its_worker_to_itself(error)):
+                return x, Outcome.raised(error)
+            raise ExecutorError(error, x, may_be_its_doing=killed) from error
 
     @staticmethod
     def disown(outcome: Outcome) -> None:
@@ -197,6 +222,11 @@ def _settle(future: Future[Outcome], call: Callable[[], Outcome]) -> None:
         future.set_result(call())
     except SetupError as error:
         future.set_exception(error)
+
+
+def _had_its_worker_to_itself(killed: Any) -> bool:
+    """Dask's KilledWorker blames all that a worker had, even the calls that only waited there."""
+    return killed.last_worker.nthreads == 1 and [*killed.last_worker.executing] == [killed.task]
 
 
 def _pickler_of(executor: Any) -> Callable[[Any], Any] | None:

@@ -29,7 +29,7 @@ class Bounds:
 
     def __init__(self, bounds: Any, device: torch.device) -> None:
         self.space = space = Space(_as_pairs(bounds) if isinstance(bounds, Tensor) else bounds)
-        if space.named or space.discrete or space.uses_new_kinds or space.scales()[0].any():
+        if space.named or space.discrete or space.scales()[0].any():
             raise ValueError(
                 f"bounds is {quoted(bounds)}: give a list of (low, high). For names, integers, "
                 "choices and log scales, use minimize."

@@ -18,7 +18,7 @@ _OR_AFRESH = "or leave out x0 to start afresh"
 
 
 class Earlier:
-    """Reads `x0`. An experiment of the first release that had them holds no recipe."""
+    """Reads `x0`. What its recipe does not hold, the call must give."""
 
     def __init__(self, e: Experiment, budget: int, replicates: int | None) -> None:
         self._e, self._recipe = e, e.recipe
@@ -45,7 +45,7 @@ class Earlier:
         )
         if own is not None and name not in (None, own.name):
             raise ValueError(f"f is {own.name}, but x0 ran on {name}: give that, {_OR_AFRESH}.")
-        # Without a recipe the direction may be from a release that minimised any BoTorch function.
+        # Unless f is known to be the same, its own direction may not be the experiment's.
         wanted = own.maximize if maximize is None and own and not name else maximize
         if wanted not in (None, e.maximize):
             raise ValueError(

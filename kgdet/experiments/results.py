@@ -13,12 +13,11 @@ from kgdet.experiments.statistics import Interval, mean_interval
 from kgdet.support.arrays import Array
 from kgdet.support.extras import needs_extra
 from kgdet.support.hardware import to_numpy
-from kgdet.support.storage import public, version_of
+from kgdet.support.storage import opened, public, stamped
 
 if TYPE_CHECKING:
     import pandas
 
-_VERSION = 1
 _TENSORS = ("X", "y", "model_y")
 _SETTINGS = ("maximize", "optimum", "start_size", "budget")
 
@@ -153,12 +152,12 @@ class Experiment:
         tensors = {n: {k: v.cpu() for k, v in getattr(self, n).items()} for n in _TENSORS}
         recipe = None if self.recipe is None else self.recipe.stored()
         settings = {name: getattr(self, name) for name in _SETTINGS}
-        return {"version": _VERSION, **tensors, **settings, "recipe": recipe}
+        return stamped({**tensors, **settings, "recipe": recipe})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version_of(state, self, _VERSION)
+        state = opened(state, self)
         vars(self).update({name: state[name] for name in _TENSORS + _SETTINGS})
-        self.recipe = Recipe.opened(state["recipe"]) if state.get("recipe") else None
+        self.recipe = Recipe.opened(state["recipe"]) if state["recipe"] else None
 
 
 def _known_steps(curves: dict[Any, Array]) -> int:

@@ -28,8 +28,7 @@ from kgdet.space.criteria import MAX_OBJECTIVES
 from kgdet.space.space import Point, Space
 from kgdet.support.arguments import quoted, seed_or_fresh
 from kgdet.support.extras import needs_extra
-from kgdet.support.legacy.studies import sampler_state
-from kgdet.support.storage import version_of
+from kgdet.support.storage import opened, stamped
 
 with needs_extra("optuna"):
     from optuna import Study
@@ -95,11 +94,10 @@ class KGCPSampler(BaseSampler):
             "constraints_func": self._constraints_func,
         }
         run = None if self._run is None else vars(self._run)
-        return {"version": 1, "arguments": arguments, "proposals": self._proposals, "run": run}
+        return stamped({"arguments": arguments, "proposals": self._proposals, "run": run})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if version_of(state, self, newest=1) == 0:
-            state = sampler_state(state)
+        state = opened(state, self)
         KGCPSampler.__init__(self, **state["arguments"])
         self._proposals = state["proposals"]
         self._run = None if state["run"] is None else _Run(**state["run"])
@@ -214,7 +212,7 @@ class KGCPSampler(BaseSampler):
 
 
 @dataclass
-class _Run:  # the first release's pickles name this class
+class _Run:  # pickles may name this class
     """An Optimizer, what it was built for, and the trials that it has been told."""
 
     problem: tuple[Any, ...]

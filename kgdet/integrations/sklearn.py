@@ -14,7 +14,7 @@ from kgdet.models.kriging import Kriging
 from kgdet.support.arrays import mixture
 from kgdet.support.extras import needs_extra
 from kgdet.support.hardware import to_numpy
-from kgdet.support.storage import public, version_of
+from kgdet.support.storage import opened, public, stamped
 
 with needs_extra("sklearn"):
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -102,11 +102,10 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         return Bunch(mean=mean, variance=variance, residuals=mixture(residuals, variances)[0])
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"version": 1}
+        return stamped(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version_of(state, self, newest=1)
-        super().__setstate__({name: value for name, value in state.items() if name != "version"})
+        super().__setstate__(opened(state, self))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")

@@ -7,18 +7,21 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from kgdet.execution.evaluation import ExecutorError
 from kgdet.execution.interrupts import uninterrupted
-from kgdet.execution.ledger import Ledger
+from kgdet.execution.ledger import close_folders, pass_on
 from kgdet.execution.workers import Workers
+from kgdet.loop import own_journal
 from kgdet.loop.mistakes import check_result
 from kgdet.loop.outage import Streak
 from kgdet.loop.result import Result
 from kgdet.loop.run import Run
 from kgdet.loop.stop import Stop
 from kgdet.planning.strategy import Strategy
-from kgdet.records.history import Record
 from kgdet.records.outcome import Outcome
+from kgdet.records.record import Record
 from kgdet.records.scoring import Fault
+from kgdet.records.start import AllData
 from kgdet.space.space import Bounds, Point
 from kgdet.support.arguments import check_count, quoted
 from kgdet.support.progress import progress_bar
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 # How many calls in a row must raise, at the least, before `f` is taken to have a mistake: in a run
 # in which it has never worked, and on resuming one in which it has.
 _PATIENCE, _RESUMED_PATIENCE = 3, 10
+_LOST_CALLS = 3  # in a row, after which the executor is taken to be broken
 
 
 def minimize(
@@ -83,7 +87,8 @@ def minimize(
             which is killed with its programs when the time is up; that is a failure.
         executor: A `concurrent.futures.Executor` or a Dask `Client`. It needs `workers`.
         workers: How many evaluations to keep in flight; on local processes, without an executor.
-        journal: A file that keeps every result. The same call resumes from it.
+        journal: A file that keeps every result. The same call resumes from it. Without one, a run
+            whose `f` has taken a minute keeps its own until it ends, and says where.
         callback: Takes the `Result` after each evaluation. A true return stops the run, once
             the evaluations in flight have finished.
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
@@ -91,8 +96,8 @@ def minimize(
 
     Raises:
         RuntimeError: If `f` raises at every point of the start, or returns too many numbers before
-            it has ever worked. It quotes the cause. Also if the executor breaks for good, or an
-            outside program cannot be started.
+            it has ever worked. It quotes the cause. Also if the executor breaks for good or loses
+            three calls in a row, or an outside program cannot be started or fills the disk.
         ValueError: If a formula does not fit the first result, which is kept. It lists the outputs.
         OSError: If the journal cannot be written.
 
@@ -141,13 +146,15 @@ def _run(
     progress: bool | None,
     **problem: Any,
 ) -> Result:
-    has_data = problem["y0"] is not None or isinstance(problem["x0"], Result)
+    y0 = problem["y0"]
+    has_data = bool(y0) if isinstance(y0, AllData) else y0 is not None
+    has_data |= isinstance(problem["x0"], Result)
     check_count("budget", problem["budget"], least=0 if has_data else 1)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {quoted(callback)}: give a function of the Result, or None.")
     width = problem["n_constraints"] if problem["objective"] is None else None
     pool = Workers(f, width, executor, workers, timeout)
-    with closing(pool), closing(Run.begin(**problem)) as run:
+    with closing(pool), closing(Run.begin(**problem, pool=pool)) as run:
         counts = {"total": run.budget, "initial": run.history.nfev}
         with progress_bar(progress, unit="run", **counts) as bar:
             return _Driver(run, pool, callback, bar).drive()
@@ -162,9 +169,11 @@ class _Driver:
         self._run, self._history, self._pool, self._callback = run, run.history, pool, callback
         self._bar = bar
         self._reason: str | None = None  # why the run ends before its budget
-        self._outcomes: list[Outcome] = []  # of this call
-        self._worked, self._patience = False, max(run.start_size, _PATIENCE)
-        self._ledger = Ledger(pool.program, run.history, run.journal)
+        self._calls: list[tuple[Point, Outcome]] = []  # of this call
+        self._worked = any(r.values and not r.given for r in run.history.told)
+        self._patience = _RESUMED_PATIENCE if self._worked else max(run.start_size, _PATIENCE)
+        self._lost = 0  # calls in a row, by the executor
+        self._to_run_alone: set[Point] = set()  # any of them may have killed their worker
 
     def drive(self) -> Result:
         try:
@@ -185,18 +194,17 @@ class _Driver:
 
     def _resume(self) -> None:
         """Take up all that earlier runs have paid for."""
-        run, history = self._run, self._history
-        self._pool.check(history.space)
-        self._ledger.review()
-        run.check_old_results()
-        self._worked = any(r.values and not r.given for r in history.records)
-        self._patience = _RESUMED_PATIENCE if self._worked else self._patience
+        run = self._run
+        if run.ledger is not None:
+            run.ledger.close_told()
         self._discount_outage()  # one that the last run was killed too soon to note
-        for point, folder in self._ledger.open_calls():
+        for point, folder in run.open_calls():
             run.claim(point)
-            self._pool.take_up(history.space.present(point), folder)
+            self._pool.take_up(self._history.space.present(point), folder)
 
     def _result(self) -> Result:
+        if self._reason is None:
+            self._run.drop_own_journal()
         result, streak = self._run.result(self._reason), Streak(self._history)
         if (count := len(streak.failures)) > 1 and self._worked:
             result.message += f" The last {count} calls of f failed. {streak.cause()}"
@@ -204,37 +212,67 @@ class _Driver:
 
     def _step(self) -> bool:
         """Record a finished evaluation, or start one, or wait. Return whether there is more."""
-        pool = self._pool
+        pool, capacity = self._pool, 1 if self._to_run_alone else self._pool.capacity
         if pool.has_finished():
-            with uninterrupted():
-                x, outcome = pool.collect()
-                record = self._record(x, outcome)
-            self._ledger.pass_on(outcome)
-            check_result(self._history, record)
-            self._report()
-        elif len(pool) < pool.capacity and (point := self._next_point()) is not None:
-            pool.submit(self._history.space.present(point), self._ledger.origin(point))
+            try:
+                self._take_result()
+            except ExecutorError as error:
+                self._take_back(error)
+        elif len(pool) < capacity and (point := self._next_point()) is not None:
+            pool.submit(self._history.space.present(point), self._run.origin(point))
         elif len(pool):
-            pool.wait()
+            pool.wait(meanwhile=self._safeguard)
         else:
             return False
         return True
+
+    def _take_result(self) -> None:
+        with uninterrupted():
+            x, outcome = self._pool.collect()
+            record = self._record(x, outcome)
+        self._lost = 0
+        self._to_run_alone.discard(record.point)
+        pass_on(outcome, self._history)
+        check_result(self._history, record)
+        self._report()
+
+    def _take_back(self, error: ExecutorError) -> None:
+        """Have a point run again whose call the executor has lost."""
+        self._run.release(point := self._history.space.point(error.x))
+        if error.may_be_its_doing:
+            self._to_run_alone.add(point)
+            return
+        self._lost += 1
+        if self._lost >= _LOST_CALLS:
+            raise RuntimeError(
+                f"The executor lost {self._lost} calls in a row, which cost no budget. Mend the "
+                "cause, and resume from the journal, or from this error's `result` as x0. The "
+                f"last: {error}"
+            ) from error.__cause__
+
+    def _safeguard(self) -> None:
+        if self._pool.seconds >= own_journal.SLOW:
+            self._run.keep_own_journal()
 
     def _next_point(self) -> Point | None:
         # Failures come back sooner than successes, so what is in flight may yet clear a suspect.
         streak, in_flight = Streak(self._history), len(self._pool)
         if self._reason or self._mistake(self._patience) or streak.is_outage(in_flight):
             return None
-        return self._run.ask(streak.next_probe(in_flight))
+        return None if self._run.is_checking() else self._run.ask(streak.next_probe(in_flight))
 
     def _record(self, x: Any, outcome: Outcome) -> Record:
-        self._outcomes.append(outcome)
-        told = Record.of(self._history.space.point(x), outcome)
-        record = self._run.tell(told, self._ledger.source(outcome))
-        self._ledger.close(outcome)
+        point, ledger = self._history.space.point(x), self._run.ledger
+        self._calls.append((point, outcome))
+        source = None if ledger is None else ledger.source(outcome)
+        record = self._run.tell(Record.of(point, outcome, source=source))
+        self._safeguard()
+        close_folders(outcome)
         self._worked |= record.values is not None
-        if record.fault is Fault.RAISED and not self._worked:
-            self._outcomes[-1] = replace(outcome, trace=record.error)
+        if record.fault is Fault.UNREAD:  # as if the program had raised
+            self._calls[-1] = point, Outcome(None, record.error, record.error)
+        elif record.fault is Fault.RAISED and not self._worked:
+            self._calls[-1] = point, replace(outcome, trace=record.error)
         return record
 
     def _report(self) -> None:
@@ -251,7 +289,7 @@ class _Driver:
 
     def _mistake(self, patience: int) -> str | None:
         """Describe the mistake in `f` that this call's outcomes show, if they do."""
-        outcomes = self._outcomes
+        outcomes = [outcome for _, outcome in self._calls]
         if not self._worked and (wrong := next((o for o in outcomes if o.too_many), None)):
             return (
                 "f returned too many numbers. If those after the first are constraints, set "
@@ -268,17 +306,17 @@ class _Driver:
     def _refuse_broken_function(self) -> None:
         # If f has never worked, a budget that ends before the patience excuses nothing.
         if not self._reason and (mistake := self._mistake(self._patience if self._worked else 1)):
-            self._run.discount(len(self._outcomes))
+            self._run.put_down_to_a_mistake([point for point, _ in self._calls])
             raise RuntimeError(mistake)
 
     def _discount_outage(self) -> str | None:
         """If the latest failures are an outage, have the search ignore them, and describe it."""
         if not (streak := Streak(self._history)).is_outage():
             return None
-        self._run.discount(count := len(streak.failures))
+        self._run.put_down_to_a_mistake([record.point for record in streak.failures])
         return (
-            f"Stopped by an outage: f failed {count} times in a row, even right beside points "
-            f"where it had worked. Mend the cause, and resume. {streak.cause()}"
+            f"Stopped by an outage: f failed {len(streak.failures)} times in a row, even right "
+            f"beside points where it had worked. Mend the cause, and resume. {streak.cause()}"
         )
 
     def _finish_despite(self, error: Exception) -> None:

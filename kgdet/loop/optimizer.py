@@ -9,13 +9,12 @@ from kgdet.loop.result import Result
 from kgdet.loop.run import Run
 from kgdet.loop.stop import Stop
 from kgdet.planning.strategy import Strategy
-from kgdet.records.history import Record
 from kgdet.records.outcome import Outcome
+from kgdet.records.record import Record
 from kgdet.records.rounding import original_of
 from kgdet.space.space import Bounds, Point
 from kgdet.support.arguments import check_count, quoted
-from kgdet.support.legacy.runs import optimizer_state
-from kgdet.support.storage import public, version_of
+from kgdet.support.storage import opened, public, stamped
 
 if TYPE_CHECKING:
     import torch
@@ -72,11 +71,6 @@ class Optimizer:
         device: "str | torch.device | None" = None,
     ) -> None:
         self._run = Run.begin(**{k: v for k, v in locals().items() if k != "self"})
-        try:
-            self._run.check_old_results()
-        except BaseException:
-            self.close()
-            raise
 
     def __enter__(self) -> Self:
         return self
@@ -160,13 +154,8 @@ class Optimizer:
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = {name: value for name, value in vars(self).items() if name != "_run"}
-        return {
-            "version": 1 + self._run.history.has_outputs,
-            "run": self._run.to_plain(),
-            "attributes": attributes,
-        }
+        return stamped({"run": self._run.to_plain(), "attributes": attributes})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if version_of(state, self, newest=2) == 0:
-            state = optimizer_state(state)
+        state = opened(state, self)
         vars(self).update(state["attributes"], _run=Run.from_plain(state["run"]))

@@ -1,7 +1,7 @@
-"""Telling an outage, such as a licence server that is down, from a region where f fails.
+"""The test of a streak of failures that goes on: see `records.streaks`.
 
 After some failures in a row, f is called right beside points where it worked. One success shows a
-bad region. All this follows from the history alone, so a resumed run makes the same calls.
+bad region. With none it is an outage, and the run ends so as not to spend its budget on it.
 """
 
 import itertools
@@ -9,7 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kgdet.records.history import History, Record
+from kgdet.records.history import History
+from kgdet.records.record import Record
 from kgdet.space.space import Point, Space
 from kgdet.support.arguments import shortened
 from kgdet.support.arrays import Array
@@ -74,8 +75,16 @@ def _probes(history: History, before: list[Record]) -> list[Point]:
         return []
     beside = _nudged if space.real.any() else _stepped
     points = dict.fromkeys(space.decode(np.array([*beside(space, space.encode(working))])))
-    probes = [point for point in points if point not in known and space.allows(point)][:_PROBES]
+    roundings = (each for point in points for each in history.written.roundings(point))
+    probes = [*itertools.islice(_unseen(roundings, known), _PROBES)]
     return probes if len(probes) == _PROBES else []
+
+
+def _unseen(points: Iterator[Point], seen: set[Point]) -> Iterator[Point]:
+    for point in points:
+        if point not in seen:
+            seen.add(point)
+            yield point
 
 
 def _nudged(space: Space, rows: Array) -> Iterator[Array]:

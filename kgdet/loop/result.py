@@ -1,8 +1,7 @@
 """What a run found."""
 
 import math
-import pickle
-import warnings
+from collections import Counter
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +9,13 @@ import numpy as np
 
 from kgdet.loop.importance import total_indices
 from kgdet.loop.plan import Plan
-from kgdet.records.history import History, Record
+from kgdet.records.history import History
 from kgdet.records.output_table import stacks_of, table_of
+from kgdet.records.record import Doubt, Record
 from kgdet.support.arrays import Array
 from kgdet.support.extras import needs_extra
-from kgdet.support.legacy.runs import result_state
 from kgdet.support.limits import check_size
-from kgdet.support.storage import public, version_of
+from kgdet.support.storage import opened, public, stamped
 
 if TYPE_CHECKING:
     import pandas
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
     from kgdet.planning.final_model import FinalModel
     from kgdet.planning.planner import Planner
 
-_COMPROMISE = " x is the point of the front nearest the ideal, with each objective scaled 0 to 1."
+_COMPROMISE = "x is the point of the front nearest the ideal, with each objective scaled 0 to 1."
 
 
 @public
@@ -59,9 +58,8 @@ class Result:
         m, fun = history.n_objectives, history.values([best or Record((), None)])[0]
         self.fun: Any = fun[:m] if m > 1 else float(fun[0])
         self.success: bool = best is not None
-        self.message: str = reason if self.success else f"{_shortfall(history)} {reason}"
-        if self.success and m > 1:
-            self.message += _COMPROMISE
+        parts = [reason, _doubts(history), _COMPROMISE * (m > 1)]
+        self.message: str = " ".join(filter(None, parts if best else [_shortfall(history), reason]))
         self.nfev: int = history.nfev
         self.y: Array = values[:, :m] if m > 1 else values[:, 0]
         self.constraint_values: Array = values[:, m:]
@@ -88,15 +86,18 @@ class Result:
         """The indices into `X` and `y` of the feasible points that no other dominates.
 
         They are sorted by the first objective, and equal rows all count. With one objective they
-        are the best.
+        are the best. After a change of the simulator, `to_frame` says which are `confirmed`.
         """
         rows = {id(record): row for row, record in enumerate(self._records)}
         return np.array([rows[id(record)] for record in self._history.front()], dtype=int)
 
     @cached_property
     def x_model(self) -> Any:
-        """The optimum of the final model, which is the paper's answer; None without a model."""
-        model = self.final_model
+        """The optimum of the final model, which is the paper's answer.
+
+        It is None without a model, or if an input constraint was lost in storing.
+        """
+        model = None if self._history.lacks_rules else self.final_model
         return None if model is None else self._history.space.present(model.optimum())
 
     @cached_property
@@ -179,7 +180,8 @@ class Result:
 
         If a variable or an output has one of those names, the added column takes a trailing
         underscore. Several objectives are y1, y2, …, and `pareto` marks their front. A column for
-        each element of the outputs comes last, as in `stress[0]`.
+        each element of the outputs comes last, as in `stress[0]`. If any result is set aside, the
+        column `aside` says why, and such a row is not taken as old data.
         """
         with needs_extra("notebooks"):
             import pandas
@@ -206,25 +208,18 @@ class Result:
 
     def _fitted(self) -> "FinalModel":
         if self.final_model is None:
-            raise ValueError("There is no model, since no evaluation has succeeded yet.")
+            raise ValueError(f"There is no model. {_shortfall(self._history)}")
         return self.final_model
 
     def __getstate__(self) -> dict[str, Any]:
-        history = self._history.to_plain()
-        history["input_constraints"] = [*filter(_survives_pickling, history["input_constraints"])]
         # The model is a function of the history, so it is fitted again rather than stored.
         derived = ("_history", "_plan", "_planner", "_records", "final_model", "model", "outputs")
         attributes = {name: value for name, value in vars(self).items() if name not in derived}
-        return {
-            "version": 1 + self._history.has_outputs,
-            "history": history,
-            "plan": {**vars(self._plan)},
-            "attributes": attributes,
-        }
+        history, plan = self._history.to_plain(), {**vars(self._plan)}
+        return stamped({"history": history, "plan": plan, "attributes": attributes})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if version_of(state, self, newest=2) == 0:
-            state = result_state(state)
+        state = opened(state, self)
         Result.__init__(self, History.from_plain(state["history"]), Plan(**state["plan"]), "")
         vars(self).update(state["attributes"])
 
@@ -238,26 +233,30 @@ class Result:
 
 
 def _shortfall(history: History) -> str:
+    """Say why there is no answer."""
     if all(record.values is None for record in history.log):
         return "No evaluation has succeeded."
+    if history.front() or any(record.aside is Doubt.UNCHECKED for record in history.log):
+        return (
+            "There is no answer until a run has checked the earlier results, since the simulator "
+            f"or the way of reading has changed. Resume with a budget above {history.nfev}, or "
+            "undo the change."
+        )
+    if doubts := _doubts(history):
+        return f"No feasible result is left. {doubts} Resume with a larger budget, or undo that."
     rules = " and input_constraints" if history.forbidden else ""
     return f"No feasible point was found within the bounds{rules}."
+
+
+def _doubts(history: History) -> str:
+    """Count the successes that are set aside, and those of a front that are not confirmed."""
+    counts = Counter(record.aside for record in history.log if record.values and record.aside)
+    notes = [f"{count} set aside: {doubt}." for doubt, count in counts.items()]
+    if history.n_objectives > 1 and (count := sum(not r.confirmed for r in history.front())):
+        notes.append(f"{count} of the front are from before the simulator changed: not confirmed.")
+    return " ".join(notes)
 
 
 def _tally(errors: list[str | None]) -> str:
     failures = sum(error is not None for error in errors)
     return f"{len(errors)} ({failures} failed)" if failures else str(len(errors))
-
-
-def _survives_pickling(rule: Any) -> bool:
-    """A lambda among the input constraints must not cost a run its results."""
-    try:
-        pickle.dumps(rule)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        warnings.warn(
-            f"An input constraint cannot be pickled ({error}), and is left out. The answer is "
-            "kept, but x_model may break the rule. Write it as a text or a top-level function.",
-            stacklevel=3,
-        )
-        return False
-    return True

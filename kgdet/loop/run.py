@@ -3,32 +3,36 @@
 import math
 import os
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import compress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kgdet.execution.evaluation import Origin
+from kgdet.execution.folders import RunFolder
 from kgdet.execution.interrupts import uninterrupted
-from kgdet.loop.mistakes import misfit, warn_of_unscored
+from kgdet.execution.ledger import Ledger, open_calls
+from kgdet.loop.mistakes import warn_of_doubts
+from kgdet.loop.own_journal import OwnJournal
 from kgdet.loop.plan import Plan
 from kgdet.loop.result import Result
+from kgdet.loop.resuming import take_in
 from kgdet.loop.stop import Stop, check_serves_a_front, reason_to_stop
 from kgdet.planning.strategy import Strategy
-from kgdet.records.history import History, Record
+from kgdet.records.checks import awaits_check, next_check
+from kgdet.records.disk import remedy_for
+from kgdet.records.history import History
 from kgdet.records.journal import Journal
-from kgdet.records.reconcile import reconcile
-from kgdet.records.sources import Source
-from kgdet.records.start import read_start
-from kgdet.space.criteria import Criteria
+from kgdet.records.record import Record
+from kgdet.records.start import Start, read_start
 from kgdet.space.space import Bounds, Point, Space
 from kgdet.support.arguments import check_count, quoted, seed_or_fresh
-from kgdet.support.limits import check_size
 
 if TYPE_CHECKING:
+    from kgdet.execution.workers import Workers
     from kgdet.planning.planner import Planner
 
 
@@ -36,17 +40,18 @@ class Run:
     """Hands out points and takes results, and keeps the journal in step with the history.
 
     Attributes:
-        start_size: How many points come before the model takes over.
+        ledger: None unless `f` is just an outside program.
     """
 
     def __init__(self, planner: "Planner", stop: Stop | None, began: float) -> None:
         self.history, self.budget = planner.history, planner.budget
-        self.start_size = planner.start_size
+        self.ledger: Ledger | None = None
         self._planner, self._stop, self._began = planner, stop, began
         self._journal: Journal | None = None
+        self._own: OwnJournal | None = None
+        self._left_open: set[Point] = set()  # by the journal's earlier runs
         self._unclaimed: list[Point] = []  # pending points that no caller has in hand
         self._gains: dict[int, float] = {}  # the expected gain, by the number of results
-        self._had_score: list[bool] = []  # for each of the journal's results, under its last call
         self._stopped: str | None = None
         self._exhausted = False
 
@@ -68,8 +73,9 @@ class Run:
         stop: Stop | None,
         journal: str | os.PathLike[str] | None,
         device: Any,
+        pool: "Workers | None" = None,
     ) -> "Run":
-        """Check the arguments of `Optimizer`, and start or resume their run."""
+        """Check the arguments of `Optimizer`, and start or resume their run, perhaps on a pool."""
         began = time.monotonic()
         check_count("n_constraints", n_constraints, least=0)
         for name, count in (("budget", budget), ("seed", seed)):
@@ -83,113 +89,122 @@ class Run:
         ):
             if not isinstance(value, kinds):
                 raise TypeError(f"{name} is {quoted(value)}: give {remedy}.")
-        history = History(
-            space := Space(bounds, input_constraints), int(n_constraints), bool(maximize)
-        )
-        if criteria := Criteria.read(space, objective, constraints):
-            if n_constraints:
-                raise ValueError(
-                    f"n_constraints is {n_constraints}, but objective is given: leave it out, and "
-                    'write the limits as constraints, as in ["stress <= 250"].'
-                )
-            history = History.scored_by(criteria, space, bool(maximize))
+        space = Space(bounds, input_constraints)
+        history = History.of(space, objective, constraints, int(n_constraints), bool(maximize))
         if stop is not None and history.n_objectives > 1:
             check_serves_a_front(stop)
-        first, given = read_start(history, x0.history if isinstance(x0, Result) else x0, y0)
-        _check_size(history, budget, given)
-        given = [*map(history.scored, given)]
-        if reason := misfit(given):
-            raise ValueError(reason)
-        plan = Plan(seed_or_fresh(seed), {}, strategy or Strategy(), budget, first, device)
+        start = read_start(history, x0.history if isinstance(x0, Result) else x0, y0)
+        plan = Plan(seed_or_fresh(seed), {}, strategy or Strategy(), budget, start.first, device)
         run = cls(plan.planner(history), stop, began)
-        if journal is None:
-            for record in given:
-                history.add(record.as_told())
-            return run
-        run._journal = Journal(journal, history)
+        if pool is not None:
+            pool.check(space, history.criteria.variables(space) if history.criteria else ())
+            run._own = OwnJournal(history) if journal is None else None
+        run._journal = None if journal is None else Journal(journal, history)
         try:
-            run._resume(run._journal, given, keep_seed=seed is not None)
+            if pool is not None and pool.program is not None:
+                run.ledger = Ledger(pool.program, history, run._journal_path)
+            run._resume(start, keep_seed=seed is not None)
         except BaseException:
             run.close()
             raise
         return run
 
-    def _resume(self, journal: Journal, given: list[Record], *, keep_seed: bool) -> None:
-        history, planner, past = self.history, self._planner, journal.past
-        given, corrections = reconcile(given, history)
-        _check_size(history, self.budget, given)
-        if not keep_seed and past.seed is not None:
-            planner.seed = past.seed
-        planner.memory, self._gains = past.memory, past.gains
-        self._had_score = [score.get("y") is not None for score in past.scores.rows]
+    def _resume(self, start: Start, *, keep_seed: bool) -> None:
+        history, planner, journal = self.history, self._planner, self._journal
+        if journal is not None:
+            if not keep_seed and journal.past.seed is not None:
+                planner.seed = journal.past.seed
+            planner.memory, self._gains = journal.past.memory, journal.past.gains
+        setups = history.setups
         with self._saving("its first lines"):
-            journal.begin(planner.seed)
-            # Formulas that do not fit must not replace the scores, unless a folder is read again.
-            if not self._misfit() and journal.scored():
-                self._gains.clear()
-            rows = {id(record): row for row, record in enumerate(history.log)}
-            corrected = [(rows[id(old)], new.as_told()) for old, new in corrections]
-            for row, record in corrected:
-                history.correct(row, record)
-            if corrected:
-                journal.corrected(corrected)
-            if told := [record.as_told() for record in given]:
-                journal.told(*[(record, history.add(record)) for record in told])
-        if forbidden := [point for point in history.pending if not history.space.allows(point)]:
-            warnings.warn(
-                f"{len(forbidden)} of the journal's open points break input_constraints, and are "
-                "cancelled.",
-                stacklevel=2,
-            )
-        for point in forbidden:
-            self.cancel(point)
-        self._unclaimed = [*history.pending]
-
-    def check_old_results(self) -> None:
-        """Refuse formulas that fit none of the results that had a score, and warn of any others."""
-        if reason := self._misfit():
-            raise ValueError(reason)
-        if self._journal is not None:
-            with self._saving("the scores"):
-                self._journal.scored()
-        log = self.history.log
-        warn_of_unscored(
-            self.history, [*compress(log, self._had_score), *log[len(self._had_score) :]]
-        )
-
-    def _misfit(self) -> str | None:
-        return misfit(self.history.log) if any(self._had_score) else None
+            take_in(history, start, journal, self.ledger, planner.seed, self.budget)
+        if history.setups != setups:
+            self._gains.clear()
+        # A call that has ended is paid for, and a batch job goes on, whatever has changed since.
+        started = dict(self.open_calls())
+        for point in [point for point in history.pending if point not in started]:
+            if history.written.nearest(point) != point or not history.written.allows(point):
+                self.cancel(point)
+        self._unclaimed, self._left_open = [*history.pending], {*history.pending}
 
     @property
-    def journal(self) -> Journal | None:
-        return self._journal
+    def start_size(self) -> int:
+        """How many points come before the model takes over."""
+        return self._planner.start_size
+
+    @property
+    def _journal_path(self) -> Path:
+        journal = self._journal or self._own
+        assert journal is not None
+        return journal.path
+
+    def origin(self, point: Point) -> Origin:
+        return Origin(str(self._journal_path), point in self._left_open, self._was_torn)
+
+    def open_calls(self) -> list[tuple[Point, RunFolder]]:
+        """Return the open points that an outside program has answered, or is at work on."""
+        if self.ledger is None:
+            return []
+        return open_calls(self.history, self._journal_path, even_closed=self._was_torn)
+
+    @property
+    def _was_torn(self) -> bool:
+        return self._journal is not None and self._journal.torn_line is not None
+
+    def keep_own_journal(self) -> None:
+        """Begin one, if the call has named none."""
+        if self._journal is None and self._own is not None:
+            with uninterrupted():
+                self._journal = self._own.open(self._planner.seed, self._planner.memory)
+
+    def drop_own_journal(self) -> None:
+        if self._journal is not None and self._own is not None:
+            self.close()
+            self._own.remove()
+            self._journal = None
 
     def close(self) -> None:
         if self._journal is not None:
             self._journal.close()
 
+    def is_checking(self) -> bool:
+        """Tell whether a check is in hand, whose result decides what else is worth running."""
+        history = self.history
+        return awaits_check(history) and self._is_in_hand(next_check(history))
+
     def ask(self, probe: Point | None = None) -> Point | None:
         """Hand out a point, or None if the run is over. `probe` takes the planner's turn."""
-        if not self._has_budget():
+        if self._stopped or not self._has_budget():
             return None
+        check = next_check(self.history)
+        if check is not None and not self._is_in_hand(check):
+            return self._hand_out(check)
         self._measure_gain()
-        self._stopped = self._stopped or self._stop_reason(time.monotonic() - self._began)
+        self._stopped = self._stop_reason(time.monotonic() - self._began)
         if self._stopped:
             return None
-        if self._unclaimed:
-            return self._unclaimed.pop(0)
-        point = probe or self._planner.next_point()
+        point = next(iter(self._unclaimed), None) or probe or self._planner.next_point()
         self._exhausted = point is None
-        if point is None:
-            return None
-        with uninterrupted():
-            self.history.pending.append(point)
-            self._unclaimed.append(point)  # for the next call, if this one does not return
-            if self._journal is not None:
-                with self._saving("the next point"):
-                    gain = self._gains.get(len(self.history.log))
-                    self._journal.asked(point, self._planner.memory, gain)
-        return self._unclaimed.pop()
+        return point and self._hand_out(point)
+
+    def _hand_out(self, point: Point) -> Point:
+        if point not in self._unclaimed:
+            with uninterrupted():
+                self.history.pending.append(point)
+                self._unclaimed.append(point)  # for the next call, if this one does not return
+                if self._journal is not None:
+                    with self._saving("the next point"):
+                        gain = self._gains.get(len(self.history.told))
+                        self._journal.asked(point, self._planner.memory, gain)
+        self.claim(point)
+        return point
+
+    def _is_in_hand(self, point: Point | None) -> bool:
+        return point in self.history.pending and point not in self._unclaimed
+
+    def release(self, point: Point) -> None:
+        """Take back a point whose call was lost. It is the next to be handed out."""
+        self._unclaimed.insert(0, point)
 
     def claim(self, point: Point) -> None:
         """Take an open point of the journal in hand, whatever the budget: it is paid for."""
@@ -205,15 +220,17 @@ class Run:
             raise
         return points
 
-    def tell(self, record: Record, source: Source | None = None) -> Record:
+    def tell(self, record: Record) -> Record:
         """Take a result, and return it as it is kept."""
         history, open_points = self.history, len(self.history.pending)
+        before = history.log
         with uninterrupted():
             kept = history.add(record)
             self._exhausted &= kept.asked is None  # finer digits may leave room for more points
             if self._journal is not None:
                 with self._saving(replace(kept, point=record.point)):
-                    self._journal.told((record, kept), source=source)
+                    self._journal.told(record)
+        warn_of_doubts(history, before)
         _warn_of_rounding(history, record, kept, missed=0 < open_points == len(history.pending))
         return kept
 
@@ -225,16 +242,18 @@ class Run:
                 with self._saving("the cancellation"):
                     self._journal.cancelled(point)
 
-    def discount(self, count: int) -> None:
-        """Have the search ignore the last failures, which were no fault of their points."""
+    def put_down_to_a_mistake(self, points: list[Point]) -> None:
+        """Set aside the latest failures at these points, which were no fault of theirs."""
         with uninterrupted():
-            self.history.discount(count)
+            self.history.put_down_to_a_mistake(points)
             if self._journal is not None:
-                with self._saving("a note of the failures to ignore"):
-                    self._journal.discounted(count)
+                with self._saving("a note of the failures to set aside"):
+                    self._journal.mistaken(points)
 
     def result(self, reason: str | None = None) -> Result:
         planner, history = self._planner.snapshot(), self.history.snapshot(pending=True)
+        if reason and self._own is not None and self._journal is not None:
+            reason += f" To resume, give journal={str(self._own.path)!r}."
         return Result(history, Plan.of(planner), reason or self._reason(), planner)
 
     def _has_budget(self) -> bool:
@@ -246,7 +265,7 @@ class Run:
     def _measure_gain(self) -> None:
         """Note the expected gain once for each new result after the start, if a rule needs it."""
         history = self.history
-        if self._stopped or self._stop is None or not self._stop.expected_gain:
+        if self._stop is None or not self._stop.expected_gain:
             return
         if len(history.log) in self._gains or len(history.records) < self.start_size:
             return
@@ -294,12 +313,15 @@ class Run:
         try:
             yield
         except OSError as cause:
+            if self._own is not None:
+                self._own.note_failure(cause)
+                return
             if isinstance(what, Record):
                 values = ", ".join(map(repr, what.values or [None]))
                 what = f"the result {values} at {self.history.space.present(what.point)!r}"
             error = OSError(
                 cause.errno,
-                f"The journal could not save {what}: {cause.strerror}. Free some disk space and "
+                f"The journal could not save {what}: {cause.strerror}. {remedy_for(cause)}, and "
                 "resume. This error's `result` holds every result so far.",
             )
             error.result = self.result()  # type: ignore[attr-defined]
@@ -328,6 +350,8 @@ class Run:
         run = cls(planner, plain["stop"], time.monotonic() - plain["seconds"])
         run._unclaimed, run._exhausted = plain["unclaimed"], plain["exhausted"]
         run._stopped, run._gains = plain["stopped"], plain["gains"]
+        if run.history.lacks_rules:
+            run._stopped = "An input constraint was lost in pickling: give result() as x0 to go on."
         if run.history.has_outputs and run.history.criteria is None:
             run._stopped = "The formulas were lost in pickling: give result() as x0 to go on."
         return run
@@ -358,8 +382,3 @@ def _warn_of_rounding(history: History, told: Record, kept: Record, *, missed: b
             "and they stay open. If it stands for one of them, round to the nearest digit, or "
             "cancel that point.",
         )
-
-
-def _check_size(history: History, budget: int | None, given: list[Record]) -> None:
-    to_come = max(int(min(budget or 0, history.space.size)) - history.nfev, 0)
-    check_size(len(history.log) + len(given) + to_come, 0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from kgdet.records.history import History
 from kgdet.support.arguments import check_count, quoted
-from kgdet.support.storage import public, version_of
+from kgdet.support.storage import opened, public, stamped
 
 # One fit can be overconfident, so the expected gain must stay low for this many steps in a row.
 LOW_GAIN_STEPS = 5
@@ -58,11 +58,10 @@ class Stop:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"version": 1, **asdict(self)}
+        return stamped(asdict(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version_of(state, self, newest=1)
-        vars(self).update({name: value for name, value in state.items() if name != "version"})
+        vars(self).update(opened(state, self))
 
 
 def reason_to_stop(

@@ -25,7 +25,7 @@ from kgdet.models.hyperparameters import Hyperparameters
 from kgdet.models.memo import Memo, without_memos
 from kgdet.models.transforms import Transformed, check_shared, is_wrapped, standardization_of
 from kgdet.support.hardware import threads_for
-from kgdet.support.storage import version_of
+from kgdet.support.storage import opened, stamped
 
 
 class KrigingGP(ExactGP, GPyTorchModel):
@@ -280,13 +280,12 @@ class KrigingGP(ExactGP, GPyTorchModel):
     def __getstate__(self) -> dict[str, Any]:
         """Keep GPyTorch's own attributes as they are, and ours as plain data."""
         modules = dict(self._modules) | {"_hyperparameters": self._hyperparameters.plain()}
-        return without_memos(self) | {"version": 1, "_modules": modules}
+        return stamped(without_memos(self) | {"_modules": modules})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = opened(state, self)
         modules = dict(state["_modules"])
-        if version_of(state, self, newest=1):
-            modules["_hyperparameters"] = Hyperparameters.restored(modules["_hyperparameters"])
-        state = {name: value for name, value in state.items() if name != "version"}
+        modules["_hyperparameters"] = Hyperparameters.restored(modules["_hyperparameters"])
         super().__setstate__(state | {"_modules": modules})
         self._hyperparameters.train(self.training)
 

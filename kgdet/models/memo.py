@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class Memo(Generic[T]):
-    """Holds one result, free of any graph. Old pickles name this class, and hold empty ones."""
+    """Holds one result, free of any graph."""
 
     _stamp: object = None
 

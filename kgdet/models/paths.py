@@ -17,8 +17,7 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from kgdet.models.exact_gp import KrigingGP
-from kgdet.support.legacy.paths import paths_state
-from kgdet.support.storage import version_of
+from kgdet.support.storage import opened, stamped
 
 
 class KrigingPaths(SamplePath):
@@ -72,11 +71,10 @@ class KrigingPaths(SamplePath):
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: v for name, v in vars(self).items() if name not in ("_process", "_update")}
-        return kept | {"version": 1}
+        return stamped(kept)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = state if version_of(state, self, newest=1) else paths_state(state)
-        super().__setstate__({name: value for name, value in state.items() if name != "version"})
+        super().__setstate__(opened(state, self))
         with torch.no_grad():
             self._process = self._latent[0].eval().process()
             self._update = self._process.with_values(self._unexplained)

@@ -26,6 +26,9 @@ CROWDED = 1e-4  # a policy's peak this near a known point only polishes, as the 
 LIMIT_DEVIATIONS = 1.0  # by which the optimum's means keep within their limits
 LIMIT_SQP = 15, 1e-9  # iterations and tolerance; a climb follows, so it need only find the corner
 
+# Failures
+SUSPECT_REACH = 2.0  # times as far as the nearest failure, a suspect still keeps a point off
+
 # Whole responses
 MOST_SINGLE_OUTPUTS = 8  # more numbers than this share one model, since each would cost a fit
 OUTPUT_MEMBERS = 10  # of an ensemble; each has a mean for every element, and a pair of draws

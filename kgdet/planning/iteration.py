@@ -20,7 +20,7 @@ from kgdet.records.history import History
 class Purpose(IntEnum):
     """Each use of randomness has a stream of its own at each step, and disturbs no other."""
 
-    DESIGN, FIT, SEARCH = range(3)
+    DESIGN, FIT, SEARCH, RETRY = range(4)
 
     def rng(self, seed: int, step: int = 0) -> np.random.Generator:
         return np.random.default_rng([seed, self, step])

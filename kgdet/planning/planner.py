@@ -2,6 +2,7 @@
 
 import copy
 import math
+import zlib
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -9,19 +10,23 @@ import numpy as np
 import torch
 
 from kgdet.planning import constants as c
-from kgdet.planning import proposers, views
+from kgdet.planning import proposers, retries, views
 from kgdet.planning.designs import tplhd
 from kgdet.planning.iteration import Iteration
 from kgdet.planning.schedule import Schedule
 from kgdet.planning.strategy import Strategy
 from kgdet.planning.surrogate import Surrogate
+from kgdet.planning.views import HistoryView
+from kgdet.records.checks import best_old_designs
 from kgdet.records.history import History
+from kgdet.records.record import Doubt
 from kgdet.space.space import Point
 from kgdet.support.hardware import checked_device, computing, precise
 from kgdet.support.limits import check_size
 
 _FIT_ERRORS = FloatingPointError, torch.linalg.LinAlgError, np.linalg.LinAlgError
-_SECTIONS = "schedule", "views"
+_OF_ANOTHER = Doubt.CHANGED, Doubt.OLD_FAILURE
+_SECTIONS = "schedule", "views", "aside"
 
 
 class Planner:
@@ -30,7 +35,6 @@ class Planner:
     Attributes:
         seed: The root of all randomness.
         memory: The models' warm starts and the schedule after the last step, as JSON.
-        start_size: How many points come before the model takes over.
     """
 
     def __init__(
@@ -45,13 +49,20 @@ class Planner:
         self.seed, self.device = 0, checked_device(device)
         self._like = precise(torch.zeros((), device=self.device))
         self.memory: dict[str, Any] = {}
-        d = len(history.space.variables)
-        half = c.START_SIZE if budget is None else max(budget // 2, 2)
-        self.start_size = strategy.n_initial or min(c.START_SIZE, c.START_PER_VARIABLE * d, half)
         check_size(self.start_size, 0)
-        if strategy.design == "tplhd":
-            tplhd(self.start_size - len(first), d)  # refuses too large a design before any work
+        if strategy.design == "tplhd":  # refuses too large a design before any work
+            tplhd(self.start_size - len(first), len(history.space.variables))
         self._fitted: dict[str, tuple[object, Surrogate]] = {}  # shared with snapshots
+
+    @property
+    def start_size(self) -> int:
+        """How many points come before the model takes over."""
+        history, half = self.history, c.START_SIZE
+        if self.budget is not None:  # less what was spent on another simulator
+            lost = sum(record.aside in _OF_ANOTHER for record in history.log)
+            half = max((self.budget - lost) // 2, 2)
+        most = c.START_PER_VARIABLE * len(history.space.variables)
+        return self.strategy.n_initial or min(c.START_SIZE, most, half)
 
     def snapshot(self) -> "Planner":
         """Return a planner that later results leave alone."""
@@ -60,21 +71,24 @@ class Planner:
         return planner
 
     def next_point(self) -> Point | None:
-        """Return a point that is neither evaluated nor pending, or None if there is none."""
-        history, space = self.history, self.history.space
-        taken = history.taken
-        if len(taken) >= space.size:
-            return None
-        if fresh := [point for point in self.first if point not in taken]:
-            return fresh[0]
+        """Return a new point, or a failed one to try again, or None if there is neither."""
+        history = self.history
+        point = self._chosen(taken) if len(taken := history.taken) < history.space.size else None
+        return point or retries.last_resort(history)
+
+    def _chosen(self, taken: set[Point]) -> Point | None:
+        history, space, prescribed = self.history, self.history.space, self._prescribed()
+        for wanted in (each for each in prescribed if history.written.nearest(each) not in taken):
+            if (point := next(history.written.roundings(wanted), None)) and point not in taken:
+                return point
         check_size(len(history.records), 0)
-        now, schedule = self._recall()
+        now, schedule = self._recall(len(prescribed))
         with self.computing():
-            if len(taken) < self.start_size:
+            if len(taken) < now.start_size:
                 point = history.first_new(proposers.start_design(now))
             else:
                 point = self._modelled(now, schedule) if history.records else None
-            point = point or history.first_new(proposers.space_filling(now))
+            point = point or history.first_new(proposers.space_filling(now), or_beside=True)
         self._remember(now, schedule)
         if point is None and space.size < math.inf:
             return next((point for point in space if point not in taken), None)
@@ -84,38 +98,60 @@ class Planner:
         """Return the models of all results, on the search's scales; None without a success."""
         if all(record.values is None for record in self.history.records):
             return None
-        now, schedule = self._recall()
+        now, schedule = self._recall(len(self.first))
         with self.computing():
-            view = views.whole(self.history)
-            return now.model((schedule.log_scale and views.log_scaled(view)) or view)
+            return now.model(self._whole(schedule))
 
     def computing(self) -> AbstractContextManager[None]:
         return computing(len(self.history.records))
 
+    def _prescribed(self) -> list[Point]:
+        """Return the points that take the place of as much of the start design."""
+        history, size = self.history, self.start_size
+        runs = sum(not record.given for record in history.records) + len(history.pending)
+        return self.first + (best_old_designs(history, size // 2) if runs < size else [])
+
+    def _whole(self, schedule: Schedule) -> HistoryView:
+        view = views.whole(self.history)
+        return (schedule.log_scale and views.log_scaled(view)) or view
+
     def _modelled(self, now: Iteration, schedule: Schedule) -> Point | None:
+        history = self.history
         try:
-            if all(record.values is None for record in self.history.records):
+            if all(record.values is None for record in history.records):
                 raise FloatingPointError("every evaluation so far has failed")
+            # While f goes on failing, a try would say nothing.
+            works = history.records[-1].values or history.records[-1].given
+            suspects = retries.suspects_of(history) if works else []
+            if suspects and (point := retries.retry(now, self._whole(schedule), suspects)):
+                return point
             for view, rows in schedule.proposals(now):
-                if len(rows) and (point := view.history.first_new(rows)):
+                if len(rows) and (point := view.history.first_new(rows, or_beside=True)):
                     return point
         except _FIT_ERRORS as error:
-            self.history.warn_once(
+            history.warn_once(
                 "fit",
                 f"The model could not be fitted ({error}), so the next point fills space, "
                 "as will any other that has no model.",
             )
         return None
 
-    def _recall(self) -> tuple[Iteration, Schedule]:
-        """Read the memory. The whole history's warm starts are at its top, in every release."""
+    def _recall(self, prescribed: int) -> tuple[Iteration, Schedule]:
+        """Read the memory. The whole history's warm starts are at its top."""
         top = {name: each for name, each in self.memory.items() if name not in _SECTIONS}
-        schedule, others = map(self.memory.get, _SECTIONS)
+        schedule, others, aside = map(self.memory.get, _SECTIONS)
         starts = {"": top} | (others if isinstance(others, dict) else {})
-        run = self.history, self.strategy, self.budget, self.seed, self.start_size, len(self.first)
+        if (aside or 0) != self._aside():  # the schedule knows the results by their places
+            schedule, starts = None, {"": {}}
+        run = self.history, self.strategy, self.budget, self.seed, self.start_size, prescribed
         return Iteration(*run, self._like, starts, self._fitted), Schedule.restored(schedule)
 
     def _remember(self, now: Iteration, schedule: Schedule) -> None:
         others = {name: each for name, each in now.warm_starts.items() if name}
-        sections = zip(_SECTIONS, (schedule.stored(), others), strict=True)
+        sections = zip(_SECTIONS, (schedule.stored(), others, self._aside()), strict=True)
         self.memory = now.warm_starts[""] | {name: each for name, each in sections if each}
+
+    def _aside(self) -> int:
+        """Return a checksum of which results are set aside, which is 0 if none is."""
+        rows = [row for row, record in enumerate(self.history.log) if record.aside]
+        return zlib.crc32(" ".join(map(str, rows)).encode())

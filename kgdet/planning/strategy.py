@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from kgdet.support.arguments import check_count, quoted
-from kgdet.support.storage import public, public_within, version_of
+from kgdet.support.storage import opened, public, public_within, stamped
 
 
 @dataclass(frozen=True)
@@ -71,11 +71,10 @@ class Strategy:
             check_count("n_initial", self.n_initial, least=1)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"version": 1}
+        return stamped(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version_of(state, self, newest=1)
-        vars(self).update({name: value for name, value in state.items() if name != "version"})
+        vars(self).update(opened(state, self))
 
     @staticmethod
     def paper(policy: str = "kgcp", hyperparameters: str = "mle") -> "Strategy":

@@ -138,6 +138,19 @@ class Surrogate:
         safe = failure.is_met(failure.output.mean(self.tensor(points)))
         return points[np.argsort(-to_numpy(safe), kind="stable")]
 
+    def may_fail(self, points: Array) -> np.ndarray:
+        """Mark the points that the failures keep the model's optimum from."""
+        failure = self._constraints[-1]
+        margins = failure.margin(*failure.output.moments(self.tensor(points)), c.LIMIT_DEVIATIONS)
+        return to_numpy(margins) < 0
+
+    def without_failures(self) -> Self:
+        """Return the models of a run that has failures, as if it had none."""
+        twin = copy.copy(self)
+        twin.data = replace(self.data, failed=self.data.failed[:0])
+        twin._constraints = self._constraints[:-1]
+        return twin
+
     def apart(self, seed: int) -> Self:
         """Return a copy for further fits, which leaves the search's models and memory alone."""
         twin = copy.copy(self)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure, FigureBase
 
 from kgdet.loop.result import Result
 from kgdet.plots.canvas import BLUE, GREY, ORANGE, STAR, Canvas, Style, keep_in_view
-from kgdet.plots.runs import check_result, objective_names
+from kgdet.plots.runs import check_result, objective_names, set_aside
 
 _REACH = 2.0  # how far an axis stretches for other points, in spans of the front
 
@@ -51,7 +51,8 @@ def draw_front(figure: FigureBase, result: Result) -> None:
 
 def _draw_pair(axes: Axes, result: Result, pair: list[int]) -> None:
     y, on_front = result.y[:, pair], np.isin(np.arange(len(result.y)), result.pareto)
-    known, eligible = ~np.isnan(y[:, 0]), result.history.eligible(result.records)
+    known = ~np.isnan(y[:, 0]) & ~set_aside(result.records)
+    eligible = result.history.eligible(result.records)
     hollow: Style = {"marker": "o", "markersize": 4, "fillstyle": "none", "color": ORANGE}
     for points, label, style in (
         (y[known & ~eligible], "infeasible", hollow),

@@ -16,7 +16,7 @@ from kgdet.plots.canvas import (
     legend_label,
     wrapped,
 )
-from kgdet.plots.runs import check_result
+from kgdet.plots.runs import check_result, set_aside
 from kgdet.space.criteria import TextCriterion
 from kgdet.space.formula import Comparison
 from kgdet.support.arguments import quoted
@@ -57,7 +57,7 @@ def used_arrays(result: Result) -> list[str]:
 def draw_response(axes: Axes, result: Result, name: str) -> None:
     arrays, best = _arrays(result), result.history.best()
     rows, is_best = arrays[name], np.array([record is best for record in result.records])
-    others = rows[~is_best & np.isfinite(rows).any(axis=1)]
+    others = rows[~is_best & ~set_aside(result.records) & np.isfinite(rows).any(axis=1)]
     if len(others):
         axes.plot(others.T, color=GREY, alpha=0.35, linewidth=0.7)[0].set_label("other points")
     in_view = [*rows[is_best]]

@@ -19,8 +19,8 @@ from kgdet.plots.canvas import (
 )
 from kgdet.plots.scales import clearest
 from kgdet.records.fronts import hypervolumes
-from kgdet.records.history import Record
 from kgdet.records.penalties import penalised
+from kgdet.records.record import Record
 from kgdet.support.arrays import Array
 
 
@@ -58,10 +58,14 @@ def objective_names(result: Result) -> list[str]:
     return [wrapped(text, 30) if isinstance(text, str) else other for text, other in pairs]
 
 
+def set_aside(records: list[Record]) -> np.ndarray:
+    return np.array([record.aside is not None for record in records], dtype=bool)
+
+
 def true_values(result: Result, records: list[Record], objective: int = 0) -> Array:
-    """Return the records' values, with NaN for a penalty as for a failure."""
+    """Return the records' values, with NaN for a penalty or one that is set aside."""
     history = result.history
-    y = history.values(records)[:, objective]
+    y = np.where(set_aside(records), np.nan, history.values(records)[:, objective])
     cube = history.space.encode([record.point for record in records])
     penalty = penalised(-y if result.maximize else y, cube)
     return np.where(penalty & (y != np.atleast_1d(result.fun)[objective]), np.nan, y)
@@ -102,13 +106,14 @@ def _draw_hypervolume(axes: Axes, result: Result, number: np.ndarray) -> None:
 def _draw_values(axes: Axes, result: Result, number: np.ndarray) -> None:
     y, sign = result.y, -1 if result.maximize else 1
     failed = np.isnan(y)
-    penalty = np.isnan(true_values(result, result.records)) & ~failed
+    aside = set_aside(result.records) & ~failed
+    penalty = np.isnan(true_values(result, result.records)) & ~failed & ~aside
     feasible = ~failed & (result.constraint_values <= 0).all(axis=1)
     inside = np.array([result.history.space.contains(r.point) for r in result.records], dtype=bool)
     eligible = result.history.eligible(result.records)
     best = sign * np.fmin.accumulate(np.where(eligible & ~penalty, sign * y, np.nan))
 
-    shown, beyond = ~failed & ~penalty, np.zeros(len(y), dtype=bool)
+    shown, beyond = ~failed & ~penalty & ~aside, np.zeros(len(y), dtype=bool)
     if shown.any():
         window = clearest(y[shown], sign * np.unique(sign * best[~np.isnan(best)])[::-1])
         window.apply(axes)
@@ -127,6 +132,7 @@ def _draw_values(axes: Axes, result: Result, number: np.ndarray) -> None:
     for rows, label, marker, color, edge in (
         (failed, "failed", "x", RED, worse),
         (penalty, "penalty", "+", RED, worse),
+        (aside, "set aside", "|", GREY, worse),
         (beyond & above, "above the scale", "^", GREY, 1.0),
         (beyond & ~above, "below the scale", "v", GREY, 0.0),
     ):

@@ -1,7 +1,6 @@
 """The columns of a table of results: what they are called, and how they are found again."""
 
 import re
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
@@ -16,18 +15,28 @@ def output_names(n_constraints: int) -> list[str]:
     return ["y", *(f"g{i + 1}" for i in range(n_constraints))]
 
 
-def result_columns(others: Collection[str], n_constraints: int, n_objectives: int = 1) -> list[str]:
-    """Return the names of y, g1, … and error, with underscores to set them apart from others.
+def result_columns(others: Collection[str], n_constraints: int) -> list[str]:
+    """Return the names of y, g1, … and error, with underscores to set them apart from others."""
+    return [set_apart(name, others) for name in (*output_names(n_constraints), "error")]
 
-    Several objectives are y1, y2, …, and `pareto` then comes before `error`.
-    """
-    names, (y, *g) = [], output_names(n_constraints)
-    several = [*(f"y{i + 1}" for i in range(n_objectives)), *g, "pareto"]
-    for name in (*(several if n_objectives > 1 else [y, *g]), "error"):
-        while name in others:
-            name += "_"
-        names.append(name)
-    return names
+
+def set_apart(name: str, others: Collection[str]) -> str:
+    while name in others:
+        name += "_"
+    return name
+
+
+def aside_column(
+    labels: Sequence[Any], rows: Iterable[Sequence[Any]], variables: Collection[str]
+) -> tuple[int | None, set[int]]:
+    """Return where a table says which of its rows are set aside, and those rows."""
+    for place, label in enumerate(labels):
+        if label not in variables and folded(label).rstrip("_") == "aside":
+            cells = [row[place] if place < len(row) else None for row in rows]
+            marked = {row for row, cell in enumerate(cells) if not _says_nothing(cell)}
+            is_an_output = any(is_numeral(str(cell)) for cell in cells if not is_missing(cell))
+            return (None, set()) if is_an_output else (place, marked)
+    return None, set()
 
 
 def find_columns(
@@ -42,20 +51,13 @@ def find_columns(
     inputs = match_headers(variables, labels, "y0")
     if len(inputs) == len(variables) and len(labels) > len(wanted):
         others = {place: label for place, label in others.items() if label not in inputs.values()}
+    if len(others) > len(wanted):
+        others = {p: label for p, label in others.items() if folded(label).rstrip("_") != "aside"}
     found = [_find(name, others) for name in wanted]
     reasons = _find("error", others) if len(others) > len(wanted) else None
-    strays = [
-        label
-        for place, label in others.items()
-        if place not in found and re.fullmatch(r"g[1-9]\d*_*", folded(label))
-    ]
+    strays = surplus_limits([label for place, label in others.items() if place not in found])
     if None not in found:
-        if strays:
-            warnings.warn(
-                f"y0 has the columns {quoted(strays)}, which are ignored, since n_constraints is "
-                f"{n_constraints}. If they are constraints, raise it; if not, leave them out.",
-                stacklevel=2,
-            )
+        refuse_surplus(strays, n_constraints)
         return [place for place in found if place is not None], reasons
     places = [place for place in others if place != reasons]
     agreed = all(named in (None, place) for named, place in zip(found, places, strict=False))
@@ -68,33 +70,46 @@ def find_columns(
     return places, reasons
 
 
+def surplus_limits(labels: Iterable[Any]) -> list[Any]:
+    """Return those of the columns that are not read, and have the name of a constraint."""
+    return [label for label in labels if re.fullmatch(r"g[1-9]\d*_*", folded(label))]
+
+
+def refuse_surplus(labels: list[Any], n_constraints: int) -> None:
+    if labels:
+        raise ValueError(
+            f"The old data have the columns {quoted(labels)}, but n_constraints is "
+            f"{n_constraints}, so a row that breaks them could be the answer. If they are "
+            "constraints, raise it; if not, rename them or leave them out."
+        )
+
+
 def failure_reasons(cells: Iterable[Any], results: Iterable[Iterable[Any]]) -> dict[int, str]:
     """Return the reason of each row that its cell in the column `error` marks as a failure."""
-    reasons, numbers = {}, []
+    reasons = {}
     for row, (cell, values) in enumerate(zip(cells, results, strict=True)):
-        if is_missing(cell) or _NO_ERROR.fullmatch(folded(cell)):
+        if _says_nothing(cell):
             continue
         if is_numeral(str(cell)) and not any(map(is_missing, values)):
-            numbers.append(str(cell).strip())
-        else:
-            reasons[row] = str(cell)
-    if numbers:
-        warnings.warn(
-            f"The column error holds numbers such as {numbers[0]:.30}, which could be codes or "
-            "estimates, and are ignored. If they mark failures, write a word there; if not, rename "
-            "the column.",
-            stacklevel=2,
-        )
+            raise ValueError(
+                f"The column error has {str(cell).strip():.30} beside a result, which could be a "
+                "failure's code or an estimate. If it marks a failure, write a word there; if "
+                "not, rename the column."
+            )
+        reasons[row] = str(cell)
     return reasons
+
+
+def _says_nothing(cell: Any) -> bool:
+    return is_missing(cell) or _NO_ERROR.fullmatch(folded(cell)) is not None
 
 
 def _find(name: str, labels: dict[int, Any]) -> int | None:
     """Return the column with this name, but for case, spaces and added underscores."""
     places = [place for place, label in labels.items() if folded(label).rstrip("_") == name]
-    exact = [place for place in places if labels[place] == name]
     if len(places) > 1:
-        doubt = f"y0 has the columns {quoted([labels[p] for p in places])}, and any could be {name}"
-        if len(exact) != 1:
-            raise ValueError(f"{doubt}: leave out all but one.")
-        warnings.warn(f"{doubt}. {name!r} is read: if that is wrong, leave it out.", stacklevel=2)
-    return next(iter(exact or places), None)
+        raise ValueError(
+            f"y0 has the columns {quoted([labels[p] for p in places])}, and any could be {name}: "
+            "leave out all but one."
+        )
+    return next(iter(places), None)

@@ -22,12 +22,12 @@ def levels(costs: Array) -> np.ndarray:
     return np.asarray(ranks - ranks.min())
 
 
-def compromise(front: Array, maximize: bool) -> int:
-    """Return the row nearest the ideal, once each objective spans 0 to 1 over the front."""
+def distances_to_ideal(front: Array, maximize: bool) -> Array:
+    """Return each row's squared distance, once each objective spans 0 to 1 over the front."""
     costs = -front if maximize else front
     spans = np.ptp(costs, axis=0)
     distances = np.square((costs - costs.min(axis=0)) / np.where(spans > 0, spans, 1)).sum(axis=1)
-    return int(distances.round(12).argmin())
+    return distances.round(12)
 
 
 def hypervolumes(costs: Array, eligible: np.ndarray) -> Array:

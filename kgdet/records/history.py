@@ -4,79 +4,70 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from kgdet.records import fronts
-from kgdet.records.outcome import Outcome
-from kgdet.records.outputs import Outputs, outputs_of
+from kgdet.records.doubts import judged
+from kgdet.records.functions import pickled, unpickled
+from kgdet.records.outputs import Outputs, apart_from, from_json, outputs_of
+from kgdet.records.record import Doubt, Record
 from kgdet.records.rounding import Rounding, original_of
-from kgdet.records.scoring import Fault, Scoring
+from kgdet.records.scoring import Scoring
+from kgdet.records.sources import Setup, Source
 from kgdet.space.criteria import Criteria
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Real
+from kgdet.space.written import Written
 from kgdet.support.arrays import Array
 from kgdet.support.proximity import SAME_POINT
-
-_LOST = "Every result is kept with its score, and the model is then of those scores."
-
-
-@dataclass(frozen=True)
-class Record:
-    """One result. `values` is the objectives and then the constraints, or None for a failure."""
-
-    point: Point
-    values: tuple[float, ...] | None
-    error: str | None = None
-    given: bool = False  # it came with y0, and cost this run nothing
-    asked: Point | None = None  # the point that was asked for, if it came back rounded
-    outputs: Outputs | None = field(default=None, compare=False)  # which the values are scored from
-    read: tuple[str, ...] = ()  # the names that their scoring used
-    fault: Fault | None = None  # what it found wrong
-
-    @classmethod
-    def of(cls, point: Point, outcome: Outcome, *, given: bool = False) -> "Record":
-        return cls(point, outcome.values, outcome.error, given, outputs=outcome.outputs)
-
-    @property
-    def is_reported(self) -> bool:
-        """Whether it was told as a failure, which it stays under any criteria."""
-        return self.error is not None and self.fault is None
-
-    def as_told(self) -> "Record":
-        """Return it without the scores of its outputs."""
-        if self.outputs is None:
-            return self
-        error = self.error if self.is_reported else None
-        return replace(self, values=None, error=error, read=(), fault=None)
 
 
 class History:
     """The records in order, and the views of them that the loop needs.
 
     Attributes:
-        records: What the loop learns from.
-        log: Every record, even of calls that failed through a mistake in f or an outage.
+        told: Every record, before any is judged.
         pending: The points that were asked for, and have no result yet.
         criteria: What scores the records' outputs. Without them, values are taken as they come.
         has_outputs: Whether the values are scores of outputs, even if their criteria are lost.
+        lacks_rules: Whether an input constraint was lost in storing.
         forbidden: The records' points that lie within the bounds and break an input constraint.
+        setups: Those that an outside program has had, the present one last.
+        written: The space as it reaches that program.
     """
 
     def __init__(self, space: Space, n_constraints: int, maximize: bool) -> None:
         self.space, self.n_constraints, self.maximize = space, n_constraints, maximize
-        self.n_objectives, self.has_outputs = 1, False
+        self.n_objectives, self.has_outputs, self.lacks_rules = 1, False, False
         self._scoring: Scoring | None = None
-        self.records: list[Record] = []
-        self.log: list[Record] = []
+        self.told: list[Record] = []
         self.pending: list[Point] = []
         self.forbidden: set[Point] = set()
+        self.setups: tuple[Setup, ...] = ()
+        self.written = Written(space, {})
+        self._fixed: Outputs = {}
         self._outside: set[Point] = set()
         self._rounding = Rounding({})
         self._warned: set[str] = set()
+
+    @classmethod
+    def of(
+        cls, space: Space, objective: Any, constraints: Any, n_constraints: int, maximize: bool
+    ) -> "History":
+        """Return the empty history of a call with these arguments."""
+        if (criteria := Criteria.read(space, objective, constraints)) is None:
+            return cls(space, n_constraints, maximize)
+        if n_constraints:
+            raise ValueError(
+                f"n_constraints is {n_constraints}, but objective is given: leave it out, and "
+                'write the limits as constraints, as in ["stress <= 250"].'
+            )
+        return cls.scored_by(criteria, space, maximize)
 
     @classmethod
     def scored_by(cls, criteria: Criteria, space: Space, maximize: bool) -> "History":
@@ -94,6 +85,20 @@ class History:
         """How many constraints follow the value that `f` returns; None if it returns outputs."""
         return None if self.has_outputs else self.n_constraints
 
+    @cached_property
+    def log(self) -> list[Record]:
+        """Every record, each with how far it is trusted."""
+        return judged(self.told, self.setups, self.rerun_at)
+
+    @cached_property
+    def records(self) -> list[Record]:
+        """What the loop learns from: the records that are not set aside."""
+        return [record for record in self.log if record.aside is None]
+
+    def _judge_again(self) -> None:
+        for name in ("log", "records"):
+            vars(self).pop(name, None)
+
     def add(self, record: Record) -> Record:
         """Take a result, close the pending point that it answers, and return it as it is kept."""
         space, told = self.space, record.point
@@ -105,36 +110,32 @@ class History:
                 parts = zip(space.variables, told, asked, strict=True)
                 point = tuple(t if variable.contains(t) else a for variable, t, a in parts)
                 record = replace(record, point=point, asked=asked)
+        if self.setups and not (record.source or record.given):
+            present = self.setups[-1]
+            record = replace(record, source=Source("", present.simulator, present.reading))
         return self._append(record)
 
     def _append(self, record: Record) -> Record:
-        record = self._taken_in(record)
-        self.log.append(record)
-        # Until a formula has worked, what it cannot read says nothing of the point.
-        if not (record.fault and record.fault.is_structural) or self._has_worked():
-            self.records.append(record)
+        self.told.append(record := self._taken_in(record))
         if not self.space.contains(record.point):
             self._outside.add(record.point)
-        elif self.space.rules_broken_by(record.point):
+        elif self.written.rules_broken_by(record.point):
             self.forbidden.add(record.point)
         return record
 
-    def _has_worked(self) -> bool:
-        return any(record.values for record in self.records)
-
     def _taken_in(self, record: Record) -> Record:
         """Score a new record, and the others again if it changes which shape is the commonest."""
+        self._judge_again()
         if self._scoring is None:
-            return record
+            return replace(record, outputs=record.outputs and record.outputs | self._fixed)
         record = self._named(record)
         if record.outputs is not None and self._scoring.count(record.outputs):
-            for old in [each for each in self.log if each.outputs is not None]:
-                self._swap(old, self.scored(old))
+            self.told[:] = map(self.scored, self.told)
         return self.scored(record)
 
     def _named(self, record: Record) -> Record:
         assert self._scoring is not None
-        outputs = record.outputs and self._scoring.split(record.outputs)
+        outputs = record.outputs and self._scoring.split(record.outputs) | self._fixed
         return replace(record, outputs=outputs_of(outputs, record.values, self.space.names))
 
     def scored(self, record: Record) -> Record:
@@ -154,50 +155,64 @@ class History:
 
     def given_at(self, point: Point) -> list[int]:
         """Return the rows of the log that were given at this point."""
-        return [row for row, r in enumerate(self.log) if r.given and r.point == point]
+        return [row for row, r in enumerate(self.told) if r.given and r.point == point]
 
-    def correct(self, row: int, new: Record) -> Record:
-        """Replace a row of the log with another result at its point, and return that as kept."""
-        new = self._taken_in(new)
-        self._swap(self.log[row], new)
-        return new
+    def correct(self, row: int, new: Record) -> None:
+        """Replace a row of the log with another result at its point."""
+        new = self._taken_in(replace(new, mark=self.told[row].mark))
+        self.told[row] = new
 
-    def _swap(self, old: Record, new: Record) -> None:
-        # A failure that was put down to a mistake counts again once it has a value.
-        counted = {*map(id, self.records)} | ({id(old)} if new.values else set())
-        self.records[:] = [new if r is old else r for r in self.log if id(r) in counted]
-        self.log[:] = [new if record is old else record for record in self.log]
+    def mark(self, rows: Iterable[int], doubt: Doubt | None) -> None:
+        """Note a doubt of these rows of the log, or that there is none any more."""
+        for row in rows:
+            self.told[row] = replace(self.told[row], mark=doubt)
+        self._judge_again()
 
-    def discount(self, count: int) -> None:
-        """Put the last failures down to a mistake or an outage, and not to their points."""
-        self.records[-count:] = [record for record in self.records[-count:] if record.values]
+    def put_down_to_a_mistake(self, points: Iterable[Point]) -> None:
+        """Blame f or an outage for the latest call at each point, unless its line is deleted."""
+        told = self.told
+        for point in points:
+            calls = (row for row in reversed(range(len(told))) if told[row].point == point)
+            unmarked = (row for row in calls if not (told[row].given or told[row].mark))
+            self.mark(islice(unmarked, 1), Doubt.MISTAKE)
+
+    def set_up(self, setup: Setup) -> None:
+        """Take the outside program as it is from here on."""
+        before = self.setups[-1] if self.setups else Setup("", "")
+        self.setups += (setup,)
+        self._judge_again()
+        if (setup.fixed, setup.formats) != (before.fixed, before.formats):
+            self.written = Written(self.space, setup.formats)
+            self._fixed = apart_from(self.space.names, from_json(setup.fixed))
+            self._scoring = self._scoring and Scoring(self._scoring.criteria, self.space)
+            told, self.told, self.forbidden = self.told, [], set()
+            for record in told:
+                self._append(record)
 
     def snapshot(self, *, pending: bool = False) -> "History":
         """Return a copy that later results leave alone, with the pending points only if asked."""
         twin = copy.copy(self)
-        twin.records, twin.log, twin.forbidden = [*self.records], [*self.log], {*self.forbidden}
+        twin.told, twin.forbidden = [*self.told], {*self.forbidden}
         twin.pending = [*self.pending] if pending else []
         return twin
 
-    def copied_into(self, empty: "History", log: list[Record] | None = None) -> "History":
+    def copied_into(self, empty: "History", told: list[Record] | None = None) -> "History":
         """Fill another history with these results, or with others in their places."""
-        counted = {*map(id, self.records)}
-        discounted = [row for row, record in enumerate(self.log) if id(record) not in counted]
-        empty._fill(self.log if log is None else log, discounted)
+        empty._fill(self.setups, self.told if told is None else told)
         empty.pending, empty._rounding = [*self.pending], self._rounding
         empty.forbidden |= self.forbidden
         return empty
 
-    def _fill(self, log: Iterable[Record], discounted: list[int]) -> None:
-        for record in log:
+    def _fill(self, setups: Iterable[Setup], told: Iterable[Record]) -> None:
+        for setup in setups:
+            self.set_up(setup)
+        for record in told:
             self._append(record)
-        left_out = {id(self.log[row]) for row in discounted if not self.log[row].values}
-        self.records[:] = [record for record in self.records if id(record) not in left_out]
 
     def seen_in(self, space: Space) -> "History":
         """Return the same history in a space that differs only in its variables' scales."""
         twin = copy.copy(self)
-        twin.space = space
+        twin.space, twin.log = space, self.log
         return twin
 
     def holding(self, names: list[str], at: Point) -> "History":
@@ -220,7 +235,7 @@ class History:
 
     @property
     def nfev(self) -> int:
-        return sum(not record.given for record in self.log)
+        return sum(not record.given for record in self.told)
 
     @property
     def rows(self) -> list[Record]:
@@ -231,14 +246,24 @@ class History:
         """Return whether a record's point is within the bounds and obeys the input constraints."""
         return point not in self._outside and point not in self.forbidden
 
+    def rerun_at(self, point: Point) -> Point | None:
+        """Return where a record's point would be run now, if it may be."""
+        written = self.written.nearest(point)
+        if written == point:
+            return point if self.admits(point) else None
+        return written if self.space.contains(written) and self.written.allows(written) else None
+
     @property
     def taken(self) -> set[Point]:
         """The points of the space that are evaluated or pending, as they were asked for."""
-        done = {r.asked or r.point for r in self.records if r.asked or self.admits(r.point)}
-        return done | {*self.pending}
+        done = (r.asked or r.point for r in self.records if r.asked or self.admits(r.point))
+        return {*map(self.written.nearest, (*done, *self.pending))}
 
-    def first_new(self, proposals: Iterable[Array]) -> Point | None:
-        """Return the first of these rows of the unit cube that is worth an evaluation."""
+    def first_new(self, proposals: Iterable[Array], *, or_beside: bool = False) -> Point | None:
+        """Return the first of these rows of the unit cube that is worth an evaluation.
+
+        With `or_beside`, a row that would be written as a known point is rounded another way.
+        """
         space, taken = self.space, self.taken
         points = [*(record.point for record in self.records), *self.pending]
         known = np.reshape(points, (-1, len(space.names)))
@@ -250,8 +275,11 @@ class History:
             (point,) = space.decode(row[None])
             if self._rounding.digits:
                 same |= self._rounding.merges(point, known)[:, space.groups]
-            if point not in taken and not same.all(axis=1).any() and space.allows(point):
-                return point
+            for written in () if same.all(axis=1).any() else self.written.roundings(point):
+                if written not in taken:
+                    return written
+                if not or_beside:
+                    break
         return None
 
     def cube(self) -> Array:
@@ -270,90 +298,71 @@ class History:
         records = self.records if records is None else records
         values = self.values(records)
         feasible = ~np.isnan(values[:, 0]) & (values[:, self.n_objectives :] <= 0).all(axis=1)
-        return feasible & np.array([self.admits(r.point) for r in records], dtype=bool)
+        admitted = [r.aside is None and self.admits(r.point) for r in records]
+        return feasible & np.array(admitted, dtype=bool)
 
     def costs(self) -> Array:
         """Return the first objective with less as better, and inf where it cannot be the answer."""
         return np.where(self.eligible(), self.values()[:, 0] * (-1 if self.maximize else 1), np.inf)
 
-    def front(self) -> list[Record]:
+    def front(self, records: list[Record] | None = None) -> list[Record]:
         """Return the eligible records that none dominates, by their first objective."""
-        eligible = [self.records[row] for row in np.flatnonzero(self.eligible())]
-        values = self.values(eligible)[:, : self.n_objectives]
-        return [eligible[row] for row in fronts.undominated(values, self.maximize)]
+        records = self.records if records is None else records
+        records = [records[row] for row in np.flatnonzero(self.eligible(records))]
+        # A result that was run again is there once.
+        again = {r.point for r in records if r.confirmed}
+        records = [r for r in records if r.confirmed or self.rerun_at(r.point) not in again]
+        values = self.values(records)[:, : self.n_objectives]
+        return [records[row] for row in fronts.undominated(values, self.maximize)]
+
+    def leaders(self, records: list[Record] | None = None) -> list[Record]:
+        """Return the front, beginning with what is nearest the ideal."""
+        if not (front := self.front(records)):
+            return []
+        distances = fronts.distances_to_ideal(
+            self.values(front)[:, : self.n_objectives], self.maximize
+        )
+        # Of equals the first to be found stands, but the order of given rows means nothing.
+        ties = [(0, r.point) if r.given else (1, ()) for r in front]
+        return [front[i] for i in sorted(range(len(front)), key=lambda i: (distances[i], ties[i]))]
 
     def best(self) -> Record | None:
-        """With several objectives, that is the one of the front that is nearest the ideal."""
-        if self.n_objectives > 1:
-            front = self.front()
-            values = self.values(front)[:, : self.n_objectives]
-            return front[fronts.compromise(values, self.maximize)] if front else None
-        costs = self.costs()
-        if (least := costs.min(initial=np.inf)) == np.inf:
-            return None
-        ties = [self.records[row] for row in np.flatnonzero(costs == least)]
-        # The first to be found stands, but the order of given rows means nothing.
-        return min((r for r in ties if r.given), key=lambda r: r.point, default=ties[0])
+        """Return the answer, which has been confirmed."""
+        leaders = [record for record in self.leaders() if record.confirmed]
+        return next(iter(leaders or self.leaders([r for r in self.records if r.confirmed])), None)
 
     def to_plain(self) -> dict[str, Any]:
-        """Return the history as built-in types, the variables and the user's rules."""
-        counted = set(map(id, self.records))
-        plain: dict[str, Any] = {
+        """Return the history as built-in types and the variables."""
+        rules = [pickled(rule, "An input constraint") for rule in self.space.input_constraints]
+        sources = self.criteria and pickled(self.criteria.sources, "The objective or a constraint")
+        return {
             "bounds": self.space.bounds,
-            "input_constraints": self.space.input_constraints,
+            "input_constraints": rules + [None] * self.lacks_rules,
             "n_constraints": self.n_constraints,
+            "n_objectives": self.n_objectives,
+            "has_outputs": self.has_outputs,
+            "criteria": sources,
             "maximize": self.maximize,
-            "log": [_plain(record) for record in self.log],
-            "discounted": [i for i, record in enumerate(self.log) if id(record) not in counted],
+            "setups": [{**vars(setup)} for setup in self.setups],
+            "log": [record.to_plain() for record in self.told],
             "pending": [*self.pending],
             "forbidden": sorted(self.forbidden),
             "rounding": self._rounding.digits,
         }
-        if self.has_outputs:
-            plain |= {"n_objectives": self.n_objectives, "criteria": _pickled(self.criteria)}
-        return plain
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "History":
-        space = Space(plain["bounds"], plain["input_constraints"])
+        rules = [unpickled(rule, "An input constraint") for rule in plain["input_constraints"]]
+        space = Space(plain["bounds"], [rule for rule in rules if rule is not None])
         history = cls(space, plain["n_constraints"], plain["maximize"])
-        if criteria := _unpickled(plain.get("criteria"), space):
+        history.n_objectives, history.has_outputs = plain["n_objectives"], plain["has_outputs"]
+        sources = unpickled(plain["criteria"], "The objective or a constraint")
+        if sources and (criteria := Criteria.read(space, *sources)):
             history = cls.scored_by(criteria, space, plain["maximize"])
-        elif "n_objectives" in plain:
-            history.n_objectives, history.has_outputs = plain["n_objectives"], True
-        log = (
-            Record(**each | {"fault": each.get("fault") and Fault[each["fault"]]})
-            for each in plain["log"]
-        )
-        history._fill(log, plain["discounted"])
+        history.lacks_rules = any(rule is None for rule in rules)
+        setups = (Setup(**setup) for setup in plain["setups"])
+        history._fill(setups, map(Record.from_plain, plain["log"]))
         history.pending += plain["pending"]
         history.forbidden.update(plain["forbidden"])
         history._rounding = Rounding(plain["rounding"])
         return history
-
-
-def _plain(record: Record) -> dict[str, Any]:
-    fields = vars(record) | {"fault": record.fault and record.fault.name}
-    scored = ("outputs", "read", "fault")
-    return {k: v for k, v in fields.items() if record.outputs is not None or k not in scored}
-
-
-def _pickled(criteria: Criteria | None) -> bytes | None:
-    """A function among the criteria, however it is made, must not cost a run its results."""
-    try:
-        return None if criteria is None else cloudpickle.dumps(criteria.sources)
-    except Exception as error:
-        warnings.warn(
-            f"The objective or a constraint cannot be pickled ({error}). {_LOST}", stacklevel=2
-        )
-        return None
-
-
-def _unpickled(pickled: bytes | None, space: Space) -> Criteria | None:
-    try:
-        return None if pickled is None else Criteria.read(space, *cloudpickle.loads(pickled))
-    except Exception as error:
-        warnings.warn(
-            f"The objective or a constraint cannot be loaded ({error}). {_LOST}", stacklevel=2
-        )
-        return None

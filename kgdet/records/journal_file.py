@@ -1,17 +1,19 @@
 """A file of JSON lines that only grows, and that survives crashes and text editors."""
 
 import codecs
+import itertools
 import json
 import os
-import re
 import warnings
 import zlib
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
-from kgdet.records.disk import replace_synced, sync_path, write_synced
+from kgdet.records.disk import append_synced, remedy_for, replace_synced, sync_path
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
@@ -24,20 +26,24 @@ def checksum(memory: Any) -> int:
 
 
 class JournalFile:
-    """Reads without a lock or a change. A writer locks it, and its first append mends the end.
+    """Reads without a lock or a change. A writer locks it, and calls `begin` before it appends.
 
     Args:
         path: The file, which need not exist yet.
         opening: How the first line begins. Only a piece of that counts as a torn first line.
+        mode: The permissions of a new file.
+
+    Attributes:
+        torn_line: The number of a last line that is not whole, which is left out.
+        foreign: The entries that another writer has appended meanwhile, for the caller to take.
     """
 
-    def __init__(self, path: str | os.PathLike[str], opening: str) -> None:
-        self.path, self._opening = Path(path).expanduser().resolve(), opening
-        self._encoding, self._newline = "utf-8", "\n"
-        self._saved = bytearray()  # what the file is known to begin with
-        self._ragged = False  # whether a piece of a line may follow that
-        self._unsaved = ""
+    def __init__(self, path: str | os.PathLike[str], opening: str, mode: int | None = None) -> None:
+        self.path, self._opening, self._mode = Path(path).expanduser().resolve(), opening, mode
+        self._saved, self._unsaved = bytearray(), b""  # what the file has, and what it is owed
+        self._is_clean = True  # whether lines can be added to it as it is
         self.torn_line: int | None = None
+        self.foreign: list[Any] = []
         if self.path.exists() and not self.path.is_file():
             raise ValueError(f"journal is {self.path}, a folder or a device: give a file's path.")
         self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
@@ -55,8 +61,9 @@ class JournalFile:
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"The journal {self.path} cannot be locked: {error.strerror}. Put it in a folder "
-                "that you can write to, on a file system with locks. kgdet.load needs neither.",
+                f"The journal {self.path} cannot be locked: {error.strerror}. {remedy_for(error)}: "
+                "it needs a folder that you can write to, on a file system with locks. kgdet.load "
+                "needs neither.",
             ) from error
 
     def close(self) -> None:
@@ -67,12 +74,12 @@ class JournalFile:
 
     def read(self) -> list[tuple[int, Any]]:
         """Return each line's number and content."""
-        raw = self.path.read_bytes() if self.path.is_file() else b""
-        text = self._decode(raw)
-        self._newline = "\r\n" if "\r\n" in text else "\r" if "\r" in text else "\n"
-        lines = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        raw = b""
+        if self.path.is_file():
+            raw, self._mode = self.path.read_bytes(), self.path.stat().st_mode & 0o777
+        text = self._decode(raw).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        lines = text.split("\n")
         entries: list[tuple[int, Any]] = []
-        length = len(text.encode(self._encoding))
         for number, line in enumerate(lines, 1):
             try:
                 entries += [(number, json.loads(line))] if line.strip() else []
@@ -81,68 +88,80 @@ class JournalFile:
                 if number < len(lines) or not (entries or self._opening.startswith(begun)):
                     cause = f"this is not JSON ({error}). Mend the line, or use another journal."
                     raise self.refusal(number, cause) from None
-                length -= len(line.encode(self._encoding))
-                lines[-1] = ""
-        self._saved, self._ragged = bytearray(raw[:length]), length < len(raw)
-        self.torn_line = len(lines) if self._ragged else None
-        self._encoding = self._encoding if length else "utf-8"
-        self._unsaved = self._newline if lines[-1] else ""
+                self.torn_line = number
+        self._saved, self._is_clean = bytearray(raw), raw == text.encode() and not lines[-1]
         return entries
 
-    def warn_if_torn(self) -> None:
-        if self.torn_line is not None:
-            warnings.warn(
-                f"Journal {self.path}, line {self.torn_line}: the last line is torn, as after a "
-                "crash in mid-write, and is dropped.",
-                stacklevel=4,
-            )
+    def begin(self, entries: list[Any], *, changed: bool) -> None:
+        """Write the entries anew in one step, if they have changed or are not in plain UTF-8."""
+        if changed or not self._is_clean:
+            data = _encoded(entries, allow_nan=True)  # which the user's own keys may hold
+            replace_synced(self.path, data, self._mode)
+            self._saved, self._is_clean = bytearray(data), True
 
     def append(self, *entries: dict[str, Any]) -> None:
         """Write entries and sync them. If that fails, the next append writes them first."""
         if not self._lock.is_locked:
             raise RuntimeError(f"The journal {self.path} is closed: open a new Optimizer on it.")
-        # ASCII with escapes reads the same in every code page that an editor might choose.
-        self._unsaved += "".join(json.dumps(e, allow_nan=False) + self._newline for e in entries)
-        data = self._unsaved.encode(self._encoding)
-        excess = (self.path.stat().st_size if self.path.exists() else 0) - len(self._saved)
-        if excess < 0 or (excess and not self._ragged):
-            self._restore()
-        elif excess:
-            os.truncate(self.path, len(self._saved))
-        self._ragged = True
-        write_synced(self.path, "ab", data)
+        owed, self._unsaved = self._unsaved, self._unsaved + _encoded(entries)
+        size = 0
+        with suppress(FileNotFoundError):
+            status = self.path.stat()
+            size, self._mode = status.st_size, status.st_mode & 0o777
+        surprise = self._catch_up(owed) if size != len(self._saved) else None
+        append_synced(self.path, self._unsaved, 0o666 if self._mode is None else self._mode)
         if not self._saved:
             sync_path(self.path.parent)
-        self._saved += data
-        self._ragged, self._unsaved = False, ""
+        self._saved += self._unsaved
+        self._unsaved = b""
+        if surprise:
+            warnings.warn(f"The journal {self.path} {surprise}", stacklevel=4)
 
-    def overwrite(self, pattern: str, character: str) -> None:
-        """Change the character that ends the first match. One byte differs, so it cannot tear."""
-        text = self._saved.decode(self._encoding)
-        if match := re.search(pattern, text):
-            offset = len(text[: match.end() - 1].encode(self._encoding))
-            data = character.encode(self._encoding)
-            write_synced(self.path, "r+b", data, offset)
-            self._saved[offset : offset + len(data)] = data
-
-    def _restore(self) -> None:
-        """Put back what this run knows, since appending to anything else could lose results."""
-        replace_synced(self.path, bytes(self._saved))
-        warnings.warn(
-            f"The journal {self.path} was changed or removed during the run, and has been put "
-            "back as it was. Edit a journal only between runs.",
-            stacklevel=5,
+    def _catch_up(self, owed: bytes) -> str | None:
+        """Make the file what this run knows it to be, with no line lost. Say what had happened."""
+        found = self.path.read_bytes() if self.path.exists() else b""
+        if found.startswith(self._saved):
+            if owed.startswith(more := found[len(self._saved) :]):  # a write of ours broke off
+                os.truncate(self.path, len(self._saved))
+                return None
+            if entries := _events_in(more):
+                self._saved += more
+                self.foreign += entries
+                return "is written by another run too, whose results are taken in. Stop one run."
+        kept = ""
+        if not self._saved.startswith(found):
+            names = (Path(f"{self.path}.{number}") for number in itertools.count(1))
+            append_synced(copy := next(n for n in names if not n.exists()), found, self._mode or 0)
+            kept = f" What was there is now in {copy.name}."
+        replace_synced(self.path, bytes(self._saved), self._mode)
+        return (
+            f"was changed or removed during the run, and has been put back as it was.{kept} Edit "
+            "a journal only between runs."
         )
 
     def _decode(self, raw: bytes) -> str:
-        for encoding in _ENCODINGS:
-            if raw.startswith(tuple(first.encode(encoding) for first in "\ufeff{\r\n ")):
-                self._encoding = encoding
-                break
+        starts = (
+            e for e in _ENCODINGS if raw.startswith(tuple(c.encode(e) for c in "\ufeff{\r\n "))
+        )
+        encoding = next(starts, "utf-8")
         try:
             # Not final: a crash can cut the last character in half.
-            return codecs.getincrementaldecoder(self._encoding)().decode(raw, final=False)
+            return codecs.getincrementaldecoder(encoding)().decode(raw, final=False)
         except UnicodeDecodeError as error:
-            line = raw[: error.start].decode(self._encoding).count("\n") + 1
-            cause = f"this is not {self._encoding} text. Save it as UTF-8, or use another journal."
+            line = raw[: error.start].decode(encoding).count("\n") + 1
+            cause = f"this is not {encoding} text. Save it as UTF-8, or use another journal."
             raise self.refusal(line, cause) from None
+
+
+def _encoded(entries: Iterable[Any], *, allow_nan: bool = False) -> bytes:
+    # ASCII with escapes reads the same in every code page that an editor might choose.
+    return "".join(json.dumps(entry, allow_nan=allow_nan) + "\n" for entry in entries).encode()
+
+
+def _events_in(data: bytes) -> list[Any]:
+    """Return the entries, if these are whole lines as a run writes them."""
+    with suppress(ValueError, RecursionError):
+        entries = [json.loads(line) for line in data.splitlines()]
+        if data.endswith(b"\n") and all(type(e) is dict and "event" in e for e in entries):
+            return entries
+    return []

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.records.columns import result_columns
-from kgdet.records.history import History, Record
-from kgdet.records.outputs import Outputs, is_finite, is_real
+from kgdet.records.columns import output_names, set_apart
+from kgdet.records.history import History
+from kgdet.records.outputs import Outputs, Unread, is_finite, is_real
+from kgdet.records.record import Record
 from kgdet.space.cells import folded, is_missing, match_headers
 from kgdet.support.arguments import quoted
 
 _ELEMENT = re.compile(r"(.+?)\s*((?:\[\s*\d+\s*\])+)", re.DOTALL)
-_SCORE = re.compile(r"(y\d?|g\d+|pareto)_*")
+_SCORE = re.compile(r"(y\d?|g\d+|pareto|confirmed)_*")
 
 
 def stacks_of(records: Sequence[Record]) -> dict[str, np.ndarray]:
@@ -26,6 +27,7 @@ def stacks_of(records: Sequence[Record]) -> dict[str, np.ndarray]:
     stacks = {}
     for name in dict.fromkeys(name for record in records for name in record.outputs or ()):
         values: list[Any] = [(record.outputs or {}).get(name) for record in records]
+        values = [None if isinstance(value, Unread) else value for value in values]
         reals = [*filter(is_finite, values)]
         if not reals and all(value is None or is_real(value) for value in values):
             reals = [*filter(is_real, values)]
@@ -47,14 +49,19 @@ def table_of(history: History) -> dict[str, Any]:
     for name, stack in stacks_of(records).items():
         for index in np.ndindex(stack.shape[1:]):
             outputs[name + "".join(f"[{i}]" for i in index)] = stack[:, *index]
-    scores: list[Any] = [*history.values(records).T]
-    if history.n_objectives > 1:
+    m, (y, *g) = history.n_objectives, output_names(history.n_constraints)
+    names = [*(f"y{i + 1}" for i in range(m)), *g] if m > 1 else [y, *g]
+    ours: dict[str, Any] = dict(zip(names, history.values(records).T, strict=True))
+    if m > 1:
         front = {*map(id, history.front())}
-        scores.append([id(record) in front for record in records])
+        ours["pareto"] = [id(record) in front for record in records]
+        if not all(record.confirmed for record in records):
+            ours["confirmed"] = [record.confirmed and not record.aside for record in records]
+    ours["error"] = [record.error for record in records]
+    if any(record.aside for record in records):
+        ours["aside"] = [record.aside and record.aside.value for record in records]
     taken = {*history.space.names, *outputs}
-    names = result_columns(taken, history.n_constraints, history.n_objectives)
-    errors = [record.error for record in records]
-    return dict(zip(names, [*scores, errors], strict=True)) | outputs
+    return {set_apart(name, taken): column for name, column in ours.items()} | outputs
 
 
 class OutputColumns:
@@ -68,9 +75,13 @@ class OutputColumns:
         error: The place of the failures' reasons, or None.
     """
 
-    def __init__(self, labels: Sequence[Any], variables: Collection[str]) -> None:
+    def __init__(
+        self, labels: Sequence[Any], variables: Collection[str], aside: int | None
+    ) -> None:
+        """`aside` is the place of the column that `columns.aside_column` finds."""
         inputs = match_headers([*variables], labels, "the header").values()
         others = {i: str(label).strip() for i, label in enumerate(labels) if label not in inputs}
+        others.pop(-1 if aside is None else aside, None)
         self.error = next((i for i, n in others.items() if folded(n).rstrip("_") == "error"), None)
         before = [name for i, name in others.items() if self.error is not None and i < self.error]
         if before and all(map(_SCORE.fullmatch, before)) and len(before) + 1 < len(others):

@@ -7,6 +7,7 @@ text as it is, and the rest as what JSON can hold of it.
 import json
 import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Number
 from typing import Any
 
@@ -19,6 +20,19 @@ Outputs = dict[str, Any]
 
 MAX_NUMBERS = 100_000
 _LONGEST_TEXT = 1_000_000
+
+
+@dataclass(frozen=True)
+class Unread:
+    """Takes the place of an output that a run's files lack. It fails the run only if it is used."""
+
+    reason: str
+
+
+def refuse_unread(outputs: Mapping[str, Any]) -> None:
+    for value in outputs.values():
+        if isinstance(value, Unread):
+            raise ValueError(value.reason)
 
 
 def read_outputs(returned: Any) -> Outputs:
@@ -104,6 +118,8 @@ def from_json(stored: Any) -> Outputs:
 
 
 def _output(value: Any) -> Any:
+    if isinstance(value, Unread):
+        return value
     if isinstance(value, str):
         return shortened(str(value), _LONGEST_TEXT)
     try:
@@ -143,6 +159,8 @@ def _is_missing(value: Any) -> bool:
 
 
 def _encoded(value: Any) -> Any:
+    if isinstance(value, Unread):
+        return {"unread": value.reason}
     if not isinstance(value, np.ndarray):
         return value if isinstance(value, str) else {"value": value}
     if value.dtype.kind == "c":
@@ -158,6 +176,8 @@ def _decoded(stored: Any) -> Any:
     match stored:
         case {"value": value}:
             return value
+        case {"unread": reason}:
+            return Unread(str(reason))
         case {"numbers": numbers}:
             return np.array(numbers, dtype=object).astype(float)
         case {"real": real, "imag": imag}:

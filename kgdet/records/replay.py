@@ -3,26 +3,35 @@
 import json
 import math
 import os
+import zlib
+from dataclasses import replace
 from typing import Any
 
-from kgdet.records.history import History, Record
+from kgdet.records.history import History
 from kgdet.records.journal_file import JournalFile, checksum
-from kgdet.records.outputs import from_json
+from kgdet.records.outputs import from_json, to_json
+from kgdet.records.record import Doubt, Record
 from kgdet.records.scores import Scores
-from kgdet.records.sources import Sources
+from kgdet.records.sources import Setup, Source
 from kgdet.space.choice import versionless
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Choice
+from kgdet.support import migrations
 from kgdet.support.arguments import quoted
+from kgdet.support.limits import MAX_POINTS
 
-FORMAT, NEWEST = "kgdet-journal", 3
-# Each kind of line, and the first version of the format to have it.
-EVENTS = {"ask": 1, "tell": 1, "given": 1, "mistake": 1, "cancel": 2, "correct": 2, "rules": 2}
-EVENTS |= {"reread": 3, "scores": 3}
+FORMAT, VERSION = "kgdet-journal", 4
+_EVENTS = "ask tell given cancel correct reread aside data rules scores setup"
+_SOURCE = "folder", "simulator", "reading"
 
 
-def journal_file(path: str | os.PathLike[str]) -> JournalFile:
-    return JournalFile(path, opening=json.dumps({"format": FORMAT})[:-1])
+def journal_file(path: str | os.PathLike[str], mode: int | None = None) -> JournalFile:
+    return JournalFile(path, json.dumps({"format": FORMAT})[:-1], mode)
+
+
+def source_entry(told: Record) -> dict[str, Any]:
+    """Return the `source` of a result's line. Its checksum shows whether the result gets edited."""
+    return {key: getattr(told.source, key) for key in _SOURCE} | {"crc": _checksum(told)}
 
 
 def problem_of(history: History) -> dict[str, Any]:
@@ -45,62 +54,62 @@ class Replay:
 
     Attributes:
         history: The results and the open points.
-        version: That of the format, or None if there is no header yet.
-        seed: The seed of the run that began the journal, or None.
+        entries: The lines, in today's format.
+        is_outdated: Whether the file has them in an older one.
+        seed: The seed of the run that began the journal, or None if there is no header yet.
         memory: The warm start that the last point asked for left behind.
         gains: The expected gain at each of the latest steps, by the number of results then.
         rules: The latest call's input constraints, with None for each that is no text.
         forbidden: The points of the results that break them.
         scores: What the last call made of the outputs.
-        sources: Where the results of an outside program were read from.
+        tables: The points of each call's old data. The first has no line of its own.
     """
 
     history: History
-    sources: Sources
 
-    def __init__(
-        self, file: JournalFile, lines: list[tuple[int, Any]], history: History | None = None
-    ) -> None:
+    def __init__(self, file: JournalFile, history: History | None = None) -> None:
         """Fill `history`, which the header must match, or else one that the header describes."""
-        self.version: int | None = None
         self.seed: int | None = None
         self.memory: dict[str, Any] = {}
         self.gains: dict[int, float] = {}
         self.rules: list[str | None] = []
         self.forbidden: set[Point] = set()
+        self.tables: list[set[Point]] = [set()]
         self.scores, self._is_resumed = Scores(), history is not None
-        if history is not None:
-            self.sources = Sources(history)
+        self._row_by_folder: dict[tuple[Point, str], int] = {}
+        lines = migrations.journal_lines(stored := file.read())
+        self.entries, self.is_outdated = [entry for _, entry in lines], lines is not stored
+        if self._is_resumed:
+            _check_length(file, self.entries)
         for index, (line, entry) in enumerate(lines):
             try:
                 if index:
-                    self._read_event(entry)
+                    self.read_event(entry)
                 else:
-                    self._read_header(entry, history)
+                    self.read_header(entry, history)
             except KeyError as error:
                 raise file.refusal(line, f"{error} is missing. Mend the line.") from None
             except (TypeError, ValueError, OverflowError) as error:
                 raise file.refusal(line, str(error)) from None
 
-    def _read_header(self, header: Any, history: History | None) -> None:
+    def read_header(self, header: Any, history: History | None) -> None:
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise ValueError("this is not the header of a kgdet journal. Give another path.")
         if not _is_number(version := header["version"]):
             raise ValueError(f"the version is {quoted(version)}, not a number. Mend the line.")
-        if version not in range(1, NEWEST + 1):
+        if version != VERSION:
             raise ValueError(
                 f"the format version is {quoted(version)}, and this kgdet reads up to version "
-                f"{NEWEST}. Upgrade to a newer kgdet."
+                f"{VERSION}. Upgrade to a newer kgdet."
             )
         if history is None:
             history = _history_of(header)
-            self.sources = Sources(history)
         else:
             _check_problem(header, history)
         if type(header["seed"]) is not int or header["seed"] < 0:
             raise ValueError(f"the seed is {quoted(header['seed'])}. Make it a whole number.")
         self._width = header["n_constraints"]
-        self.history, self.version, self.seed = history, version, header["seed"]
+        self.history, self.seed = history, header["seed"]
         # A line holds an option's label, and not the option.
         self._variables = {
             name: Choice(variable.describe()["options"])
@@ -109,36 +118,33 @@ class Replay:
             for name, variable in zip(history.space.names, history.space.variables, strict=True)
         }
 
-    def _read_event(self, entry: Any) -> None:
+    def read_event(self, entry: Any) -> None:
         match entry["event"] if isinstance(entry, dict) else None:
             case "ask":
                 self._read_ask(entry)
             case "tell" | "given":
-                record = self.history.add(told := self._record(entry))
-                self.scores.note(len(self.history.log) - 1, entry)
-                if entry.get("allowed") is False:
-                    self.forbidden.add(record.point)
-                if "source" in entry:
-                    self.sources.told(told, entry["source"])
-            case "reread":
-                if (
-                    row := self.sources.read_again(self._record(entry), entry["source"])
-                ) is not None:
-                    self.scores.note(row, entry)
-            case "scores":
-                self._read_scores(entry)
-            case "mistake":
-                self._read_mistake(entry["count"])
+                self._read_result(entry)
             case "cancel":
                 if (point := self._point(entry["x"])) not in self.history.pending:
                     raise ValueError("the x that is cancelled is not open. Remove the line.")
                 self.history.pending.remove(point)
             case "correct":
                 self._read_correction(entry, entry["repeat"])
+            case "reread":
+                self._read_again(entry)
+            case "aside":
+                self._read_aside(entry["cause"], entry["points"])
+            case "data":
+                self._read_data(entry["points"], entry.get("removed"))
             case "rules":
                 self._read_rules(entry["rules"], entry["broken_at"])
+            case "scores":
+                self._read_scores(entry)
+            case "setup":
+                self._read_setup(entry)
             case _:
-                raise ValueError(f"the event is none of {(*EVENTS,)}. Mend or remove the line.")
+                events = (*_EVENTS.split(),)
+                raise ValueError(f"the event is none of {events}. Mend or remove the line.")
 
     def _read_ask(self, entry: dict[str, Any]) -> None:
         if not self.history.space.contains(point := self._point(entry["x"])):
@@ -147,18 +153,50 @@ class Replay:
         if self.memory != {} and entry.get("crc") != checksum(self.memory):
             raise ValueError("memory is damaged. It is only a warm start, so remove that key.")
         if _is_number(entry.get("expected_gain")):
-            self.gains[len(self.history.log)] = entry["expected_gain"]
+            self.gains[len(self.history.told)] = entry["expected_gain"]
         else:
             self.gains.clear()
         self.history.pending.append(point)
 
-    def _read_mistake(self, count: Any) -> None:
-        last = self.history.records[-count:] if type(count) is int and count > 0 else []
-        # What failed under the formulas of that call may have a score under these.
-        fits = last and len(last) == count and not any(record.values for record in last)
-        if not (fits or (self.scores.formulas and type(count) is int and count > 0)):
-            raise ValueError(f"{quoted(count)} failures do not come just before. Remove the line.")
-        self.history.discount(count)
+    def _read_result(self, entry: dict[str, Any]) -> None:
+        record, row = self.history.add(self._record(entry)), len(self.history.told) - 1
+        self.scores.note(row, entry)
+        if entry.get("allowed") is False:
+            self.forbidden.add(record.point)
+        if record.given and len(self.tables) == 1:
+            self.tables[0].add(record.point)
+        if record.source:
+            self._row_by_folder[record.point, record.source.folder] = row
+
+    def _read_again(self, entry: dict[str, Any]) -> None:
+        """Replace the result from that folder, unless its line has been edited or deleted."""
+        record = self._record(entry)
+        row = self._row_by_folder.get((record.point, _source(entry["source"], record).folder))
+        if row is not None and (old := self.history.told[row].source) and not old.edited:
+            self.history.correct(row, record)
+            self.scores.note(row, entry)
+
+    def _read_aside(self, cause: Any, points: Any) -> None:
+        if cause != "mistake" or not isinstance(points, list):
+            raise ValueError('cause is not "mistake", or points is no list. Remove the line.')
+        self.history.put_down_to_a_mistake(map(self._point, points))
+
+    def _read_data(self, points: Any, removed: Any) -> None:
+        if not (isinstance(points, list) and isinstance(removed, list | None)):
+            raise ValueError("points or removed is no list. Remove the line.")
+        self.tables.append({*map(self._point, points)})
+        history = self.history
+        history.mark([row for row, r in enumerate(history.told) if r.given and r.mark], None)
+        for each in removed or ():
+            rows = history.given_at(self._point(each["x"]))
+            history.mark(rows[each["repeat"] :][:1], Doubt.REMOVED)
+
+    def _read_setup(self, entry: dict[str, Any]) -> None:
+        fields = {key: value for key, value in entry.items() if key not in ("event", "crc")}
+        if entry.get("crc", checksum(fields)) != checksum(fields):
+            raise ValueError("this setup is damaged. Remove the line, and resume the study.")
+        self.history.set_up(Setup(**fields))
+        self.gains.clear()
 
     def _read_correction(self, entry: dict[str, Any], repeat: Any) -> None:
         record = self._record(entry)
@@ -174,7 +212,7 @@ class Replay:
                 f"the journal holds outputs, last scored by {quoted(entry['objective'])}, but this "
                 "call has no objective. Give one, or start a new journal."
             )
-        self.scores.renew(entry, self.history.log, self._point)
+        self.scores.renew(entry, self.history.told, self._point)
         self.gains.clear()
 
     def _read_rules(self, rules: Any, broken_at: Any) -> None:
@@ -186,6 +224,10 @@ class Replay:
         self.rules, self.forbidden = rules, set(map(self._point, broken_at))
 
     def _record(self, entry: dict[str, Any]) -> Record:
+        told = self._result(entry)
+        return replace(told, source=_source(entry["source"], told)) if "source" in entry else told
+
+    def _result(self, entry: dict[str, Any]) -> Record:
         point, given = self._point(entry["x"]), entry["event"] in ("given", "correct")
         if "outputs" in entry:
             error = str(entry["error"]) if entry.get("reported") else None
@@ -210,6 +252,31 @@ class Replay:
                     f"{name!r} is {quoted(labels[name])}, not a number. Mend the line."
                 )
         return tuple(v.admit(labels[name], repr(name)) for name, v in self._variables.items())
+
+
+def _check_length(file: JournalFile, entries: list[Any]) -> None:
+    count = sum(type(e) is dict and e.get("event") in ("tell", "given") for e in entries)
+    if count > MAX_POINTS:
+        raise ValueError(
+            f"The journal {file.path} holds {count:,} results, past the limit of {MAX_POINTS:,}, "
+            "so its run cannot go on. Read them with kgdet.load, and give the best of them to a "
+            "new run as x0 and y0. The file was left untouched."
+        )
+
+
+def _source(entry: Any, told: Record) -> Source:
+    texts = [entry.get(key) for key in _SOURCE] if isinstance(entry, dict) else [0]
+    if not all(isinstance(text, str) for text in texts):
+        raise ValueError("source is damaged. It only serves to read a run again: remove that key.")
+    folder, simulator, reading = map(str, texts)
+    return Source(folder, simulator, reading, edited=entry.get("crc") != _checksum(told))
+
+
+def _checksum(record: Record) -> int:
+    if record.outputs is not None:
+        return checksum(to_json(record.outputs))
+    values = record.values and [value + 0.0 for value in record.values]  # a tool may drop 0's sign
+    return zlib.crc32(json.dumps(values or record.error).encode())
 
 
 def _history_of(header: dict[str, Any]) -> History:

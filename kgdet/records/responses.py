@@ -5,8 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from kgdet.records.history import History, Record
+from kgdet.records.history import History
 from kgdet.records.outputs import is_finite
+from kgdet.records.record import Record
 from kgdet.space.criteria import Criterion, Sample
 from kgdet.support.arrays import Array
 

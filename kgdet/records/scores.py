@@ -5,8 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from kgdet.records.history import History, Record
+from kgdet.records.history import History
 from kgdet.records.outputs import outputs_of
+from kgdet.records.record import Record
 from kgdet.records.scoring import Fault
 from kgdet.space.criteria import Criteria
 from kgdet.space.space import Point
@@ -74,7 +75,7 @@ class Scores:
             return collected.copied_into(History.scored_by(criteria, collected.space, maximize))
         history = History(collected.space, len(constraints), maximize)
         history.n_objectives, history.has_outputs = len(objective), True
-        pairs = zip(collected.log, self.rows, strict=True)
+        pairs = zip(collected.told, self.rows, strict=True)
         return collected.copied_into(history, [_scored(*pair, history) for pair in pairs])
 
 

@@ -14,6 +14,7 @@ from kgdet.records.outcome import LOWEST
 from kgdet.records.outputs import (
     MAX_NUMBERS,
     Outputs,
+    Unread,
     apart_from,
     count_of,
     described,
@@ -29,6 +30,7 @@ class Fault(Enum):
     """Why outputs have no score."""
 
     NOT_FINITE = auto()  # as when a solver diverges
+    UNREAD = auto()  # one that is used was not in the run's files
     SHAPE = auto()  # another than the output's commonest
     RAISED = auto()  # by a criterion
     MISFIT = auto()  # the criteria ask for what is not there: a mistake, unless they have worked
@@ -94,6 +96,8 @@ class Scoring:
             for each in self.criteria
         ]
         names = tuple(n for n in dict.fromkeys(read) if n in outputs or n in self._variables)
+        if unread := [each for name in names if isinstance(each := outputs.get(name), Unread)]:
+            return Verdict(None, names, Fault.UNREAD, unread[0].reason)
         faults = [each for each in found if isinstance(each, Verdict)]
         spoilt = [fault for name in names if (fault := self._fault(name, outputs.get(name)))]
         misfits = [each for each in (*spoilt, *faults) if each.fault and each.fault.is_structural]

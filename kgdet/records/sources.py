@@ -1,13 +1,10 @@
-"""Which run of an outside program a result was read from, so that it can be read again."""
+"""Which simulator a result came from, and how it was read."""
 
-import json
-import zlib
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from kgdet.records.history import History, Record
-from kgdet.records.journal_file import checksum
-from kgdet.records.outputs import to_json
+Version = tuple[str, str]  # the digests of a simulator, and of a way of reading
 
 
 @dataclass(frozen=True)
@@ -17,54 +14,59 @@ class Source:
     folder: str
     simulator: str
     reading: str
-
-    def entry(self, record: Record) -> dict[str, Any]:
-        """Return the `source` of a line. Its checksum shows whether the result gets edited."""
-        return vars(self) | {"crc": _checksum(record)}
+    edited: bool = False  # the result was changed by hand, and so is never read again
 
 
-class Sources:
-    """The sources of a history's results, each by its row of the log.
+@dataclass(frozen=True)
+class Setup:
+    """An outside program as one call of the loop has it, in a form that JSON holds.
 
     Attributes:
-        edited: The rows whose results were changed by hand, and so are never read again.
+        simulator: A digest of all that decides what a run writes.
+        reading: A digest of all that decides what is read from it.
+        ways: A digest of how each output is read, or under "" all of them; None if not known.
+        exit_codes: Those of a good run.
+        fixed: The outputs that no run writes, which hold for every result.
+        formats: For each variable, the formats of its placeholders.
+        folder: Where the runs' folders are, from the journal's own.
+        aliases: For other digests that earlier results bear, the one here that means the same.
     """
 
-    def __init__(self, history: History) -> None:
-        self._history = history
-        self.rows: dict[int, Source] = {}
-        self.edited: set[int] = set()
-        self._latest: dict[tuple[Any, str], int] = {}
-
-    def told(self, told: Record, entry: Any) -> None:
-        """Take the `source` of the line that gave the last row."""
-        self._note(len(self._history.log) - 1, told, entry)
-
-    def read_again(self, record: Record, entry: Any) -> int | None:
-        """Replace a result and return its row, unless its line has been edited or deleted."""
-        row = self._latest.get((record.point, _source(entry).folder))
-        if row is None or row in self.edited:
-            return None
-        self._history.correct(row, record)
-        self._note(row, record, entry)
-        return row
-
-    def _note(self, row: int, told: Record, entry: Any) -> None:
-        record, source = self._history.log[row], _source(entry)
-        self.rows[row], self._latest[record.point, source.folder] = source, row
-        if entry.get("crc") != _checksum(told):
-            self.edited.add(row)
+    simulator: str
+    reading: str
+    ways: dict[str, str] | None = None
+    exit_codes: list[int] = field(default_factory=list)
+    fixed: dict[str, Any] = field(default_factory=dict)
+    formats: dict[str, list[str]] = field(default_factory=dict)
+    folder: str = ""
+    aliases: dict[str, str] = field(default_factory=dict)
 
 
-def _source(entry: Any) -> Source:
-    texts = [entry.get(key) for key in Source.__match_args__] if isinstance(entry, dict) else [0]
-    if not all(isinstance(text, str) for text in texts):
-        raise ValueError("source is damaged. It only serves to read a run again: remove that key.")
-    return Source(*map(str, texts))
+class Versions:
+    """Tells which results the same simulator and the same way of reading gave.
+
+    Args:
+        setups: Those of a run's calls, the present one last.
+        used: The outputs that the formulas read.
+    """
+
+    def __init__(self, setups: Sequence[Setup], used: Collection[str] = ()) -> None:
+        self._present = present = setups[-1]
+        self.present: Version = present.simulator, present.reading
+        # An alias keeps its first meaning: it may be blind to what has changed since.
+        self._aliases = {old: new for s in reversed(setups) for old, new in s.aliases.items()}
+        self._read_alike = {s.reading for s in setups if _reads_alike(s, present, used)}
+
+    def name(self, digest: str) -> str:
+        return self._aliases.get(digest, digest)
+
+    def of(self, source: Source) -> Version:
+        reading = self.name(source.reading)
+        alike = source.edited or reading in self._read_alike or self._present.ways is None
+        return self.name(source.simulator), self._present.reading if alike else reading
 
 
-def _checksum(record: Record) -> int:
-    if record.outputs is not None:
-        return checksum(to_json(record.outputs))
-    values = record.values and [value + 0.0 for value in record.values]  # a tool may drop 0's sign
-    return zlib.crc32(json.dumps(values or record.error).encode())
+def _reads_alike(old: Setup, new: Setup, used: Collection[str]) -> bool:
+    if old.ways is None or new.ways is None or not {*old.exit_codes} <= {*new.exit_codes}:
+        return False
+    return all(old.ways.get(name) == new.ways.get(name) for name in ("", *used))

@@ -2,17 +2,18 @@
 
 import warnings
 from collections.abc import Mapping, Sized
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from kgdet.records.columns import failure_reasons, find_columns, output_names
-from kgdet.records.history import History, Record
+from kgdet.records.columns import aside_column, failure_reasons, find_columns, output_names
+from kgdet.records.history import History
 from kgdet.records.outcome import Outcome
 from kgdet.records.output_table import OutputColumns
 from kgdet.records.outputs import outputs_of
+from kgdet.records.record import Doubt, Record
 from kgdet.space.cells import is_missing, match_headers
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Choice
@@ -20,25 +21,49 @@ from kgdet.support.arguments import quoted
 from kgdet.support.limits import check_size
 
 
-def read_start(history: History, x0: Any, y0: Any) -> tuple[list[Point], list[Record]]:
-    """Return the points to evaluate first, and the data in hand. `x0` may be an old history."""
+class AllData(list[Any]):
+    """A `y0` that is all the old data there are, as a study's is. Any other row has left them."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """What a call brings.
+
+    Attributes:
+        first: The points to evaluate first.
+        given: The data in hand.
+        is_table: Whether those came as `y0`, and not as a `Result`.
+        is_all_data: Whether that was an `AllData`.
+    """
+
+    first: list[Point]
+    given: list[Record]
+    is_table: bool = False
+    is_all_data: bool = False
+
+
+def read_start(history: History, x0: Any, y0: Any) -> Start:
+    """Read the arguments of those names. `x0` may be an old history."""
     space = history.space
     if x0 is None:
         if y0 is not None:
             raise ValueError("y0 is given without x0: give the points that it belongs to.")
-        return [], []
+        return Start([], [])
     if isinstance(x0, History):
         if y0 is not None:
             raise ValueError("x0 is a Result, which brings its own values: leave out y0.")
-        records = _from_old_run(history, x0)
-    else:
-        check_size(len(x0) if isinstance(x0, Sized) and np.iterable(x0) else 0, 0)
-        if y0 is None:
-            return _first_points(space, x0), []
-        records = _from_tables(space, history.width, x0, y0)
-    _warn_if_outside(space, [record.point for record in records])
-    _warn_if_forbidden(space, [record.point for record in records])
-    return [], records
+        return Start([], _from_old_run(history, x0))
+    check_size(len(x0) if isinstance(x0, Sized) and np.iterable(x0) else 0, 0)
+    if y0 is None:
+        return Start(_first_points(space, x0), [])
+    return Start([], _from_tables(space, history.width, x0, y0), True, isinstance(y0, AllData))
+
+
+def warn_of_unusable(history: History, given: list[Record]) -> None:
+    """Say if old data cannot be the answer, which may be a mistake in their units or a rule."""
+    points = [record.point for record in given]
+    _warn_if_outside(history.space, points)
+    _warn_if_forbidden(history, points)
 
 
 def _first_points(space: Space, x0: Any) -> list[Point]:
@@ -76,15 +101,12 @@ def _from_old_run(new: History, old: History) -> list[Record]:
     check_size(len(old.records), 0)
     if old.maximize != new.maximize and not new.has_outputs:
         _warn("x0 is the Result of a run in the other direction. Its values keep their sign.")
-    if old.space.named and (lost := [n for n in old.space.names if n not in new.space.names]):
-        _warn(
-            f"x0 is a Result that also varied {quoted(lost)}, which is ignored. To hold a "
-            "variable fixed, give it equal bounds."
-        )
+    if old.space.named:
+        _check_none_is_dropped(old, new.space)
     records, refusals = [], []
     # What the old formulas could not read may well have a score under the new ones.
-    counted = {*map(id, old.records)}
-    rows = [r for r in old.rows if id(r) in counted or (new.has_outputs and r.fault)]
+    unscored = Doubt.UNSCORED if new.has_outputs else None
+    rows = [record for record in old.rows if record.aside in (None, unscored)]
     for record in rows:
         try:
             point = new.space.point(old.space.present(record.point), "x0")
@@ -104,6 +126,16 @@ def _from_old_run(new: History, old: History) -> list[Record]:
     return records
 
 
+def _check_none_is_dropped(old: History, space: Space) -> None:
+    for index, name in enumerate(old.space.names):
+        if name not in space.names and len({record.point[index] for record in old.records}) > 1:
+            raise ValueError(
+                f"x0 is a Result that also varied {quoted(name)}, so its values are not those of "
+                "this function. Keep that variable, with equal bounds to hold it fixed. If it has "
+                "no effect, pass the Result's to_frame() as x0 and y0."
+            )
+
+
 def _check_options(old: Space, before: Point, new: Space, after: Point) -> None:
     """Refuse to read an option that is gone, such as "M", as its old neighbour "m"."""
     for name, variable, value in zip(old.names, old.variables, before, strict=True):
@@ -116,6 +148,7 @@ def _check_options(old: Space, before: Point, new: Space, after: Point) -> None:
 
 def _from_tables(space: Space, n_constraints: int | None, x0: Any, y0: Any) -> list[Record]:
     y0 = _aligned(y0, x0)
+    aside = _aside_rows(x0, space) | _aside_rows(y0, space)
     if n_constraints is None:
         rows, reasons = _rows_of_outputs(
             y0, space, len(space.points(_without_rows(x0, _blank_rows(x0)), "x0"))
@@ -134,6 +167,8 @@ def _from_tables(space: Space, n_constraints: int | None, x0: Any, y0: Any) -> l
         raise ValueError(f"x0 has {len(points)} rows and y0 has {len(kept)}: make them equal.")
     records = []
     for row, point in zip(kept, points, strict=True):
+        if row in aside:
+            continue
         try:
             outcome = Outcome(None, reasons[row]) if row in reasons else rows[row]
             if not isinstance(outcome, Outcome):
@@ -143,8 +178,25 @@ def _from_tables(space: Space, n_constraints: int | None, x0: Any, y0: Any) -> l
         except ValueError as error:
             raise ValueError(f"Row {row} of y0: {error}") from None
         records.append(Record.of(point, outcome, given=True))
-    _warn_if_a_variable(space, y0, records)
+    _check_is_no_variable(space, y0, records)
     return records
+
+
+def _aside_rows(table: Any, space: Space) -> set[int]:
+    """Return the rows that a table of ours marks as set aside."""
+    if (labels := _labels(table)) is None:
+        return set()
+    return aside_column(list(labels), _cells(table), space.names)[1]
+
+
+def _labels(table: Any) -> Any:
+    return table.dtype.names if isinstance(table, np.ndarray) else getattr(table, "columns", None)
+
+
+def _cells(table: Any) -> np.ndarray:
+    if hasattr(table, "columns"):
+        return np.asarray(table.to_numpy(dtype=object))
+    return np.array(table.tolist(), object, ndmin=2)
 
 
 def _aligned(y0: Any, x0: Any) -> Any:
@@ -156,12 +208,11 @@ def _aligned(y0: Any, x0: Any) -> Any:
     if len(ours) != len(theirs) or ours.equals(theirs) or set(ours) != set(theirs):
         return y0
     if not ours.is_unique:
-        _warn(
-            "x0 and y0 have the same index in another order, but its labels repeat, so their rows "
-            "are matched by position. If that is meant, pass y0.to_numpy(); if not, take both "
-            "from one frame."
+        raise ValueError(
+            "x0 and y0 have the same index in another order, and its labels repeat, so it is "
+            "unclear which rows go together. Take both from one frame or, to match them by "
+            "position, pass y0.to_numpy()."
         )
-        return y0
     _warn(
         "x0 and y0 have the same index in another order, so their rows are matched by index. "
         "To match them by position, pass y0.to_numpy()."
@@ -174,12 +225,11 @@ def _rows(y0: Any, space: Space, n_constraints: int) -> tuple[list[Any], dict[in
     if isinstance(y0, Mapping):
         names = output_names(n_constraints)
         raise TypeError(f"y0 is a dict: give an array, or a data frame with the columns {names}.")
-    labels = y0.dtype.names if isinstance(y0, np.ndarray) else getattr(y0, "columns", None)
-    if labels is None:
+    if (labels := _labels(y0)) is None:
         rows = y0.to_numpy() if hasattr(y0, "to_numpy") else y0
         return list(rows) if np.iterable(rows) and not isinstance(rows, str) else [rows], {}
     places, place = find_columns(list(labels), space.names, n_constraints)
-    cells = y0.to_numpy() if hasattr(y0, "columns") else np.array(y0.tolist(), object, ndmin=2)
+    cells = _cells(y0)
     rows = cells[:, places].tolist()
     return rows, {} if place is None else failure_reasons(cells[:, place], rows)
 
@@ -191,15 +241,14 @@ def _rows_of_outputs(y0: Any, space: Space, count: int) -> tuple[list[Any], dict
         if sizes != {count}:
             return [y0], {}
         return [{name: value[i] for name, value in y0.items()} for i in range(count)], {}
-    labels = y0.dtype.names if isinstance(y0, np.ndarray) else getattr(y0, "columns", None)
-    if labels is None:
+    if (labels := _labels(y0)) is None:
         rows = y0.to_numpy() if hasattr(y0, "to_numpy") else y0
         rows = list(rows) if np.iterable(rows) and not isinstance(rows, str) else [rows]
         return ([y0] if count == 1 < len(rows) and not np.iterable(rows[0]) else rows), {}
     if all(isinstance(label, Integral) for label in labels):
         return list(y0.to_numpy()), {}
-    table = OutputColumns(list(labels), space.names)
     cells = y0.to_numpy(dtype=object) if hasattr(y0, "columns") else y0.tolist()
+    table = OutputColumns(list(labels), space.names, aside_column(labels, cells, space.names)[0])
     rows = [table.outputs([*map(_number_if_one, row)]) for row in cells]
     blank = [
         _is_blank([row[i] for places in table.places.values() for i in places.flat])
@@ -249,13 +298,13 @@ def _without_rows(x0: Any, rows: set[int]) -> Any:
     return x0.iloc[[i for i in range(len(x0)) if i not in rows]] if rows else x0
 
 
-def _warn_if_a_variable(space: Space, y0: Any, records: list[Record]) -> None:
-    """Notice `frame["y"]` where y is a variable, and the objective is in `frame["y_"]`."""
+def _check_is_no_variable(space: Space, y0: Any, records: list[Record]) -> None:
+    """Refuse `frame["y"]` where y is a variable, and the objective is in `frame["y_"]`."""
     labels = list(getattr(y0, "columns", [getattr(y0, "name", None)]))
     for name in match_headers(space.names, labels, "y0") if len(labels) == 1 else ():
         index = space.names.index(name)
         if records and all(r.values == (r.point[index],) for r in records):
-            _warn(
+            raise ValueError(
                 f"y0 is the column of the variable {quoted(name)}. If that is the objective too, "
                 "pass y0.to_numpy(); if not, pass the objective's column or the whole frame."
             )
@@ -275,9 +324,10 @@ def _warn_if_outside(space: Space, points: list[Point]) -> None:
             )
 
 
-def _warn_if_forbidden(space: Space, points: list[Point]) -> None:
+def _warn_if_forbidden(history: History, points: list[Point]) -> None:
+    space, broken_by = history.space, history.written.rules_broken_by
     inside = [point for point in points if space.constrained and space.contains(point)]
-    if broken := [(point, rules) for point in inside if (rules := space.rules_broken_by(point))]:
+    if broken := [(point, rules) for point in inside if (rules := broken_by(point))]:
         point, rules = broken[0]
         _warn(
             f"The rules are broken by {len(broken)} of the {len(points)} old results, which inform "

@@ -5,21 +5,20 @@ import numbers
 from dataclasses import dataclass, fields
 from typing import Any
 
-from kgdet.support.storage import version_of
+from kgdet.support.storage import opened, stamped
 
 HOPS = (-4, -2, -1, 1, 2, 4)  # how many steps away a value's neighbours lie
 
 
 @dataclass(frozen=True)
 class Picklable:
-    """Pickles a variable as its arguments. One that an old pickle lacks keeps its default."""
+    """Pickles a variable as its arguments."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"version": 1} | {each.name: getattr(self, each.name) for each in fields(self)}
+        return stamped({each.name: getattr(self, each.name) for each in fields(self)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version_of(state, self, newest=1)
-        vars(self).update({name: state[name] for name in state.keys() - {"version"}})
+        vars(self).update(opened(state, self))
 
 
 def as_float(value: Any) -> float:

@@ -181,6 +181,12 @@ class Criteria:
     def __iter__(self) -> Iterator[Criterion]:
         return iter((*self.objectives, *self.constraints))
 
+    def variables(self, space: Space) -> list[str]:
+        """Return the names of the variables that they may read."""
+        texts = [each for each in self if isinstance(each, TextCriterion)]
+        read = {name for text in texts for name in text.formula.names}
+        return [name for name in space.names if name in read or len(texts) < len([*self])]
+
     @property
     def sources(self) -> tuple[list[Any], list[Any]]:
         """The arguments that build these criteria again."""

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -29,11 +28,9 @@ class _Range(Picklable):
 
     def __post_init__(self) -> None:
         if self.log and not isinstance(self.log, bool | np.bool_):
-            warnings.warn(
-                f"The third argument of {type(self).__name__} is `log`, so {quoted(self.log)} "
-                "asks for a log scale. If that is meant, write log=True. For a step, write "
-                "step=…, and for an even scale, leave it out.",
-                stacklevel=3,
+            raise TypeError(
+                f"The third argument of {type(self).__name__} is `log`, and is {quoted(self.log)}. "
+                "For a step, write step=…, and for a log scale, log=True."
             )
 
     @cached_property

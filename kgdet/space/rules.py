@@ -5,7 +5,7 @@ A rule's excess is a number that is at most 0 where it is obeyed, or exactly 0 f
 
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -42,12 +42,14 @@ class Rule:
         relation: How the excess compares with 0: "<=", "<" or "==". It is "g" for a function's
             numbers, which get no slack, and "verdict" for one that only says yes or no.
         linear: For an equality, the coefficient of each variable and then the constant.
+        reads: The places of the variables that it reads, if that is known.
     """
 
     title: str
     excess: Callable[[Array, Array], Array]
     relation: str
     linear: Array | None = None
+    reads: Collection[int] | None = None
 
 
 class Rules:
@@ -57,10 +59,13 @@ class Rules:
         equality: Marks the columns of `excess` that must be 0.
         graded: Marks those that say how far a point is from the border, as verdicts do not.
         equations: The `linear` of each equality.
+        reads: The places of the variables that a rule may read.
     """
 
     def __init__(self, rules: list[Rule], variables: list[Variable]) -> None:
         self._rules, self._variables = rules, variables
+        every = range(len(variables))
+        self.reads = {i for rule in rules for i in (every if rule.reads is None else rule.reads)}
         parts = self._parts(_probes(variables))
         owners = [rule for rule, part in zip(rules, parts, strict=True) for _ in part.T]
         self.titles = [rule.title for rule in owners]
@@ -90,12 +95,18 @@ class Rules:
     def obeyed(self, points: Array) -> np.ndarray:
         return self.violations(points).max(axis=1) == 0
 
-    def broken_beyond_rounding(self, point: Array) -> list[str]:
-        """Return the titles of the rules that nothing which rounds to this point obeys."""
+    def broken_beyond_rounding(
+        self, point: Array, units: Mapping[int, float] | None = None
+    ) -> list[str]:
+        """Return the titles of the rules that nothing which rounds to this point obeys.
+
+        `units` has the size of the last digit, for the variables where that is known.
+        """
         reach = np.zeros((2, len(point)))
         for i, (variable, value) in enumerate(zip(self._variables, point.tolist(), strict=True)):
             if not isinstance(variable, Choice) and variable.levels == np.inf:
                 error = rounding_error(value, variable.high - variable.low)
+                error = max(error, (units or {}).get(i, 0.0) / 2)
                 reach[:, i] = max(value - error, variable.low), min(value + error, variable.high)
             else:
                 reach[:, i] = value
@@ -173,7 +184,7 @@ def _from_text(title: str, text: str, names: list[str], variables: list[Variable
             function(*np.ones((2, 1, len(names))))
         except ValueError as error:
             raise ValueError(f"cannot be worked out. {error}") from None
-        rules.append(Rule(title, function, relation, linear))
+        rules.append(Rule(title, function, relation, linear, [*columns.values()]))
     return rules
 
 
@@ -210,8 +221,9 @@ def _from_matrix(title: str, rule: Any, names: list[str], variables: list[Variab
     rules = []
     for row, low, high in zip(matrix, rule.lb, rule.ub, strict=True):
         sides = [np.append(row, -high)] + ([] if low == high else [np.append(-row, low)])
+        relation = "==" if low == high else "<="
         rules += [
-            Rule(title, partial(_affine, side), "==" if low == high else "<=", side)
+            Rule(title, partial(_affine, side), relation, side, np.flatnonzero(row).tolist())
             for side in sides
             if np.isfinite(side[-1])
         ]

@@ -85,9 +85,9 @@ class Space(Box):
         return self.region is not None
 
     @property
-    def uses_new_kinds(self) -> bool:
-        """Whether a variable has a step or is an ordered choice, which journal format 1 lacks."""
-        return any(each.keys() & {"step", "ordered"} for each in self.describe().values())
+    def ruled(self) -> list[str]:
+        """The names of the variables that an input constraint may read."""
+        return [] if self.region is None else [self.names[i] for i in self.region.rules.reads]
 
     def _title(self, index: int) -> str:
         name = quoted(self.names[index]) if self.named else f"bounds[{index}]"

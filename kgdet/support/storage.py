@@ -2,6 +2,10 @@
 
 from typing import Any, TypeVar
 
+from kgdet.support import migrations
+
+VERSION = 3
+
 Class = TypeVar("Class", bound=type)
 
 
@@ -18,12 +22,17 @@ def public_within(owner: type, *classes: type) -> None:
         cls.__qualname__ = f"{owner.__name__}.{cls.__name__}"
 
 
-def version_of(state: dict[str, Any], owner: object, newest: int) -> int:
-    """Return the version of a pickled state, which is 0 if it is from before there were any."""
-    version = state.get("version", 0)
-    if version > newest:
+def stamped(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a state as it is pickled."""
+    return state | {"version": VERSION}
+
+
+def opened(state: dict[str, Any], owner: object) -> dict[str, Any]:
+    """Return a pickled state in today's form, and without its version."""
+    state = dict(state)
+    if (version := state.pop("version", 0)) > VERSION:
         raise ValueError(
             f"This {type(owner).__name__} was pickled in version {version} of its format, and "
-            f"this kgdet reads up to version {newest}. Upgrade to a newer kgdet."
+            f"this kgdet reads up to version {VERSION}. Upgrade to a newer kgdet."
         )
-    return version
+    return state if version == VERSION else migrations.pickled_state(type(owner), state, version)

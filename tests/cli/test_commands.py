@@ -120,10 +120,9 @@ def test_changed_bounds_get_a_remedy_that_needs_no_python(study, kgdet):
     assert status == 2 and "name the export as data" in err and "x0" not in err
 
 
-@pytest.mark.filterwarnings("default::UserWarning")
-def test_a_variable_that_reaches_the_program_nowhere_is_one_warning(study, kgdet):
+def test_a_variable_that_reaches_the_program_nowhere_is_refused(study, kgdet):
     status, _, err = kgdet("run", study("[variables]", "[variables]\nidle = {low = 0, high = 1}"))
-    assert (status, err.count("\n")) == (0, 1) and "warning: The variable 'idle'" in err
+    assert (status, err.count("\n")) == (2, 1) and "The variable 'idle' reaches" in err
 
 
 def test_status_during_a_run_and_ctrl_c(study, kgdet, tmp_path):

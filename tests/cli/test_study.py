@@ -21,6 +21,8 @@ def test_the_tables_are_the_arguments_of_the_classes(study, codec):
         "n_constraints": 0,
         "input_constraints": ["ribs <= 3"],
         "stop": Stop(patience=3),
+        "x0": [],
+        "y0": [],
     }
 
 

@@ -82,14 +82,20 @@ def test_what_is_unclear_is_refused_with_its_cause(text, message, read):
         read(text)
 
 
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [("g1", "n_constraints is 0"), ("G2", "n_constraints is 0"), ("error", "write a word")],
+)
+def test_a_column_that_may_rule_a_row_out_is_refused(column, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(f"höhe,bolt,y,{column}\n1,8,7,1")
+
+
 def test_what_is_assumed_or_set_aside_is_said(read):
     with pytest.warns(UserWarning, match="'1,250' in the data is read as 1.25") as caught:
         assert read("höhe;bolt;y\n1,250;8;7,500")[1] == [[7.5]]
     assert len(caught) == 1
-    with pytest.warns(UserWarning, match=r"lines \[3\].*failed"):
-        assert math.isnan(read("höhe,bolt,y,error\n1,8,,crash\n2,8,#N/A,")[1][1][0])
-    with pytest.warns(UserWarning, match="g1 of old.csv is ignored"):
-        read("höhe,bolt,y,g1\n1,8,7,6")
+    assert math.isnan(read("höhe,bolt,y,error\n1,8,,crash\n2,8,#N/A,")[1][1][0])
     with pytest.warns(UserWarning, match=r"comment's mark.*\[3\]"):
         assert read("höhe,bolt,y\n1,8,7\n#2,8,6")[1] == [[7]]
     with pytest.warns(UserWarning, match="row's name"):

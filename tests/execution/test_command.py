@@ -14,6 +14,7 @@ import pytest
 from kgdet import Command, DakotaDriver, minimize
 from kgdet.execution import local
 from kgdet.execution.workers import Workers
+from kgdet.support.storage import VERSION
 from tests.execution.scripts import ESCAPES, noted, script, survivors
 from tests.loop.forks import forked
 from tests.loop.simulators import SQUARE, wait_until
@@ -133,12 +134,34 @@ def test_a_call_lasts_while_what_it_started_works(monkeypatch):
     assert shell(f"echo 999; ({busy}; echo $0) &")({"a": 2}) == 2
 
 
-def test_what_is_left_idle_holds_nothing_up_and_gets_a_warning(monkeypatch, tmp_path):
+@pytest.mark.parametrize(("stream", "output"), [("", None), ("> out 2>&1", "out")])
+def test_it_also_lasts_while_that_holds_its_output_open(stream, output, monkeypatch):
+    monkeypatch.setattr(local, "_IDLE_SECONDS", 0.1)
+    assert shell(f"(echo 0; sleep 1; echo $0) {stream} &", output=output)({"a": 2}) == 2
+
+
+def test_what_holds_it_open_and_stays_idle_fails_the_call_and_is_named(monkeypatch, tmp_path):
+    monkeypatch.setattr(local, "_LONGEST_IDLE", 0.3)
+    with pytest.raises(RuntimeError, match=r"left sleep running.* 0\.3 s.*/dev/null"):
+        shell("sleep 100 & echo $! > pids; echo 1")({"a": 2})
+    assert noted(tmp_path) and not survivors(tmp_path)
+
+
+def test_a_daemon_holds_nothing_up_and_gets_a_warning(monkeypatch, tmp_path):
     monkeypatch.setattr(local, "_IDLE_SECONDS", 0.3)
+    line = "sleep 100 > /dev/null 2>&1 & echo $! > pids; echo 1"
     with pytest.warns(UserWarning, match=r"still running \(sleep\)"):
-        assert minimize(shell("sleep 100 & echo $! > pids; echo 1"), LINE, 1).fun == 1
+        assert minimize(shell(line), LINE, 1).fun == 1
     (daemon,) = survivors(tmp_path)
     os.kill(daemon, signal.SIGKILL)
+
+
+def test_a_last_line_of_prose_below_other_numbers_is_no_result():
+    with pytest.raises(RuntimeError, match=r"unclear .*'Done in 12 s'.* patterns"):
+        minimize(shell("echo mass $0; echo Done in 12 s"), LINE, 2)
+    with pytest.warns(UserWarning, match="With no patterns"):
+        result = minimize(shell("echo step 1; echo mass = $0"), LINE, 1)
+    assert result.fun == result.x["a"]
 
 
 @pytest.mark.skipif(shutil.which("ngspice") is None, reason="needs ngspice")
@@ -244,15 +267,34 @@ def test_a_wrong_argument_is_refused(args, options, message):
     [("{{b}}", None, "no variable"), ("{{a}}", ["(.)", "(.)"], "n_constraints is 0")],
 )
 def test_a_mismatch_with_the_run_costs_nothing(arg, patterns, message):
-    with pytest.raises(ValueError, match=message) as info:
+    with pytest.raises(ValueError, match=message):
         minimize(Command(["echo", arg], patterns=patterns), LINE, 5, workers=2)
-    assert info.value.result.nfev == 0 and not Path("runs").exists()
+    assert not Path("runs").exists()
 
 
-def test_a_variable_that_reaches_the_program_nowhere_gets_one_warning():
-    with pytest.warns(UserWarning, match="'b' reaches the program nowhere") as caught:
+def test_a_variable_that_reaches_the_program_nowhere_is_refused():
+    with pytest.raises(ValueError, match="'b' reaches the program nowhere"):
         minimize(shell("echo 1"), {"a": (0, 1), "b": (0, 1)}, 3)
-    assert len(caught) == 1
+    assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "b", "options"),
+    [
+        ("echo 1 # {{b}}", (0, 1), {}),
+        ("echo 1", (2, 2), {}),
+        ("echo 1", (0, 1), {"input_constraints": ["a <= b"]}),
+        ("echo 1", (0, 1), {"input_constraints": [lambda x: x["a"] - x["b"]]}),
+        ("echo 1", (0, 1), {"objective": "y * b"}),
+    ],
+)
+def test_one_that_is_meant_to_is_taken(line, b, options):
+    assert minimize(shell(line), {"a": (0, 1), "b": b}, 1, **options).success
+
+
+def test_a_program_with_no_placeholder_reads_its_point():
+    result = minimize(Command(["sh", "-c", "tr -dc 0-9. < point.json"]), LINE, 1)
+    assert result.fun == result.x["a"]
 
 
 def test_programs_pickle_as_plain_versioned_data():
@@ -260,7 +302,7 @@ def test_programs_pickle_as_plain_versioned_data():
     driver = DakotaDriver([script(Path("driver"), "echo 2 > $2")])
     for f in (command, driver):
         assert modules_named_by(f) == {"kgdet"}
-        assert json.loads(json.dumps(f.__getstate__()))["version"] == 1
+        assert json.loads(json.dumps(f.__getstate__()))["version"] == VERSION
         assert pickle.loads(pickle.dumps(f))({"a": 2}) == 2
         with pytest.raises(ValueError, match="newer kgdet"):
-            f.__setstate__({"version": 2})
+            f.__setstate__({"version": VERSION + 1})

@@ -94,7 +94,7 @@ def test_what_dakota_rejects_is_a_failure(results, cause, answering):
         ({"a": (0, 1)}, 0, "make them equal"),
         ({"wall size": (0, 1)}, 1, "no space"),
         ({"a": Choice(["two\nlines"])}, 1, "one line"),
-        ({"a": Choice([1, 1.5]), "b": Choice([0.5])}, 1, "would move"),
+        ({"a": Choice([1, 1.5]), "b": Choice(["x", "y"])}, 1, "would move"),
     ],
 )
 def test_what_the_protocol_cannot_say_is_refused(bounds, n_constraints, message, answering):
@@ -110,14 +110,15 @@ def test_what_the_protocol_cannot_say_is_refused(bounds, n_constraints, message,
         {"bolt": Choice([4, 5]), "ribs": Integer(1, 4)},
     ],
 )
-def test_where_dakotas_order_would_differ_a_warning_gives_it(bounds, tmp_path):
+def test_the_order_is_dakotas_unless_one_is_given(bounds, tmp_path):
     program = script(tmp_path / "driver", """awk 'NR == 2 {print $1}' "$1" > "$2" """)
     first, second = bounds
-    with pytest.warns(UserWarning, match=f"Dakota would list .'{second}', '{first}'.* order"):
-        result = minimize(DakotaDriver([program], folder=tmp_path / "runs"), bounds, 1)
-    assert result.fun == result.x[first]
-    f = DakotaDriver([program], folder=tmp_path / "runs", order=[second, first])
-    assert (result := minimize(f, bounds, 1)).fun == result.x[second]
+    for wrapped in (False, True):
+        f = DakotaDriver([program], folder=tmp_path / "runs")
+        result = minimize((lambda x, f=f: f(x)) if wrapped else f, bounds, 1)
+        assert result.fun == result.x[second] == f(result.x)
+    f = DakotaDriver([program], folder=tmp_path / "runs", order=[first, second])
+    assert (result := minimize(f, bounds, 1)).fun == result.x[first]
 
 
 def test_an_order_names_each_variable_once_and_places_the_derivatives(tmp_path):

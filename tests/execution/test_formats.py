@@ -1,6 +1,8 @@
+import pickle
+
 import pytest
 
-from kgdet import Choice, Command, Integer, Real, minimize
+from kgdet import Choice, Command, Integer, Real, load, minimize
 
 
 @pytest.fixture
@@ -30,9 +32,11 @@ def test_a_format_that_writes_one_value_for_all_is_refused(variable, holder, run
 @pytest.mark.parametrize(
     ("variable", "holder", "message"),
     [
-        (Real(1, 15), "{{k:.0f}}", "only 15 of its values.* step.* Integer"),
-        (Real(0, 0.99), "{{k:.3f}}", "only 9.. of"),
-        (Real(1e-7, 4e-5), "{{k}} {{k:.4f}}", "only 1 of"),
+        (Real(1e-7, 4e-5), "{{k}} {{k:.4f}}", "for every value"),
+        (Real(0.12, 0.18), "{{k:.1f}}", "no value that is within the bounds"),
+        (Real(0, 1, step=0.01), "{{k:.1f}}", "only 11 of its values"),
+        (Real(100, 200, step=0.125), "{{k:.2f}}", "writes 100.125 as 100.12"),
+        (Real(1000, 2000), "{{k:8.4f}}{{k:8.4f}}", "overflow the width"),
         (Real(1e-7, 1, log=True), "{{k:.4f}}", "writes 1e-07 as 0"),
         (Real(0, 1, step=0.25), "{{k:.1f}}", "writes 0.25 as 0.2"),
         (Real(1e-7, 1e-7), "{{k:.4f}}", "writes 1e-07 as 0"),
@@ -42,10 +46,10 @@ def test_a_format_that_writes_one_value_for_all_is_refused(variable, holder, run
         (Choice(["air", "ferrite"]), "{{k:<4}}", "'ferrite' has 7"),
     ],
 )
-def test_a_format_that_changes_the_point_gets_one_warning(variable, holder, message, run):
-    with pytest.warns(UserWarning, match=message) as caught:
+def test_a_format_that_changes_the_point_is_refused(variable, holder, message, run, tmp_path):
+    with pytest.raises(ValueError, match=message):
         run(variable, holder)
-    assert len(caught) == 1
+    assert not (tmp_path / "runs").exists()
 
 
 @pytest.mark.parametrize(
@@ -58,7 +62,62 @@ def test_a_format_that_changes_the_point_gets_one_warning(variable, holder, mess
         (Integer(1, 15), "{{k:.0f}} {{k:02d}}"),
         (Integer(1, 10**9), "{{k:10d}}"),
         (Choice([0.5, 2]), "{{k:g}}"),
+        (Choice([1 / 3, 2]), "{{k:10.4e}}"),
     ],
 )
-def test_a_format_that_suits_its_variable_gets_none(variable, holder, run):
+def test_a_format_that_suits_its_variable_is_taken(variable, holder, run):
     assert run(variable, holder).success
+
+
+def solve(formula, holders, bounds, budget, folder, **options):
+    """Return a run whose program works on what it is given, and the values that it was given."""
+    names = "; ".join(f"{name} = {holder}" for name, holder in zip(bounds, holders, strict=True))
+    line = (
+        f'BEGIN {{ {names}; print {", ".join(bounds)} > "got"; OFMT = "%.17g"; print {formula} }}'
+    )
+    f = Command(["awk", "-v", "OFMT=%.17g", line], folder=folder)
+    result = minimize(f, bounds, budget, **options)
+    got = [[*map(float, path.read_text().split())] for path in sorted(folder.glob("*/got"))]
+    return result, got
+
+
+def test_the_point_is_the_one_that_is_written_and_no_deck_is_run_twice(tmp_path):
+    result, got = solve("(w - 0.0032)^2", ["{{w:.3f}}"], {"w": (0.0004, 0.0056)}, 14, tmp_path)
+    assert got == [[x["w"]] for x in result.X] and result.x == {"w": 0.003}
+    assert sorted(got) == [[0.001], [0.002], [0.003], [0.004], [0.005]]
+    assert "used up" in result.message
+
+
+@pytest.mark.parametrize("spec", [".3f", ".2e", ".4g"])
+def test_so_is_it_for_any_format_and_for_x0(spec, tmp_path):
+    bounds, holders = (
+        {"w": (1, 5), "t": Real(0.2, 90, log=True)},
+        [f"{{{{w:{spec}}}}}", "{{t:.2e}}"],
+    )
+    result, got = solve("w + t", holders, bounds, 12, tmp_path, x0=[{"w": 2.00001, "t": 1.2345}])
+    assert got == [[*x.values()] for x in result.X] and got[0] == [2, 1.23]
+    assert len({*map(tuple, got)}) == 12
+
+
+def test_the_optimum_on_a_limit_is_rounded_to_its_feasible_side(tmp_path):
+    options = {"n_constraints": 1, "seed": 0}
+    result, _ = solve("w, 2000 / w^2 - 250", ["{{w:.2f}}"], {"w": (1, 5)}, 16, tmp_path, **options)
+    assert result.x == {"w": 2.83}
+
+
+@pytest.mark.parametrize(
+    "rule", ["a + b + c == 1", "a + 0.37 * b == 0.5123", "a + b + c >= 0.5049"]
+)
+def test_rounding_keeps_to_the_rules(rule, tmp_path):
+    bounds, journal = dict.fromkeys("abc", (0, 1)), tmp_path / "run.jsonl"
+    holders, options = ["{{a:.2f}}", "{{b:.2f}}", "{{c:.2f}}"], {"input_constraints": [rule]}
+    result, got = solve("a + 2*b + c", holders, bounds, 12, tmp_path, journal=journal, **options)
+    assert got == [[*x.values()] for x in result.X] and len({*map(tuple, got)}) == 12
+    for a, b, c in got:
+        assert {
+            "a + b + c == 1": abs(a + b + c - 1) < 1e-12,
+            "a + 0.37 * b == 0.5123": abs(a + 0.37 * b - 0.5123) <= 1.37 * 0.005,
+            "a + b + c >= 0.5049": a + b + c > 0.5049,
+        }[rule]
+    for each in (result, load(journal), pickle.loads(pickle.dumps(result))):
+        assert each.fun == min(result.y)

@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import signal
+import subprocess
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -11,10 +13,11 @@ from pathlib import Path
 import pytest
 
 from kgdet import Command, Stop, Strategy, load, minimize
-from kgdet.execution import inputs
+from kgdet.execution import inputs, local
 from kgdet.records.journal import Journal
 from tests.execution.scripts import script
 from tests.loop.forks import forked
+from tests.pages import ROOT
 
 JOURNAL = Path("run.jsonl")
 MASS, COST, TYPO = r"Mass = (\S+)", r"cost = (\S+)", r"mass = (\S+)"
@@ -59,9 +62,9 @@ def rewrite(entries):
     JOURNAL.write_text("".join(json.dumps(entry) + "\n" for entry in entries))
 
 
-def killed_before_the_journal(f, **options):
+def killed_before_the_journal(f, at=(Journal, "told"), **options):
     def life():
-        Journal.told = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)
+        setattr(*at, lambda *told: len(told) > 1 and os.kill(os.getpid(), signal.SIGKILL))
         run(f, **options)
 
     with forked(life) as (_, answer), pytest.raises(EOFError):
@@ -90,14 +93,14 @@ def test_a_run_that_ended_before_a_kill_is_read(kind, monkeypatch):
 
 @pytest.mark.parametrize(("then", "again"), [("exit 3", 0), ("kill -TERM $$", 1)])
 def test_a_failure_is_read_too_unless_it_may_have_come_with_the_kill(then, again):
-    solver(then)
+    solver(f"test -e ../../mended || {then}")
     killed_before_the_journal(command())
-    solver("")
+    Path("mended").touch()
     assert (run(command()).errors[0] is None) == again and paid() == 3 + again
 
 
 def test_a_failure_that_ctrl_c_causes_on_a_thread_is_not_read():
-    solver("trap 'exit 1' INT; kill -INT 0; sleep 100")
+    solver("test -e ../../mended && exit; trap 'exit 1' INT; kill -INT 0; sleep 100")
 
     def life():
         with ThreadPoolExecutor(1) as threads:
@@ -105,18 +108,65 @@ def test_a_failure_that_ctrl_c_causes_on_a_thread_is_not_read():
 
     with forked(life) as (_, answer):
         assert answer() == 0
-    solver("")
+    Path("mended").touch()
     assert run(command()).errors == [None] * 3
 
 
-def test_a_folder_serves_neither_a_new_journal_nor_a_changed_simulator():
+def test_a_run_that_is_killed_as_its_solver_exits_is_read():
+    killed_before_the_journal(command(timeout=60), at=(local, "_outlast"))
+    assert run(command()).errors == [None] * 3 and paid() == 3
+
+
+def test_but_not_if_the_solver_had_gone_to_the_background():
+    solver("test -e ../../second || (touch ../../second; sleep 0.5; kill -9 $PPID; sleep 9) &")
+    with forked(lambda: run(command())) as (_, answer), pytest.raises(EOFError):
+        answer()
+    assert run(command(), 1).errors == [None] and paid() == 2
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_result_whose_line_is_torn_is_read_from_its_folder(wrapped):
+    f = (lambda x: command()(x)) if wrapped else command()
+    first = run(f)
+    JOURNAL.write_bytes(JOURNAL.read_bytes()[:-20])
+    with pytest.warns(UserWarning, match="torn"):
+        assert run(f).y.tolist() == first.y.tolist() and paid() == 3
+
+
+def test_a_folder_serves_no_new_journal():
     killed_before_the_journal(command())
     JOURNAL.unlink()
+    assert run(command(), 1).nfev == 1 and paid() == 2
+
+
+def test_an_open_call_is_read_though_the_folder_or_the_simulator_has_changed():
     killed_before_the_journal(command())
     Path("deck").write_text("Mass = -{{a}}")
-    with pytest.warns(UserWarning, match="1 open points .* run again"):
-        result = run(command(), 1)
-    assert paid() == 3 and result.fun < 0
+    result = run(command(folder="elsewhere"), 1)
+    assert paid() == 1 and result.y.tolist() == values(result) and not result.success
+    Path("deck").write_text("Mass = {{a}}\ncost = -{{a}}\n")
+    assert run(command(COST, folder="elsewhere"), 1).fun == -result.y[0]
+
+
+@pytest.mark.skipif(shutil.which("unshare") is None, reason="needs a disk of its own")
+def test_a_run_that_ends_on_a_full_disk_is_an_error_and_is_run_again():
+    Path("runs").mkdir()
+    solver("test -e ../../freed || head -c 1000000 /dev/zero > scratch; true")
+    code = """
+import os, pathlib, pytest
+from tests.execution.test_ledger import command, run
+with pytest.raises(RuntimeError, match="disk was full.*No budget") as info:
+    run(command())
+assert info.value.result.nfev == 0
+os.remove("runs/0001/scratch"), pathlib.Path("freed").touch()
+assert run(command()).errors == [None] * 3
+"""
+    mounted = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=512k none runs && "$@"', "sh"]
+    if subprocess.run([*mounted, "true"], capture_output=True).returncode:
+        pytest.skip("needs a disk of its own")
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    subprocess.run([*mounted, sys.executable, "-c", code], env=environment, check=True)
+    assert paid() == 4
 
 
 def test_a_mended_pattern_reads_a_whole_failed_start_again():
@@ -125,12 +175,12 @@ def test_a_mended_pattern_reads_a_whole_failed_start_again():
         pytest.raises(RuntimeError, match="probably has a mistake"),
     ):
         run(command(TYPO), 30, strategy=Strategy(n_initial=4))
-    assert len(caught) == 1 and lines()[0]["version"] == 1
-    before = JOURNAL.read_text().partition("\n")[2]
+    assert len(caught) == 1
+    before = JOURNAL.read_text()
     result = run(command(), 5)
     assert paid() == 5 and result.y.tolist() == values(result) == load(JOURNAL).y.tolist()
     assert result.fun == min(result.y) and len(result.history.records) == 5
-    assert before in JOURNAL.read_text() and lines()[0]["version"] == 3
+    assert JOURNAL.read_text().startswith(before)
 
 
 @pytest.mark.parametrize(
@@ -145,11 +195,19 @@ def test_every_way_of_reading_can_be_mended(wrong, right):
     assert paid() == 3 and result.y.tolist() == values(result)
 
 
-def test_a_new_pattern_that_reads_the_same_leaves_the_journal_alone():
+def test_a_call_that_changes_nothing_leaves_the_journal_alone():
     run(command())
     before = JOURNAL.read_bytes()
-    run(command(r"Mass\s*=\s*(\S+)"))
+    os.utime("mesh", (0, 0))
+    run(command(timeout=99))
     assert JOURNAL.read_bytes() == before
+
+
+def test_what_was_read_again_stands_once_its_folder_is_gone():
+    first = run(command())
+    run(command(r"Mass\s*=\s*(\S+)"))
+    shutil.rmtree("runs")
+    assert run(command(r"Mass\s*=\s*(\S+)")).fun == first.fun
 
 
 def test_a_broken_pattern_loses_nothing_for_good():
@@ -172,34 +230,62 @@ def test_edits_by_hand_win_and_a_deleted_result_is_run_again(read_again_before):
     assert run(command()).y.tolist() == [7, a[1], a[2]]
 
 
-def test_results_whose_outputs_are_gone_stand_with_a_warning():
-    a = values(run(command()))
+@pytest.mark.filterwarnings("ignore:.*the way of reading")
+def test_a_misread_result_whose_output_is_gone_is_set_aside():
+    a = values(run(command(COST)))
     shutil.rmtree("runs/0001")
     Path("runs/0002/stdout.txt").unlink()
-    with pytest.warns(UserWarning, match="outputs of 2 results are gone"):
-        assert run(command(COST)).y.tolist() == [a[0], a[1], -a[2]]
+    assert run(command()).fun == a[2]
+    result = run(command(), 4)
+    assert result.y.tolist() == [-a[0], -a[1], a[2], max(a[:2])] and result.fun == min(result.y[2:])
+    assert run(command(COST), 4).fun == -max(a)
 
 
-def test_the_folders_of_the_second_release_are_never_read_again():
-    a = values(run(command()))
-    for records in Path("runs").glob("*/.kgdet"):
-        shutil.rmtree(records)
-    rewrite([{k: v for k, v in entry.items() if k != "source"} for entry in lines()[:-1]])
-    assert run(command(COST)).y.tolist() == [a[0], a[1], -a[2]] and paid() == 4
-    with pytest.warns(UserWarning, match="changed: 3 of"):
-        run(command(COST, args=["-q"]))
+@pytest.mark.filterwarnings("ignore:.*the way of reading")
+def test_results_with_no_source_go_with_the_first_simulator_that_is_known():
+    first = run(lambda x: x["a"])
+    assert run(command()).fun == first.fun
+    assert not run(command(args=["-q"])).success
+    assert run(command()).fun == first.fun and not Path("paid").exists()
 
 
-@pytest.mark.parametrize("change", ["deck", "mesh", "args"])
-def test_a_changed_simulator_gets_a_warning_and_its_folders_are_not_read_again(change):
-    first = run(command())
-    os.utime("mesh", (0, 0))
-    run(command(timeout=99))  # neither changes what a call writes
+@pytest.mark.parametrize("change", ["deck", "mesh", "solve", "args", "script"])
+def test_a_changed_simulator_gives_no_answer_until_it_is_checked(change):
+    Path("script").write_text("#!/bin/sh")
+    args = [Path("script").absolute(), Path("paid").absolute()]  # the second is only a log
+    first = run(command(args=args))
     with open(change, "a") as file:
         file.write("\n")
-    with pytest.warns(UserWarning, match="changed: 3 of .* move run.jsonl away"):
-        result = run(command(COST, args=["-q"] if change == "args" else []), 4)
-    assert result.y[:3].tolist() == first.y.tolist() and result.y[3] < 0
+    f = command(args=args + ["-q"] * (change == "args"))
+    with pytest.warns(UserWarning, match="checks whether 3 earlier results"):
+        result = run(f)
+    assert not (result.success or load(JOURNAL).success) and "budget above 3" in result.message
+    result = run(f, 4)
+    assert result.X[3] == result.x == first.x and "aside" not in result.to_frame()
+
+
+@pytest.mark.parametrize("change", ["mesh", "solve"])
+def test_a_change_during_a_run_ends_it_at_no_cost(change):
+    def edit(result):
+        with open(change, "a") as file:
+            file.write("\n" * (result.nfev == 2))
+        os.utime(change)
+
+    with pytest.raises(RuntimeError, match="changed during the run") as info:
+        run(command(), 5, callback=edit)
+    assert info.value.result.nfev == paid() == 2
+
+
+def test_no_copy_is_more_open_than_its_source(monkeypatch):
+    modes, chmod = [], os.chmod
+    monkeypatch.setattr(
+        os, "chmod", lambda p, *a, **k: (modes.append(os.stat(p)), chmod(p, *a, **k))
+    )
+    for name in ("deck", "mesh"):
+        chmod(name, 0o600)
+    run(command(), 1, journal=None)
+    modes += [Path("runs/0001", name).stat() for name in ("deck", "mesh")]
+    assert [status.st_mode & 0o777 for status in modes] == [0o600] * 4
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -220,9 +306,11 @@ def test_a_call_that_cannot_start_is_an_error_and_costs_nothing(cause, monkeypat
         elif cause == "disk":
             monkeypatch.setattr(inputs, "copy_to", lambda *_: Path("/dev/full").write_text("x"))
         else:
-            Path("solve").write_text("#!/no/such/shell\n")
+            Path("shell").unlink()
 
-    with pytest.raises(RuntimeError, match=r"solve was not started.* No budget") as info:
+    Path("shell").symlink_to("/bin/sh")
+    Path("solve").write_text(f"#!{Path.cwd()}/shell\ncat deck")
+    with pytest.raises(RuntimeError, match=r"(solve was not started|changed).* No budget") as info:
         run(command(), callback=spoil)
     assert info.value.result.errors == load(JOURNAL).errors == [None]
     assert os.listdir("runs") == ["0001"]

@@ -121,4 +121,4 @@ def test_a_pickle_is_versioned_data_under_the_public_name():
     assert modules_named_by(e) == {"kgdet"}
     assert str(copy) == str(e) and torch.equal(copy.X["b"], e.X["b"])
     with pytest.raises(ValueError, match="Upgrade"):
-        copy.__setstate__(e.__getstate__() | {"version": 2})
+        copy.__setstate__(e.__getstate__() | {"version": 99})

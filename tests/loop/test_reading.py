@@ -67,8 +67,9 @@ def test_the_answer_obeys_the_rules_of_the_latest_call(rule, journal):
     for rules, best in (([], 1), ([rule], 2)):
         with Optimizer([(0, 1)], input_constraints=rules, journal=journal) as optimizer:
             assert optimizer.result().fun == load(journal).fun == best
-    assert (load(journal).x_model[0] >= 0.5) == isinstance(rule, str)
-    assert ("x_model may break" in load(journal).message) == callable(rule)
+    for result in (load(journal), pickle.loads(pickle.dumps(load(journal)))):
+        assert result.x_model is None if callable(rule) else result.x_model[0] >= 0.5
+    assert ("x_model is None" in load(journal).message) == callable(rule)
 
 
 def test_a_journal_past_the_limit_can_be_read_but_not_continued(journal):

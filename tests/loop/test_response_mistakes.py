@@ -128,8 +128,21 @@ def test_a_function_may_change_what_it_is_given():
 
 def test_an_output_with_a_variables_name_takes_an_underscore():
     assert told({"x0": 5}, objective="x0_ + x0").fun == 5
-    with pytest.warns(UserWarning, match="'x0' is the variable"):
-        assert told({"x0": 5}, objective="x0").fun == 0
+    with pytest.raises(ValueError, match="'x0', which is both a variable and an output"):
+        told({"x0": 5}, objective="x0")
+    assert told({"x0": 0}, objective="x0").fun == 0  # a solver may print its inputs
+
+
+def test_a_bare_array_is_not_mistaken_for_the_variable_y(tmp_path):
+    def run(objective):
+        bounds, journal = {"x": (0, 1), "y": (0, 1)}, tmp_path / "run.jsonl"
+        return minimize(lambda x: [x["x"], 2.0], bounds, 2, objective=objective, journal=journal)
+
+    for _ in range(2):
+        with pytest.raises(ValueError, match="write 'y_'"):
+            run("sum(y**2)")
+        assert load(tmp_path / "run.jsonl").nfev == 1
+    assert (result := run("sum(y_**2)")).fun == result.x["x"] ** 2 + 4
 
 
 def test_a_dict_without_an_objective_names_the_remedy():

@@ -1,6 +1,7 @@
 import math
 import multiprocessing
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -86,19 +87,26 @@ def test_a_result_pickles_with_its_model_and_without_its_function(tmp_path):
     assert torch.equal(copy.model.theta, before[1]) and repr(copy) == repr(result)
 
 
+def test_a_lambda_among_the_rules_is_pickled():
+    rules = [lambda x: x[0] - 0.5]
+    result = Optimizer([(0, 1)], x0=[0.1, 0.2, 0.3], y0=[3, 2, 1], input_constraints=rules).result()
+    assert 0.3 < pickle.loads(pickle.dumps(result)).x_model[0] <= 0.5
+
+
 @pytest.mark.filterwarnings("ignore:The rules are broken")
 def test_a_rule_that_cannot_be_pickled_costs_no_result():
-    rules = [lambda x: x[0] > 0.5]
-    result = Optimizer([(0, 1)], x0=[0.2, 0.8], y0=[1, 2], input_constraints=rules).result()
-    result.note = "mine"
+    rules = [lambda x, lock=threading.Lock(): x[0] > 0.5]  # noqa: B008
+    optimizer = Optimizer([(0, 1)], x0=[0.2, 0.8], y0=[1, 2], input_constraints=rules)
+    (result := optimizer.result()).note = "mine"
     with pytest.warns(UserWarning, match="cannot be pickled"):
-        copy = pickle.loads(pickle.dumps(result))
-    assert (copy.fun, copy.note, copy.history.best().point) == (2, "mine", (0.8,))
+        copy, stopped = pickle.loads(pickle.dumps([result, optimizer]))
+    assert (copy.fun, copy.note, copy.x, copy.x_model) == (2, "mine", [0.8], None)
+    assert stopped.ask() is None and "lost in pickling" in stopped.result().message
 
 
 def test_a_pickle_from_a_later_release_is_refused(result):
     with pytest.raises(ValueError, match="newer kgdet"):
-        Result.__new__(Result).__setstate__(result.__getstate__() | {"version": 3})
+        Result.__new__(Result).__setstate__(result.__getstate__() | {"version": 99})
 
 
 def test_a_result_sent_by_multiprocessing_outlives_its_sender():

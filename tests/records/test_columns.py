@@ -44,10 +44,10 @@ def test_columns_that_could_be_misread_are_refused(names):
         answer(pd.DataFrame(np.ones((3, len(names))), columns=names), 1)
 
 
-@pytest.mark.parametrize(("other", "warning"), [("g1", "n_constraints is 0"), ("y_", "could be y")])
-def test_a_column_that_may_have_been_meant_is_named(other, warning):
-    with pytest.warns(UserWarning, match=warning):
-        assert answer(pd.DataFrame({"y": Y, other: G})).y.tolist() == Y
+@pytest.mark.parametrize(("other", "message"), [("g1", "n_constraints is 0"), ("y_", "could be y")])
+def test_a_column_that_may_have_been_meant_is_refused(other, message):
+    with pytest.raises(ValueError, match=message):
+        answer(pd.DataFrame({"y": Y, other: G}))
 
 
 def test_a_variable_called_y_is_never_silently_the_objective():
@@ -56,7 +56,7 @@ def test_a_variable_called_y_is_never_silently_the_objective():
     assert answer(pd.DataFrame({"y": Y}), 0, frame, bounds).y.tolist() == Y
     with pytest.raises(ValueError, match=r"needs \['y_'\]"):
         answer(frame, 0, frame, bounds)
-    with pytest.warns(UserWarning, match="the column of the variable 'y'"):
+    with pytest.raises(ValueError, match="the column of the variable 'y'"):
         answer(frame["y"], 0, frame, bounds)
 
 
@@ -66,7 +66,7 @@ def test_rows_in_another_order_are_matched_by_index():
         assert answer(cost).y.tolist() == Y
     assert answer(cost.to_numpy()).y.tolist() == sorted(Y)
     assert answer(pd.Series(Y, index=[7, 0, 9])).y.tolist() == Y
-    with pytest.warns(UserWarning, match="labels repeat"):
+    with pytest.raises(ValueError, match="labels repeat"):
         answer(pd.Series(Y, index=[1, 0, 0]), x0=X0.set_axis([0, 0, 1]))
 
 

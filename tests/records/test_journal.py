@@ -4,7 +4,8 @@ import shutil
 import numpy as np
 import pytest
 
-from kgdet import Choice, Integer, Optimizer, Real, Stop, Strategy, minimize
+from kgdet import Choice, Integer, Optimizer, Real, Stop, Strategy, load, minimize
+from tests.loop.forks import forked, limit_files_to
 from tests.loop.simulators import MIXED, SQUARE, Counted, bowl, bracket
 from tests.stored.fixtures import FIRST_RELEASE
 
@@ -187,7 +188,8 @@ def test_version_1_opens_whole_and_continues(journal):
     found = np.column_stack([result.y, result.constraint_values])
     np.testing.assert_array_equal(found[:14], np.array(values, dtype=float))
     assert (f.calls[0], len(f.calls), len(result.y)) == (in_flight, 3, 17)
-    assert journal.read_bytes().startswith(VERSION_1.read_bytes())
+    kept = [entry for entry in lines(VERSION_1)[1:] if entry["event"] != "mistake"]
+    assert all(entry in lines(journal) for entry in kept)
 
 
 def test_the_bounds_may_be_given_in_another_order(journal):
@@ -196,29 +198,44 @@ def test_the_bounds_may_be_given_in_another_order(journal):
     assert result.fun == bracket(result.x)[0] and len(result.y) == 16
 
 
-@pytest.mark.parametrize(
-    ("call", "version"),
-    [
-        ({"stop": Stop(patience=3), "x0": [0.5], "y0": 1}, 1),
-        ({"bounds": [Integer(0, 9, step=1)]}, 1),
-        ({"bounds": [Integer(0, 9, step=3)]}, 2),
-        ({"bounds": {"bolt": Choice([4, 5], ordered=True)}}, 2),
-        ({"input_constraints": [lambda x: x[0] > 0.5]}, 2),
-    ],
-)
-def test_the_format_is_the_oldest_that_holds_the_run(call, version, journal):
-    with Optimizer(**{"bounds": [(0, 1)]} | call, journal=journal) as optimizer:
-        optimizer.tell(optimizer.ask().copy(), 2.0)
-    assert lines(journal)[0]["version"] == version
+def test_only_the_newest_format_is_written(journal):
+    Optimizer([(0, 1)], journal=journal).close()
+    assert lines(journal)[0]["version"] == 4
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_a_cancelled_point_stays_cancelled_in_format_2(encoding, journal):
-    journal.write_text(before := VERSION_1.read_text(), encoding)
+def test_an_old_journal_is_upgraded_once_and_only_by_a_call_that_fits(encoding, journal):
+    journal.write_text(VERSION_1.read_text(), encoding)
+    journal.chmod(0o600)
+    old, results = journal.read_bytes(), load(journal).y
+    with pytest.raises(ValueError, match="n_constraints"):
+        Optimizer(MIXED, journal=journal)
+    assert journal.read_bytes() == old
+    Optimizer(MIXED, n_constraints=1, journal=journal).close()
+    upgraded = journal.stat()
+    assert lines(journal)[0]["version"] == 4 and upgraded.st_mode & 0o777 == 0o600
+    np.testing.assert_equal(load(journal).y, results)
+    Optimizer(MIXED, n_constraints=1, journal=journal).close()
+    assert (journal.stat().st_ino, journal.stat().st_size) == (upgraded.st_ino, upgraded.st_size)
+
+
+def test_an_upgrade_that_the_disk_refuses_leaves_the_old_journal(journal):
+    def life():
+        limit_files_to(1000)
+        with pytest.raises(OSError, match="could not save"):
+            Optimizer(MIXED, n_constraints=1, journal=journal)
+
+    shutil.copy(VERSION_1, journal)
+    with forked(life) as (_, answer):
+        answer()
+    assert journal.read_bytes() == VERSION_1.read_bytes() and not [*journal.parent.glob("*.new")]
+
+
+def test_a_cancelled_point_stays_cancelled(journal):
+    shutil.copy(VERSION_1, journal)
     with Optimizer(MIXED, n_constraints=1, journal=journal) as optimizer:
         for x in optimizer.pending:
             optimizer.cancel(x)
-    assert journal.read_text(encoding).startswith(before.replace('"version": 1', '"version": 2'))
     with Optimizer(MIXED, n_constraints=1, journal=journal) as optimizer:
         assert optimizer.pending == []
 
@@ -226,8 +243,7 @@ def test_a_cancelled_point_stays_cancelled_in_format_2(encoding, journal):
 def test_an_open_point_that_breaks_a_new_rule_is_not_asked_again(journal):
     with Optimizer([(0, 1)], x0=[0.25, 0.75], journal=journal) as optimizer:
         optimizer.ask(2)
-    with pytest.warns(UserWarning, match="1 of the journal's open points"):
-        result = minimize(bowl, [(0, 1)], 2, input_constraints=["x0 >= 0.5"], journal=journal)
+    result = minimize(bowl, [(0, 1)], 2, input_constraints=["x0 >= 0.5"], journal=journal)
     assert result.X[0] == 0.75 and result.X.min() >= 0.5
 
 
@@ -293,8 +309,8 @@ DAMAGE = [
     (GIVEN, changed(event="cancel"), "not open"),
     (GIVEN, changed(event="correct", repeat=0), "corrects is missing"),
     (GIVEN, changed(event="rules", rules="a < b", broken_at=[]), "not lists"),
-    (MISTAKE, changed(count=5), "5 failures"),
-    (MISTAKE, changed(count=0), "0 failures"),
+    (MISTAKE, changed(count=50), "the event is none of"),
+    (MISTAKE, changed(count=0), "the event is none of"),
     (LAST_ASK, moved(width=7), "outside the bounds"),
     (LAST_ASK, changed(memory=None), "memory is damaged"),
     (LAST_ASK, changed(memory={"chains": "x"}), "memory is damaged"),

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from benchmarks import crashes
-from kgdet import Choice, Optimizer, minimize
-from tests.loop.forks import forked, is_running
+from kgdet import Choice, Optimizer, load, minimize
+from tests.loop.forks import forked, is_running, limit_files_to
 from tests.loop.simulators import SQUARE, Counted, bowl, wait_until
 
 
@@ -73,9 +73,11 @@ RESAVES = {
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("resave", RESAVES.values(), ids=RESAVES)
 def test_a_journal_that_an_editor_saved_reads_the_same_and_grows(resave, journal):
-    journal.write_bytes(saved := resave(journal.read_text()))
+    journal.write_bytes(resave(before := journal.read_text()))
     assert tell(journal, 3.0) == tell(journal) == [1.0, 2.0, 3.0]
-    assert journal.read_bytes().startswith(saved)
+    assert [*map(json.loads, journal.read_text("utf-8").splitlines()[: before.count("\n")])] == [
+        *map(json.loads, before.splitlines())
+    ]
 
 
 @pytest.mark.parametrize(
@@ -93,6 +95,45 @@ def test_a_journal_changed_during_the_run_is_put_back(meddle, journal):
         with pytest.warns(UserWarning, match="put back"):
             optimizer.tell([0, 0], 3.0)
     assert tell(journal) == [1.0, 2.0, 3.0]
+
+
+def test_what_is_put_back_is_no_more_open_and_what_was_there_is_kept(journal):
+    journal.chmod(0o600)
+    with Optimizer(SQUARE, journal=journal) as optimizer:
+        for meddle in (lambda: journal.write_text("my notes"), journal.unlink):
+            meddle()
+            with pytest.warns(UserWarning, match="put back"):
+                optimizer.tell(optimizer.ask(), 3.0)
+            assert journal.stat().st_mode & 0o777 == 0o600
+    (kept,) = journal.parent.glob("*.1")
+    assert kept.read_text() == "my notes" and kept.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.filterwarnings("ignore:.*written by another run too")
+def test_two_runs_that_a_deleted_lock_lets_in_lose_nothing(journal):
+    with Optimizer(SQUARE, budget=7, journal=journal) as first:
+        mine = first.ask()
+        os.remove(f"{journal}.lock")
+        with Optimizer(SQUARE, journal=journal) as second:
+            second.tell([0.4, 0], 4.0)
+            with pytest.warns(UserWarning, match="written by another run too"):
+                first.tell(mine, 3.0)
+            second.tell([0.5, 0], 5.0)
+        first.tell(first.ask(), 6.0)
+        assert len(first.ask(9)) == 1  # the two share the budget
+    assert sorted(load(journal).y) == sorted(tell(journal)) == [1, 2, 3, 4, 5, 6]
+
+
+def test_too_few_file_descriptors_are_named_as_the_cause(journal):
+    def life():
+        with Optimizer(SQUARE, journal=journal) as optimizer:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (3, 3))
+            with pytest.raises(OSError, match="ulimit -n") as info:
+                optimizer.tell([0, 0], 3.0)
+        return str(info.value)
+
+    with forked(life) as (_, answer):
+        assert "disk space" not in answer()
 
 
 def test_the_journal_stays_in_place_when_f_changes_folder(tmp_path, monkeypatch):
@@ -170,10 +211,6 @@ def test_sigkill_frees_the_lock_though_forked_workers_survive(tmp_path):
         os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)
         assert minimize(lambda x: 1.0, bounds, 1, journal=journal).fun == 1.0
         assert is_running(int(next(tmp_path.glob("*.pid")).stem))
-
-
-def limit_files_to(size):
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
 
 
 def test_a_full_disk_raises_with_the_unsaved_result(journal):

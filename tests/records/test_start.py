@@ -196,13 +196,16 @@ def test_a_result_of_another_problem_is_refused(old, change, message):
         Optimizer(**{"bounds": MIXED, "x0": old, "n_constraints": 1} | change)
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [({"maximize": True}, "other direction"), ({"bounds": {"width": (0, 1)}}, "also varied")],
-)
-def test_a_result_of_a_doubtful_problem_warns(old, change, message):
-    with pytest.warns(UserWarning, match=message):
-        Optimizer(**{"bounds": MIXED, "x0": old, "n_constraints": 1} | change)
+def test_a_result_of_a_run_in_the_other_direction_warns(old):
+    with pytest.warns(UserWarning, match="other direction"):
+        Optimizer(MIXED, x0=old, n_constraints=1, maximize=True)
+
+
+def test_a_result_that_varied_another_variable_is_refused(old):
+    with pytest.raises(ValueError, match=r"also varied .*equal bounds"):
+        Optimizer({"width": (0, 1)}, x0=old, n_constraints=1)
+    held = minimize(lambda x: x["a"], {"a": (0, 1), "b": (2, 2)}, 2)
+    assert Optimizer({"a": (0, 1)}, x0=held).result().fun == held.fun
 
 
 @pytest.mark.parametrize(
@@ -242,13 +245,13 @@ def test_rounding_does_not_explain_everything(bounds, rule, row):
         assert not Optimizer(bounds, x0=[row], y0=[1], input_constraints=rule).result().success
 
 
-def test_an_error_makes_a_failure_but_a_number_there_is_in_doubt():
+def test_an_error_makes_a_failure_but_a_number_there_is_refused():
     frame = pd.DataFrame({"a": A, "b": B, "y": [0, 2, 3], "error": ["diverged", None, "ok"]})
     result = Optimizer(NAMED, x0=frame, y0=frame).result()
     assert (result.fun, result.errors) == (2, ["diverged", None, None])
     assert Optimizer(NAMED, x0=frame, y0=frame.assign(error=[True, False, False])).result().fun == 2
-    with pytest.warns(UserWarning, match="error holds numbers such as 0.01"):
-        assert Optimizer(NAMED, x0=frame, y0=frame.assign(error=0.01)).result().fun == 0
+    with pytest.raises(ValueError, match="error has 1 beside a result"):
+        Optimizer(NAMED, x0=frame, y0=frame.assign(error=[1, 0, 0]))
 
 
 def test_data_at_other_values_of_a_fixed_variable_is_no_mistake_of_units():

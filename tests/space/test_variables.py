@@ -71,12 +71,12 @@ def test_a_bad_step_or_order_is_named(bad):
         Space({"gap": bad})
 
 
-@pytest.mark.parametrize(("kind", "third"), [(Integer, 2), (Integer, 1), (Real, "uniform")])
-def test_another_librarys_step_or_prior_warns_and_means_what_it_did(kind, third):
-    with pytest.warns(UserWarning, match="log=True.*step=") as caught:
-        variable = kind(6, 10, third)
-    assert caught[0].filename == __file__
-    assert variable.describe() == kind(6, 10, log=True).describe()
+@pytest.mark.parametrize(
+    ("kind", "third"), [(Integer, 2), (Integer, 1), (Real, 0.5), (Real, "log")]
+)
+def test_another_librarys_step_or_prior_is_refused(kind, third):
+    with pytest.raises(TypeError, match=r"step=.*log=True"):
+        kind(6, 10, third)
 
 
 def test_an_ordered_choice_is_one_column_spaced_by_its_numbers():
@@ -111,7 +111,6 @@ def test_a_description_survives_json():
     space = Space(CATALOGUE)
     again = Space.described(json.loads(json.dumps(space.describe())), named=True)
     assert again.bounds == CATALOGUE | {"finish": Choice([None, "sin"])}
-    assert space.uses_new_kinds and not Space(BOUNDS).uses_new_kinds
 
 
 def test_variables_are_pickled_under_public_names_and_old_ones_open():

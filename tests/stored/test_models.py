@@ -159,7 +159,7 @@ def test_a_new_pickle_names_only_the_package_and_has_a_version(name):
     assert modules_named_by(value) == {"kgdet"}
     assert type(pickle.loads(pickle.dumps(value))) is type(value)
     with pytest.raises(ValueError, match="newer kgdet"):
-        value.__setstate__(value.__getstate__() | {"version": 2})
+        value.__setstate__(value.__getstate__() | {"version": 99})
 
 
 def test_so_does_a_list_of_models_and_a_validation():

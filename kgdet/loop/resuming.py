@@ -1,0 +1,82 @@
+"""Bringing what a journal holds in line with this call: its program, its formulas and its data."""
+
+import warnings
+from itertools import compress
+
+from kgdet.execution.ledger import Ledger
+from kgdet.loop.mistakes import hidden_output, misfit, warn_of_doubts, warn_of_unscored
+from kgdet.records.history import History
+from kgdet.records.journal import Journal
+from kgdet.records.reconcile import Match, reconcile
+from kgdet.records.record import Doubt
+from kgdet.records.start import Start, warn_of_unusable
+from kgdet.support.limits import check_size
+
+
+def take_in(
+    history: History,
+    start: Start,
+    journal: Journal | None,
+    ledger: Ledger | None,
+    seed: int,
+    budget: int | None = None,
+) -> None:
+    """Add a call's old data to a history, which holds what the journal did, if there is one."""
+    before = history.log
+    if ledger is not None:
+        ledger.set_up()
+    given = [*map(history.scored, start.given)]
+    _refuse(misfit(given) or hidden_output(history, [*history.records, *given]))
+    match = reconcile(given, history)
+    to_come = max(int(min(budget or 0, history.space.size)) - history.nfev, 0)
+    check_size(len(history.told) + len(match.new) + to_come, 0)
+    warn_of_unusable(history, given)
+    if journal is None:
+        for record in match.new:
+            history.add(record.as_told())
+        warn_of_unscored(history, history.log)
+        return
+    past = journal.past
+    had_score = [score.get("y") is not None for score in past.scores.rows]
+    read_again = [] if ledger is None else ledger.read_again()
+    _refuse(misfit([*history.told, *given]) if any(had_score) else None)
+    journal.begin(seed)
+    journal.corrected(read_again)
+    if journal.scored():
+        past.gains.clear()
+    _take_data(history, start, match, journal)
+    log = history.log
+    warn_of_unscored(history, [*compress(log, had_score), *log[len(had_score) :]])
+    warn_of_doubts(history, before)
+    if journal.torn_line is not None:
+        warnings.warn(
+            f"Journal {journal.path}, line {journal.torn_line}: the last line is torn, as after a "
+            "crash in mid-write, and is dropped.",
+            stacklevel=2,
+        )
+
+
+def _take_data(history: History, start: Start, match: Match, journal: Journal) -> None:
+    told, tables = history.told, journal.past.tables
+    were_removed = removed = {row for row, r in enumerate(told) if r.mark is Doubt.REMOVED}
+    if start.is_all_data:
+        removed = {row for row, record in enumerate(told) if record.given} - match.repeated
+    elif start.is_table:
+        removed = removed - match.repeated | match.left_out(history, tables)
+    corrections = [(row, new.as_told()) for row, new in match.corrections.items()]
+    for row, record in corrections:
+        history.correct(row, record)
+    journal.corrected(corrections)
+    if removed != were_removed or (any(tables) and match.points and match.points not in tables):
+        history.mark(were_removed, None)
+        history.mark(removed, Doubt.REMOVED)
+        journal.given_table(match.points)
+    new = [record.as_told() for record in match.new]
+    for record in new:
+        history.add(record)
+    journal.told(*new)
+
+
+def _refuse(reason: str | None) -> None:
+    if reason:
+        raise ValueError(reason)

@@ -1,0 +1,41 @@
+"""When to run a failed point again. `records.streaks` says which failures are suspect."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from kgdet.planning import constants as c
+from kgdet.planning.iteration import Iteration, Purpose
+from kgdet.planning.views import HistoryView
+from kgdet.policy.policies import MEAN
+from kgdet.policy.search import OPTIMUM
+from kgdet.records.history import History
+from kgdet.records.streaks import worth_a_try
+from kgdet.space.space import Point
+
+
+def suspects_of(history: History) -> list[Point]:
+    points = map(history.rerun_at, worth_a_try(history.log, history.pending))
+    return [point for point in points if point is not None]
+
+
+def last_resort(history: History) -> Point | None:
+    """Return the suspect nearest the answer, for a space that has no new point left."""
+    if not (suspects := suspects_of(history)):
+        return None
+    best, space = history.best(), history.space
+    distances = cdist(space.encode(suspects), space.encode([best.point if best else suspects[0]]))
+    return suspects[distances.argmin()]
+
+
+def retry(now: Iteration, view: HistoryView, suspects: list[Point]) -> Point | None:
+    """Return the suspect nearest the model's optimum, if suspects keep the search from there."""
+    model, rows = now.model(view), view.space.encode(suspects)
+    hopeful = model.without_failures()
+    score, search = hopeful.score(MEAN), hopeful.search(Purpose.RETRY.rng(now.seed, now.size))
+    starts = np.vstack([search.best_points(1), rows[[search.values(score, rows).argmax()]]])
+    effort = OPTIMUM._replace(tolerance=c.QUICK_TOLERANCE)
+    ends = np.vstack([starts, search.climb(score, starts, effort)])
+    optimum = ends[[search.values(score, ends).argmax()]]
+    distances = cdist(optimum, rows)[0]
+    is_theirs = distances.min() <= c.SUSPECT_REACH * cdist(optimum, view.data.failed).min()
+    return suspects[distances.argmin()] if is_theirs and model.may_fail(optimum)[0] else None

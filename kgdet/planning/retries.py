@@ -36,6 +36,9 @@ def retry(now: Iteration, view: HistoryView, suspects: list[Point]) -> Point | N
     effort = OPTIMUM._replace(tolerance=c.QUICK_TOLERANCE)
     ends = np.vstack([starts, search.climb(score, starts, effort)])
     optimum = ends[[search.values(score, ends).argmax()]]
+    # Successes all round outvote the smooth model of the failures, but the point is still taken.
+    if (point := view.history.written.nearest(*view.space.decode(optimum))) in suspects:
+        return point
     distances = cdist(optimum, rows)[0]
     is_theirs = distances.min() <= c.SUSPECT_REACH * cdist(optimum, view.data.failed).min()
     return suspects[distances.argmin()] if is_theirs and model.may_fail(optimum)[0] else None

@@ -28,7 +28,7 @@ MpiDefault=none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
-SchedulerParameters=batch_sched_delay=0,sched_interval=1
+SchedulerParameters=batch_sched_delay=0,sched_interval=1,bf_interval=1
 MessageTimeout=4
 ReturnToService=2
 StateSaveLocation={folder}/state
@@ -37,6 +37,7 @@ SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/slurmd.pid
 NodeName={host} NodeAddr={address} CPUs=8
 PartitionName=all Nodes=ALL Default=YES State=UP
+PartitionName=short Nodes=ALL MaxTime=1 State=UP
 """
 
 
@@ -85,7 +86,7 @@ class Cluster:
         self.wait_for("idle", "sinfo", "--noheader", "--format=%T")
 
     def cancel_all(self) -> None:
-        self.ask("scancel", "--partition=all")
+        self.ask("scancel", "--user=root")
         self.wait_for("", "squeue", "--noheader")
 
 

@@ -22,7 +22,7 @@ import numpy as np
 from kgdet.records.disk import replace_synced
 
 POINT, STDOUT, STDERR, RECORDS = "point.json", "stdout.txt", "stderr.txt", ".kgdet"
-JOB_COMMAND = "command.sh"
+JOB_COMMAND, JOB_EXIT = "command.sh", "exit"
 
 # SIGHUP, SIGINT, SIGKILL and SIGTERM, as Python and as a shell report them; then Windows' Ctrl-C.
 _STOPPED = {-1, -2, -9, -15, 129, 130, 137, 143, 0xC000013A}
@@ -91,6 +91,13 @@ class RunFolder:
     def is_job(self) -> bool:
         return (self.records / JOB_COMMAND).exists()
 
+    @property
+    def met_full_disk(self) -> bool:
+        """Whether its job ended with no room to say how, so that its output may be cut short."""
+        with suppress(OSError):
+            return not (self.records / JOB_EXIT).read_bytes()
+        return False
+
     def finish(self, end: End) -> None:
         self._end = end
         with suppress(OSError):  # the result can be read all the same
@@ -116,7 +123,7 @@ class RunFolder:
     @property
     def is_owed(self) -> bool:
         """Whether it has or will have a result that its journal lacks."""
-        if self.is_closed:
+        if self.is_closed or self.met_full_disk:
             return False
         # What stopped the program may be what stopped the run, and says nothing of the point.
         return self.is_job or (self.end is not None and self.end.status not in _STOPPED)

@@ -4,27 +4,74 @@ import math
 import os
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from kgdet.execution import slurm
 from kgdet.execution.evaluation import SetupError
 from kgdet.execution.folders import End, RunFolder
+from kgdet.execution.job_ends import refusal, silent_end, stated_end
+from kgdet.execution.job_script import claimant_of, has_exited
+from kgdet.execution.slurm import JobId, Listed
 
 # Seconds between calls of squeue: the least just after a job has exited, and then ever more. Slurm
 # remembers a job for 300 s by default.
 _LEAST_PAUSE, _MOST_PAUSE = 2.0, 30.0
+_LEAST_RETRY, _MOST_RETRY = 15.0, 600.0  # between tries of a job that is refused for now
 _LOOK = 0.5  # between looks at the folders
+_SEEK_PAUSE = 120.0  # between questions about one job that squeue leaves out
 _SHARED_DISK_LAG = 60.0  # for which NFS may hide a new file
 _QUIET_OUTAGE = 60.0  # of a silent controller, before a warning
+_SETTLED = 120.0  # for which a reason never to start must stand, since the scheduler revises some
+_PATIENCE = 3600.0  # with a refusal or a wait of which we cannot tell whether it will pass
 
 
 @dataclass(eq=False)
 class _Job:
+    """A folder that is followed.
+
+    Attributes:
+        is_inherited: Whether an earlier run submitted it, perhaps with other options.
+        is_repeat: Whether it has already had a job that never started.
+        listed: What Slurm last said of it.
+        since: When it entered its present phase.
+        sought: When Slurm was last asked for it alone.
+    """
+
     folder: RunFolder
     ended: Callable[[], None]
+    is_inherited: bool = False
+    is_repeat: bool = False
     has_exited: bool = False
-    over_since: float = math.inf
+    listed: Listed | None = None
+    since: float = math.inf
+    sought: float = -math.inf
+
+    @property
+    def is_live(self) -> bool:
+        return self.listed is not None and not self.listed.is_over
+
+    @property
+    def deserves_another_try(self) -> bool:
+        """Whether it never started, for a cause that may be gone: old options, or one bad node."""
+        is_mishap = self.listed is None or self.listed.state not in {"PENDING", "CANCELLED"}
+        may_differ = self.is_inherited or (is_mishap and not self.is_repeat)
+        return may_differ and claimant_of(self.folder) is None
+
+    def has_stood(self, seconds: float) -> bool:
+        return time.monotonic() >= self.since + seconds
+
+    def update(self, job_id: JobId, listed: Listed | None) -> None:
+        """Take what squeue says. That it leaves a job out proves nothing."""
+        now = time.monotonic()
+        if listed is None:
+            if self.is_live and not self.has_exited and now < self.sought + _SEEK_PAUSE:
+                return
+            listed, self.sought = _of(self.folder, slurm.seek(job_id)), now
+        self.since = min(self.since, now) if _phase(listed) == _phase(self.listed) else now
+        self.listed = listed
 
 
 class Jobs:
@@ -38,14 +85,16 @@ class Jobs:
         self._options = options
         self._jobs: list[_Job] = []
         self._news = time.monotonic()  # when a job last exited
-        self._asked = self._looked = -math.inf
+        self._asked = self._looked = self._retry_at = -math.inf
         self._silent_since: float | None = None
-        self._has_warned = False
+        self._refused_since: float | None = None
+        self._was_accepted = False
+        self._warned: set[str] = set()
 
     def follow(self, folder: RunFolder, ended: Callable[[], None]) -> None:
         """Call `ended` from within a later call, once the folder has its end."""
-        self._jobs.append(job := _Job(folder, ended))
-        if self._silent_since is None and not slurm.was_tried(folder):
+        self._jobs.append(job := _Job(folder, ended, is_inherited=slurm.was_tried(folder)))
+        if not job.is_inherited:
             self._submit(job)
 
     def wait_for(self, folder: RunFolder) -> None:
@@ -65,7 +114,7 @@ class Jobs:
             return
         self._looked = now
         for job in self._jobs:
-            had_exited, job.has_exited = job.has_exited, slurm.has_exited(job.folder)
+            had_exited, job.has_exited = job.has_exited, has_exited(job.folder)
             if job.has_exited and not had_exited:
                 self._news = now
         if now >= self._asked + min(max((now - self._news) / 3, _LEAST_PAUSE), _MOST_PAUSE):
@@ -75,87 +124,152 @@ class Jobs:
     def describe(self) -> str:
         """Say which jobs go on, if any do."""
         folders = [job.folder for job in self._jobs]
-        unsure = [f.path for f in folders if slurm.was_tried(f) and not slurm.number_of(f)]
+        unsure = [f.path for f in folders if slurm.was_tried(f) and not slurm.id_of(f)]
         doubts = "".join(f"Slurm may also have a job for {path}. " for path in unsure)
         return f"{doubts}{going_on(folders)}".strip()
 
     def _ask(self) -> None:
         # These come first, since a job that is submitted during the call may be missing from it.
-        before = [(j, slurm.is_submitting(j.folder), slurm.number_of(j.folder)) for j in self._jobs]
+        submitting = {job for job in self._jobs if slurm.is_submitting(job.folder)}
+        ids = {job: slurm.id_of(job.folder) for job in self._jobs}
         try:
-            listing = slurm.listing()
+            listing = slurm.listing(job_id.cluster if job_id else "" for job_id in ids.values())
+            for job, job_id in ids.items():
+                if job_id is not None:
+                    job.update(job_id, _of(job.folder, listing.get(job_id)))
         except OSError as error:
             self._note_silence(error)
             return
         self._silent_since = None
-        live = {listed.folder: number for number, listed in listing.items() if not listed.is_over}
-        for job, was_submitting, number in before:
-            if number != slurm.number_of(job.folder):
+        live = {listed.folder: job_id for job_id, listed in listing.items() if not listed.is_over}
+        # What has barred one job for long bars the others that show it, so all go together.
+        stood = (job.listed for job in ids if job.has_stood(_SETTLED))
+        settled = {listed.reason for listed in stood if listed and listed.cannot_start}
+        for job, job_id in ids.items():
+            if job_id != slurm.id_of(job.folder):
                 continue
-            if number is not None:
-                self._judge(job, number, _of(job.folder, listing.get(number)))
-            elif (number := live.get(str(job.folder.path.resolve()))) is not None:
-                slurm.note_number(job.folder, number)
-            elif not was_submitting and self._silent_since is None:
+            if job_id is not None:
+                self._judge(job, job_id, settled)
+            elif found := live.get(str(job.folder.path.resolve())):
+                slurm.note_number(job.folder, found.number)
+            elif job not in submitting:
                 self._submit(job)
 
     def _submit(self, job: _Job) -> None:
-        try:
-            if not slurm.submit(job.folder, self._options):
-                self._silent_since = time.monotonic()
-        except SetupError as error:
-            self._finish(job, End(refusal=str(error)))
-            job.folder.remove()
-
-    def _judge(self, job: _Job, number: str, listed: slurm.Listed | None) -> None:
-        if listed is not None and not listed.is_over:
-            job.over_since = math.inf
+        if self._silent_since is not None or time.monotonic() < self._retry_at:
             return
-        job.over_since = min(job.over_since, now := time.monotonic())
-        end = slurm.end_of_job(job.folder, number, listed)
-        never_ran = listed is not None and listed.reason == "JobLaunchFailure"
-        if end is None and (never_ran or now > job.over_since + _SHARED_DISK_LAG):
-            end = slurm.silent_end(number, listed)
-        if end is not None:
+        try:
+            if slurm.submit(job.folder, self._options):
+                self._was_accepted, self._refused_since = True, None
+            else:
+                self._silent_since = time.monotonic()
+            return
+        except slurm.Refusal as said:
+            if self._may_pass(said):
+                self._put_off(said)
+                return
+            end = refusal(f"Slurm refused the job: {said}", "Mend the options in slurm")
+        except SetupError as error:
+            end = End(refusal=str(error))
+        self._finish(job, end)
+        job.folder.remove()
+
+    def _may_pass(self, said: slurm.Refusal) -> bool:
+        """A site may word its limits in any way. But options that it has once taken are sound."""
+        now = time.monotonic()
+        is_recent = now < (self._refused_since or now) + _PATIENCE
+        has_hope = is_recent or any(job.is_live for job in self._jobs)
+        return said.is_for_now or (self._was_accepted and has_hope)
+
+    def _put_off(self, said: slurm.Refusal) -> None:
+        now = time.monotonic()
+        self._refused_since = self._refused_since or now
+        self._retry_at = now + min(max(now - self._refused_since, _LEAST_RETRY), _MOST_RETRY)
+        self._warn_once("Slurm takes no more jobs for now, so they are tried again later", said)
+
+    def _judge(self, job: _Job, job_id: JobId, settled: set[str]) -> None:
+        listed, end = job.listed, None
+        if listed is None or listed.is_over:
+            end = stated_end(job.folder, job_id, listed)
+            if end is None and job.has_stood(_SHARED_DISK_LAG):
+                end = silent_end(job.folder, job_id, listed)
+        elif listed.cannot_start and listed.reason in settled:
+            end = _cancelled(job_id, listed)
+        elif listed.is_held_up and job.has_stood(_PATIENCE):
+            self._warn_once("A job is slow to start, and is waited for", listed.reason)
+        if end is None:
+            return
+        if end.refusal and job.deserves_another_try:
+            slurm.forget(job.folder)
+            self._jobs[self._jobs.index(job)] = _Job(job.folder, job.ended, is_repeat=True)
+        else:
             self._finish(job, end)
 
     def _finish(self, job: _Job, end: End) -> None:
         job.folder.finish(end)
         self._jobs.remove(job)
+        self._retry_at = -math.inf  # it has left room in the queue
         job.ended()
 
     def _note_silence(self, error: OSError) -> None:
         now = time.monotonic()
         self._silent_since = self._silent_since or now
-        if now > self._silent_since + _QUIET_OUTAGE and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(f"Slurm does not answer, and is waited for: {error}", stacklevel=2)
+        if now > self._silent_since + _QUIET_OUTAGE:
+            self._warn_once("Slurm does not answer, and is waited for", error)
+
+    def _warn_once(self, topic: str, cause: object) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(f"{topic}: {cause}", stacklevel=2)
 
 
 def going_on(folders: Iterable[RunFolder]) -> str:
     """Name the jobs of these folders that have no end yet, and say how to cancel them."""
-    numbers = [n for folder in folders if folder.end is None and (n := slurm.number_of(folder))]
-    if not numbers:
+    ids = [job_id for folder in folders if folder.end is None and (job_id := slurm.id_of(folder))]
+    if not ids:
         return ""
-    count = "1 Slurm job goes" if len(numbers) == 1 else f"{len(numbers)} Slurm jobs go"
-    return f"{count} on. To cancel: scancel {' '.join(numbers)}"
+    numbers = defaultdict(list)
+    for job_id in ids:
+        numbers[f"scancel -M {job_id.cluster}" if job_id.cluster else "scancel"].append(
+            job_id.number
+        )
+    lines = "; ".join(" ".join([command, *each]) for command, each in numbers.items())
+    count = "1 Slurm job goes" if len(ids) == 1 else f"{len(ids)} Slurm jobs go"
+    return f"{count} on. To cancel: {lines}"
 
 
 def states_of(folders: list[RunFolder], seconds: float) -> list[dict[str, str | None]]:
     """Return each job's number, state and folder. Without Slurm's answer, the folder tells."""
-    try:
-        listing = slurm.listing(seconds) if folders else {}
-    except OSError:
-        listing = {}
+    ids, listing = [*map(slurm.id_of, folders)], {}
+    with suppress(OSError):
+        listing = slurm.listing((job_id.cluster for job_id in ids if job_id), seconds)
     jobs = []
-    for folder in folders:
-        listed = _of(folder, listing.get(number := slurm.number_of(folder) or ""))
-        known = "ENDED" if folder.end or slurm.has_exited(folder) else "UNKNOWN"
+    for folder, job_id in zip(folders, ids, strict=True):
+        listed = _of(folder, listing.get(job_id)) if job_id else None
+        known = "ENDED" if folder.end or has_exited(folder) else "UNKNOWN"
         state = listed.state if listed else known
-        jobs.append({"id": number or None, "state": state, "folder": str(folder.path)})
+        jobs.append(
+            {"id": job_id.number if job_id else None, "state": state, "folder": str(folder.path)}
+        )
     return jobs
 
 
-def _of(folder: RunFolder, listed: slurm.Listed | None) -> slurm.Listed | None:
+def _cancelled(job_id: JobId, listed: Listed) -> End:
+    """Cancel a job that can never start, and return its end."""
+    fate = "so it was cancelled"
+    try:
+        slurm.cancel_waiting(job_id)
+    except OSError as error:
+        fate = f"and scancel failed ({error})"
+    cause = f"Job {job_id.number} can never start, {fate}. Slurm's reason is {listed.reason}."
+    return refusal(cause, "Mend the options in slurm")
+
+
+def _phase(listed: Listed | None) -> tuple[bool, bool] | None:
+    """Slurm's two schedulers take turns to word one reason, so only its kind counts."""
+    return None if listed is None or listed.is_over else (listed.is_held_up, listed.cannot_start)
+
+
+def _of(folder: RunFolder, listed: Listed | None) -> Listed | None:
     """Slurm reuses numbers, so a job of that number may be another's."""
     return listed if listed and os.path.basename(listed.folder) == folder.path.name else None

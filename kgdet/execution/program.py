@@ -27,11 +27,13 @@ from kgdet.execution.evaluation import (
 from kgdet.execution.folders import POINT, RECORDS, STDERR, STDOUT, End, RunFolder, named, owed_to
 from kgdet.execution.formats import format_faults
 from kgdet.execution.inputs import PathLike
+from kgdet.execution.job_script import write_job
 from kgdet.execution.jobs import Jobs
 from kgdet.execution.local import run_here
 from kgdet.execution.outputs import end_of
 from kgdet.execution.readers import Reader
-from kgdet.execution.slurm import check_commands, read_options, write_job
+from kgdet.execution.slurm import check_commands
+from kgdet.execution.slurm_options import read_options
 from kgdet.execution.templates import fill, fill_file, placeholders
 from kgdet.records.disk import sync_path
 from kgdet.records.outcome import Outcome
@@ -165,7 +167,8 @@ class Program(ABC):
                 placed = self._place(folder.path, point)
                 if self.slurm is not None:
                     environment = self._variables(folder.path), self._search_path(folder.path)
-                    write_job(folder, self._arguments(point), *environment, timeout)
+                    args, outputs = self._arguments(point), self._reader().files
+                    write_job(folder, args, *environment, timeout, outputs, self.exit_codes)
                 facts = {"timeout": timeout, "outputs": self._reader().files, "placed": placed}
                 folder.begin(point, journal, simulator=digest, **facts)
             except BaseException:

@@ -1,54 +1,27 @@
-"""Slurm's own commands, and the script that makes a call's folder a batch job."""
+"""Slurm's own commands, and what their answers mean."""
 
 import os
 import re
-import shlex
 import shutil
 import subprocess
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from kgdet.execution.evaluation import SetupError
-from kgdet.execution.folders import JOB_COMMAND, RECORDS, STDERR, STDOUT, End, RunFolder
-from kgdet.execution.inputs import list_of
+from kgdet.execution.folders import RECORDS, RunFolder
+from kgdet.execution.job_script import SCRIPT, claimant_of, drop_claim
 from kgdet.execution.outputs import end_of
+from kgdet.execution.slurm_options import signal_fault
 
-_SCRIPT, _SUBMITTED, _ERRORS, _LOG = "job.sh", "sbatch.out", "sbatch.err", "slurm.out"
-_STARTED, _EXIT = "started", "exit"
+_SUBMITTED, _ERRORS, _LOG = "sbatch.out", "sbatch.err", "slurm.out"
 
-# It holds no text of the user's. Whichever job starts first in a folder claims it, so a call that
-# was submitted twice still runs once. A job that is requeued keeps its number.
-_JOB = f"""\
-#!/bin/sh
-records="$PWD/{RECORDS}"
-test -e "$records/{JOB_COMMAND}" || exit 1
-(set -C; echo "$SLURM_JOB_ID" > "$records/{_STARTED}") 2> /dev/null
-test "$(cat "$records/{_STARTED}")" = "$SLURM_JOB_ID" || exit 0
-rm -f "$records/{_EXIT}"
-stopped=0 left=0 began=$(date +%s)
-trap stopped=1 TERM
-KGDET_JOB=$SLURM_JOB_ID /bin/sh "$records/{JOB_COMMAND}" < /dev/null > {STDOUT} 2> {STDERR}
-status=$?
-seconds=$(($(date +%s) - began))
-for look in 1 2 3 4; do
-    sleep 0.3
-    grep -qszx "KGDET_JOB=$SLURM_JOB_ID" /proc/[0-9]*/environ && left=1 || {{ left=0; break; }}
-done
-echo "$status $seconds $stopped $left" > "$records/{_EXIT}"
-exit $status
-"""
+# The user's defaults could hide a job from a command, and a mark would have a watchdog kill it.
+_UNSET = re.compile(r"(SQUEUE|SCANCEL)_.*|SBATCH_(WAIT|ARRAY_INX|CLUSTERS)|KGDET_[0-9A-F]{16}")
+# What describes the job that we run in. The exceptions say how to reach the controller.
+_OF_OUR_JOB = re.compile(r"(SLURMD?|SRUN|PMIX?)_(?!(CONF|CONF_SERVER|CLUSTERS|JWT)$).*")
 
-# Each of these would part a job from its folder, or from its number.
-_OURS = {
-    "-a --array": "each call is a job of its own, so leave it out",
-    "-D --chdir": "each job runs in its call's folder, so set folder instead",
-    "-M --clusters --cluster": "set SLURM_CLUSTERS to that one cluster, so that squeue asks it too",
-    "-W --wait": "kgdet does the waiting, so leave it out",
-    "--wrap": "give the command as args",
-    "-h -V --help --usage --version --test-only": "it submits nothing, so leave it out",
-}
-_UNSET = re.compile(r"SQUEUE_.*|SBATCH_(WAIT|ARRAY_INX)|KGDET_[0-9A-F]{16}")
 # Slurm's words for a controller that is down, busy or out of reach.
 _UNANSWERED = re.compile(
     r"Unable to contact slurm controller|Socket timed out|Zero Bytes were transmitted|standby mode"
@@ -56,10 +29,25 @@ _UNANSWERED = re.compile(
     r"|Connection (refused|reset|timed out)|Transport endpoint",
     re.I,
 )
+# Its words for a refusal that passes: a full queue, a rate limit, or a part that is out of service.
+_FOR_NOW = re.compile(
+    r"SubmitJob|MaxJobCount|Unable to create job record|Rate limit|I/O error writing script"
+    r"|Required (partition|node) not available|nodes are busy|currently unavailable"
+    r"|presently disabled|not usable now|maintenance reservation",
+    re.I,
+)
+# Its reasons for a wait that no other job's end can stop: in any partition, and in one.
+_NEVER = re.compile(r"DependencyNeverSatisfied|ReservationDeleted|JobHoldMaxRequeue|launch.fail.*")
+_NEVER_HERE = re.compile(
+    r"Partition(TimeLimit|NodeLimit|Config)|BadConstraints|MaxMemPerLimit|Invalid(Account|QOS)"
+    r"|(Account|QOS)NotAllowed|(Assoc|QOS)Max\w+Per(Job|Node)(Limit)?|QOSMin\w+"
+)
+_USUAL_WAITS = {"None", "Priority", "Resources", "BeginTime", "Dependency"}
+_UNKNOWN = "Invalid job id"
 _SECONDS_TO_ANSWER = 120
 
 _BY_ITSELF = {"COMPLETED", "FAILED"}
-_BY_SLURM = {
+BY_SLURM = {
     "BOOT_FAIL": "its node did not boot",
     "CANCELLED": "it was cancelled",
     "DEADLINE": "it missed its deadline",
@@ -70,31 +58,43 @@ _BY_SLURM = {
 }
 
 
+class JobId(NamedTuple):
+    """A job's number, and its cluster if sbatch named one."""
+
+    number: str
+    cluster: str
+
+
 @dataclass(frozen=True)
 class Listed:
-    """What squeue says of a job."""
+    """What the controller says of a job."""
 
     state: str
     reason: str
+    partitions: str
     folder: str
 
     @property
     def is_over(self) -> bool:
-        return self.state in _BY_ITSELF or self.state in _BY_SLURM
+        return self.state in _BY_ITSELF or self.state in BY_SLURM
+
+    @property
+    def is_held_up(self) -> bool:
+        return self.state == "PENDING" and self.reason not in _USUAL_WAITS
+
+    @property
+    def cannot_start(self) -> bool:
+        # A job that has a choice of partitions shows the reason of any one of them.
+        is_barred = "," not in self.partitions and _NEVER_HERE.fullmatch(self.reason)
+        return self.is_held_up and bool(is_barred or _NEVER.fullmatch(self.reason))
 
 
-def read_options(options: Any) -> list[str] | None:
-    if options is None:
-        return None
-    listed = list_of("slurm", options, str, '["--time=2:00:00"], or [] for no options')
-    for option in listed:
-        name = option.partition("=")[0].strip() if option.startswith("--") else option[:2]
-        for names, remedy in _OURS.items():
-            if name in names.split():
-                raise ValueError(f"slurm has {option!r:.80}: {remedy}.")
-        if "\0" in option:
-            raise ValueError(f"slurm has {option!r:.80}: no option can hold a null character.")
-    return listed
+class Refusal(Exception):
+    """What sbatch said as it refused a job."""
+
+    @property
+    def is_for_now(self) -> bool:
+        return bool(_FOR_NOW.search(str(self)))
 
 
 def check_commands() -> None:
@@ -104,30 +104,18 @@ def check_commands() -> None:
                 f"slurm is given, but {command} is not on the PATH. Run this where jobs can be "
                 "submitted, or leave slurm out. No budget was spent."
             )
-
-
-def write_job(
-    folder: RunFolder,
-    args: list[str],
-    variables: dict[str, str],
-    search_path: list[str],
-    timeout: float | None,
-) -> None:
-    # The job itself sets the variables and keeps the time, whatever --export says and kgdet does.
-    lines = [f"export {name}={shlex.quote(value)}" for name, value in variables.items()]
-    if search_path:
-        lines.append(f'export PATH={shlex.quote(os.pathsep.join(search_path))}:"$PATH"')
-    limit = [] if timeout is None else ["timeout", "-s", "KILL", repr(timeout)]
-    lines.append(f"exec {shlex.join(limit + args)}\n")
-    folder.records.mkdir(exist_ok=True)
-    (folder.records / _SCRIPT).write_text(_JOB)
-    (folder.records / JOB_COMMAND).write_bytes(os.fsencode("\n".join(lines)))
+    if fault := signal_fault(value := os.environ.get("SBATCH_SIGNAL", "")):
+        raise SetupError(f"SBATCH_SIGNAL is {value}: {fault}. No budget was spent.")
 
 
 def submit(folder: RunFolder, options: list[str]) -> bool:
     """Submit a folder's job. Return False if the controller gave no answer, and so may have it.
 
     sbatch writes the job's number to the folder itself, and outlives this process to do so.
+
+    Raises:
+        Refusal: If Slurm does not take the job.
+        SetupError: If sbatch cannot be run.
     """
     path = folder.path.resolve()
     ours = ["--parsable", f"--chdir={path}", f"--job-name=kgdet-{path.name}"]
@@ -142,19 +130,24 @@ def submit(folder: RunFolder, options: list[str]) -> bool:
             (folder.records / _ERRORS).open("wb") as stderr,
         ):
             _lock(stdout)  # which sbatch inherits, and holds for as long as it runs
-            command = ["sbatch", *ours, *options, str(path / RECORDS / _SCRIPT)]
-            status = _start(command, stdout=stdout, stderr=stderr).wait()
+            command = ["sbatch", *ours, *options, str(path / RECORDS / SCRIPT)]
+            status = _start(command, "", stdout=stdout, stderr=stderr).wait()
     except OSError as error:
         raise SetupError(f"sbatch cannot be run: {error}. No budget was spent.") from None
     said = end_of(folder.records / _ERRORS, 1000)
-    if number_of(folder) is not None:
+    if id_of(folder) is not None:
         return True
     if status <= 0 or _UNANSWERED.search(said):
         return False
-    raise SetupError(
-        f"Slurm refused the job: {said or f'sbatch ended with status {status}'}\nMend the options "
-        "in slurm, and resume. No budget was spent on this call."
-    )
+    (folder.records / _ERRORS).unlink()  # it marks a try that may have left a job
+    raise Refusal(said or f"sbatch ended with status {status}")
+
+
+def forget(folder: RunFolder) -> None:
+    """Make a folder whose job never started ready for another."""
+    drop_claim(folder)
+    for name in (_SUBMITTED, _ERRORS):
+        (folder.records / name).unlink(missing_ok=True)
 
 
 def was_tried(folder: RunFolder) -> bool:
@@ -168,15 +161,16 @@ def is_submitting(folder: RunFolder) -> bool:
     return False
 
 
-def number_of(folder: RunFolder) -> str | None:
+def id_of(folder: RunFolder) -> JobId | None:
     """Return the job that has started in the folder, or else the one that was submitted for it."""
-    for name in (_STARTED, _SUBMITTED):
-        with suppress(OSError):
-            text = (folder.records / name).read_text(errors="replace")
-            # A site's wrapper may say more, or drop --parsable.
-            if found := re.findall(r"^(?:Submitted batch job )?(\d+)(?:[; ].*)?\n", text, re.M):
-                return found[-1]
-    return None
+    text = ""
+    with suppress(OSError):
+        text = (folder.records / _SUBMITTED).read_text(errors="replace")
+    # A site's wrapper may say more, or drop --parsable.
+    line = r"^(?:Submitted batch job )?(\d+)(?:(?:;| on cluster )(\S+))?(?:[; ].*)?\n"
+    clusters = dict(re.findall(line, text, re.M))
+    number = claimant_of(folder) or next(reversed(clusters), None)
+    return JobId(number, clusters.get(number, "")) if number else None
 
 
 def note_number(folder: RunFolder, number: str) -> None:
@@ -184,60 +178,44 @@ def note_number(folder: RunFolder, number: str) -> None:
         print(f"\n{number}", file=file)
 
 
-def has_exited(folder: RunFolder) -> bool:
-    return (folder.records / _EXIT).exists()
-
-
-def listing(seconds: float = _SECONDS_TO_ANSWER) -> dict[str, Listed]:
-    """Return this user's jobs by number, with those that have just ended.
+def listing(clusters: Iterable[str], seconds: float = _SECONDS_TO_ANSWER) -> dict[JobId, Listed]:
+    """Return this user's jobs, with those that have just ended. It may leave some out.
 
     Raises:
         OSError: If Slurm gives no answer.
     """
-    mark = os.urandom(8).hex()  # a folder's name may hold any character
-    fields = mark.join(["", "%i", "%T", "%r", "%Z", ""])
-    command = ["squeue", "--noheader", "--all", "--states=all", f"--user={os.getuid()}"]
-    cells = _ask([*command, f"--format={fields}"], seconds).split(mark)
-    return {cells[i]: Listed(*cells[i + 1 : i + 4]) for i in range(1, len(cells) - 4, 5)}
+    return {
+        JobId(number, cluster): listed
+        for cluster in {*clusters}
+        for number, listed in _queue(f"--user={os.getuid()}", cluster, seconds).items()
+    }
 
 
-def end_of_job(folder: RunFolder, number: str, listed: Listed | None) -> End | None:
-    """Return how a job that is over has ended, or None if it should have said so and has not."""
-    words: list[str] = []
-    with suppress(OSError):
-        words = (folder.records / _EXIT).read_text().split()
-    status, seconds, stopped, left = map(int, words) if len(words) == 4 else (None, 0, 0, 0)
-    logged = _logged(folder)
-    state = listed.state if listed else None
-    if state is None and (status is None or stopped or logged):
-        state = _accounted(number)
-    if state in _BY_SLURM:
-        detail = f" ({logged})" if logged else ""
-        return End(reason=f"Slurm ended job {number} as {state}: {_BY_SLURM[state]}{detail}")
-    if state is None and (logged or stopped):
-        return End(reason=f"Slurm ended job {number}: {logged or 'it was sent SIGTERM'}")
-    if status is not None:
-        timeout = folder.call.get("timeout")
-        if timeout and status == 137 and seconds >= int(timeout):
-            return End.after(timeout)
-        return End(status, left_running="Slurm then ended it" if left else "")
-    if state is None:
-        return End(
-            reason=f"job {number} left no exit status, and Slurm has forgotten it. It was probably "
-            "cancelled, or its node failed"
-        )
-    return None
+def seek(job: JobId) -> Listed | None:
+    """Ask for one job, and return None only if Slurm does not know it.
+
+    Raises:
+        OSError: If Slurm gives no answer.
+    """
+    try:  # scontrol comes first, since some sites cache squeue. Others keep it from their users.
+        return _shown(job)
+    except OSError as error:
+        if _UNKNOWN in str(error):
+            return None
+    try:
+        return _queue(f"--jobs={job.number}", job.cluster, _SECONDS_TO_ANSWER).get(job.number)
+    except OSError as error:
+        if _UNKNOWN in str(error):
+            return None
+        raise
 
 
-def silent_end(number: str, listed: Listed | None) -> End:
-    state = f" as {listed.state} ({listed.reason})" if listed else ""
-    return End(
-        reason=f"job {number} ended{state}, and left no exit status. Check that the nodes can "
-        "write to its folder"
-    )
+def cancel_waiting(job: JobId) -> None:
+    """Raises OSError if Slurm gives no answer."""
+    _ask(["scancel", "--state=PENDING", job.number], job.cluster)
 
 
-def _logged(folder: RunFolder) -> str:
+def logged_end(folder: RunFolder) -> str:
     """Return why Slurm ended a job, as its log has it. squeue forgets within minutes."""
     with suppress(OSError):
         text = end_of(folder.records / _LOG, 10_000)
@@ -246,17 +224,45 @@ def _logged(folder: RunFolder) -> str:
     return ""
 
 
-def _accounted(number: str) -> str | None:
-    """Return a forgotten job's state, on a cluster that keeps accounts."""
+def accounted_end(job: JobId) -> str | None:
+    """Return the state in which Slurm ended a forgotten job, on a cluster that keeps accounts."""
+    command = ["sacct", "--noheader", "--allocations", "--parsable2", "--format=State"]
+    if cluster := job.cluster or _usual_cluster():  # sacct alone reads no SLURM_CLUSTERS
+        command.append(f"--clusters={cluster}")
     with suppress(OSError):
-        options = ["--noheader", "--allocations", "--parsable2", "--format=State"]
-        words = _ask(["sacct", *options, f"--jobs={number}"], 10).split()
-        return next((word for word in words if word in _BY_SLURM), None)
+        words = _ask([*command, f"--jobs={job.number}"], job.cluster, 10).split()
+        return next((word for word in words if word in BY_SLURM), None)
     return None
 
 
-def _ask(command: list[str], seconds: float) -> str:
-    with _start(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+def _queue(selection: str, cluster: str, seconds: float) -> dict[str, Listed]:
+    mark = os.urandom(8).hex()  # a folder's name may hold any character
+    fields = mark.join(["", "%i", "%T", "%r", "%P", "%Z", ""])
+    command = ["squeue", "--noheader", "--all", "--states=all", selection, f"--format={fields}"]
+    cells = _ask(command, cluster, seconds).split(mark)
+    parts: dict[str, list[Listed]] = {}
+    for i in range(1, len(cells) - 5, 6):  # job 3 in parts is listed as 3+0, 3+1
+        number, _, part = cells[i].partition("+")
+        known = parts.setdefault(number, [])
+        known.insert(0 if part == "0" else len(known), Listed(*cells[i + 1 : i + 5]))
+    return {number: _whole(each) for number, each in parts.items()}
+
+
+def _shown(job: JobId) -> Listed:
+    answer = _ask(["scontrol", "show", "job", job.number], job.cluster)
+    fields = r"\n +JobState=(\S+) Reason=(\S+).*?\n +Partition=(\S+).*?\n +WorkDir=(.*?)\n   "
+    if not (parts := re.findall(fields, answer, re.S)):
+        raise OSError("scontrol showed no job")
+    return _whole([Listed(*part) for part in parts])
+
+
+def _whole(parts: list[Listed]) -> Listed:
+    """A job's first part runs the script, but any part can keep it from starting."""
+    return next((part for part in parts if part.cannot_start), parts[0])
+
+
+def _ask(command: list[str], cluster: str, seconds: float = _SECONDS_TO_ANSWER) -> str:
+    with _start(command, cluster, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         try:
             answer, errors = process.communicate(timeout=seconds)
         except subprocess.TimeoutExpired:
@@ -268,12 +274,23 @@ def _ask(command: list[str], seconds: float) -> str:
     return os.fsdecode(answer)
 
 
-def _start(command: list[str], **streams: Any) -> subprocess.Popen[bytes]:
-    # The user's defaults could hide a job from squeue, and a mark would have a watchdog kill it.
-    environment = {name: value for name, value in os.environ.items() if not _UNSET.fullmatch(name)}
+def _start(command: list[str], cluster: str, **streams: Any) -> subprocess.Popen[bytes]:
+    is_in_job = "SLURM_JOB_ID" in os.environ
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if not _UNSET.fullmatch(name) and not (is_in_job and _OF_OUR_JOB.fullmatch(name))
+    }
+    if cluster := cluster or _usual_cluster():
+        environment["SLURM_CLUSTERS"] = cluster
     return subprocess.Popen(
         command, env=environment, stdin=subprocess.DEVNULL, start_new_session=True, **streams
     )
+
+
+def _usual_cluster() -> str:
+    """Return where sbatch would send a job, if not to the local cluster."""
+    return os.environ.get("SLURM_CLUSTERS") or os.environ.get("SBATCH_CLUSTERS", "")
 
 
 def _lock(file: IO[bytes]) -> bool:

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import subprocess
 import threading
 from pathlib import Path
 
@@ -12,13 +13,16 @@ import pytest
 from benchmarks.cluster import obstacle, running_cluster
 from kgdet import Choice, Command, DakotaDriver, load, minimize
 from kgdet.cli.main import main
-from kgdet.execution import jobs
+from kgdet.execution import job_script, jobs
+from kgdet.execution.folders import End, RunFolder
+from kgdet.execution.job_ends import late_end
 from tests.execution.scripts import script
-from tests.loop.forks import forked
+from tests.loop.forks import forked, is_running
 from tests.loop.simulators import wait_until
 
 ODD = 'it\'s "$(touch x)" `touch x` $HOME %j\r\n#SBATCH --hold'
 GATE = "echo $SLURM_JOB_ID >> ../../ran; until test -e ../../go; do sleep 0.1; done"
+GATED = ["sh", "-c", GATE + "; echo $0", "{{a}}"]
 STUDY = """\
 budget = 3
 workers = 2
@@ -41,14 +45,36 @@ def slurm():
 
 @pytest.fixture
 def cluster(slurm, tmp_path, monkeypatch):
-    monkeypatch.setattr(jobs, "_LEAST_PAUSE", 0.5)
+    for name in ("_LOOK", "_LEAST_PAUSE", "_MOST_PAUSE", "_LEAST_RETRY", "_MOST_RETRY"):
+        monkeypatch.setattr(jobs, name, 0.2)
+    for name in ("_SHARED_DISK_LAG", "_SETTLED"):
+        monkeypatch.setattr(jobs, name, 0)
     monkeypatch.chdir(tmp_path)
+    Path("bin").mkdir()
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"), prepend=os.pathsep)
     yield slurm
+    shutil.rmtree(tmp_path / "bin")
     slurm.cancel_all()
 
 
 def ran():
     return Path("ran").read_text().split() if Path("ran").exists() else []
+
+
+def wrap(command, text):
+    """Put a script before one of Slurm's commands. In it, `real` is that command."""
+    real = shutil.which(command, path=os.environ["PATH"].partition(os.pathsep)[2])
+    script(Path("bin", command), f'cd {Path.cwd()}; real() {{ {real} "$@"; }}\n{text}')
+
+
+def outcomes(result):
+    """Return each way's value, or else its error."""
+    rows = zip(result.X, result.y.tolist(), result.errors, strict=True)
+    return {x["way"]: error or y for x, y, error in rows}
+
+
+def each_way(ways, f, **settings):
+    return outcomes(minimize(f, {"way": Choice(ways)}, len(ways), workers=len(ways), **settings))
 
 
 @pytest.mark.slow
@@ -84,15 +110,13 @@ def test_jobs_outlive_ctrl_c_and_the_controller(cluster, capfd):
 def test_a_kill_before_the_number_is_known_submits_nothing_twice(cluster):
     script(Path("solve"), "echo $SLURM_JOB_ID >> ../../ran; echo $1")
     f = Command(["./solve", "{{a}}"], slurm=["--hold", "--job-name=once"])
-    Path("bin").mkdir()
-    script(Path("bin/sbatch"), f'{shutil.which("sbatch")} "$@" > number; kill -9 $PPID $$')
 
     def resumed():
         os.environ["SQUEUE_NAMES"] = "hides the job"
         return minimize(f, {"a": (1, 2)}, 1, journal="run.jsonl").errors
 
     def life():
-        os.environ["PATH"] = f"{Path.cwd()}/bin:{os.environ['PATH']}"
+        wrap("sbatch", 'rm $0; real "$@" > number; kill -9 $PPID $$')
         minimize(f, {"a": (1, 2)}, 1, journal="run.jsonl")
 
     with forked(life) as (_, answer), pytest.raises(EOFError):
@@ -120,11 +144,11 @@ def test_each_end_has_its_reason(cluster):
         requeued) test $SLURM_RESTART_COUNT || { scontrol requeue $SLURM_JOB_ID; sleep 100; };;
         failed) exit 3;;
         allowed) echo 1; exit 4;;
-        left) sleep 100 & ;;
+        killed) kill -9 $PPID; exit;;
         esac
         echo 1""",
     )
-    ways = ["cancelled", "requeued", "failed", "allowed", "left"]
+    ways = ["cancelled", "requeued", "failed", "allowed", "killed"]
     f = Command(["./solve", "{{way}}"], slurm=[], exit_codes=[0, 4])
 
     def hurry():  # Slurm would let two minutes pass
@@ -134,19 +158,18 @@ def test_each_end_has_its_reason(cluster):
         cluster.ask("scontrol", "update", f"JobId={number}", "StartTime=now")
 
     (helper := threading.Thread(target=hurry)).start()
-    with pytest.warns(UserWarning, match="still running"):
-        result = minimize(f, {"way": Choice(ways)}, 5, workers=5)
+    ends = each_way(ways, f)
     helper.join()
-    errors = {x["way"]: error for x, error in zip(result.X, result.errors, strict=True)}
-    assert "as CANCELLED" in errors.pop("cancelled") and "exit status 3" in errors.pop("failed")
-    assert set(errors.values()) == {None} and result.fun == 1 and len(os.listdir("runs")) == 5
+    assert "as CANCELLED" in ends["cancelled"] and "exit status 3" in ends["failed"]
+    assert "left no exit status" in ends["killed"]
+    assert ends["requeued"] == ends["allowed"] == 1 and len(os.listdir("runs")) == 5
 
 
 @pytest.mark.slow
 def test_the_clock_starts_with_the_job(cluster):
-    f = Command(["sh", "-c", "sleep $0; echo 1", "{{a}}"], slurm=["--begin=now+3"], timeout=2)
-    result = minimize(f, {"a": Choice([0, 100])}, 2, workers=2)
-    assert result.x == {"a": 0} and "timed out after 2 s" in "".join(filter(None, result.errors))
+    f = Command(["sh", "-c", "{{way}}\necho 1"], slurm=["--begin=now+3"], timeout=2)
+    ends = each_way(["true", "sleep 100", "sleep 100 &"], f)
+    assert ends.pop("true") == 1 and all("timed out after 2 s" in end for end in ends.values())
 
 
 @pytest.mark.slow
@@ -186,6 +209,271 @@ def test_jobs_that_slurm_has_forgotten_are_read_from_their_folders(cluster):
     result = minimize(f, **call, journal="run.jsonl")
     assert result.x == {"way": "good"} and len(ran()) == 2
     assert f"Slurm ended job {number}: JOB {number} ON" in "".join(filter(None, result.errors))
+
+
+@pytest.mark.slow
+def test_a_drained_partition_costs_no_run(cluster):
+    cluster.ask("scontrol", "update", "PartitionName=all", "State=DRAIN")
+    wrap(
+        "sbatch",
+        """real "$@" && exit
+        echo >> refused
+        test $(wc -l < refused) = 3 && scontrol update PartitionName=all State=UP
+        exit 1""",
+    )
+    with pytest.warns(UserWarning, match="for now.*partition not available") as caught:
+        assert each_way([1, 2, 3], Command(["echo", "{{way}}"], slurm=[])) == {1: 1, 2: 2, 3: 3}
+    assert len(caught) == 1 and len(os.listdir("runs")) == 3
+
+
+@pytest.mark.slow
+def test_limits_are_waited_out_in_any_words(cluster):
+    wrap(
+        "sbatch",
+        """echo >> tries
+        case $(wc -l < tries) in
+        1) echo sbatch: error: AssocMaxSubmitJobLimit >&2;;
+        2) echo sbatch: error: Rate limit exceeded, please retry later >&2;;
+        4) echo sbatch: error: this site takes one job of yours at a time >&2;;
+        *) real "$@"; exit;;
+        esac
+        exit 1""",
+    )
+    with pytest.warns(UserWarning, match="AssocMaxSubmitJobLimit"):
+        assert each_way([1, 2], Command(["echo", "{{way}}"], slurm=[])) == {1: 1, 2: 2}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("absent", ["sacct", "scontrol"])
+def test_a_job_that_squeue_leaves_out_is_not_lost(cluster, absent):
+    # The job goes on until it has been left out three times.
+    hide = "echo >> asked; test $(wc -l < asked) -ge 3 && touch go; exit 0"
+    if absent == "scontrol":  # as for an id that names no user
+        hide = f'case "$*" in *--user*) {hide};; esac; real "$@"'
+    wrap("squeue", hide)
+    wrap(absent, "exit 127")
+    f = Command(GATED, slurm=[])
+    assert f({"a": 1}) == 1 and len(ran()) == 1
+
+
+@pytest.mark.slow
+def test_a_job_in_parts_is_listed(cluster):
+    folder = Command(GATED, slurm=[]).prepare({"a": 1}, None)
+    jobs.Jobs(["-n1", ":", "-n1"]).follow(folder, lambda: None)  # which one node cannot start
+    assert jobs.states_of([folder], 60)[0]["state"] == "PENDING"
+
+
+@pytest.mark.slow
+def test_a_job_is_sought_on_its_own_cluster(cluster, monkeypatch):
+    # The real Slurm plays the cluster "far", which its commands reach only by that name.
+    far = 'test "$SLURM_CLUSTERS" = far || exit 0; unset SLURM_CLUSTERS'
+    wrap("sbatch", far + '; echo "$(real "$@");far"')
+    wrap("squeue", far + '; real "$@"')
+    f = Command(GATED, slurm=[])
+    with monkeypatch.context() as patch:
+        patch.setenv("SBATCH_CLUSTERS", "far")
+        folder = f.prepare({"a": 1}, None)
+        (following := jobs.Jobs([])).follow(folder, lambda: None)
+    wait_until(ran)
+    assert following.describe().endswith(f"scancel -M far {ran()[0]}")
+    assert jobs.states_of([folder], 60)[0]["state"] == "RUNNING"
+
+    # Once Slurm has forgotten it, only that cluster's accounts know its end.
+    for command in ("squeue", "scontrol"):
+        wrap(command, "exit 0")
+    wrap("sacct", 'case "$*" in *--clusters=far*) echo NODE_FAIL;; esac')
+    jobs.Jobs([]).wait_for(folder)
+    assert "its node failed" in folder.end.reason
+
+
+@pytest.mark.slow
+def test_a_result_that_comes_after_its_job_was_given_up_is_found(cluster):
+    folder = Command(GATED, slurm=[]).prepare({"a": 1}, None)
+    jobs.Jobs([]).follow(folder, lambda: None)
+    wait_until(ran)
+    for command in ("squeue", "scontrol"):
+        wrap(command, "exit 0")
+    jobs.Jobs([]).wait_for(folder)
+    assert "unknown to Slurm" in folder.end.reason and late_end(folder) is None
+    Path("go").touch()
+    wait_until(lambda: late_end(RunFolder(folder.path)) == End(0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ("--partition=short --time=5", "Partition"),
+        ("-n1 : --nodes=2", "Partition"),
+        ("--dependency=afterok:{other}", "DependencyNeverSatisfied"),
+    ],
+)
+def test_a_job_that_can_never_start_is_cancelled_at_no_cost(cluster, options, reason):
+    other = cluster.ask("sbatch", "--parsable", "--hold", "--wrap=true")
+    wrap("squeue", f'scancel {other}; real "$@"')
+    options = options.format(other=other).split()
+    with pytest.raises(RuntimeError, match=f"can never start.*{reason}") as info:
+        each_way([1], Command(["echo", "{{way}}"], slurm=options))
+    assert info.value.result.nfev == 0 and cluster.ask("squeue", "-h") == ""
+
+
+@pytest.mark.slow
+def test_jobs_that_never_ran_are_submitted_again_with_the_mended_options(cluster, monkeypatch):
+    def run(*options):
+        f = Command(["sh", "-c", "echo $0 | tee -a ../../ran", "{{way}}"], slurm=options)
+        return each_way([1, 2], f, journal="run.jsonl")
+
+    def waiting():
+        return cluster.ask("squeue", "-h", "-o%i").split()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jobs, "_SETTLED", 1000)
+        with forked(lambda: run("--partition=short", "--time=5")):
+            wait_until(lambda: len(waiting()) == 2)
+    cluster.ask("scancel", waiting()[0])
+    assert run() == {1: 1, 2: 2} and len(ran()) == 2 and not waiting()
+
+
+@pytest.mark.slow
+def test_a_job_that_its_node_cannot_launch_is_tried_once_more(cluster):
+    wrap("sbatch", 'echo >> tries; real "$@"')
+    with pytest.raises(RuntimeError, match="never started") as info:
+        each_way([1], Command(["echo", "{{way}}"], slurm=["--error=/no/such/folder"]))
+    assert info.value.result.nfev == 0 and Path("tries").read_text() == "\n\n"
+
+
+@pytest.mark.slow
+def test_a_wait_that_may_end_is_named_and_not_cut_short(cluster, monkeypatch):
+    monkeypatch.setattr(jobs, "_PATIENCE", 0)
+    cluster.ask("sbatch", "--exclusive", "--wrap=sleep 100")
+    f = Command(["echo", "{{a}}"], slurm=["--partition=all,short", "--time=5"])
+    with pytest.raises(UserWarning, match=r"slow to start.*Partition"):  # warnings raise here
+        f({"a": 1})
+    assert cluster.ask("squeue", "-h", "--name=kgdet-0001", "-o%T") == "PENDING"
+
+
+@pytest.mark.slow
+def test_the_program_gets_the_users_environment_and_signals(cluster, monkeypatch):
+    monkeypatch.setenv("BASH_FUNC_module%%", "() { echo 1; }")
+    monkeypatch.setenv("BASH_FUNC_dd%%", "() { false; }")  # which the job's script must not take
+    outer = {"JOB_ID": "77777", "NTASKS": "64", "CPU_BIND": "mask_cpu:0x0", "MEM_PER_CPU": "999"}
+    for name, value in outer.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    Path("solve").write_text(
+        """case $1 in
+        module) module load solver;;
+        srun) srun echo 1;;
+        *)
+            trap 'echo 1; exit' $1
+            scancel --batch --signal=$1 $SLURM_JOB_ID
+            for i in {1..300}; do sleep 0.1; done;;
+        esac"""
+    )
+    f = Command(["bash", "solve", "{{way}}"], files=["solve"], slurm=["--signal=B:USR1@60"])
+    ways = ["module", "srun", "USR1", "INT"]
+    assert each_way(ways, f, timeout=100) == dict.fromkeys(ways, 1)
+
+
+@pytest.mark.slow
+def test_a_job_lasts_while_what_it_started_works_or_holds_an_output(cluster, monkeypatch):
+    monkeypatch.setattr(job_script, "_DAEMON_SECONDS", 1)
+    monkeypatch.setattr(job_script, "_IDLE_SECONDS", 4)
+    script(
+        Path("solve"),
+        """echo 0 > out
+        quiet() { "$@" > /dev/null 2>&1 & echo $! > ../../$way; }
+        case ${way=$1} in
+        holds_stdout) setsid sh -c 'sleep 2; echo 1 > out' & ;;
+        holds_out) quiet env -i sh -c 'exec >> out; sleep 2; echo 1';;
+        works) quiet sh -c 'timeout 2 sh -c "while :; do :; done"; echo 1 > out';;
+        idles) sleep 100 & echo $! > ../../idles;;
+        daemon) quiet sleep 20; echo 1 > out;;
+        fails) quiet sh -c 'while :; do :; done'; exit 3;;
+        esac""",
+    )
+    ways = ["holds_stdout", "holds_out", "works", "idles", "daemon", "fails"]
+    with pytest.warns(UserWarning, match="still running"):  # of the one that fails
+        ends = each_way(ways, Command(["./solve", "{{way}}"], output="out", slurm=[]))
+    assert "it left sleep running" in ends.pop("idles") and "exit status 3" in ends.pop("fails")
+    assert set(ends.values()) == {1}
+    assert not any(is_running(int(Path(way).read_text())) for way in ("idles", "fails"))
+
+
+@pytest.fixture
+def small_disk(cluster):
+    Path("runs").mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", "runs"]).returncode:
+        pytest.skip("needs the right to mount")
+    yield
+    subprocess.run(["umount", "--lazy", "runs"], check=True)
+
+
+@pytest.mark.slow
+def test_jobs_that_end_on_a_full_disk_are_run_again(cluster, small_disk):
+    script(
+        Path("solve"),
+        f"""test -e ../../freed && exec echo 12.5
+        printf 1
+        until test $(ls ../*/stdout.txt | wc -l) = 2; do sleep 0.1; done
+        cat /dev/zero >> ../filler
+        test $1 = late && {{ {GATE}; }}
+        exit 0""",
+    )
+    f = Command(["./solve", "{{way}}"], slurm=[])
+    with pytest.raises(RuntimeError, match="full disk") as info:
+        each_way(["early", "late"], f, journal="run.jsonl")
+    assert info.value.result.nfev == 0
+    Path("go").touch()  # the other one ends while kgdet is away
+    cluster.wait_for("", "squeue", "-h")
+    Path("runs/filler").unlink()
+    Path("freed").touch()
+    assert each_way(["early", "late"], f, journal="run.jsonl") == {"early": 12.5, "late": 12.5}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("words", "end"),
+    [
+        ("3 7 0 0\n", End(3)),
+        ("0 7 0 1\n", End(0, left_running="it ended with the job")),
+        ("137 9 0 0\n", End.after(9)),
+        ("0 7 1 0\n", End(reason="Slurm ended job 4101: it was sent SIGTERM")),
+    ],
+)
+def test_a_number_and_four_words_are_all_that_a_folder_needs(cluster, words, end):
+    (folder := RunFolder.new("runs")).begin({"a": 1}, None, timeout=9)
+    files = {"sbatch.err": "", "sbatch.out": "4101\n", "started": "4101\n", "exit": words}
+    for name, text in files.items():
+        (folder.records / name).write_text(text)
+    jobs.Jobs([]).wait_for(folder)
+    assert folder.end == end
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        (["--arr=1-3"], "a job of its own"),
+        (["--arr", "1-3"], "a job of its own"),
+        (["-Ha1-3"], "a job of its own"),
+        (["--ch=/tmp"], "set folder"),
+        (["--cluster=far"], "SLURM_CLUSTERS"),
+        (["-vW"], "does the waiting"),
+        (["--test"], "submits nothing"),
+        (["--quiet"], "hides the job's number"),
+        (["--time=5", "solve.sh"], "as args"),
+        (["--signal=B:TERM@60"], "choose one of"),
+        (["--sig", "rb:9"], "choose one of"),
+    ],
+)
+def test_an_option_is_refused_however_it_is_written(options, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        Command(["echo"], slurm=options)
+
+
+def test_options_that_only_look_alike_are_taken():
+    options = ["--wait-all-nodes=1", "--cluster-constraint=a", "-Jarray", "-A", "a", "--time", "5"]
+    options += ["--signal=B:SIGUSR1@60", "--signal", "B:10", "--signal=TERM@60", ":", "-n1"]
+    assert Command(["echo"], slurm=options).slurm == options
 
 
 def test_a_missing_sbatch_is_an_error_before_any_call(tmp_path, monkeypatch):

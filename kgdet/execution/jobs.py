@@ -229,10 +229,8 @@ def going_on(folders: Iterable[RunFolder]) -> str:
     if not ids:
         return ""
     numbers = defaultdict(list)
-    for job_id in ids:
-        numbers[f"scancel -M {job_id.cluster}" if job_id.cluster else "scancel"].append(
-            job_id.number
-        )
+    for number, cluster in ids:
+        numbers[f"scancel -M {cluster}" if cluster else "scancel"].append(number)
     lines = "; ".join(" ".join([command, *each]) for command, each in numbers.items())
     count = "1 Slurm job goes" if len(ids) == 1 else f"{len(ids)} Slurm jobs go"
     return f"{count} on. To cancel: {lines}"
@@ -247,10 +245,8 @@ def states_of(folders: list[RunFolder], seconds: float) -> list[dict[str, str | 
     for folder, job_id in zip(folders, ids, strict=True):
         listed = _of(folder, listing.get(job_id)) if job_id else None
         known = "ENDED" if folder.end or has_exited(folder) else "UNKNOWN"
-        state = listed.state if listed else known
-        jobs.append(
-            {"id": job_id.number if job_id else None, "state": state, "folder": str(folder.path)}
-        )
+        number, state = job_id.number if job_id else None, listed.state if listed else known
+        jobs.append({"id": number, "state": state, "folder": str(folder.path)})
     return jobs
 
 

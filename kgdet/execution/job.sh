@@ -20,7 +20,6 @@ rm -f .kgdet/exit .kgdet/idle
     KGDET_JOB=$SLURM_JOB_ID exec /bin/bash -p .kgdet/command.sh
 ) < /dev/null > stdout.txt 2> stderr.txt &
 program=$! timer='' late=0 stopped=0 left=0 used=()
-set +o posix # in which wait gives a status only once
 . .kgdet/settings.sh # timeout, outputs, exit_codes, signals, daemon_seconds, idle_seconds
 read -r _ _ _ _ group _ < /proc/$$/stat
 
@@ -115,7 +114,8 @@ if [[ $timeout ]]; then
     timer=$!
 fi
 
-while kill -0 "$program" 2> /dev/null; do wait "$program"; done # each signal ends a wait
+# bash can lose the status if a signal breaks into wait, so that comes once the program is gone.
+while kill -0 "$program" 2> /dev/null; do sleep 0.25; done
 wait "$program"
 status=$? program=''
 if [[ " ${exit_codes[*]} " != *" $status "* ]] || ! outlast; then

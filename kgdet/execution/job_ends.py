@@ -27,12 +27,14 @@ def stated_end(folder: RunFolder, job: JobId, listed: Listed | None) -> End | No
     words, logged = exit_of(folder), slurm.logged_end(folder)
     if words is None and claimant_of(folder) is None:
         return None
-    is_in_doubt = words is None or words.stopped or logged
+    stopped = words is not None and words.stopped
+    is_in_doubt = words is None or stopped or logged
     state = listed.state if listed else slurm.accounted_end(job) if is_in_doubt else None
     if state in BY_SLURM:
         detail = f" ({logged})" if logged else ""
         return End(reason=f"Slurm ended job {job.number} as {state}: {BY_SLURM[state]}{detail}")
-    if state is None and (logged or (words and words.stopped)):
+    # If a requeued job fails to launch, its state is not that of the run which wrote the words.
+    if (logged and stopped) or (state is None and (logged or stopped)):
         return End(reason=f"Slurm ended job {job.number}: {logged or 'it was sent SIGTERM'}")
     return own_end(folder, words) if words else None
 

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -155,6 +156,7 @@ def test_each_end_has_its_reason(cluster):
         wait_until(lambda: Path("requeued").exists() and Path("requeued").read_text())
         number = Path("requeued").read_text().strip()
         cluster.wait_for("PENDING", "squeue", "-h", f"--jobs={number}", "-o%T")
+        time.sleep(1.5)  # Slurm launches no job in the second in which it has stopped it
         cluster.ask("scontrol", "update", f"JobId={number}", "StartTime=now")
 
     (helper := threading.Thread(target=hurry)).start()
@@ -363,6 +365,7 @@ def test_the_program_gets_the_users_environment_and_signals(cluster, monkeypatch
         """case $1 in
         module) module load solver;;
         srun) srun echo 1;;
+        at_exit) trap '' USR1; sleep 0.3; echo 1; kill -USR1 $PPID;;
         *)
             trap 'echo 1; exit' $1
             scancel --batch --signal=$1 $SLURM_JOB_ID
@@ -370,7 +373,7 @@ def test_the_program_gets_the_users_environment_and_signals(cluster, monkeypatch
         esac"""
     )
     f = Command(["bash", "solve", "{{way}}"], files=["solve"], slurm=["--signal=B:USR1@60"])
-    ways = ["module", "srun", "USR1", "INT"]
+    ways = ["module", "srun", "at_exit", "USR1", "INT"]
     assert each_way(ways, f, timeout=100) == dict.fromkeys(ways, 1)
 
 

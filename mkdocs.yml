@@ -32,6 +32,7 @@ nav:
       - Several objectives: objectives.md
       - Outside programs: programs.md
       - Clusters: clusters.md
+      - Results in doubt: doubts.md
       - Seeing why: plots.md
       - BoTorch and Ax: botorch.md
       - Experiments: experiments.md

@@ -25,7 +25,7 @@ import psutil
 from kgdet.records.disk import DISK_FULL, append_synced, replace_synced
 
 POINT, STDOUT, STDERR, RECORDS = "point.json", "stdout.txt", "stderr.txt", ".kgdet"
-JOB_COMMAND = "command.sh"
+JOB_COMMAND, JOB_EXIT = "command.sh", "exit"
 
 # SIGHUP, SIGINT, SIGKILL and SIGTERM, as Python and as a shell report them; then Windows' Ctrl-C.
 _STOPPED = {-1, -2, -9, -15, 129, 130, 137, 143, 0xC000013A}
@@ -111,6 +111,7 @@ class RunFolder:
                 path.write_text(json.dumps({"status": status, "time": time.time()}))
 
     def is_disk_full(self) -> bool:
+        """Tell whether there is no room for it now."""
         probe = self.records / "probe"
         try:
             append_synced(probe, os.urandom(_PROBE))  # which no file system can compress
@@ -121,8 +122,19 @@ class RunFolder:
                 probe.unlink()
         return False
 
-    def finish(self, end: End) -> None:
+    @property
+    def met_full_disk(self) -> bool:
+        """Whether its job ended with no room to say how, so that its output may be cut short."""
+        with suppress(OSError):
+            return not (self.records / JOB_EXIT).read_bytes()
+        return False
+
+    def assume(self, end: End) -> None:
+        """Take this for its end, and write nothing."""
         self._end = end
+
+    def finish(self, end: End) -> None:
+        self.assume(end)
         with suppress(OSError):  # the result can be read all the same
             self._write("end.json", vars(end))
         self.note_exit(None)
@@ -150,7 +162,7 @@ class RunFolder:
     @property
     def has_result(self) -> bool:
         """Whether it has or will have one."""
-        if (end := self.end) is not None and end.refusal:
+        if ((end := self.end) is not None and end.refusal) or self.met_full_disk:
             return False
         # What stopped the program may be what stopped the run, and says nothing of the point.
         return self.is_job or (end is not None and end.status not in _STOPPED)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from kgdet.execution.evaluation import SetupError
 from kgdet.execution.folders import RunFolder, named, owed_to, path_from
+from kgdet.execution.job_ends import late_end
 from kgdet.execution.program import Program
 from kgdet.execution.readers import UNMATCHED
 from kgdet.records.history import History
@@ -53,21 +54,29 @@ class Ledger:
         return Source(folder.path.name, simulator, present.reading)
 
     def read_again(self) -> list[tuple[int, Record]]:
-        """Read each folder that was read in another way. Return the rows that this has replaced."""
+        """Read each folder that was read in another way, or whose job was given up too soon.
+
+        Return the rows that this has replaced.
+        """
         history, replaced, outcomes = self._history, [], []
         versions = Versions(history.setups)
         simulator, reading = versions.present
         for row, record in enumerate([*history.told]):
             if (source := record.source) is None or source.edited:
                 continue
-            if versions.name(source.reading) == reading:
+            is_stale = versions.name(source.reading) != reading
+            folder = self._folder_of(record) if is_stale or record.values is None else None
+            if folder is None or self._program.is_emptied(folder):
                 continue
-            if (folder := self._folder_of(record)) is None or self._program.is_emptied(folder):
+            if (late := late_end(folder)) is not None:
+                folder.assume(late)
+            elif not is_stale:
                 continue
             outcome = self._read(folder)
             new = Record.of(record.point, outcome, source=replace(source, reading=reading))
             # Another simulator's folder may not hold what today's way of reading looks for.
-            if versions.name(source.simulator) == simulator or history.scored(new).values:
+            is_ours, scored = versions.name(source.simulator) == simulator, history.scored(new)
+            if scored.values or (is_ours and (is_stale or scored.error != record.error)):
                 history.correct(row, new)
                 replaced.append((row, new))
                 outcomes.append(outcome)

@@ -20,9 +20,9 @@ from kgdet.execution.interrupts import uninterrupted
 
 # What a program leaves running idles once it has used under this share of a core for this long.
 # So a solver that was started with & finishes, and a daemon holds nothing up.
-_IDLE_SHARE, _IDLE_SECONDS = 0.02, 3.0
+_IDLE_SHARE, IDLE_SECONDS = 0.02, 3
 # While it holds an output open it may yet write there, as after a wait for a licence.
-_LONGEST_IDLE = 60.0
+LONGEST_IDLE = 60
 
 
 def run_here(
@@ -86,13 +86,13 @@ def _outlast(family: ProcessFamily, folder: RunFolder, status: int, deadline: fl
                 if any(file.path in paths for file in member.open_files()):
                     holders.add(member.name())
         now, total = time.monotonic(), sum(used.values())
-        if total - before > _IDLE_SHARE * _IDLE_SECONDS:
+        if total - before > _IDLE_SHARE * IDLE_SECONDS:
             since, before, has_worked = now, total, True
         if now > deadline and (has_worked or holders):
             raise subprocess.TimeoutExpired("", 0)
-        if holders and now > since + _LONGEST_IDLE:
-            return End.left_idle(", ".join(sorted(holders)), _LONGEST_IDLE)
-        if names and not holders and now > min(deadline, since + _IDLE_SECONDS):
+        if holders and now > since + LONGEST_IDLE:
+            return End.left_idle(", ".join(sorted(holders)), LONGEST_IDLE)
+        if names and not holders and now > min(deadline, since + IDLE_SECONDS):
             return End(status, left_running=", ".join(sorted(names)))
         time.sleep(0.2)
     return End(status)

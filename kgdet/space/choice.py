@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from kgdet.space.base import HOPS, Picklable, is_number
-from kgdet.space.cells import fitting_options, is_missing, without_address
+from kgdet.space.cells import fitting_options, without_address
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 from kgdet.support.storage import public
@@ -115,16 +114,11 @@ class Choice(Picklable):
             return float(fits[0])
         if not fits:
             raise ValueError(f"{name} is {quoted(value)}: give one of {quoted([*self.options])}.")
-        doubt = (
-            f"could be any of {quoted([self.options[i] for i in fits])}, since a table reads "
-            "them alike. Read the file as text, with dtype=str and keep_default_na=False"
+        raise ValueError(
+            f"{name} is {quoted(value)}, which could be any of "
+            f"{quoted([self.options[i] for i in fits])}, since a table reads them alike. Read the "
+            "file as text, with dtype=str and keep_default_na=False, or give a list of dicts."
         )
-        index = self._find(None)
-        if index is None or not isinstance(value, float) or not is_missing(value):
-            raise ValueError(f"{name} is {quoted(value)}, which {doubt}.")
-        # A data frame holds None as NaN, with no file involved.
-        warnings.warn(f"NaN is taken for the option None, but {doubt}.", stacklevel=2)
-        return float(index)
 
     def contains(self, value: float) -> bool:
         return True

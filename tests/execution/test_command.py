@@ -129,26 +129,26 @@ def test_the_first_result_that_is_picked_from_among_words_shows_its_line():
 
 
 def test_a_call_lasts_while_what_it_started_works(monkeypatch):
-    monkeypatch.setattr(local, "_IDLE_SECONDS", 1.0)
+    monkeypatch.setattr(local, "IDLE_SECONDS", 1.0)
     busy = "end=$(($(date +%s) + 3)); while test $(date +%s) -lt $end; do :; done"
     assert shell(f"echo 999; ({busy}; echo $0) &")({"a": 2}) == 2
 
 
 @pytest.mark.parametrize(("stream", "output"), [("", None), ("> out 2>&1", "out")])
 def test_it_also_lasts_while_that_holds_its_output_open(stream, output, monkeypatch):
-    monkeypatch.setattr(local, "_IDLE_SECONDS", 0.1)
+    monkeypatch.setattr(local, "IDLE_SECONDS", 0.1)
     assert shell(f"(echo 0; sleep 1; echo $0) {stream} &", output=output)({"a": 2}) == 2
 
 
 def test_what_holds_it_open_and_stays_idle_fails_the_call_and_is_named(monkeypatch, tmp_path):
-    monkeypatch.setattr(local, "_LONGEST_IDLE", 0.3)
+    monkeypatch.setattr(local, "LONGEST_IDLE", 0.3)
     with pytest.raises(RuntimeError, match=r"left sleep running.* 0\.3 s.*/dev/null"):
         shell("sleep 100 & echo $! > pids; echo 1")({"a": 2})
     assert noted(tmp_path) and not survivors(tmp_path)
 
 
 def test_a_daemon_holds_nothing_up_and_gets_a_warning(monkeypatch, tmp_path):
-    monkeypatch.setattr(local, "_IDLE_SECONDS", 0.3)
+    monkeypatch.setattr(local, "IDLE_SECONDS", 0.3)
     line = "sleep 100 > /dev/null 2>&1 & echo $! > pids; echo 1"
     with pytest.warns(UserWarning, match=r"still running \(sleep\)"):
         assert minimize(shell(line), LINE, 1).fun == 1

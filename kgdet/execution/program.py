@@ -1,9 +1,8 @@
-"""What every outside program needs: a folder for each call, a run, and a failure's reason."""
+"""What every outside program needs: a folder for each call, its inputs, and a run."""
 
 import copy
 import json
 import os
-import signal
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -18,9 +17,7 @@ from kgdet.execution.evaluation import (
     Origin,
     SetupError,
     evaluate,
-    notify,
     read_timeout,
-    unheard,
 )
 from kgdet.execution.fingerprint import Simulator, digest
 from kgdet.execution.folders import POINT, RECORDS, STDERR, STDOUT, End, RunFolder, named, owed_to
@@ -29,14 +26,14 @@ from kgdet.execution.inputs import PathLike
 from kgdet.execution.job_script import write_job
 from kgdet.execution.jobs import Jobs
 from kgdet.execution.local import run_here
-from kgdet.execution.outputs import end_of
 from kgdet.execution.readers import Reader
+from kgdet.execution.reading import Reading
 from kgdet.execution.slurm import check_commands
 from kgdet.execution.slurm_options import read_options
 from kgdet.execution.templates import fill, fill_file, placeholders
 from kgdet.records.disk import remedy_for, sync_path
 from kgdet.records.outcome import Outcome
-from kgdet.records.outputs import Unread, read_outputs, refuse_unread, to_json
+from kgdet.records.outputs import read_outputs, to_json
 from kgdet.records.sources import Setup
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice
@@ -45,7 +42,6 @@ from kgdet.support.storage import opened, stamped
 
 NEEDS_OBJECTIVE = 'but no objective: say what to optimise, as in objective = "mass".'
 
-_QUOTED = 500  # characters from the end of each output, in a failure's reason
 _TICK_NS = 2_000_000_000  # of the coarsest file system's clock
 
 
@@ -220,7 +216,7 @@ class Program(ABC):
         for folder in RunFolder.within(self.folder):
             with suppress(OSError, ValueError, SetupError):
                 is_of_x = json.loads((folder.path / POINT).read_bytes()) == named(x)
-                if is_of_x and is_wanted(self._read(folder, whole=False)):
+                if is_of_x and is_wanted(self._reading().read(folder, whole=False)):
                     return folder.path
         return None
 
@@ -360,77 +356,9 @@ class Program(ABC):
             "No budget was spent on this call."
         )
 
+    def _reading(self) -> Reading:
+        name = Path(self.args[0]).name
+        return Reading(name, self._reader(), self.exit_codes, self.files, self.not_copied)
+
     def _result_in(self, folder: RunFolder) -> Any:
-        call, end = CURRENT_CALL.get() or Call(), folder.end
-        assert end is not None
-        call.folders.append(str(folder.path))
-        try:
-            result = self._judged(folder, end)
-        except SetupError:
-            folder.close()  # or the mended program would never be run
-            raise
-        except (OSError, ValueError) as error:
-            kind = TimeoutError if end.timed_out else RuntimeError
-            raise kind(self._failure(str(error), folder)) from None
-        finally:
-            if end.left_running:
-                notify(
-                    "left running",
-                    f"{Path(self.args[0]).name} ended in {folder.path} while something that it had "
-                    f"started was still running ({end.left_running}). If that writes the result, "
-                    "it was read too soon: have the script wait for it.",
-                )
-        call.note = self._traces_in(folder)
-        for name, value in result.items() if isinstance(result, dict) else ():
-            if isinstance(value, Unread):
-                result[name] = Unread(self._failure(value.reason, folder))
-        return result
-
-    def _failure(self, reason: str, folder: RunFolder) -> str:
-        return f"{Path(self.args[0]).name}: {reason}. {self._traces_in(folder)}"
-
-    def _judged(self, folder: RunFolder, end: End) -> Any:
-        if end.refusal:
-            raise SetupError(end.refusal)
-        if end.status is None:
-            raise ValueError(end.reason)
-        if end.status in self.exit_codes:
-            return self._read(folder, whole=not self.is_f)
-        if end.status < 0:
-            raise ValueError(f"killed by signal {-end.status} ({signal.strsignal(-end.status)})")
-        reason = f"exit status {end.status}"
-        with suppress(OSError, ValueError, SetupError), unheard():
-            if self._reader().is_finite(self._read(folder)):
-                reason += (
-                    ", though its output can be read. If it ends so after a good run, set "
-                    f"exit_codes to {[*self.exit_codes, end.status]}"
-                )
-        raise ValueError(reason)
-
-    def _read(self, folder: RunFolder, *, whole: bool = True) -> Any:
-        """Read a result. Unless it must be whole, an output that cannot be read is `Unread`."""
-        reader, unwritten = self._reader(), {}
-        for name in reader.files:
-            # A template, or a folder that is copied, often holds the results of an old run.
-            source = inputs.source_of(name, self.files)
-            placed = folder.call.get("placed", {}).get(name, source and source.stat().st_mtime_ns)
-            if not (path := folder.path / name).is_file():
-                unwritten[name] = f"it wrote no {name}"
-            elif path.stat().st_mtime_ns == placed:
-                unwritten[name] = f"it left {name} as it was copied"
-        result = reader.read_written(folder.path, unwritten)
-        refuse_unread(result if whole and isinstance(result, dict) else {})
-        return result
-
-    def _traces_in(self, folder: RunFolder) -> str:
-        lines = [f"See {folder.path}"]
-        for name in dict.fromkeys([*self._reader().files, STDOUT, STDERR]):
-            with suppress(OSError):
-                if end := end_of(folder.path / name, _QUOTED):
-                    lines.append(f"End of {name}: {end}")
-        lines += [
-            f"{arg} is not in that folder: if the program reads it, list it in files."
-            for arg in self.not_copied
-            if not (folder.path / arg).exists()
-        ]
-        return "\n".join(lines)
+        return self._reading().result_in(folder, whole=not self.is_f)

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import zlib
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -76,7 +77,8 @@ class Replay:
         self.forbidden: set[Point] = set()
         self.tables: list[set[Point]] = [set()]
         self.scores, self._is_resumed = Scores(), history is not None
-        self._row_by_folder: dict[tuple[Point, str], int] = {}
+        # Deleted folders leave their numbers to others, which may even be of the same call.
+        self._rows_by_call = defaultdict[tuple[Point, str, str], list[int]](list)
         lines = migrations.journal_lines(stored := file.read())
         self.entries, self.is_outdated = [entry for _, entry in lines], lines is not stored
         if self._is_resumed:
@@ -165,16 +167,17 @@ class Replay:
             self.forbidden.add(record.point)
         if record.given and len(self.tables) == 1:
             self.tables[0].add(record.point)
-        if record.source:
-            self._row_by_folder[record.point, record.source.folder] = row
+        if source := record.source:
+            self._rows_by_call[record.point, source.folder, source.simulator].append(row)
 
     def _read_again(self, entry: dict[str, Any]) -> None:
         """Replace the result from that folder, unless its line has been edited or deleted."""
         record = self._record(entry)
-        row = self._row_by_folder.get((record.point, _source(entry["source"], record).folder))
-        if row is not None and (old := self.history.told[row].source) and not old.edited:
-            self.history.correct(row, record)
-            self.scores.note(row, entry)
+        source = _source(entry["source"], record)
+        for row in self._rows_by_call[record.point, source.folder, source.simulator]:
+            if (old := self.history.told[row].source) and not old.edited:
+                self.history.correct(row, record)
+                self.scores.note(row, entry)
 
     def _read_aside(self, cause: Any, points: Any) -> None:
         if cause != "mistake" or not isinstance(points, list):

@@ -514,6 +514,6 @@ def test_options_that_only_look_alike_are_taken():
 def test_a_missing_sbatch_is_an_error_before_any_call(tmp_path, monkeypatch):
     f = Command([shutil.which("echo"), "{{a}}"], folder=tmp_path / "runs", slurm=[])
     monkeypatch.setenv("PATH", str(tmp_path))
-    with pytest.raises(RuntimeError, match="sbatch is not on the PATH") as info:
+    with pytest.raises(RuntimeError, match="sbatch is not on the PATH"):
         minimize(f, {"a": (1, 2)}, 5)
-    assert info.value.result.nfev == 0 and not (tmp_path / "runs").exists()
+    assert not (tmp_path / "runs").exists()

@@ -213,9 +213,9 @@ def test_a_cell_that_fits_several_options_or_none_is_refused(options, cell, mess
         read(Choice(options), cell)
 
 
-def test_nan_is_still_none_beside_an_option_that_reads_as_nan_but_warns():
-    with pytest.warns(UserWarning, match="taken for the option None"):
-        assert read(Choice(["NA", None]), math.nan) == (None, True)
+def test_nan_is_refused_where_it_could_be_none_or_an_option_that_reads_as_nan():
+    with pytest.raises(ValueError, match="could be any of"):
+        read(Choice(["NA", None]), math.nan)
 
 
 def test_headers_may_differ_in_case_and_spaces():

@@ -1,6 +1,8 @@
 # `make demo` and `make test` install what they need, at the versions in constraints.txt.
 PYTHON = python3
 VENV = .venv
+FLOORS = build/floors
+FLOOR_TESTS = -m "not slow"
 
 BIN = $(VENV)/bin
 # Most of the modules are never imported, and compiling them all would take a minute.
@@ -8,8 +10,9 @@ INSTALL = $(BIN)/python -m pip install --quiet --no-compile --constraint constra
 # So the first import must keep its bytecode, or each process that a test starts compiles torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 export PYTHONPYCACHEPREFIX = $(abspath $(VENV))/pycache
+ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test check lint pytest docs
+.PHONY: demo test check lint pytest docs floors
 .NOTPARALLEL:
 
 demo: $(VENV)/.has-plot
@@ -27,11 +30,17 @@ lint:
 	$(BIN)/lint-imports
 
 pytest:
-	OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
-		$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 docs:
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# Pins each lower bound of pyproject.toml, in an environment of its own. That takes about 7 GB.
+floors:
+	test -x $(FLOORS)/bin/pip || $(PYTHON) -m venv $(FLOORS)
+	grep -oE '"[A-Za-z0-9_-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' > $(FLOORS)/pins.txt
+	$(FLOORS)/bin/pip install --quiet --no-compile --constraint $(FLOORS)/pins.txt --editable '.[dev]'
+	$(ONE_THREAD) $(FLOORS)/bin/python -m pytest $(FLOOR_TESTS)
 
 # Each .has-<extra> file records that the extra is installed.
 $(VENV)/.has-%: pyproject.toml constraints.txt

@@ -45,11 +45,15 @@ def worth_a_try(log: Sequence[Record], pending: Sequence[Point]) -> list[Point]:
 
 
 def _streaks(log: Sequence[Record]) -> list[list[int]]:
-    """Return the rows of each suspect streak. Failures with no cause are one, wherever they are."""
+    """Return the rows of each suspect streak. Failures with no cause are one however few they are.
+
+    Those that were given are all one, wherever they are, since their order means nothing.
+    """
     runs = itertools.groupby(range(len(log)), lambda row: log[row].values is None)
     failures = [[*rows] for failed, rows in runs if failed]
-    unexplained = [row for rows in failures for row in rows if _has_no_cause(log[row])]
-    return [*(rows for rows in failures if len(rows) >= LEAST_STREAK), unexplained]
+    unexplained = [[row for row in rows if _has_no_cause(log[row])] for rows in failures]
+    given = [row for rows in unexplained for row in rows if log[row].given]
+    return [*(rows for rows in failures if len(rows) >= LEAST_STREAK), *unexplained, given]
 
 
 def _has_no_cause(record: Record) -> bool:

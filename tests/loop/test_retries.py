@@ -2,13 +2,14 @@
 
 import itertools
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from kgdet import Integer, Optimizer, load, maximize, minimize
 from kgdet.records.record import Record
-from kgdet.records.streaks import disproved, worth_a_try
+from kgdet.records.streaks import NO_CAUSE, disproved, worth_a_try
 
 SQUARE, GRID = [(0, 1)] * 2, [Integer(0, 10)] * 2
 
@@ -53,6 +54,12 @@ def log_of(text):
 def test_a_streak_is_suspect_until_it_is_disproved_or_two_tries_fail(results, aside, suspects):
     assert sorted(disproved(log := log_of(results))) == aside
     assert suspects is None or worth_a_try(log, []) == [(ord(c),) for c in suspects]
+
+
+def test_a_try_that_works_says_nothing_of_other_runs_that_failed_with_no_cause():
+    log = [replace(record, error=NO_CAUSE) for record in log_of("AbCdEBf")]
+    assert disproved(log) == {1}
+    assert {(ord("d"),), (ord("f"),)} <= {*worth_a_try(log, [])}
 
 
 def test_only_one_try_is_in_flight():

@@ -22,7 +22,7 @@ from kgdet.acquisition.noisy import NoisyKGCP
 from kgdet.models.adaptive import AdaptiveKriging
 from kgdet.models.kriging import Kriging
 from kgdet.models.outputs import output_of
-from kgdet.policy.exploitation import EVERY
+from kgdet.policy.exploitation import EVERY, least_gain
 from kgdet.support.arguments import check_count
 from kgdet.support.extras import needs_extra
 
@@ -47,7 +47,8 @@ def generation_strategy(n_initial: int | None = None) -> GenerationStrategy:
     """Return Ax's usual start, followed by `AdaptiveKriging` and the knowledge gradient.
 
     The acquisition class follows the experiment: `AlternatingKGCP`, or `qAlternatingKGCP` with
-    outcome constraints, or `NoisyKGCP` with reported errors. Several objectives keep Ax's own.
+    outcome constraints. With reported errors, `NoisyKGCP` takes every other step. Several
+    objectives keep Ax's own.
 
     Args:
         n_initial: How many trials come before the model. By default, Ax's five.
@@ -71,11 +72,15 @@ class KGCPAcquisition(Acquisition):
 
     def __init__(self, surrogate: Surrogate, torch_opt_config: TorchOptConfig, **more: Any) -> None:
         if not torch_opt_config.is_moo:
-            noisy = any(
-                each.Yvar is not None and each.Yvar.any() for each in surrogate.training_data
-            )
-            kind: type = NoisyKGCP if noisy else AlternatingKGCP
-            kind = kind if torch_opt_config.outcome_constraints is None else qAlternatingKGCP
+            kind: type = AlternatingKGCP
+            if torch_opt_config.outcome_constraints is not None:
+                kind = qAlternatingKGCP
+            elif any(data.Yvar is not None and data.Yvar.any() for data in surrogate.training_data):
+                # Ax recommends only evaluated points, so the model's optimum needs its turns too.
+                pending = max(map(len, torch_opt_config.pending_observations or ()), default=0)
+                count = len(surrogate.Xs[0]) + pending
+                if least_gain(count, EVERY, None, q=more.get("n") or 1) is None:
+                    kind = NoisyKGCP
             more |= {"botorch_acqf_class": kind, "botorch_acqf_classes_with_options": None}
         super().__init__(surrogate=surrogate, torch_opt_config=torch_opt_config, **more)
 

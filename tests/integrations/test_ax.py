@@ -273,20 +273,23 @@ def test_the_generation_strategy_finds_the_optimum_in_batches(constraints, limit
     assert found < dense["bowl"][dense["total"] <= limit].min() + 0.03
 
 
-@pytest.mark.parametrize(
-    ("objective", "sem", "name"),
-    [
-        ("-bowl", 0.1, "NoisyKGCP"),
-        ("-bowl, total", None, "qLogNoisyExpectedHypervolumeImprovement"),
-    ],
-)
 @pytest.mark.filterwarnings("ignore:Encountered a `MultiObjective` without")
 @pytest.mark.filterwarnings("ignore:To copy construct from a tensor")
-def test_the_generation_strategy_follows_the_experiment(objective, sem, name):
-    client = whole_strategy(objective, n_initial=None)
-    complete(client, client.get_next_trials(5), sem)
+def test_several_objectives_keep_axs_own_acquisition():
+    client = whole_strategy("-bowl, total", n_initial=None)
+    complete(client, client.get_next_trials(5))
     client.get_next_trials(1)
-    assert type(acquisition_of(client)).__name__ == name
+    assert type(acquisition_of(client)).__name__ == "qLogNoisyExpectedHypervolumeImprovement"
+
+
+def test_with_reported_errors_the_models_optimum_is_evaluated_too():
+    client = whole_strategy("-bowl", n_initial=None)
+    complete(client, client.get_next_trials(5), sem=0.1)
+    client.get_next_trials(1)
+    assert type(acquisition_of(client)) is NoisyKGCP
+    client.get_next_trials(1)
+    assert type(acquisition_of(client)) is AlternatingKGCP
+    assert len(acquisition_of(client).X_pending) == 1  # the sixth point, so the optimum is due
 
 
 def test_the_rest_of_kgdet_leaves_the_extras_unimported():

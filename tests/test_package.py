@@ -22,6 +22,7 @@ EXTRAS = {
 HOOKS = {
     *("_replace", "_fields"),  # of a named tuple
     *("_log", "_has_transformed_inputs", "_original_train_inputs"),  # BoTorch
+    *("_storage", "_trial_id"),  # Optuna, for a sampler to write to a trial
     "_version",  # torch's count of a tensor's changes
 }
 

@@ -1,64 +1,61 @@
 """An Optuna sampler over `Optimizer`'s ask and tell."""
 
+import copy
+import math
 import threading
 import warnings
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from functools import partial
-from itertools import islice
 from typing import Any
 
-import numpy as np
-
-from kgdet.integrations.optuna_space import (
+from kgdet.integrations.optuna_space import Tree, draw
+from kgdet.integrations.optuna_step import PROPOSAL, Step
+from kgdet.integrations.optuna_trials import (
     Distributions,
-    Tree,
-    bounds_of,
+    Evidence,
+    Values,
+    error_of,
+    internal,
     latest_ranges,
-    repeats,
-    since_last_addition,
     variable_of,
 )
 from kgdet.loop.optimizer import Optimizer
+from kgdet.planning.constants import START_SIZE
 from kgdet.planning.strategy import Strategy
 from kgdet.space.criteria import MAX_OBJECTIVES
-from kgdet.space.space import Point, Space
 from kgdet.support.arguments import quoted, seed_or_fresh
 from kgdet.support.extras import needs_extra
 from kgdet.support.storage import opened, stamped
 
 with needs_extra("optuna"):
-    from optuna import Study
+    from optuna import Study, Trial, TrialPruned
     from optuna.distributions import BaseDistribution
-    from optuna.samplers import BaseSampler, TPESampler
-    from optuna.study import StudyDirection
+    from optuna.samplers import BaseSampler, PartialFixedSampler
     from optuna.trial import FrozenTrial, TrialState
 
 ConstraintsFunction = Callable[[FrozenTrial], Sequence[float]]
 # Optuna's suite for samplers expects a study of this many trials to run in full, in any space.
 _FEWEST_TRIALS = 10
-# A point that is new to the model may differ from a trial only in parameters that go unused.
-_ATTEMPTS = 4
 
 
 class KGCPSampler(BaseSampler):
     """Chooses the parameters of a study with one to four objectives as `Optimizer` would.
 
-    Failed and pruned trials count as failures, which the search learns to avoid. Running trials
-    are pending. The search space holds every parameter seen so far, with its latest range; a
-    parameter is drawn at random the first time that it appears. So the first trial is random, and a
-    Latin hypercube follows. A value outside a trial's own range moves to the nearest untried one if
-    that discrete range has been seen, and is otherwise drawn at random.
+    Failed and pruned trials count as failures, which the search learns to avoid; one that may have
+    been an accident is tried again. Running trials are pending, in any process. The search space
+    holds every parameter seen so far, with its latest range; a parameter is drawn at random the
+    first time that it appears. So the first trial is random, and a Latin hypercube follows. A value
+    outside a trial's own range moves to the nearest untried one if that discrete range has been
+    seen, and is otherwise drawn at random.
 
     Args:
         seed: Makes a sequential study repeatable.
         strategy: How to choose points.
         budget: How many trials the study will have in all. The last few then refine the optimum.
         constraints_func: Maps a complete trial to numbers that are all at most 0 if it is
-            feasible, as for Optuna's own samplers.
+            feasible. If it raises or gives NaN, the trial is infeasible.
 
     Example:
         >>> study = optuna.create_study(sampler=KGCPSampler(seed=0, budget=20))
@@ -81,9 +78,7 @@ class KGCPSampler(BaseSampler):
         self._seed = seed_or_fresh(seed)
         self._strategy, self._budget = strategy, budget
         self._constraints_func = constraints_func
-        self._recorder = None if constraints_func is None else _recorder(constraints_func)
         self._run: _Run | None = None
-        self._proposals: dict[tuple[str, int], dict[str, Any]] = {}
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,19 +89,19 @@ class KGCPSampler(BaseSampler):
             "constraints_func": self._constraints_func,
         }
         run = None if self._run is None else vars(self._run)
-        return stamped({"arguments": arguments, "proposals": self._proposals, "run": run})
+        return stamped({"arguments": arguments, "run": run})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = opened(state, self)
         KGCPSampler.__init__(self, **state["arguments"])
-        self._proposals = state["proposals"]
         self._run = None if state["run"] is None else _Run(**state["run"])
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
         _check_objectives(study)
 
     def infer_relative_search_space(self, study: Study, trial: FrozenTrial) -> Distributions:
-        return latest_ranges(study.get_trials(deepcopy=False))
+        ranges = latest_ranges(study.get_trials(deepcopy=False))
+        return {name: d for name, d in ranges.items() if not d.single()}
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: Distributions
@@ -115,19 +110,21 @@ class KGCPSampler(BaseSampler):
         if not search_space:
             return {}
         with self._lock:
-            others = _others(study, trial)
-            tree = Tree(others)
-            if tree.used_up():
-                message = "The search space is used up, so this trial repeats a point."
-                warnings.warn(message, stacklevel=2)
-            optimizer = self._informed_optimizer(study, others, search_space)
-            draw, known = partial(_draw, self._seed, trial), since_last_addition(others)
-            for proposal in _proposals(optimizer, search_space, draw):
-                params = tree.steer(proposal, draw)
-                if not any(repeats(params, other) for other in known):
+            others, skip = _others(study, trial), 0
+            if self._stops_late(study, trial, others):
+                raise TrialPruned("The search space is used up.")
+            # Storages have no lock. But each process stores its proposal before it reads the
+            # others', so of two that chose alike at the same time, at least one sees that.
+            while True:
+                step = self._step(study, trial, others, search_space)
+                _store(study, trial, PROPOSAL, values := self._choose(study, step, skip))
+                if not (rivals := step.rivals(values, others := _others(study, trial))):
                     break
-            self._proposals[study.study_name, trial.number] = params
-            return params
+                skip = sum(number < trial.number for number in rivals)  # or they would meet again
+        if step.tree.used_up():
+            message = "The search space is used up, so this trial repeats a point."
+            warnings.warn(message, stacklevel=2)
+        return {name: d.to_external_repr(values[name]) for name, d in search_space.items()}
 
     def sample_independent(
         self,
@@ -137,78 +134,94 @@ class KGCPSampler(BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         _check_objectives(study)
-        value = _draw(self._seed, trial, param_name, param_distribution)
-        return Tree(_others(study, trial)).steer_next(trial, param_name, param_distribution, value)
+        variable = variable_of(param_distribution)
+        value = draw(self._seed, trial.number, param_name, variable)
+        tree = Tree(self._evidence(_others(study, trial)).trials, {})
+        return param_distribution.to_external_repr(
+            tree.steer_next(trial, param_name, variable, value)
+        )
 
     def after_trial(
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
         """Store the trial's constraints, and stop `study.optimize` once no point is left."""
-        complete = state == TrialState.COMPLETE
-        if self._recorder is not None and complete:
-            self._recorder.after_trial(study, trial, state, values)
-        ended = [*(other for other in _others(study, trial) if other.state.is_finished()), trial]
-        if len(ended) < _FEWEST_TRIALS or not latest_ranges(ended):
-            return
-        tree = Tree(ended, complete=trial.number if complete else None)
-        if tree.used_up():
-            with suppress(RuntimeError):  # a loop over `study.ask` is not ours to stop
-                study.stop()
-                message = f"The search space is used up: all {tree.count()} points are evaluated."
-                warnings.warn(f"{message} The study stops.", stacklevel=2)
+        if self._constraints_func is not None and state == TrialState.COMPLETE:
+            _store_constraints(study, trial, self._constraints_func)
+        trials = {each.number: each for each in study.get_trials(deepcopy=False)}
+        ended = trials[trial.number] = copy.copy(trials[trial.number])
+        ended.state, ended.values = state, values
+        if not error_of(ended):  # or else `_stops_late` decides
+            self._stops(study, trial, [*trials.values()])
 
-    def _informed_optimizer(
-        self, study: Study, trials: list[FrozenTrial], distributions: Distributions
-    ) -> Optimizer:
-        """Return an Optimizer that knows these trials: the last one if it fits, for warm starts."""
-        points = self._points(study, trials, distributions)
-        ended = [trial for trial in trials if trial.state.is_finished()]
-        running = [
-            points[t.number] for t in trials if t.number in points and not t.state.is_finished()
-        ]
-        finished = {(t.number, t.datetime_start): t for t in ended if t.number in points}
-        constraints = sorted({name for t in finished.values() for name in _constraints(t)})
+    def _stops_late(self, study: Study, trial: FrozenTrial, others: list[FrozenTrial]) -> bool:
+        """Stop here if the last trial failed, since only now have callbacks queued their retries.
+
+        This trial then has no parameters, so a study that is resumed learns of any new ranges.
+        """
+        is_queued = bool(trial.system_attrs)
+        has_failed = bool(others and others[-1].params and error_of(others[-1]))
+        return has_failed and not is_queued and self._stops(study, trial, others)
+
+    def _stops(self, study: Study, trial: FrozenTrial, trials: list[FrozenTrial]) -> bool:
+        """Stop `study.optimize` if no point is left and no trial waits, and say whether it did."""
+        ended = [each for each in trials if each.state.is_finished()]
+        if len(ended) < _FEWEST_TRIALS or not (ranges := latest_ranges(ended)):
+            return False
+        tree = Tree(self._evidence(ended).trials, _fixed_by_wrapper(study, trial, ranges))
+        # Under Hyperband, the study's own method would hide the trials of other brackets.
+        if not tree.used_up() or Study.get_trials(study, False, [TrialState.WAITING]):
+            return False
+        try:
+            study.stop()
+        except RuntimeError:  # a loop over `study.ask` is not ours to stop
+            return False
+        message = f"The search space is used up: all {tree.count()} points are evaluated."
+        warnings.warn(f"{message} The study stops.", stacklevel=3)
+        return True
+
+    def _evidence(self, trials: list[FrozenTrial]) -> Evidence:
+        return Evidence.of(trials, numbered=self._constraints_func is not None)
+
+    def _step(
+        self, study: Study, trial: FrozenTrial, others: list[FrozenTrial], space: Distributions
+    ) -> Step:
+        ranges = latest_ranges([*others, trial]) | space
+        fixed = _fixed_by_wrapper(study, trial, ranges)
+        for name, value in (trial.system_attrs.get("fixed_params", {}) | trial.params).items():
+            with suppress(KeyError, ValueError):  # Optuna itself refuses an impossible value
+                fixed[name] = internal(ranges[name], value)
+        return Step(self._seed, trial.number, self._evidence(others), ranges, fixed)
+
+    def _choose(self, study: Study, step: Step, skip: int) -> Values:
+        trials, strategy = step.evidence.everything, self._strategy or Strategy()
+        if step.held and len(step.points) >= (strategy.n_initial or START_SIZE):
+            # The model needs no new start at the values that are held, and one point is the least.
+            strategy, skip = replace(strategy, n_initial=1), skip + step.is_unvisited()
+        unplaced = sum(t.state.is_finished() and t.number not in step.points for t in trials)
         budget = None  # a study may outlast its budget, and the search then goes on without one
-        if self._budget is not None and len(ended) + len(running) < self._budget:
-            budget = self._budget - (len(ended) - len(finished))
-        options: dict[str, Any] = {
-            # Hyperband shows each bracket only its own trials, and each needs its own start.
-            "seed": self._seed + (trials[0].number if trials else 0),
-            "budget": budget,
-            **_goal(study.directions, len(constraints), distributions),
-        }
-        problem, run = (distributions, constraints, options), self._run
+        if self._budget is not None and unplaced + len(step.points) + skip < self._budget:
+            budget = self._budget - unplaced
+        # Hyperband shows each bracket only its own trials, and each needs its own start. So does a
+        # study whose objective was edited.
+        first, dropped = trials[0].number if trials else 0, len(trials) - len(step.evidence.trials)
+        options = {"seed": self._seed + first + dropped, "budget": budget, "strategy": strategy}
+        return step.choose(self._informed(step, step.problem(study.directions) | options), skip)
+
+    def _informed(self, step: Step, arguments: dict[str, Any]) -> Optimizer:
+        """Return an Optimizer that knows the trials: the last one if it fits, for warm starts."""
+        trials = [trial for trial in step.evidence.trials if trial.number in step.points]
+        finished = {(t.number, t.datetime_start): t for t in trials if t.state.is_finished()}
+        problem, run = (step.names, step.evidence.constraints, arguments), self._run
         if run is None or run.problem != problem or not run.told <= finished.keys():
-            optimizer = Optimizer(bounds_of(distributions), strategy=self._strategy, **options)
-            run = self._run = _Run(problem, optimizer)
+            run = self._run = _Run(problem, Optimizer(**arguments))
         run.optimizer.set_pending([])  # or a trial could be taken for another's, rounded
         for key, trial in finished.items():
             if key not in run.told:
-                outcome = _outcome(trial, constraints, distributions)
-                run.optimizer.tell(points[trial.number], outcome)
+                step.tell(run.optimizer, trial)
                 run.told.add(key)
+        running = [step.points[t.number] for t in trials if not t.state.is_finished()]
         run.optimizer.set_pending(running)
         return run.optimizer
-
-    def _points(
-        self, study: Study, trials: list[FrozenTrial], distributions: Distributions
-    ) -> dict[int, Point]:
-        """Map the number of each trial that has a place in this space to its point."""
-        space, points = Space(bounds_of(distributions)), {}
-        for trial in since_last_addition(trials):
-            # A parameter that a trial did not use had no effect, so any value is true of it. The
-            # proposed one is best, since the model then learns what it wanted to know.
-            params = self._proposals.get((study.study_name, trial.number), {}) | trial.params
-            if not params:
-                continue
-            with suppress(ValueError):  # an enqueued value that today's range cannot hold
-                points[trial.number] = space.point(
-                    d.to_internal_repr(
-                        params[name] if name in params else _draw(self._seed, trial, name, d)
-                    )
-                    for name, d in distributions.items()
-                )
-        return points
 
 
 @dataclass
@@ -228,65 +241,34 @@ def _check_objectives(study: Study) -> None:
         )
 
 
-def _goal(directions: list[StudyDirection], limits: int, names: Distributions) -> dict[str, Any]:
-    """Return the arguments of `Optimizer` that say what is wanted of a trial's numbers."""
-    up = [direction == StudyDirection.MAXIMIZE for direction in directions]
-    if len(up) == 1:
-        return {"maximize": up[0], "n_constraints": limits}
-    y = _output_prefix(names)
-    return {
-        "objective": [f"{'-' * maximize}{y}{i}" for i, maximize in enumerate(up)],
-        "constraints": [f"{y}{len(up) + i} <= 0" for i in range(limits)],
-    }
-
-
-def _output_prefix(names: Distributions) -> str:
-    """Return a prefix that is longer than any parameter's name, so that no output takes one."""
-    return "y" * (1 + max(map(len, names)))
-
-
 def _others(study: Study, trial: FrozenTrial) -> list[FrozenTrial]:
     return [other for other in study.get_trials(deepcopy=False) if other.number != trial.number]
 
 
-def _proposals(
-    optimizer: Optimizer, space: Distributions, draw: Callable[[str, BaseDistribution], Any]
-) -> Iterator[dict[str, Any]]:
-    """Yield the optimizer's next few points, and then a random one."""
-    for x in islice(iter(optimizer.ask, None), _ATTEMPTS):
-        yield {name: d.to_external_repr(x[name]) for name, d in space.items()}
-    # Even if the latest ranges are used up, others may hold new points.
-    yield {name: draw(name, d) for name, d in space.items()}
+def _fixed_by_wrapper(study: Study, trial: FrozenTrial, ranges: Distributions) -> Values:
+    if not isinstance(wrapper := study.sampler, PartialFixedSampler):
+        return {}
+    free = wrapper.infer_relative_search_space(study, trial)
+    return {
+        name: internal(d, wrapper.sample_independent(study, trial, name, d))
+        for name, d in ranges.items()
+        if name not in free and not d.single()
+    }
 
 
-def _draw(seed: int, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
-    """Return a random value that is always the same for this seed, trial and parameter."""
-    rng = np.random.default_rng([seed, trial.number, zlib.crc32(name.encode())])
-    return distribution.to_external_repr(float(variable_of(distribution).spread(rng.random(1))[0]))
+def _store(study: Study, trial: FrozenTrial, key: str, value: Any) -> None:
+    """Set a system attribute as Optuna's own samplers do. There is no public way."""
+    study._storage.set_trial_system_attr(trial._trial_id, key, value)
 
 
-def _recorder(constraints_func: ConstraintsFunction) -> BaseSampler:
-    """Return a sampler of Optuna's whose `after_trial` stores constraints where `best_trial` looks.
-
-    Optuna gives other samplers no public way to write there.
-    """
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*constraints_func")  # experimental, then deprecated
-        return TPESampler(constraints_func=constraints_func)
-
-
-def _constraints(trial: FrozenTrial) -> dict[str, float]:
-    if hasattr(trial, "constraints"):
-        return trial.constraints
-    stored = trial.system_attrs.get("constraints") or ()  # Optuna 4
-    return {str(i): g for i, g in enumerate(stored)}
-
-
-def _outcome(trial: FrozenTrial, constraints: list[str], names: Distributions) -> Any:
-    if trial.state != TrialState.COMPLETE or trial.values is None:
-        return None
-    # Optuna takes a constraint that a trial did not set as met.
-    numbers = (*trial.values, *(_constraints(trial).get(name, 0.0) for name in constraints))
-    if len(trial.values) == 1:
-        return numbers
-    return {f"{_output_prefix(names)}{i}": number for i, number in enumerate(numbers)}
+def _store_constraints(study: Study, trial: FrozenTrial, function: ConstraintsFunction) -> None:
+    limits = [math.inf]  # even if the function raises, or `best_trial` would take them as met
+    try:
+        limits = [math.inf if math.isnan(g) else float(g) for g in function(trial)]
+    finally:
+        if hasattr(Trial, "set_constraint"):
+            running = Trial(study, trial._trial_id)
+            for index, g in enumerate(limits):
+                running.set_constraint(str(index), g)
+        else:  # Optuna 4
+            _store(study, trial, "constraints", limits)

@@ -202,10 +202,9 @@ def _paths(state: State, version: int) -> State:
 
 def _sampler(state: State, version: int) -> State:
     """Its optimizer is built again from the study's trials."""
-    if version:
-        return state
-    arguments = {name: state[f"_{name}"] for name in ("seed", "strategy", "budget")}
-    return {"arguments": arguments, "proposals": state["_proposals"], "run": None}
+    if not version:
+        state = {"arguments": {name: state[f"_{name}"] for name in ("seed", "strategy", "budget")}}
+    return {"arguments": state["arguments"], "run": None}
 
 
 def _adding(**defaults: Any) -> Callable[[State, int], State]:

@@ -12,6 +12,9 @@ from kgdet import Optimizer, Strategy
 from kgdet.integrations.optuna import KGCPSampler
 
 PLANE = {name: FloatDistribution(-2, 2) for name in "xy"}
+needs_set_constraint = pytest.mark.skipif(
+    not hasattr(optuna.Trial, "set_constraint"), reason="needs Optuna 5"
+)
 
 
 def bowl_at(x, y):
@@ -286,7 +289,7 @@ def test_a_space_of_one_point():
     assert run(lambda trial: trial.suggest_int("n", 4, 4), 2).best_params == {"n": 4}
 
 
-@pytest.mark.skipif(not hasattr(optuna.Trial, "set_constraint"), reason="needs Optuna 5")
+@needs_set_constraint
 def test_constraints_are_honoured():
     def objective(trial):
         value = bowl(trial)
@@ -352,6 +355,7 @@ def test_under_a_pruner_that_hides_trials():
     assert study.best_value < 0.01
 
 
+@needs_set_constraint
 def test_several_directions_spread_over_the_feasible_front():
     def objective(trial):
         x, y = (trial.suggest_float(name, 0, 1) for name in ("y0", "y"))

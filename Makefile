@@ -3,6 +3,8 @@ PYTHON = python3
 VENV = .venv
 FLOORS = build/floors
 FLOOR_TESTS = -m "not slow"
+# Newer ones warn of the oldest matplotlib and scikit-learn, and a warning fails its test.
+FLOOR_CAPS = "pyparsing<3.3" "pytest<9.1"
 
 BIN = $(VENV)/bin
 # Most of the modules are never imported, and compiling them all would take a minute.
@@ -39,6 +41,7 @@ docs:
 floors:
 	test -x $(FLOORS)/bin/pip || $(PYTHON) -m venv $(FLOORS)
 	grep -oE '"[A-Za-z0-9_-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' > $(FLOORS)/pins.txt
+	printf '%s\n' $(FLOOR_CAPS) >> $(FLOORS)/pins.txt
 	$(FLOORS)/bin/pip install --quiet --no-compile --constraint $(FLOORS)/pins.txt --editable '.[dev]'
 	$(ONE_THREAD) $(FLOORS)/bin/python -m pytest $(FLOOR_TESTS)
 

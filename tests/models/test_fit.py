@@ -46,7 +46,7 @@ def test_a_chain_of_warm_starts_ends_as_well_as_a_cold_fit(kind, X):
 
 @both_classes
 def test_a_warm_start_saves_work_and_leaves_the_earlier_model_alone(kind):
-    X, Y = steep_data(60)
+    X, Y = steep_data(50)
     earlier = kind(X[:-1], Y[:-1]).fit()
     theta = earlier.theta
     warm, cold = kind(X, Y), kind(X, Y)

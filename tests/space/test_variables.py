@@ -110,7 +110,8 @@ def test_a_run_finds_the_best_catalogue_sizes():
 def test_a_description_survives_json():
     space = Space(CATALOGUE)
     again = Space.described(json.loads(json.dumps(space.describe())), named=True)
-    assert again.bounds == CATALOGUE | {"finish": Choice([None, "sin"])}
+    label = getattr(np.sin, "__qualname__", "<ufunc 'sin'>")  # by the version of NumPy
+    assert again.bounds == CATALOGUE | {"finish": Choice([None, label])}
 
 
 def test_variables_are_pickled_under_public_names_and_old_ones_open():

@@ -1,4 +1,4 @@
-"""Whatever is edited between runs, the answer is true of the present deck, and no result is lost."""
+"""Whatever is edited between runs, the answer is true of the present deck, and nothing is lost."""
 
 import pickle
 import shutil

@@ -13,18 +13,17 @@ from torch import Tensor
 
 from kgdet.gp.correlation import is_near
 from kgdet.gp.data import Data
+from kgdet.policy.optimum import Pieces, local_optimum
 from kgdet.policy.search import Scoring
-from kgdet.policy.sequential import Linearised, TrustRegion, differenced
 from kgdet.support.arrays import Array
-from kgdet.support.ascent import Effort, best_rows
+from kgdet.support.ascent import best_rows
 from kgdet.support.hardware import precise, to_numpy, to_tensor
+from kgdet.support.sqp import TrustRegion
 
 # How far the optimum may lie from a start, in shares of the points' range.
 _REACH = 0.5
 # Descents start from the best point, and from so many of the best in a random pool.
 _RIVALS, _POOL = 2, 256
-# Where limits meet, SQP converges as Newton's method does. Elsewhere it must learn the curvature.
-_CORNER, _SMOOTH = Effort(12, 1e-8), Effort(50, 1e-12)
 # Of the bowl that leads to the optimum, for distances in shares of the points' range. In the first
 # a search ends within about 1e-4 of the bottom, as a limit or a formula of smooth outputs deserves.
 # That costs the batch's other points some of their climb, so a plain objective has the second.
@@ -78,21 +77,14 @@ def climb(
     def points(rows: Array) -> Tensor:
         return torch.lerp(low, high, to_tensor(rows, low)).to(X)
 
-    f = differenced(lambda rows: to_numpy(margins(points(rows))), movable)
+    def pieces(rows: Array) -> Pieces:
+        return Pieces(*np.split(to_numpy(margins(points(rows))), [1, 1], axis=1))
+
+    limited, reach = pieces(best[None]).margins.size > 0, np.full(len(best), _REACH)
     # A formula may have far more optima than its outputs, and the best need not be near a point.
     pool = np.where(movable, np.random.default_rng(0).random((_POOL, len(best))), best)
     rivals = pool[to_numpy(promise(points(pool))).argsort()[-_RIVALS:]]
-    ends = points(np.array([_descend(f, start, movable) for start in (best, *rivals)]))
+    regions = (TrustRegion(start, movable, reach) for start in (best, *rivals))
+    ends = points(np.array([local_optimum(each, pieces, limited=limited) for each in regions]))
     gains = promise(ends).masked_fill(is_near(known.scale(ends), known.X), -math.inf)
     return best_rows(ends, gains) if gains.max() > math.log(least) else None
-
-
-def _descend(f: Linearised, start: Array, movable: np.ndarray) -> Array:
-    units = np.linalg.norm(np.nan_to_num(f(start)[1]), axis=1).clip(1e-12)
-
-    def in_units(row: Array) -> tuple[Array, Array]:
-        values, gradients = f(row)
-        return values / units, gradients / units[:, None]
-
-    region = TrustRegion(start, movable, np.full(len(start), _REACH))
-    return region.maximize(in_units, _CORNER if len(units) > 1 else _SMOOTH)

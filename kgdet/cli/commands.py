@@ -5,9 +5,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import kgdet
 from kgdet.cli.files import is_in_a_run, is_input
 from kgdet.cli.terminal import Exit, one_line, outliving_the_terminal, say
+from kgdet.loop.result import history_of
 
 if TYPE_CHECKING:
     from kgdet import Result
@@ -59,7 +62,7 @@ def run(path: Path) -> Exit:
         say(f"folder:   {folder or 'none: it came with the data, or its folder is gone'}")
     if interrupted:
         return Exit.INTERRUPTED
-    if simulated and (_blames_the_simulator(result) or Streak(result.history).is_suspect()):
+    if simulated and (_blames_the_simulator(result) or Streak(history_of(result)).is_suspect()):
         return Exit.MISTAKE
     return Exit.SUCCESS if result.success else Exit.INFEASIBLE
 
@@ -98,19 +101,17 @@ def _is_the_best(result: "Result", returned: Any) -> bool:
     from kgdet.records.outcome import Outcome
     from kgdet.records.record import Record
 
-    history, best = result.history, result.history.best()
+    history = history_of(result)
+    best, width = history.answer(), history.problem.width
     assert best is not None
-    return (
-        history.scored(Record.of(best.point, Outcome.of(returned, history.width))).values
-        == best.values
-    )
+    return history.scored(Record.of(best.point, Outcome.of(returned, width))).values == best.values
 
 
 def _blames_the_simulator(result: "Result") -> bool:
     """Tell whether the loop put the last failure down to a mistake or an outage, not its point."""
     from kgdet.records.record import Doubt
 
-    return result.history.log[-1].aside in (Doubt.MISTAKE, Doubt.UNSCORED)
+    return history_of(result).log[-1].aside in (Doubt.MISTAKE, Doubt.UNSCORED)
 
 
 def _jobs(path: Path, result: "Result") -> list[dict[str, Any]]:
@@ -118,7 +119,7 @@ def _jobs(path: Path, result: "Result") -> list[dict[str, Any]]:
     from kgdet.execution.jobs import states_of
     from kgdet.execution.ledger import open_calls
 
-    calls = open_calls(result.history, _journal_of(path).resolve())
+    calls = open_calls(history_of(result), _journal_of(path).resolve())
     return states_of([folder for _, folder in calls if folder.is_job], _SECONDS_FOR_SLURM)
 
 
@@ -171,23 +172,18 @@ def _summary(result: "Result | None") -> dict[str, Any]:
     if result is None:
         summary |= dict.fromkeys(("nfev", "failures", "aside", "pending"), 0)
         return summary | {"success": False, "message": "The study has not begun."}
-    several = result.y.ndim > 1
+    history = history_of(result)
     summary = {
         "x": result.x,
-        "fun": (result.fun.tolist() if several else result.fun) if result.success else None,
+        "fun": np.asarray(result.fun).tolist() if result.success else None,
         "nfev": result.nfev,
-        "failures": sum(r.values is None and not r.given for r in result.records),
-        "aside": sum(record.aside is not None for record in result.records),
-        "pending": len(result.history.pending),
+        "failures": sum(r.values is None and not r.given for r in history_of(result).rows),
+        "aside": sum(record.aside is not None for record in history_of(result).rows),
+        "pending": len(history_of(result).pending),
         "success": result.success,
         "message": result.message,
     }
-    front = (
-        {"x": result.X[row], "fun": result.y[row].tolist()}
-        | ({} if result.records[row].confirmed else {"confirmed": False})
-        for row in result.pareto
-    )
-    return summary | {"pareto": [*front]} if several else summary
+    return summary | history.problem.goal.summary(history)
 
 
 def _show(summary: dict[str, Any]) -> None:
@@ -214,10 +210,7 @@ def _show_progress(result: "Result", budget: int) -> None:
         latest = f"failed: {one_line(result.errors[-1]):.300}"
     elif (result.constraint_values[-1] > 0).any():
         latest += " (infeasible)"
-    if result.y.ndim > 1:
-        standing = f"front {len(result.pareto):<3}"
-    else:
-        standing = f"best {_numbers(result.fun) if result.success else 'none':<14}"
+    standing = history_of(result).problem.goal.standing(history_of(result))
     say(f"{result.nfev:>{len(str(budget))}}/{budget}  {standing}  {latest}")
 
 

@@ -1,22 +1,13 @@
 """A study's files, however an editor or a spreadsheet saved them. This imports little."""
 
 import os
-import re
-import tomllib
 from pathlib import Path
 from typing import Any
 
+import tomli  # the source of `tomllib`, which in Python 3.11 fills memory on a very long key
+
 from kgdet.execution.folders import POINT
 from kgdet.execution.text import decoded, plain
-
-_MOST_PARTS = 32  # of a dotted key, for which tomllib needs memory as their square
-_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?)"""
-_DOT = r"[ \t]*+\.[ \t]*+"
-# A comment, a text of many lines, or a chain of parts. The group is one part too many.
-_TOKEN = re.compile(
-    rf"""\#.*|"{{3}}(?s:\\.|(?!"{{3}}).)*+"{{0,5}}|'{{3}}(?s:(?!'{{3}}).)*+'{{0,5}}"""
-    rf"|{_PART}(?:{_DOT}{_PART}){{0,{_MOST_PARTS - 1}}}+({_DOT}{_PART})?"
-)
 
 
 def read_text(path: Path, megabytes: int) -> str:
@@ -32,19 +23,17 @@ def read_text(path: Path, megabytes: int) -> str:
 def read_keys(study: Path) -> dict[str, Any]:
     """Return a study file's TOML, unchecked."""
     text = plain(read_text(study, megabytes=1))
-    if long := next((token for token in _TOKEN.finditer(text) if token[1]), None):
-        raise ValueError(f"the key {long[0]:.40}… is past the limit of {_MOST_PARTS} parts.")
     try:
-        return tomllib.loads(text)
+        return tomli.loads(text)
     except RecursionError:
-        raise ValueError("its brackets are nested too deeply.") from None
-    except tomllib.TOMLDecodeError as error:
+        raise ValueError("its brackets or the parts of a key are nested too deeply.") from None
+    except tomli.TOMLDecodeError as error:
         lines = text.rstrip().split("\n")
-        reason = str(error).replace("end of document", f"line {len(lines)}, the end")
-        numbers = re.findall(r"at line (\d+)", reason)
-        line = lines[min(int(numbers[-1]), len(lines)) - 1].strip()
+        line = lines[(number := min(error.lineno, len(lines))) - 1].strip()
         hint = " Put text with a backslash in 'single quotes'." if "\\" in line else ""
-        raise ValueError(f"this is not TOML. {reason}: {line:.100}{hint}") from None
+        raise ValueError(
+            f"this is not TOML. {error.msg}, in line {number}: {line:.100}{hint}"
+        ) from None
 
 
 def is_input(path: Path, study: Path) -> bool:

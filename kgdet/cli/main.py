@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -25,14 +24,6 @@ a study file:
   templates = ["beam.in"]        # holds {{{{width}}}}
   patterns = ['mass\\s*=\\s*(\\S+)']"""
 
-# The library's messages speak of Python's arguments, which a study file calls otherwise.
-_IN_A_STUDY = {
-    r"^y0 |(?<=row of )x0 ": "data ",
-    r"Make the same call, .*": "Undo that change, or export the results, move the journal away, "
-    "and name the export as data.",
-    r"this call has": "the study has",
-}
-
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the `kgdet` command, and return its exit status."""
@@ -53,10 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _tell(kind: str, message: object) -> None:
-    text = one_line(message)
-    for phrase, ours in _IN_A_STUDY.items():
-        text = re.sub(phrase, ours, text)
-    say(f"kgdet: {kind}: {text}", error=True)
+    say(f"kgdet: {kind}: {one_line(message)}", error=True)
 
 
 def _parser() -> argparse.ArgumentParser:

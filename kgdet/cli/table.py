@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kgdet.cli.files import read_text
+from kgdet.loop.result import history_of
 from kgdet.records.columns import (
     aside_column,
     failure_reasons,
@@ -28,8 +29,8 @@ if TYPE_CHECKING:
 
 
 def write_table(path: Path, result: "Result") -> None:
-    columns = table_of(result.history)
-    rows: list[list[Any]] = [[*result.history.space.names, *columns]]
+    columns = table_of(history_of(result))
+    rows: list[list[Any]] = [[*history_of(result).space.names, *columns]]
     for x, *cells in zip(result.X, *columns.values(), strict=True):
         rows.append([*x.values(), *map(_plain, cells)])
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:

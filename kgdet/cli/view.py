@@ -6,6 +6,7 @@ from pathlib import Path
 from kgdet.cli.study import read_study
 from kgdet.execution.evaluation import SetupError
 from kgdet.execution.ledger import Ledger
+from kgdet.goals.problem import Problem
 from kgdet.loop.plan import Plan
 from kgdet.loop.reading import contents, load, space_in
 from kgdet.loop.result import Result
@@ -31,9 +32,9 @@ def results_of(path: Path, journal: Path) -> Result:
 def _as_resumed(path: Path, journal: Path, stored: Space) -> Result:
     study = read_study(path, stored)
     given = study.arguments
-    space = Space(given["bounds"], given["input_constraints"])
-    formulas = given.get("objective"), given.get("constraints")
-    history = History.of(space, *formulas, given["n_constraints"], study.maximize)
+    formulas = given.get("objective"), given.get("constraints"), given["n_constraints"]
+    rules = given["input_constraints"]
+    history = History(Problem.of(given["bounds"], *formulas, rules, maximize=study.maximize))
     start = read_start(history, given["x0"], given["y0"])
     view = Journal(journal, history, writes=False)
     seed = view.past.seed or 0

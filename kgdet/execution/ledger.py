@@ -104,7 +104,7 @@ class Ledger:
 
     def _read(self, folder: RunFolder) -> Outcome:
         try:
-            return self._program.outcome_in(folder, self._history.width)
+            return self._program.outcome_in(folder, self._history.problem.width)
         except SetupError as error:
             return Outcome.raised(error)
 

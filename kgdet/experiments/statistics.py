@@ -26,13 +26,14 @@ class Contest(NamedTuple):
 def mean_interval(values: ArrayLike) -> Interval:
     """Return the mean and Student's interval, which is NaN for one row."""
     values = np.asarray(values, dtype=float)
-    n, mean = len(values), values.mean(axis=0)
-    if n == 1:
+    mean = values.mean(axis=0)
+    if len(values) == 1:
         return Interval(mean, mean * np.nan, mean * np.nan)
-    # Unlike a sum of squares, hypot neither overflows nor underflows.
-    error = np.hypot.reduce(values - mean, axis=0) / np.sqrt(n * (n - 1))
-    half = stats.t.ppf(0.975, n - 1) * error
-    return Interval(mean, mean - half, mean + half)
+    # SciPy's sum of squares would overflow or underflow in the values' own units.
+    unit = np.abs(values - mean).max(axis=0)
+    error = stats.sem((values - mean) / np.where(unit > 0, unit, 1), axis=0) * unit
+    low, high = stats.t.interval(0.95, len(values) - 1)
+    return Interval(mean, mean + low * error, mean + high * error)
 
 
 def median_interval(values: ArrayLike) -> Interval:
@@ -40,11 +41,9 @@ def median_interval(values: ArrayLike) -> Interval:
 
     That is so for any distribution. Fewer than 6 rows have no such pair, and get NaN.
     """
-    ordered = np.sort(np.asarray(values, dtype=float), axis=0)
-    median, rank = np.median(ordered, axis=0), int(stats.binom.ppf(0.025, len(ordered), 0.5))
-    if not rank:
-        return Interval(median, median * np.nan, median * np.nan)
-    return Interval(median, ordered[rank - 1], ordered[-rank])
+    values = np.asarray(values, dtype=float)
+    ends = np.apply_along_axis(lambda x: stats.quantile_test(x).confidence_interval(), 0, values)
+    return Interval(np.median(values, axis=0), *ends)
 
 
 def contest(gains: Array) -> Contest:

@@ -21,7 +21,7 @@ from kgdet.integrations.optuna_trials import (
     latest_ranges,
     variable_of,
 )
-from kgdet.loop.optimizer import Optimizer
+from kgdet.loop.optimizer import Optimizer, set_pending
 from kgdet.planning.constants import START_SIZE
 from kgdet.planning.strategy import Strategy
 from kgdet.space.criteria import MAX_OBJECTIVES
@@ -214,13 +214,13 @@ class KGCPSampler(BaseSampler):
         problem, run = (step.names, step.evidence.constraints, arguments), self._run
         if run is None or run.problem != problem or not run.told <= finished.keys():
             run = self._run = _Run(problem, Optimizer(**arguments))
-        run.optimizer.set_pending([])  # or a trial could be taken for another's, rounded
+        set_pending(run.optimizer, [])  # or a trial could be taken for another's, rounded
         for key, trial in finished.items():
             if key not in run.told:
                 step.tell(run.optimizer, trial)
                 run.told.add(key)
         running = [step.points[t.number] for t in trials if not t.state.is_finished()]
-        run.optimizer.set_pending(running)
+        set_pending(run.optimizer, running)
         return run.optimizer
 
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +11,12 @@ from kgdet.execution.evaluation import ExecutorError
 from kgdet.execution.interrupts import uninterrupted
 from kgdet.execution.ledger import close_folders, pass_on
 from kgdet.execution.workers import Workers
+from kgdet.goals.problem import Problem
 from kgdet.loop import own_journal
 from kgdet.loop.mistakes import check_result
 from kgdet.loop.outage import Streak
 from kgdet.loop.result import Result
-from kgdet.loop.run import Run
+from kgdet.loop.run import Options, Run
 from kgdet.loop.stop import Stop
 from kgdet.planning.strategy import Strategy
 from kgdet.records.outcome import Outcome
@@ -108,7 +109,10 @@ def minimize(
         print(result.x, result.fun)
         ```
     """
-    return _run(maximize=False, **locals())
+    problem = Problem.of(bounds, objective, constraints, n_constraints, input_constraints)
+    options = Options(budget, x0, y0, seed, strategy, stop, journal, device)
+    pool = Workers(f, problem.width, executor, workers, timeout)
+    return optimize(problem, options, pool, callback, progress)
 
 
 def maximize(
@@ -134,27 +138,32 @@ def maximize(
     device: "str | torch.device | None" = None,
 ) -> Result:
     """Find the greatest value of a function. The arguments are those of `minimize`."""
-    return _run(maximize=True, **locals())
+    problem = Problem.of(
+        bounds, objective, constraints, n_constraints, input_constraints, maximize=True
+    )
+    options = Options(budget, x0, y0, seed, strategy, stop, journal, device)
+    pool = Workers(f, problem.width, executor, workers, timeout)
+    return optimize(problem, options, pool, callback, progress)
 
 
-def _run(
-    f: Callable[[Any], Any],
-    executor: Any,
-    workers: int | None,
-    timeout: float | None,
-    callback: Callable[[Result], Any] | None,
-    progress: bool | None,
-    **problem: Any,
+def optimize(
+    problem: Problem,
+    options: Options,
+    pool: Workers,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
 ) -> Result:
-    y0 = problem["y0"]
-    has_data = bool(y0) if isinstance(y0, AllData) else y0 is not None
-    has_data |= isinstance(problem["x0"], Result)
-    check_count("budget", problem["budget"], least=0 if has_data else 1)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback is {quoted(callback)}: give a function of the Result, or None.")
-    width = problem["n_constraints"] if problem["objective"] is None else None
-    pool = Workers(f, width, executor, workers, timeout)
-    with closing(pool), closing(Run.begin(**problem, pool=pool)) as run:
+    """Run a problem to its end, and close the pool."""
+    with ExitStack() as stack:
+        stack.callback(pool.close)
+        has_data = bool(options.y0) if isinstance(options.y0, AllData) else options.y0 is not None
+        has_data |= isinstance(options.x0, Result)
+        check_count("budget", options.budget, least=0 if has_data else 1)
+        if callback is not None and not callable(callback):
+            raise TypeError(
+                f"callback is {quoted(callback)}: give a function of the Result, or None."
+            )
+        run = stack.enter_context(closing(Run.begin(problem, options, pool)))
         counts = {"total": run.budget, "initial": run.history.nfev}
         with progress_bar(progress, unit="run", **counts) as bar:
             return _Driver(run, pool, callback, bar).drive()
@@ -277,11 +286,8 @@ class _Driver:
 
     def _report(self) -> None:
         if self._bar is not None:
-            result = self._run.result()
-            self._bar.set_postfix(
-                best=result.fun if result.y.ndim == 1 else f"{len(result.pareto)} on the front",
-                refresh=False,
-            )
+            standing = self._history.problem.goal.standing(self._history)
+            self._bar.set_postfix_str(standing.strip(), refresh=False)
             with suppress(OSError):  # nobody is watching any more
                 self._bar.update()
         if self._callback is not None and self._callback(self._run.result()):

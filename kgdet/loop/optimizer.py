@@ -4,9 +4,10 @@ import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
+from kgdet.goals.problem import Problem
 from kgdet.loop.mistakes import check_result
 from kgdet.loop.result import Result
-from kgdet.loop.run import Run
+from kgdet.loop.run import Options, Run
 from kgdet.loop.stop import Stop
 from kgdet.planning.strategy import Strategy
 from kgdet.records.outcome import Outcome
@@ -70,7 +71,13 @@ class Optimizer:
         journal: str | os.PathLike[str] | None = None,
         device: "str | torch.device | None" = None,
     ) -> None:
-        self._run = Run.begin(**{k: v for k, v in locals().items() if k != "self"})
+        rules = input_constraints
+        problem = Problem.of(
+            bounds, objective, constraints, n_constraints, rules, maximize=maximize
+        )
+        self._run = Run.begin(
+            problem, Options(budget, x0, y0, seed, strategy, stop, journal, device)
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -133,7 +140,7 @@ class Optimizer:
                 error's `result`, and is written with the next one.
         """
         history = self._run.history
-        outcome = Outcome.of(y, history.width)
+        outcome = Outcome.of(y, history.problem.width)
         told = Record.of(history.space.point(x), outcome)
         if error is not None and history.scored(told).values is not None:
             raise ValueError(
@@ -143,10 +150,6 @@ class Optimizer:
             error = Outcome.raised(error).error
         told = told if error is None else replace(told, error=str(error))
         check_result(history, self._run.tell(told))
-
-    def set_pending(self, points: list[Point]) -> None:
-        """Replace the pending points, for an adapter whose host keeps track of them. Not public."""
-        self._run.history.pending[:] = points
 
     def result(self) -> Result:
         """Return what is known so far."""
@@ -159,3 +162,8 @@ class Optimizer:
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = opened(state, self)
         vars(self).update(state["attributes"], _run=Run.from_plain(state["run"]))
+
+
+def set_pending(optimizer: Optimizer, points: list[Point]) -> None:
+    """Replace the pending points, for an adapter whose host keeps track of them."""
+    optimizer._run.history.pending[:] = points

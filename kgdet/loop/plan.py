@@ -27,10 +27,12 @@ class Plan:
         arguments = (planner.strategy, planner.budget, planner.first, str(planner.device))
         return cls(planner.seed, planner.memory, *arguments)
 
-    def planner(self, history: History) -> "Planner":
+    def planner(self, history: History, *, is_stored: bool = False) -> "Planner":
         # Importing torch takes seconds, and reading a result needs none of it.
         from kgdet.planning.planner import Planner
+        from kgdet.support.hardware import checked_device, stored_device
 
-        planner = Planner(history, self.strategy, self.budget, self.first, self.device)
+        device = stored_device(self.device) if is_stored else checked_device(self.device)
+        planner = Planner(history, self.strategy, self.budget, self.first, device)
         planner.seed, planner.memory = self.seed, self.memory
         return planner

@@ -38,10 +38,7 @@ def load(journal: str | os.PathLike[str]) -> Result:
         raise TypeError(f"journal is {quoted(journal)}: give a file's path.")
     file, past = _replayed(journal)
     assert past.seed is not None
-    history = past.scores.applied_to(past.history)
-    if any(past.rules):
-        history = History.from_plain(history.to_plain() | {"input_constraints": past.rules})
-    history.lacks_rules = None in past.rules
+    history = past.scores.applied_to(past.history, past.rules)
     history.forbidden |= past.forbidden
     return Result(history, Plan(past.seed, past.memory), contents(history, file.torn_line))
 
@@ -64,7 +61,7 @@ def contents(history: History, torn_line: int | None) -> str:
     message = f"The journal holds {results} and {points}."
     if torn_line is not None:
         message += " Its last line is not whole, and is left out."
-    if history.lacks_rules:
+    if history.problem.lacks_rules:
         message += " It lacks the input constraints that are not texts, so x_model is None."
     return message
 

@@ -10,7 +10,7 @@ import numpy as np
 from kgdet.loop.importance import total_indices
 from kgdet.loop.plan import Plan
 from kgdet.records.history import History
-from kgdet.records.output_table import stacks_of, table_of
+from kgdet.records.output_table import shown_outputs, table_of
 from kgdet.records.record import Doubt, Record
 from kgdet.support.arrays import Array
 from kgdet.support.extras import needs_extra
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from kgdet.models.kriging import Kriging
     from kgdet.planning.final_model import FinalModel
     from kgdet.planning.planner import Planner
-
-_COMPROMISE = "x is the point of the front nearest the ideal, with each objective scaled 0 to 1."
 
 
 @public
@@ -52,25 +50,26 @@ class Result:
     ) -> None:
         """`planner` is the plan's on this history, if one is at hand that may hold its fit."""
         self._history, self._plan, self._planner = history, plan, planner
-        self._records = history.rows
-        best, values = history.best(), history.values(self._records)
-        self.x: Any = None if best is None else history.space.present(best.point)
-        m, fun = history.n_objectives, history.values([best or Record((), None)])[0]
-        self.fun: Any = fun[:m] if m > 1 else float(fun[0])
-        self.success: bool = best is not None
-        parts = [reason, _doubts(history), _COMPROMISE * (m > 1)]
-        self.message: str = " ".join(filter(None, parts if best else [_shortfall(history), reason]))
+        problem, answer, values = history.problem, history.answer(), history.values(history.rows)
+        self.x: Any = None if answer is None else history.space.present(answer.point)
+        fun = problem.shown(history.values([answer or Record((), None)])[0])
+        self.fun: Any = fun if fun.ndim else float(fun)
+        self.success: bool = answer is not None
+        remarks = [reason, _doubts(history), *problem.goal.remarks(history)]
+        self.message: str = " ".join(
+            filter(None, remarks if answer else [_shortfall(history), reason])
+        )
         self.nfev: int = history.nfev
-        self.y: Array = values[:, :m] if m > 1 else values[:, 0]
-        self.constraint_values: Array = values[:, m:]
-        self.errors: list[str | None] = [record.error for record in self._records]
-        self.maximize: bool = history.maximize
+        self.y: Array = problem.shown(values)
+        self.constraint_values: Array = values[:, problem.n_objectives :]
+        self.errors: list[str | None] = [record.error for record in history.rows]
+        self.maximize: bool = problem.maximize
 
     @cached_property
     def X(self) -> Any:
         """Every point in order: an `n × d` array, or a list of dicts."""
         space = self._history.space
-        points = [space.present(record.point) for record in self._records]
+        points = [space.present(record.point) for record in self._history.rows]
         return points if space.named else np.reshape(points, (-1, len(space.names)))
 
     @cached_property
@@ -79,7 +78,7 @@ class Result:
 
         A row is NaN where the call failed to give that output. Texts are in an array of objects.
         """
-        return stacks_of(self._records)
+        return shown_outputs(self._history, self._history.rows)
 
     @cached_property
     def pareto(self) -> np.ndarray:
@@ -88,8 +87,8 @@ class Result:
         They are sorted by the first objective, and equal rows all count. With one objective they
         are the best. After a change of the simulator, `to_frame` says which are `confirmed`.
         """
-        rows = {id(record): row for row, record in enumerate(self._records)}
-        return np.array([rows[id(record)] for record in self._history.front()], dtype=int)
+        rows = {id(record): row for row, record in enumerate(self._history.rows)}
+        return np.array([rows[id(record)] for record in self._history.unbeaten()], dtype=int)
 
     @cached_property
     def x_model(self) -> Any:
@@ -97,7 +96,7 @@ class Result:
 
         It is None without a model, or if an input constraint was lost in storing.
         """
-        model = None if self._history.lacks_rules else self.final_model
+        model = None if self._history.problem.lacks_rules else self._final_model
         return None if model is None else self._history.space.present(model.optimum())
 
     @cached_property
@@ -106,7 +105,9 @@ class Result:
 
         With `objective` it is that of `to_botorch`.
         """
-        return None if self.final_model is None else self.final_model.internal()
+        from kgdet.planning.export import internal_model
+
+        return None if self._final_model is None else internal_model(self._final_model)
 
     @cached_property
     def expected_gain(self) -> float:
@@ -115,7 +116,7 @@ class Result:
         It is a hint and not a bound: the model cannot expect a peak that it has seen no sign of.
         It is infinite while no point is feasible, and NaN with several objectives.
         """
-        return math.nan if self.final_model is None else self.final_model.expected_gain()
+        return math.nan if self._final_model is None else self._final_model.expected_gain()
 
     def predict(self, X: Any, output: str | None = None) -> tuple[Array, Array]:
         """Return the final model's mean and deviation at each point, in the units of `f`.
@@ -143,7 +144,7 @@ class Result:
             surprises = abs(result.y - mean) > 3 * deviation
             ```
         """
-        points = [record.point for record in self._records]
+        points = [record.point for record in self._history.rows]
         return self._fitted().leave_one_out(self._history.space.encode(points))
 
     def importance(self) -> dict[str, Any]:
@@ -173,7 +174,9 @@ class Result:
             posterior = result.to_botorch().posterior(torch.tensor(result.X))
             ```
         """
-        return self._fitted().to_botorch()
+        from kgdet.planning.export import to_botorch
+
+        return to_botorch(self._fitted())
 
     def to_frame(self) -> "pandas.DataFrame":
         """Return the history with a column for each variable, then y, g1, …, and error.
@@ -188,32 +191,24 @@ class Result:
         frame = pandas.DataFrame(self.X, columns=self._history.space.names)
         return pandas.concat([frame, pandas.DataFrame(table_of(self._history))], axis=1)
 
-    # The next three are what the plots and the command read. They are not public.
-
-    @property
-    def history(self) -> History:
-        return self._history
-
-    @property
-    def records(self) -> list[Record]:
-        """The record behind each of `y`."""
-        return self._records
-
     @cached_property
-    def final_model(self) -> "FinalModel | None":
+    def _final_model(self) -> "FinalModel | None":
         check_size(len(self._history.records), 0)
-        from kgdet.planning.final_responses import final_model  # which imports torch
+        from kgdet.planning.final_model import FinalModel  # which imports torch
 
-        return final_model(self._planner or self._plan.planner(self._history.snapshot()))
+        planner = self._planner or self._plan.planner(self._history.snapshot(), is_stored=True)
+        return (
+            None if (surrogate := planner.surrogate()) is None else FinalModel(planner, surrogate)
+        )
 
     def _fitted(self) -> "FinalModel":
-        if self.final_model is None:
+        if self._final_model is None:
             raise ValueError(f"There is no model. {_shortfall(self._history)}")
-        return self.final_model
+        return self._final_model
 
     def __getstate__(self) -> dict[str, Any]:
         # The model is a function of the history, so it is fitted again rather than stored.
-        derived = ("_history", "_plan", "_planner", "_records", "final_model", "model", "outputs")
+        derived = ("_history", "_plan", "_planner", "_final_model", "model", "outputs")
         attributes = {name: value for name, value in vars(self).items() if name not in derived}
         history, plan = self._history.to_plain(), {**vars(self._plan)}
         return stamped({"history": history, "plan": plan, "attributes": attributes})
@@ -227,16 +222,25 @@ class Result:
         given = len(self.errors) - self.nfev
         fun = ", ".join(f"{value:.8g}" for value in np.atleast_1d(self.fun))
         lines = [f"Result: {self.message}", f"  fun:  {fun}", f"  x:    {self.x}"]
-        lines += [f"  front: {len(self.pareto)} points"] if self.y.ndim > 1 else []
+        lines += [f"  {line}" for line in self._history.problem.goal.details(self._history)]
         lines.append(f"  nfev: {_tally(self.errors[given:])}")
         return "\n".join(lines + ([f"  given: {_tally(self.errors[:given])}"] if given else []))
+
+
+def history_of(result: Result) -> History:
+    """Return what the plots and the command read. Its `rows` are those of `result.y`."""
+    return result._history
+
+
+def final_model_of(result: Result) -> "FinalModel | None":
+    return result._final_model
 
 
 def _shortfall(history: History) -> str:
     """Say why there is no answer."""
     if all(record.values is None for record in history.log):
         return "No evaluation has succeeded."
-    if history.front() or any(record.aside is Doubt.UNCHECKED for record in history.log):
+    if history.unbeaten() or any(record.aside is Doubt.UNCHECKED for record in history.log):
         return (
             "There is no answer until a run has checked the earlier results, since the simulator "
             f"or the way of reading has changed. Resume with a budget above {history.nfev}, or "
@@ -249,12 +253,9 @@ def _shortfall(history: History) -> str:
 
 
 def _doubts(history: History) -> str:
-    """Count the successes that are set aside, and those of a front that are not confirmed."""
+    """Count the successes that are set aside."""
     counts = Counter(record.aside for record in history.log if record.values and record.aside)
-    notes = [f"{count} set aside: {doubt}." for doubt, count in counts.items()]
-    if history.n_objectives > 1 and (count := sum(not r.confirmed for r in history.front())):
-        notes.append(f"{count} of the front are from before the simulator changed: not confirmed.")
-    return " ".join(notes)
+    return " ".join(f"{count} set aside: {doubt}." for doubt, count in counts.items())
 
 
 def _tally(errors: list[str | None]) -> str:

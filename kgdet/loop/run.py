@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +15,13 @@ from kgdet.execution.evaluation import Origin
 from kgdet.execution.folders import RunFolder
 from kgdet.execution.interrupts import uninterrupted
 from kgdet.execution.ledger import Ledger, open_calls
+from kgdet.goals.problem import Problem
 from kgdet.loop.mistakes import warn_of_doubts
 from kgdet.loop.own_journal import OwnJournal
 from kgdet.loop.plan import Plan
-from kgdet.loop.result import Result
+from kgdet.loop.result import Result, history_of
 from kgdet.loop.resuming import take_in
-from kgdet.loop.stop import Stop, check_serves_a_front, reason_to_stop
+from kgdet.loop.stop import Stop, reason_to_stop
 from kgdet.planning.strategy import Strategy
 from kgdet.records.checks import awaits_check, next_check
 from kgdet.records.disk import remedy_for
@@ -28,12 +29,38 @@ from kgdet.records.history import History
 from kgdet.records.journal import Journal
 from kgdet.records.record import Record
 from kgdet.records.start import Start, read_start
-from kgdet.space.space import Bounds, Point, Space
+from kgdet.space.space import Point
 from kgdet.support.arguments import check_count, quoted, seed_or_fresh
 
 if TYPE_CHECKING:
     from kgdet.execution.workers import Workers
     from kgdet.planning.planner import Planner
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `Optimizer` that say how to go about a `Problem`."""
+
+    budget: int | None = None
+    x0: Any = None
+    y0: Any = None
+    seed: int | None = None
+    strategy: Strategy | None = None
+    stop: Stop | None = None
+    journal: str | os.PathLike[str] | None = None
+    device: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("budget", "seed"):
+            if (count := getattr(self, name)) is not None:
+                check_count(name, count, least=0)
+        for name, kinds, remedy in (
+            ("strategy", Strategy | None, "a kgdet.Strategy(...), or None"),
+            ("stop", Stop | None, "a kgdet.Stop(...), or None"),
+            ("journal", str | os.PathLike | None, "a file's path, or None"),
+        ):
+            if not isinstance(value := getattr(self, name), kinds):
+                raise TypeError(f"{name} is {quoted(value)}: give {remedy}.")
 
 
 class Run:
@@ -56,48 +83,17 @@ class Run:
         self._exhausted = False
 
     @classmethod
-    def begin(
-        cls,
-        bounds: Bounds,
-        *,
-        maximize: bool,
-        budget: int | None,
-        objective: Any,
-        constraints: Any,
-        x0: Any,
-        y0: Any,
-        seed: int | None,
-        strategy: Strategy | None,
-        n_constraints: int,
-        input_constraints: Any,
-        stop: Stop | None,
-        journal: str | os.PathLike[str] | None,
-        device: Any,
-        pool: "Workers | None" = None,
-    ) -> "Run":
-        """Check the arguments of `Optimizer`, and start or resume their run, perhaps on a pool."""
-        began = time.monotonic()
-        check_count("n_constraints", n_constraints, least=0)
-        for name, count in (("budget", budget), ("seed", seed)):
-            if count is not None:
-                check_count(name, count, least=0)
-        for name, value, kinds, remedy in (
-            ("strategy", strategy, Strategy | None, "a kgdet.Strategy(...), or None"),
-            ("stop", stop, Stop | None, "a kgdet.Stop(...), or None"),
-            ("maximize", maximize, bool | np.bool_, "True or False"),
-            ("journal", journal, str | os.PathLike | None, "a file's path, or None"),
-        ):
-            if not isinstance(value, kinds):
-                raise TypeError(f"{name} is {quoted(value)}: give {remedy}.")
-        space = Space(bounds, input_constraints)
-        history = History.of(space, objective, constraints, int(n_constraints), bool(maximize))
-        if stop is not None and history.n_objectives > 1:
-            check_serves_a_front(stop)
-        start = read_start(history, x0.history if isinstance(x0, Result) else x0, y0)
-        plan = Plan(seed_or_fresh(seed), {}, strategy or Strategy(), budget, start.first, device)
-        run = cls(plan.planner(history), stop, began)
+    def begin(cls, problem: Problem, options: Options, pool: "Workers | None" = None) -> "Run":
+        """Start or resume a run, perhaps on a pool."""
+        began, history = time.monotonic(), History(problem)
+        x0, seed, journal = options.x0, options.seed, options.journal
+        if options.stop is not None:
+            problem.goal.check(options.stop)
+        start = read_start(history, history_of(x0) if isinstance(x0, Result) else x0, options.y0)
+        how = options.strategy or Strategy(), options.budget, start.first, options.device
+        run = cls(Plan(seed_or_fresh(seed), {}, *how).planner(history), options.stop, began)
         if pool is not None:
-            pool.check(space, history.criteria.variables(space) if history.criteria else ())
+            pool.check(problem.space, problem.criteria.variables(problem.space))
             run._own = OwnJournal(history) if journal is None else None
         run._journal = None if journal is None else Journal(journal, history)
         try:
@@ -225,6 +221,8 @@ class Run:
         history, open_points = self.history, len(self.history.pending)
         before = history.log
         with uninterrupted():
+            if self._journal is not None:
+                self._journal.telling(record)
             kept = history.add(record)
             self._exhausted &= kept.asked is None  # finer digits may leave room for more points
             if self._journal is not None:
@@ -346,13 +344,15 @@ class Run:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Run":
-        planner = Plan(**plain["plan"]).planner(History.from_plain(plain["history"]))
+        planner = Plan(**plain["plan"]).planner(
+            History.from_plain(plain["history"]), is_stored=True
+        )
         run = cls(planner, plain["stop"], time.monotonic() - plain["seconds"])
         run._unclaimed, run._exhausted = plain["unclaimed"], plain["exhausted"]
         run._stopped, run._gains = plain["stopped"], plain["gains"]
-        if run.history.lacks_rules:
+        if run.history.problem.lacks_rules:
             run._stopped = "An input constraint was lost in pickling: give result() as x0 to go on."
-        if run.history.has_outputs and run.history.criteria is None:
+        if run.history.problem.lacks_formulas:
             run._stopped = "The formulas were lost in pickling: give result() as x0 to go on."
         return run
 

@@ -68,10 +68,11 @@ def reason_to_stop(
     stop: Stop, history: History, start_size: int, seconds: float, gains: Sequence[float]
 ) -> str | None:
     """Return the message of the first rule that holds. `gains` has each step's expected gain."""
-    if stop.target is not None:
-        least = history.costs().min(initial=np.inf)
-        if least <= (-stop.target if history.maximize else stop.target):
-            return f"Stopped by target: a value of {stop.target} or better is reached."
+    goal, sign = history.problem.goal, history.problem.sign
+    if stop.target is not None and goal.reaches(
+        history.costs()[history.eligible()], sign * stop.target
+    ):
+        return f"Stopped by target: a value of {stop.target} or better is reached."
     if stop.patience is not None and _stalled(history, start_size, stop.tolerance) >= stop.patience:
         return (
             f"Stopped by patience: {stop.patience} evaluations in a row brought no gain above "
@@ -88,28 +89,19 @@ def reason_to_stop(
     return None
 
 
-def check_serves_a_front(stop: Stop) -> None:
-    for name in ("target", "expected_gain"):
-        if getattr(stop, name) is not None:
-            raise ValueError(
-                f"stop has {name}, which is one number, but there are several objectives: use "
-                "patience or seconds, or a callback."
-            )
-
-
 def _stalled(history: History, start_size: int, tolerance: float) -> int:
     """Return how many evaluations have come after both the start and the last gain."""
-    m, count, seen = history.n_objectives, 0, 0
-    costs, front = history.values()[:, :m] * (-1 if history.maximize else 1), np.empty((0, m))
+    goal, m, count, seen = history.problem.goal, history.problem.n_objectives, 0, 0
+    costs, gains = history.costs(), np.empty((0, m))
     least = (math.inf, math.inf)  # the largest violation, and their sum
     for record, cost, eligible in zip(history.records, costs, history.eligible(), strict=True):
         closer = False
-        if not len(front) and record.values and history.admits(record.point):
+        if not len(gains) and record.values and history.admits(record.point):
             excesses = [0.0, *(g for g in record.values[m:] if g > 0)]
             before, least = least, (min(least[0], max(excesses)), min(least[1], sum(excesses)))
             closer = least != before
-        if eligible and (cost < front - tolerance).any(axis=1).all():
-            front, count = np.vstack([front[(front < cost).any(axis=1)], cost]), 0
+        if eligible and goal.is_gain(cost, gains, tolerance):
+            gains, count = np.vstack([gains, cost]), 0
         elif closer:
             count = 0
         elif seen >= start_size and not record.given:

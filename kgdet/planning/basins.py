@@ -1,7 +1,5 @@
 """The landscape's shape: which points lead down to one optimum, and whether it is in a valley."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -9,6 +7,7 @@ from kgdet.planning import constants as c
 from kgdet.planning.surrogate import Surrogate
 from kgdet.planning.views import HistoryView, local_size
 from kgdet.policy.policies import MEAN
+from kgdet.policy.score import Score
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy
 
@@ -19,8 +18,8 @@ def drain_to(bottom: Array, points: Array, surrogate: Surrogate) -> np.ndarray:
     This is the hill-valley test, on the model's mean.
     """
     # Pessimism would put a hill in every gap of the data.
-    score = surrogate.score(MEAN, pessimistic=False).rough
-    score = replace(score, constraints=(), incumbent=score.incumbent.new_zeros(1))
+    assert surrogate.closed_form is not None
+    score = Score(MEAN, surrogate.closed_form, surrogate.like.new_zeros(1)).rough
     ways = points + np.linspace(0, 1, c.HILL_STOPS)[:, None, None] * (bottom - points)
     stops = surrogate.tensor(ways.reshape(-1, len(bottom)))
     values = to_numpy(score(stops)).reshape(ways.shape[:2])
@@ -45,6 +44,6 @@ def in_valley(view: HistoryView) -> bool:
     if not count:
         return False
     squares = np.square(data.points[1:] - data.points[0]).sum(axis=1)
-    curvatures = np.abs(data.cost[1:] - data.cost[0]) / squares
+    curvatures = np.abs(data.rank[1:] - data.rank[0]) / squares
     best, furthest = curvatures[:count], curvatures[np.argsort(-squares)[:count]]
     return bool(np.median(best) < c.FLAT_FLOOR * np.median(furthest))

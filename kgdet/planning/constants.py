@@ -23,8 +23,6 @@ OPTIMUM_EVERY = 3  # steps; KGCP never samples a gain that it is sure of
 QUICK_CALLS, QUICK_TOLERANCE = 12, 1e-2  # a logarithm within 0.01 of its peak is as good a point
 OPTIMUM_STARTS = 3  # the best points; the mean's optimum is seldom far from all of them
 CROWDED = 1e-4  # a policy's peak this near a known point only polishes, as the optimum does better
-LIMIT_DEVIATIONS = 1.0  # by which the optimum's means keep within their limits
-LIMIT_SQP = 15, 1e-9  # iterations and tolerance; a climb follows, so it need only find the corner
 
 # Failures
 SUSPECT_REACH = 2.0  # times as far as the nearest failure, a suspect still keeps a point off
@@ -33,27 +31,15 @@ SUSPECT_REACH = 2.0  # times as far as the nearest failure, a suspect still keep
 MOST_SINGLE_OUTPUTS = 8  # more numbers than this share one model, since each would cost a fit
 OUTPUT_MEMBERS = 10  # of an ensemble; each has a mean for every element, and a pair of draws
 MOST_DRAWS, MARGIN_DRAWS = 256, 8  # for a prediction's deviation, and for that of a margin
-GAIN_SOFTNESS = EXCESS_SOFTNESS = 1e-3  # of the typical gap: sharp, yet ranking hopeless points
-FAR_EXCESS, LEAST_CHANCE = 1e12, 1e-100  # they keep squares finite, and logarithms too
+EXCESS_SOFTNESS = 1e-3  # of the typical gap: sharp, yet ranking hopeless points
+LEAST_CHANCE = 1e-100  # of being feasible, which keeps its logarithm finite
+
+# The model's optimum
 KEPT_DEVIATIONS = 0.75  # by which the optimum keeps within a limit; a mean alone ends just outside
 CHECKED_DEVIATIONS = 0.25  # fewer, so that a solver's near miss still counts
-INSET = 1e-9  # of the cube: so far inside, a limit that is known exactly survives rounding
-CORNER_SQP = 15, 1e-8  # where limits or pieces meet, SQP converges as Newton's method does
-SMOOTH_SQP = 50, 1e-14  # elsewhere it must learn the curvature, and a calibration needs the digits
 GAUSS_NEWTON_CALLS = 20  # it converges within ten, or else is far from the data
-MOST_PIECES = 64  # of a maximum or a limit in one SQP, whose work grows faster than their number
-OPTIMUM_BLOCK = 2**21  # numbers in the means that are held at once
-POLISHING = 1e-2  # with another result this near the best, a policy would only polish it too
-RIVAL_STARTS, RIVAL_POOL = 2, 20  # descents on the mean in one step, from among so many candidates
+POLISHING = 1e-2  # with another result this near the best, the optimum has every turn
 DISCRETE_STARTS, HOPPED_ROUNDS = 4, 4  # each neighbouring choice needs an SQP of its own
-
-# Several objectives
-# How far past the front's worst values volume counts, in its spans. With less, a search is slow to
-# find the ends and the other parts of a front. With more, it looks for nothing else.
-REFERENCE_OFFSETS = 0.3, 2.0
-PAST_FLOOR = 0.02  # of a gain past a floor counts: a smooth model overshoots it, but may be right
-FRONT_DECIMALS = 7  # of a scaled value; the fit of a plane would turn on its last digits
-LEAST_SPAN = 1e-6  # of the typical gap: a narrower front is one point, and has no span
 
 # The log scale
 WIDE_RATIO = 10.0  # within a decade, a logarithm is nearly linear

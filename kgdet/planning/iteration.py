@@ -1,7 +1,7 @@
 """One choice of a point: how far the run has got, its random numbers, and the views' models."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from kgdet.planning.response_surrogate import ResponseSurrogate
+from kgdet.planning.fitting import Fitter, aged
 from kgdet.planning.strategy import Heuristics, Strategy
 from kgdet.planning.surrogate import Surrogate
-from kgdet.planning.views import HistoryView
-from kgdet.planning.warm_starts import aged
+from kgdet.planning.views import HistoryView, whole
 from kgdet.records.history import History
 
 
@@ -48,10 +47,19 @@ class Iteration:
     warm_starts: dict[str, dict[str, Any]]
     fitted: dict[str, tuple[object, Surrogate]]
 
-    @property
+    @cached_property
+    def whole(self) -> HistoryView:
+        """All the results, of which one must be a success."""
+        return whole(self.history)
+
+    @cached_property
     def heuristics(self) -> Heuristics:
-        """The parts of the schedule that this run may use."""
-        return self.strategy.heuristics
+        """The parts of the schedule that this step may use."""
+        if self.whole.data.has_closed_form:
+            return self.strategy.heuristics
+        # These views mend a model of one rugged value. Outputs are smooth where a formula is not.
+        parts = self.strategy.heuristics
+        return replace(parts, idle=False, coarse_start=False, restart=False, local=False)
 
     @cached_property
     def count(self) -> int:
@@ -83,11 +91,11 @@ class Iteration:
         key = n, len(self.history.log), view.data.points.tobytes()
         if name not in self.fitted or self.fitted[name][0] != key:
             last, rng = self.warm_starts.get(name, {}), Purpose.FIT.rng(self.seed, n)
-            arguments = view.space, view.data, self.strategy, last, self.like, rng
-            kind = Surrogate if view.data.responses is None else ResponseSurrogate
-            self.fitted[name] = key, kind(*arguments, **view.settings)
+            changes = {"decimals": self.history.problem.goal.decimals, **view.settings}
+            fitter = Fitter(view.space, self.strategy, last, self.like, rng, **changes)
+            self.fitted[name] = key, Surrogate.fit(view.data, fitter)
         surrogate = self.fitted[name][1]
-        self.warm_starts[name] = surrogate.memory
+        self.warm_starts[name] = surrogate.fitter.memory
         return surrogate
 
     def age(self, view: HistoryView, *, challenge: bool) -> None:

@@ -21,7 +21,7 @@ from kgdet.records.checks import best_old_designs
 from kgdet.records.history import History
 from kgdet.records.record import Doubt
 from kgdet.space.space import Point
-from kgdet.support.hardware import checked_device, computing, precise
+from kgdet.support.hardware import computing, precise
 from kgdet.support.limits import check_size
 
 _FIT_ERRORS = FloatingPointError, torch.linalg.LinAlgError, np.linalg.LinAlgError
@@ -43,10 +43,10 @@ class Planner:
         strategy: Strategy,
         budget: int | None,
         first: list[Point],
-        device: str | torch.device | None,
+        device: torch.device,
     ) -> None:
         self.history, self.strategy, self.budget, self.first = history, strategy, budget, first
-        self.seed, self.device = 0, checked_device(device)
+        self.seed, self.device = 0, device
         self._like = precise(torch.zeros((), device=self.device))
         self.memory: dict[str, Any] = {}
         check_size(self.start_size, 0)
@@ -100,7 +100,7 @@ class Planner:
             return None
         now, schedule = self._recall(len(self.first))
         with self.computing():
-            return now.model(self._whole(schedule))
+            return now.model(_on_its_scale(now.whole, schedule))
 
     def computing(self) -> AbstractContextManager[None]:
         return computing(len(self.history.records))
@@ -111,10 +111,6 @@ class Planner:
         runs = sum(not record.given for record in history.records) + len(history.pending)
         return self.first + (best_old_designs(history, size // 2) if runs < size else [])
 
-    def _whole(self, schedule: Schedule) -> HistoryView:
-        view = views.whole(self.history)
-        return (schedule.log_scale and views.log_scaled(view)) or view
-
     def _modelled(self, now: Iteration, schedule: Schedule) -> Point | None:
         history = self.history
         try:
@@ -123,7 +119,9 @@ class Planner:
             # While f goes on failing, a try would say nothing.
             works = history.records[-1].values or history.records[-1].given
             suspects = retries.suspects_of(history) if works else []
-            if suspects and (point := retries.retry(now, self._whole(schedule), suspects)):
+            if suspects and (
+                point := retries.retry(now, _on_its_scale(now.whole, schedule), suspects)
+            ):
                 return point
             for view, rows in schedule.proposals(now):
                 if len(rows) and (point := view.history.first_new(rows, or_beside=True)):
@@ -155,3 +153,7 @@ class Planner:
         """Return a checksum of which results are set aside, which is 0 if none is."""
         rows = [row for row, record in enumerate(self.history.log) if record.aside]
         return zlib.crc32(" ".join(map(str, rows)).encode())
+
+
+def _on_its_scale(view: HistoryView, schedule: Schedule) -> HistoryView:
+    return (schedule.log_scale and views.log_scaled(view)) or view

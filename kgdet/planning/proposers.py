@@ -3,7 +3,6 @@
 None has any state.
 """
 
-import math
 import warnings
 from functools import lru_cache
 
@@ -11,14 +10,13 @@ import numpy as np
 
 from kgdet.planning import constants as c
 from kgdet.planning.designs import maximin_latin_hypercube, support_points, tplhd
-from kgdet.planning.formula_optimum import FormulaOptimum
 from kgdet.planning.frame import same_slice
 from kgdet.planning.iteration import Iteration, Purpose
-from kgdet.planning.response_surrogate import ResponseSurrogate
+from kgdet.planning.optimum import ModelOptimum
 from kgdet.planning.search import farthest_first
 from kgdet.planning.views import HistoryView
-from kgdet.policy.policies import MEAN, POLICIES, smoothed_log_kgcp
-from kgdet.policy.search import OPTIMUM, thorough
+from kgdet.policy.policies import POLICIES, smoothed_log_kgcp
+from kgdet.policy.search import thorough
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
@@ -38,46 +36,12 @@ def space_filling(now: Iteration) -> Array:
     return farthest_first(history.space, known, now.rng)
 
 
-def model_optimum(now: Iteration, view: HistoryView, least_gain: float) -> Array:
+def model_optimum(now: Iteration, view: HistoryView, least_gain: float, least_step: float) -> Array:
     """Propose the mean's optimum near the best points, if it gains this many typical gaps."""
     model = now.model(view)
-    score, search = model.score(MEAN, view.pending), model.search(now.rng)
-    if not score.incumbent.isfinite().any():
-        return np.empty(0)
-    if score.constraints:
-        # This score is a logarithm, and too steep to climb from a point that is known.
-        starts = [search.constrained_optima(score), search.screen(score, near_best=True)[0]]
-        effort = OPTIMUM._replace(tolerance=c.QUICK_TOLERANCE)
-        optimum = search.climb(score, np.vstack(starts), effort)[:1]
-        gain = math.exp(search.values(score, optimum)[0])
-    else:
-        optimum = search.climb(score, search.best_points(c.OPTIMUM_STARTS), OPTIMUM)[:1]
-        gain = search.values(score, optimum)[0]
-    return view.outward(optimum) if gain > least_gain else np.empty(0)
-
-
-def formula_optimum(now: Iteration, view: HistoryView, least_gain: float) -> Array:
-    """Propose the same for a formula of the outputs' means."""
-    model = now.model(view)
-    assert isinstance(model, ResponseSurrogate)
-    best = model.attained(view.pending).max(initial=FormulaOptimum.INFEASIBLE)
-    enough = best + least_gain * model.gain_unit()
-    row, gain = FormulaOptimum(model.beliefs(view.pending), model.search(now.rng)).find()
-    return row[None] if gain > enough else np.empty(0)
-
-
-def other_optima(now: Iteration, view: HistoryView) -> Array:
-    """Propose the mean's optima in other basins, and then the policy's best points far from all."""
-    model = now.model(view)
-    assert isinstance(model, ResponseSurrogate)
-    score, search = model.score(POLICIES[now.strategy.policy], view.pending), model.search(now.rng)
-    ranked = model.safe_first(search.screen(score, near_best=False)[1])
-    apart = ranked[view.clearance(ranked) > c.RESTART_SPACING * math.sqrt(view.dimension)]
-    optimum = FormulaOptimum(model.beliefs(view.pending), search)
-    starts = now.rng.permutation(apart[: c.RIVAL_POOL])[: c.RIVAL_STARTS]
-    ends = np.vstack([ranked[:0], *map(optimum.descend, starts)])
-    ends = ends[view.clearance(ends) > c.POLISHING]
-    return np.vstack([ends[np.argsort(-search.values(score, ends))] if len(ends) else ends, apart])
+    row, gain = ModelOptimum(model, model.search(now.rng), view.pending).find()
+    is_worth_it = gain > least_gain and np.linalg.norm(row - view.data.points[0]) >= least_step
+    return view.outward(row[None]) if is_worth_it else np.empty(0)
 
 
 def policy_maxima(
@@ -93,7 +57,8 @@ def policy_maxima(
     starts, candidates = search.screen(score, near_best=now.heuristics.near_best)
     effort = quick if now.heuristics.quick and policy.log else thorough(policy)
     ends = search.swarm(score, starts, candidates) if swarm else search.climb(score, starts, effort)
-    return model.safe_first(np.vstack([ends, candidates]))
+    rows = np.vstack([ends, candidates])
+    return rows[np.argsort(model.may_fail(rows, 0.0), kind="stable")]  # however well they scored
 
 
 def coarse_maxima(now: Iteration, coarse: HistoryView, view: HistoryView) -> Array:

@@ -60,12 +60,7 @@ class Schedule:
 
     def proposals(self, now: Iteration) -> Proposals:
         """Move on to the present, and yield this step's candidates."""
-        view = whole = views.whole(now.history)
-        if whole.data.responses is not None:
-            yield from self._responses(
-                now, self._choose_scale(now, view) if now.heuristics.log_scale else view
-            )
-            return
+        view = whole = now.whole
         if now.heuristics.idle and screening.suits(whole):
             self._settle_probe(now, whole)
             view = views.holding(whole, self.held) if self.held else whole
@@ -112,28 +107,12 @@ class Schedule:
             yield local, proposers.local_maxima(now, local)
 
     def _global(self, now: Iteration, view: HistoryView) -> Proposals:
-        closing = max(LAST_STEPS, c.CLOSING_SHARE * (now.budget or 0))
-        yield from _optimum_if_due(now, view, c.OPTIMUM_EVERY, closing)
+        yield from _optimum_if_due(now, view, *_pace(now, view))
         rows = proposers.policy_maxima(now, view)
         if now.heuristics.restart and view.clearance(rows[:1]) < c.CROWDED:
             coarse = views.thinned(view, c.RESTART_SPACING)
             yield coarse, proposers.coarse_maxima(now, coarse, view)
         yield view, rows
-
-    def _responses(self, now: Iteration, view: HistoryView) -> Proposals:
-        """Outputs are smooth where their formula is not, so one model of all points serves."""
-        # The gain in hypervolume counts what the model is sure of, and needs no other step.
-        if now.heuristics.exploit and now.history.n_objectives == 1:
-            best, others = view.data.points[:1], view.data.points[1:]
-            polishing = view.data.feasible and cdist(best, others).min(initial=1) < c.POLISHING
-            least = least_gain(now.count, 1 if polishing else EVERY, now.remaining)
-            if least is not None and len(rows := proposers.formula_optimum(now, view, least)):
-                closing = least_gain(now.count, None, now.remaining) is not None
-                if closing or cdist(rows, best).min() > c.CROWDED:
-                    yield view, rows
-            if polishing:
-                yield view, proposers.other_optima(now, view)
-        yield view, proposers.policy_maxima(now, view)
 
     def _settle_probe(self, now: Iteration, view: HistoryView) -> None:
         effect = screening.effect(view, self.probed, self.suspects) if self.suspects else None
@@ -203,7 +182,7 @@ class Schedule:
                 self._turn(now, away=False)
                 self.phase, self.ends = Phase.COARSE, now.size + c.RESTART_BLOCKS * view.block
         elif self.away and now.size % c.BASIN_CHECK_EVERY == 0:
-            better = np.isin(view.data.records, self.bottoms) & (view.data.cost < data.cost[0])
+            better = np.isin(view.data.records, self.bottoms) & (view.data.rank < data.rank[0])
             if any(drain_to(b, data.points[:1], now.model(view)) for b in view.data.points[better]):
                 self.bottoms = [*self.bottoms, best]
                 self._leave(now, view)
@@ -225,7 +204,7 @@ class Schedule:
         self.since = now.size
         self._turn(now, away=False)
         # Constraints wall a basin in where the objective has no hill, so none is left out.
-        if not now.history.n_constraints:
+        if not now.history.problem.n_constraints:
             self.used_up, away = self._elsewhere(now, view)
             self._turn(now, away=away)
 
@@ -256,10 +235,20 @@ class Schedule:
 
 def _is_long(now: Iteration, view: HistoryView) -> bool:
     d = max(int(view.space.ordered.sum()), c.LEAST_DIMENSION)
-    return now.length >= c.LONG_RUN * d * (1 + view.history.n_constraints)
+    return now.length >= c.LONG_RUN * d * (1 + view.history.problem.n_constraints)
+
+
+def _pace(now: Iteration, view: HistoryView) -> tuple[int, float]:
+    """Return how often the model's optimum has its turn, and for how many closing steps."""
+    if view.data.has_closed_form:
+        return c.OPTIMUM_EVERY, max(LAST_STEPS, c.CLOSING_SHARE * (now.budget or 0))
+    # A model of the outputs gains digits at each of its optima.
+    nearest = cdist(view.data.points[:1], view.data.points[1:]).min(initial=1)
+    return 1 if view.data.feasible and nearest < c.POLISHING else EVERY, LAST_STEPS
 
 
 def _optimum_if_due(now: Iteration, view: HistoryView, every: int, closing: float) -> Proposals:
     least = least_gain(now.count, every, now.remaining, closing)
-    if least is not None and now.heuristics.exploit:
-        yield view, proposers.model_optimum(now, view, least)
+    if least is not None and now.heuristics.exploit and now.history.problem.goal.exploits:
+        is_closing = least_gain(now.count, None, now.remaining, closing) is not None
+        yield view, proposers.model_optimum(now, view, least, 0.0 if is_closing else c.CROWDED)

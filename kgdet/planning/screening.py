@@ -18,7 +18,7 @@ from kgdet.support.arrays import Array
 def suits(view: HistoryView) -> bool:
     """A choice or a count often switches variables on that are idle at the best point."""
     variables = view.space.variables
-    constrained = view.history.n_constraints or view.space.constrained
+    constrained = view.history.problem.n_constraints or view.space.constrained
     all_real = all(isinstance(variable, Real) for variable in variables)
     sized = len(variables) in c.SCREENED_VARIABLES
     return all_real and sized and view.data.feasible and not constrained
@@ -27,7 +27,7 @@ def suits(view: HistoryView) -> bool:
 def suspects(view: HistoryView, model: Surrogate) -> list[str]:
     """Return the free variables that the likelihood would much rather do without."""
     free = [i for i, v in enumerate(view.space.variables) if v.levels == np.inf]
-    found, gain = dispensable(model.objective, free)
+    found, gain = dispensable(model.fitter.processes[0], free)
     return [view.space.names[i] for i in found] if gain > c.SUSPICION else []
 
 
@@ -42,7 +42,7 @@ def effect(view: HistoryView, record: int, names: list[str]) -> float | None:
     data, row = view.data, probe(view, record, names)
     if (cdist(row, view.pending, "chebyshev") < c.PROBE_RADIUS).any():
         return None
-    results = data.cost[(cdist(row, data.points, "chebyshev") < c.PROBE_RADIUS).any(axis=0)]
-    change = np.abs(results[:, None] - data.cost[data.records == record]).min(initial=np.inf)
-    gap = float(np.median(data.cost) - data.cost.min())
+    results = data.rank[(cdist(row, data.points, "chebyshev") < c.PROBE_RADIUS).any(axis=0)]
+    change = np.abs(results[:, None] - data.rank[data.records == record]).min(initial=np.inf)
+    gap = float(np.median(data.rank) - data.rank.min())
     return float(change) / gap if gap else np.inf

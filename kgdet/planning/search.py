@@ -9,16 +9,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from kgdet.planning import constants as c
-from kgdet.policy.score import Score
 from kgdet.policy.search import UNIFORM_CANDIDATES, UNIFORM_STARTS, Scoring, Search, rough
-from kgdet.policy.sequential import TrustRegion
 from kgdet.policy.swarm import fly
 from kgdet.space.region import Region
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
 from kgdet.support.hardware import to_numpy, to_tensor
+from kgdet.support.sqp import TrustRegion
 
 _FAMILY = 96
 _PARTICLES, _SWARM_ITERATIONS = 40, 40
@@ -59,6 +57,9 @@ class SpaceSearch:
     def values(self, score: Scoring, points: Array) -> Array:
         return np.nan_to_num(to_numpy(score(self._tensor(points))), nan=-np.inf)
 
+    def best_first(self, score: Scoring, points: Array) -> Array:
+        return _by_value(points, self.values(score, points))
+
     def screen(self, score: Scoring, *, near_best: bool) -> tuple[Array, Array]:
         """Return the starts for a refinement, and all the candidates from best to worst."""
         score = rough(score)
@@ -81,15 +82,6 @@ class SpaceSearch:
             ends, values = self._ascend(score, ends, space.real, effort)
         return _by_value(ends, values)
 
-    def constrained_optima(self, score: Score) -> Array:
-        """Return starts for a climb: optima of the mean within the constraints, near the best."""
-        space, (best,) = self._space, self.best_points(1)
-        rows = [self._constrained_optimum(score, best, space.ordered)]
-        if space.discrete:
-            rounded = space.snap(np.array([*rows, best]))
-            rows = [self._constrained_optimum(score, row, space.real) for row in rounded]
-        return space.snap(np.array(rows))
-
     def trust_region(self, start: Array, movable: np.ndarray) -> TrustRegion:
         return TrustRegion(start, movable, to_numpy(self._lengths)[0])
 
@@ -110,13 +102,6 @@ class SpaceSearch:
             _SWARM_ITERATIONS,
         )
         return _by_value(space.snap(ends), values)
-
-    def _constrained_optimum(self, score: Score, start: Array, movable: np.ndarray) -> Array:
-        def margins(row: Array) -> tuple[Array, Array]:
-            values, gradients = score.margins(self._tensor(row[None]), c.LIMIT_DEVIATIONS)
-            return to_numpy(values)[0], to_numpy(gradients)[0]
-
-        return self.trust_region(start, movable).maximize(margins, Effort(*c.LIMIT_SQP))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return to_tensor(array, self._lengths)

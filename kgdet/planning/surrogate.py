@@ -1,209 +1,280 @@
-"""The loop's models of the objective, the constraints and the failures, fitted to its history."""
+"""The models of a run's outputs, and what they say of its objectives and its constraints."""
 
-import copy
-import math
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
-from kgdet.gp.data import Observations
-from kgdet.gp.fit import fit
+from kgdet.gp.data import typical_gap
 from kgdet.gp.process import GaussianProcess
-from kgdet.gp.settings import ADAPTIVE, PAPER, Settings
 from kgdet.planning import constants as c
-from kgdet.planning import warm_starts
+from kgdet.planning.fitting import Fitter
 from kgdet.planning.output_model import OutputModel
 from kgdet.planning.search import SpaceSearch
-from kgdet.planning.strategy import Strategy
+from kgdet.policy.monte_carlo import soft_step
 from kgdet.policy.policies import Policy
-from kgdet.policy.score import Constraint, Score
-from kgdet.policy.search import step_lengths
+from kgdet.policy.score import Constraint
+from kgdet.policy.search import Scoring, step_lengths
 from kgdet.records.training_set import TrainingSet
+from kgdet.space.criteria import Criterion, Sample
 from kgdet.space.space import Space
-from kgdet.support.arrays import Array
+from kgdet.support.arrays import FAR, Array
 from kgdet.support.hardware import to_numpy, to_tensor
 
-# Success and failure meet at a cliff. With a nugget and a least lengthscale, its model still
-# reaches far enough to tell where else the simulator would fail.
-_FAILURE_NUGGET, _FAILURE_LENGTHSCALE = 0.01, 0.3
-# The objective stays unknown where the simulator fails, which draws the policy there. A label
-# above 1 moves the border towards the successes, and a smaller deviation makes the border a wall.
-_FAILURE_LABEL, _FAILURE_DEVIATION = 2.0, 0.1
+# The most numbers in the means, and in the draws, that are held at once. Draws stay in the cache.
+MEANS, _DRAWS = 2**21, 2**17
+
+Moments = list[tuple[Array, Array]]
 
 
+@dataclass(frozen=True)
 class Surrogate:
-    """Fits every model at once, on the unit cube. The objective is maximised.
-
-    Args:
-        space: The variables.
-        data: The results.
-        strategy: How to fit.
-        memory: The warm starts from the last step.
-        like: A tensor with the device and dtype to work in.
-        rng: The source of fresh starts and samples.
-        changes: Settings that replace the strategy's.
+    """Points are rows of the unit cube. Gains are the objectives, signed so that more is better.
 
     Attributes:
-        objective: The model of the objective.
-        nugget: Its noise, as a share of its variance.
-        memory: The warm starts for the next step, in a form that JSON holds.
+        fitter: What has fitted the models.
+        objectives: For each, its own model, or else its criterion.
+        outputs: The models of the outputs that the criteria read.
+        limits: The constraints that have models of their own, and then that of any failures.
+        softness: For each other constraint, the excess over which feasibility fades out.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        data: TrainingSet,
-        strategy: Strategy,
-        memory: dict[str, Any],
-        like: Tensor,
-        rng: np.random.Generator,
-        **changes: Any,
-    ) -> None:
-        self.space, self.data, self._strategy = space, data, strategy
-        self._like, self._rng, self._last = like, rng, memory
-        self.memory: dict[str, Any] = {}
-        self._processes: list[GaussianProcess] = []
-        parts = strategy.heuristics.model
-        settings = replace(
-            PAPER if parts is None else replace(ADAPTIVE, **{**parts, **changes}),
-            groups=tuple(space.groups.tolist()),
-            shearable=tuple(np.flatnonzero(space.ordered).tolist()),
-            distinct=True,
-            continue_chains=strategy.heuristics.quick,
-        )
-        members = strategy.num_samples if strategy.hyperparameters == "slice" else None
-        self._sampled = replace(settings, num_samples=members)
-        self.objective = self._fit_objective(self._sampled)
-        noise = self.objective.inputs.noise
-        self.nugget = 0.0 if noise is None else float(noise.mean())
-        self._constraints = [
-            self._fit_constraint(f"g{i}", g, settings) for i, g in enumerate(data.limits.T, 1)
-        ]
-        if len(data.failed):
-            self._constraints.append(self._fit_failures(settings))
+    data: TrainingSet
+    fitter: Fitter
+    objectives: Sequence[GaussianProcess | Criterion]
+    outputs: Sequence[OutputModel]
+    limits: Sequence[Constraint]
+    softness: Array
 
-    def search(self, rng: np.random.Generator) -> SpaceSearch:
-        return SpaceSearch(self.space, self.data.points, step_lengths(self.objective), rng)
+    @classmethod
+    def fit(cls, data: TrainingSet, fitter: Fitter) -> Self:
+        points, names = data.points, data.problem.value_names
+        objectives = [
+            criterion or fitter.objective(name, points, -costs)
+            for criterion, costs, name in zip(data.objectives, data.costs.T, names, strict=False)
+        ]
+        outputs = fitter.outputs(data.varying, points)
+        if not fitter.processes:  # criteria of the variables alone, but a search needs lengthscales
+            fitter.objective("y", points, -data.rank)
+        limits = [fitter.limit(f"g{i}", points, g) for i, g in enumerate(data.limits.T, 1)]
+        limits += [fitter.failures(points, data.failed)] if len(data.failed) else []
+        varying = {name: stack[None] for name, stack in data.varying.items()}
+        excesses = (
+            constraint.largest(Sample(varying, data.fixed, fitter.space.values(points)))[0]
+            for constraint in data.constraints
+        )
+        gaps = np.array([cls.typical_gap(g[np.isfinite(g)]) for g in excesses])
+        return cls(data, fitter, objectives, outputs, limits, c.EXCESS_SOFTNESS * gaps)
+
+    @property
+    def space(self) -> Space:
+        return self.fitter.space
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the device and dtype to work in."""
+        return self.fitter.like
+
+    @property
+    def closed_form(self) -> GaussianProcess | None:
+        """The objective's model, if the goal's score has a closed form on it."""
+        own = self.objectives[0]
+        return own if self.data.has_closed_form and isinstance(own, GaussianProcess) else None
+
+    @property
+    def nugget(self) -> float:
+        """The first model's noise, as a share of its variance."""
+        noise = self.fitter.processes[0].inputs.noise
+        return 0.0 if noise is None else float(noise.mean())
 
     def evidence(self) -> float:
         """Return the log density of all the models' fits, up to a constant of the values alone."""
-        return sum(process.evidence() for process in self._processes)
+        return sum(process.evidence() for process in self.fitter.processes)
 
     def tensor(self, array: Array) -> Tensor:
-        return to_tensor(array, self._like)
+        return to_tensor(array, self.like)
+
+    @staticmethod
+    def typical_gap(costs: Array) -> float:
+        values = torch.from_numpy(costs.copy() if len(costs) else np.zeros(1))
+        return float(typical_gap(values, values.min()))
+
+    # The search
+
+    def search(self, rng: np.random.Generator) -> SpaceSearch:
+        lengths = torch.cat([*map(step_lengths, self.fitter.processes)])
+        lengths = lengths.pow(1 / len(lengths)).prod(0, keepdim=True)
+        leaders = int(np.count_nonzero(self.data.unbeaten))
+        return SpaceSearch(self.space, self.data.points, lengths, rng, leaders)
 
     def score(
-        self,
-        policy: Policy,
-        pending: Array | None = None,
-        *,
-        pessimistic: bool = True,
-    ) -> Score:
-        """Score points as if the pending ones had returned the model's mean.
+        self, policy: Policy, pending: Array | None = None, *, pessimistic: bool = True
+    ) -> Scoring:
+        """Return the goal's score of new points.
 
         Args:
             policy: What to score.
-            pending: Points in the unit cube.
+            pending: Points that are being evaluated.
             pessimistic: Whether to expect the worst value far from the data, if the strategy does.
         """
-        objective, y = self.objective, self.objective.observed
-        if pessimistic and self._strategy.heuristics.pessimism:
+        model = self
+        if pessimistic and self.fitter.strategy.heuristics.pessimism:
             # Good points crowd the data, so the fitted trend flatters what nothing has visited.
-            objective = objective.pessimistic()
-        incumbent = y[:1]
-        if self._constraints and not self.data.feasible:
-            incumbent = torch.full_like(incumbent, -math.inf)
-        # A failure gives no value, but the uncertainty that it leaves is not worth a second try.
-        if len(self.data.failed):
-            objective = objective.fantasized(self.tensor(self.data.failed))
-        penalty = (y.max() - y.min()).clamp_min(1e-6) if self._constraints else None
-        score = Score(policy, objective, incumbent, self._constraints, penalty)
-        if self.nugget:  # the best value seen is then partly luck
-            score = replace(score, incumbent=score.best_feasible(self.tensor(self.data.points)))
-        return (
-            score
-            if pending is None or not len(pending)
-            else score.with_pending(self.tensor(pending))
+            own = [o if isinstance(o, Criterion) else o.pessimistic() for o in self.objectives]
+            model = replace(self, objectives=own)
+        pending = self.data.points[:0] if pending is None else pending
+        return self.data.problem.goal.score(model.past_failures(), policy, pending)
+
+    def fantasized(self, cube: Array) -> Self:
+        """Kriging believer (Ginsbourger et al. 2010): condition on the models' own means here."""
+        if not len(cube):
+            return self
+        X = self.tensor(cube)
+        return replace(
+            self,
+            outputs=[model.fantasized(X) for model in self.outputs],
+            objectives=[
+                o if isinstance(o, Criterion) else o.fantasized(X) for o in self.objectives
+            ],
+            limits=[k._replace(output=k.output.fantasized(X)) for k in self.limits],
         )
 
-    def safe_first(self, points: Array) -> Array:
-        """Move the points that are expected to fail to the end, however well they scored."""
-        if not len(self.data.failed):
-            return points
-        failure = self._constraints[-1]
-        safe = failure.is_met(failure.output.mean(self.tensor(points)))
-        return points[np.argsort(-to_numpy(safe), kind="stable")]
+    def attained(self, pending: Array) -> Array:
+        """Return the feasible gains, a row for each, with those expected of the pending points."""
+        gains = -self.data.costs[self.data.eligible]
+        if not len(pending):
+            return gains
+        expected = self.gains(pending)[(self.margins(pending, 0.0) >= 0).all(axis=1)]
+        return np.vstack([gains, expected[np.isfinite(expected).all(axis=1)]])
 
-    def may_fail(self, points: Array) -> np.ndarray:
-        """Mark the points that the failures keep the model's optimum from."""
-        failure = self._constraints[-1]
-        margins = failure.margin(*failure.output.moments(self.tensor(points)), c.LIMIT_DEVIATIONS)
-        return to_numpy(margins) < 0
+    # Failures
+
+    def past_failures(self) -> Self:
+        """Condition on the failed points, where the uncertainty left is not worth a second try."""
+        return replace(replace(self, limits=()).fantasized(self.data.failed), limits=self.limits)
 
     def without_failures(self) -> Self:
         """Return the models of a run that has failures, as if it had none."""
-        twin = copy.copy(self)
-        twin.data = replace(self.data, failed=self.data.failed[:0])
-        twin._constraints = self._constraints[:-1]
-        return twin
+        data = replace(self.data, failed=self.data.failed[:0])
+        return replace(self, data=data, limits=self.limits[:-1])
 
-    def apart(self, seed: int) -> Self:
-        """Return a copy for further fits, which leaves the search's models and memory alone."""
-        twin = copy.copy(self)
-        twin.memory, twin._processes, twin._rng = {}, [], np.random.default_rng(seed)
-        return twin
+    def may_fail(self, cube: Array, deviations: float) -> np.ndarray:
+        """Mark the points that are expected to fail, or are within so many deviations of that."""
+        if not len(self.data.failed):
+            return np.zeros(len(cube), dtype=bool)
+        failure = self.limits[-1]
+        return to_numpy(failure.margin(*failure.output.moments(self.tensor(cube)), deviations)) < 0
 
-    def fit_outputs(self, outputs: dict[str, Array], points: Array) -> OutputModel:
-        """Return one model of these outputs, which have a row for each point."""
-        members = self._sampled.num_samples and min(self._sampled.num_samples, c.OUTPUT_MEMBERS)
-        settings = replace(self._sampled, array=True, warp=False, num_samples=members)
-        name = f"[{next(iter(outputs))}]"  # apart from the names of the other models
-        return OutputModel.of(
-            outputs, partial(self._fit, name, points, settings=settings), self._rng
-        )
+    # Means and draws
 
-    def _fit_objective(self, settings: Settings) -> GaussianProcess:
-        return self._fit("y", self.data.points, -self.data.cost, settings)
+    def draws(self, X: Tensor, count: int) -> tuple[Array, Tensor]:
+        """Return `count × m × objectives` gains, and how far each is feasible, from 0 to 1."""
+        gains, excesses = self.drawn(X, count)
+        defined = np.asarray(np.isfinite(gains).all(-1) & ~np.isnan(excesses).any(-1))
+        feasible = to_tensor(defined, X)
+        if excesses.shape[-1]:
+            room = np.nan_to_num(-excesses / self.softness).clip(-FAR, FAR)
+            feasible = feasible * soft_step(to_tensor(room, X), 1.0).prod(-1)
+        for limit in self.limits:
+            feasible = feasible * limit.log_probability(*limit.output.moments(X)).exp()
+        gains = np.where(defined[..., None], gains, -self.data.costs.max(axis=0))
+        return gains, feasible.clamp_min(c.LEAST_CHANCE)
 
-    def _fit_constraint(self, name: str, g: Array, settings: Settings) -> Constraint:
-        """Model g or −g, so that the warp compresses its longer tail."""
-        low, middle, high = np.quantile(g, [0, 0.5, 1])
-        if middle - low >= high - middle:
-            return _at_most_zero(self._fit(name, self.data.points, g, settings))
-        process = self._fit(name, self.data.points, -g, settings)
-        return Constraint(process, lower=process.latent(self._like.new_zeros(1)))
+    def drawn(self, X: Tensor, count: int, moments: Moments | None = None) -> tuple[Array, Array]:
+        """Return draws of the objectives, and of the largest excess of each formula constraint."""
+        constraints, sign = self.data.constraints, self.data.problem.sign
+        gains = np.empty((count, len(X), len(self.objectives)))
+        excesses = np.empty((count, len(X), len(constraints)))
+        for i, own in enumerate(self.objectives):
+            if isinstance(own, GaussianProcess):
+                gains[..., i] = _quantiles(own, X, count)
+        formulas = [
+            (i, each) for i, each in enumerate(self.objectives) if isinstance(each, Criterion)
+        ]
+        for rows, sample in self._samples(X, count, moments) if formulas or constraints else ():
+            for i, objective in formulas:
+                gains[:, rows, i] = -objective.largest(sample, sign)
+            for i, constraint in enumerate(constraints):
+                excesses[:, rows, i] = constraint.largest(sample)
+        return gains, excesses
 
-    def _fit_failures(self, settings: Settings) -> Constraint:
-        """Model an output that is −1 where the simulator works, and positive where it fails."""
-        points = [self.data.points, self.data.failed]
-        labels = np.repeat([-1.0, _FAILURE_LABEL], list(map(len, points)))
-        settings = replace(
-            settings,
-            choose_smoothness=False,
-            warp=False,
-            nugget=_FAILURE_NUGGET,
-            shortest_lengthscale=_FAILURE_LENGTHSCALE,
-        )
-        process = self._fit("failure", np.vstack(points), labels, settings)
-        process.solver.variance = process.solver.variance * _FAILURE_DEVIATION**2
-        return _at_most_zero(process)
+    def at_mean(self, cube: Array, moments: Moments | None = None) -> Sample:
+        X = self.tensor(cube)
+        if moments is None:
+            return self._sample([model.mean(X) for model in self.outputs], cube)
+        return self._sample([mean.mean(axis=0, keepdims=True) for mean, _ in moments], cube)
 
-    def _fit(self, name: str, points: Array, y: Array, settings: Settings) -> GaussianProcess:
-        if not math.isfinite(float(y.max()) - float(y.min())):
-            raise FloatingPointError(f"the values of {name} overflow")
-        X, start = self.tensor(points), warm_starts.from_json(self._last.get(name), self._like)
-        process = fit(settings, Observations(X, self.tensor(y)), self._rng, start, origin=X[:1])
-        if not process.solver.variance.isfinite().all():
-            raise FloatingPointError(f"the values of {name} overflow")
-        assert process.estimate is not None
-        self.memory[name] = warm_starts.to_json(process.estimate)
-        self._processes.append(process)
-        return process
+    def gains(self, cube: Array, moments: Moments | None = None) -> Array:
+        """Return the `m × objectives` values at the outputs' means."""
+        if len(cube) > (size := self.block(MEANS)) and moments is None:
+            return np.vstack([self.gains(cube[i : i + size]) for i in range(0, len(cube), size)])
+        sample = self.at_mean(cube, moments) if any(self.data.objectives) else None
+        columns = [
+            -each.largest(sample, self.data.problem.sign)[0]
+            if sample and isinstance(each, Criterion)
+            else _median(each, self.tensor(cube))
+            for each in self.objectives
+        ]
+        return np.column_stack(columns)
+
+    def margins(self, cube: Array, deviations: float) -> Array:
+        """Return how far each piece of each constraint lies within its limit, less deviations."""
+        X, parts = self.tensor(cube), [np.empty((len(cube), 0))]
+        parts += [
+            to_numpy(k.margin(*k.output.moments(X), deviations))[:, None] for k in self.limits
+        ]
+        if not self.data.constraints:
+            return np.hstack(parts)
+        moments = [model.moments(X) for model in self.outputs] if deviations else None
+        at_mean = self.at_mean(cube, moments)
+        samples = [*self._samples(X, c.MARGIN_DRAWS, moments)] if deviations else []
+        for constraint in self.data.constraints:
+            excess = constraint.pieces(at_mean)[0].copy()
+            for rows, sample in samples:
+                if (drawn := constraint.pieces(sample)).shape[-1] == excess.shape[-1]:
+                    with np.errstate(all="ignore"):
+                        spread = np.sqrt(np.square(drawn - excess[rows]).mean(axis=0))
+                    excess[rows] += deviations * np.where(np.isfinite(spread), spread, 0.0)
+            parts.append(-excess)
+        return np.hstack(parts)
+
+    def _samples(
+        self, X: Tensor, count: int, moments: Moments | None = None
+    ) -> Iterator[tuple[slice, Sample]]:
+        """Draw at a block of points at a time."""
+        cube, step = to_numpy(X), self.block(_DRAWS // count)
+        size = len(X) if moments is not None else max(self.block(MEANS) // step, 1) * step
+        for first in range(0, len(X), size):
+            found = moments or [model.moments(X[first : first + size]) for model in self.outputs]
+            for i in range(0, min(size, len(X) - first), step):
+                draws = [
+                    model.draws(mean[:, i : i + step], relative[:, i : i + step], count)
+                    for model, (mean, relative) in zip(self.outputs, found, strict=True)
+                ]
+                rows = slice(first + i, first + i + step)
+                yield rows, self._sample(draws, cube[rows])
+
+    def _sample(self, elements: list[Array], cube: Array) -> Sample:
+        pairs = zip(self.outputs, elements, strict=True)
+        drawn = dict(named for model, each in pairs for named in model.named(each))
+        return Sample(drawn, self.data.fixed, self.space.values(cube))
+
+    def block(self, numbers: int) -> int:
+        """Return at how many points the outputs make this many numbers."""
+        return max(numbers // max(sum(model.size for model in self.outputs), 1), 1)
 
 
-def _at_most_zero(process: GaussianProcess) -> Constraint:
-    return Constraint(process, upper=process.latent(process.data.y.new_zeros(1)))
+def _quantiles(process: GaussianProcess, X: Tensor, count: int) -> Array:
+    """Return evenly spread quantiles, which serve as draws. An ensemble's members take turns."""
+    mean, s = (part.reshape(-1, len(X)) for part in process.moments(X))
+    turns = torch.arange(count, device=X.device) % len(mean)
+    normals = to_tensor(ndtri((np.arange(count) + 0.5) / count)[:, None], X)
+    return to_numpy(process.value(mean[turns] + s[turns] * normals))
+
+
+def _median(process: Any, X: Tensor) -> Array:
+    return to_numpy(process.value(process.mean(X).reshape(-1, len(X)).mean(0)))

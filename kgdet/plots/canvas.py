@@ -1,6 +1,7 @@
 """What all the pictures share."""
 
 import textwrap
+from collections.abc import Sequence
 from io import BytesIO
 from typing import Any
 
@@ -36,24 +37,32 @@ def stacked(figure: FigureBase, count: int) -> list[FigureBase]:
     return [figure] if count == 1 else [*figure.subfigures(count, squeeze=False).flat]
 
 
-def legend_above(axes: Axes, **options: Any) -> None:
-    """Put the legend where it hides no data."""
+def add_legend(holder: Any, handles: Sequence[Any], **options: Any) -> None:
+    """Label these with their own texts: matplotlib would hide a leading _, and take $ for maths."""
+    legend = holder.legend(handles, ["-"] * len(handles), frameon=False, **options)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), parse_math=False)
+
+
+def legend_above(axes: Axes, more: Sequence[Any] = (), **options: Any) -> None:
+    """Put the legend where it hides no data. `more` are handles that bear a user's text."""
     options = {"ncols": 5, "columnspacing": 1.2, "handletextpad": 0.5} | options
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, frameon=False, **options)
+    handles = [each for each in axes.get_legend_handles_labels()[0] if each not in more]
+    place: Style = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    add_legend(axes, [*handles, *more], **place, **options)
 
 
-def legend_label(text: str) -> str:
-    """Keep a user's text as it is: in a legend a leading _ would hide it, and $ would be maths."""
-    return " " + text.replace("$", r"\$")
+def clipped(low: float, high: float, values: Array, reach: float) -> tuple[float, float]:
+    """Cut a range off `reach` spans beyond these values, so that far ones do not flatten them."""
+    values = values[np.isfinite(values)]
+    if not (len(values) and (room := reach * np.ptp(values))):
+        return low, high
+    return max(low, values.min() - room), min(high, values.max() + room)
 
 
 def keep_in_view(axis: Axis, values: Array, reach: float) -> None:
-    """Cut an axis off `reach` spans beyond these values, so that far ones do not flatten them."""
-    values = values[np.isfinite(values)]
-    if len(values) and (room := reach * np.ptp(values)):
-        (low, high), axes = axis.get_view_interval(), axis.axes
-        ends = max(low, values.min() - room), min(high, values.max() + room)
-        (axes.set_xlim if axis is axes.xaxis else axes.set_ylim)(ends)
+    set_limits = axis.axes.set_xlim if axis is axis.axes.xaxis else axis.axes.set_ylim
+    set_limits(clipped(*axis.get_view_interval(), values, reach))
 
 
 def count_along(axes: Axes, label: str) -> None:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from kgdet.experiments.results import Experiment
 from kgdet.experiments.statistics import Interval, median_interval
-from kgdet.plots.canvas import COLORS, Canvas, Style, count_along, note, wrapped
+from kgdet.plots.canvas import COLORS, Canvas, Style, add_legend, count_along, note, wrapped
 from kgdet.plots.scales import logarithmic, set_scale
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
@@ -76,7 +76,10 @@ def experiment(
         if measure in verdicts:
             _write_below(axes, "\n".join(verdicts[measure]))
     handles = panels[0].lines[first : first + len(styles)]
-    _name(handles, [wrapped(label, 30) for label in e.y], root if ax is None else panels[0])
+    for handle, label in zip(handles, e.y, strict=True):
+        handle.set_label(wrapped(label, 30))
+    holder, place = (root, "outside right center") if ax is None else (panels[0], "best")
+    add_legend(holder, handles, loc=place)
     return root
 
 
@@ -135,12 +138,3 @@ def _verdicts(e: Experiment) -> dict[str, list[str]]:
 def _write_below(axes: Axes, text: str) -> None:
     place: Style = {"xycoords": ("axes fraction", axes.xaxis.label), "textcoords": "offset points"}
     axes.annotate(text, (0, 0), (0, -4), va="top", fontsize="small", parse_math=False, **place)
-
-
-def _name(lines: Sequence[Any], labels: list[str], holder: Any) -> None:
-    place = "outside right center" if isinstance(holder, Figure) else "best"
-    # matplotlib would drop a label that starts with an underscore, so the texts are set afterwards.
-    legend = holder.legend(lines, ["-"] * len(labels), loc=place, frameon=False)
-    for line, text, label in zip(lines, legend.get_texts(), labels, strict=True):
-        line.set_label(label)
-        text.set(text=label, parse_math=False)

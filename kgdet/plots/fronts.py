@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from kgdet.loop.result import Result
+from kgdet.loop.result import Result, history_of
 from kgdet.plots.canvas import BLUE, GREY, ORANGE, STAR, Canvas, Style, keep_in_view
 from kgdet.plots.runs import check_result, objective_names, set_aside
 
@@ -51,8 +51,8 @@ def draw_front(figure: FigureBase, result: Result) -> None:
 
 def _draw_pair(axes: Axes, result: Result, pair: list[int]) -> None:
     y, on_front = result.y[:, pair], np.isin(np.arange(len(result.y)), result.pareto)
-    known = ~np.isnan(y[:, 0]) & ~set_aside(result.records)
-    eligible = result.history.eligible(result.records)
+    known = ~np.isnan(y[:, 0]) & ~set_aside(history_of(result).rows)
+    eligible = history_of(result).eligible(history_of(result).rows)
     hollow: Style = {"marker": "o", "markersize": 4, "fillstyle": "none", "color": ORANGE}
     for points, label, style in (
         (y[known & ~eligible], "infeasible", hollow),

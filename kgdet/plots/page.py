@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from matplotlib.figure import Figure, SubFigure
 
-from kgdet.loop.result import Result
+from kgdet.loop.result import Result, final_model_of, history_of
 from kgdet.plots.canvas import RED, Canvas, Style, wrapped
 from kgdet.plots.fronts import draw_front, pairs_grid
 from kgdet.plots.responses import draw_response, used_arrays
@@ -41,7 +41,7 @@ def report(result: Result, *, progress: bool | None = None) -> Figure:
     if progress is None and len(result.y) <= _FEW_RESULTS:
         progress = False
     with _stages(progress) as advance:
-        if result.final_model is None:
+        if final_model_of(result) is None:
             return _without_model(result)
         return _with_model(result, advance)
 
@@ -73,7 +73,7 @@ def _stages(progress: bool | None) -> Iterator[Callable[[], None]]:
 
 def _with_model(result: Result, advance: Callable[[], None]) -> Figure:
     advance()
-    space, indices = result.history.space, result.importance()
+    space, indices = history_of(result).space, result.importance()
     kept = by_importance(indices)[:_MOST_VARIABLES]
     advance()
     predictions, arrays = Predictions.of_result(result), used_arrays(result)[:_MOST_ARRAYS]
@@ -116,15 +116,13 @@ def _without_model(result: Result) -> Figure:
 
 
 def _draw_heading(figure: SubFigure, result: Result, finding: str, trusted: bool) -> None:
-    if result.y.ndim > 1:
-        best = f"A front of {len(result.pareto)} point{'s' * (len(result.pareto) != 1)}"
-    else:
-        best = f"{'Largest' if result.maximize else 'Smallest'} value {result.fun:.8g}"
+    history = history_of(result)
+    best = history.problem.goal.headline(history) if result.success else "No answer"
     counts = {"Points": len(result.y), "Given": len(result.y) - result.nfev}
     counts["Failed"] = sum(error is not None for error in result.errors)
     tally = "".join(f"{kind}: {count}. " for kind, count in counts.items() if count)
     place: Style = {"x": 0.01, "va": "top", "parse_math": False}
-    figure.text(y=0.92, s=best if result.success else "No answer", size=16, weight="bold", **place)
+    figure.text(y=0.92, s=best, size=16, weight="bold", **place)
     figure.text(y=0.68, s=wrapped(f"{tally}{result.message}", 150), **place)
     style: Style = {} if trusted else {"color": RED, "weight": "bold"}
     figure.text(y=0.36, s=wrapped(finding, 130), **place, **style)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kgdet.loop.result import Result
+from kgdet.loop.result import Result, history_of
 from kgdet.plots.canvas import (
     BLUE,
     GREY,
@@ -13,7 +13,6 @@ from kgdet.plots.canvas import (
     count_along,
     keep_in_view,
     legend_above,
-    legend_label,
     wrapped,
 )
 from kgdet.plots.runs import check_result, set_aside
@@ -50,37 +49,38 @@ def response(result: Result, name: str) -> Figure:
 
 def used_arrays(result: Result) -> list[str]:
     """Name the arrays that the formulas read, and that vary from point to point."""
-    read = {name for record in result.records for name in record.read}
+    read = {name for record in history_of(result).rows for name in record.read}
     return [name for name, rows in _arrays(result).items() if name in read and not _is_fixed(rows)]
 
 
 def draw_response(axes: Axes, result: Result, name: str) -> None:
-    arrays, best = _arrays(result), result.history.best()
-    rows, is_best = arrays[name], np.array([record is best for record in result.records])
-    others = rows[~is_best & ~set_aside(result.records) & np.isfinite(rows).any(axis=1)]
+    arrays, history = _arrays(result), history_of(result)
+    rows, best = arrays[name], history.answer()
+    is_best = np.array([record is best for record in history.rows])
+    others = rows[~is_best & ~set_aside(history.rows) & np.isfinite(rows).any(axis=1)]
     if len(others):
         axes.plot(others.T, color=GREY, alpha=0.35, linewidth=0.7)[0].set_label("other points")
     in_view = [*rows[is_best]]
     dots = "." if rows.shape[1] <= _FEW_ELEMENTS else ""
     if best is not None:
         axes.plot(rows[is_best][0], color=BLUE, linewidth=2, marker=dots, label="best point")
-    criteria = result.history.criteria or ()
-    texts = [each.formula for each in criteria if isinstance(each, TextCriterion)]
+    texts = [each.formula for each in history.problem.criteria if isinstance(each, TextCriterion)]
     texts = [text for text in texts if name in text.names]
     limits = [limit for text in texts if isinstance(text, Comparison) for limit in text.limits]
     for i, level in enumerate({level for output, _, level in limits if output == name}):
         axes.axhline(level, color=RED, linestyle="--", label="_" * i + "limit")
         in_view.append(np.array([level]))
+    curves = []
     for other in dict.fromkeys(other for text in texts for other in text.names if other != name):
         if other in arrays and arrays[other].shape == rows.shape and _is_fixed(arrays[other]):
             in_view.append(np.fmax.reduce(arrays[other]))
-            label = legend_label(wrapped(other, 20, 1))
-            axes.plot(in_view[-1], color="black", linestyle=":", marker=dots, label=label)
+            label = wrapped(other, 20, 1)
+            curves += axes.plot(in_view[-1], color="black", linestyle=":", marker=dots, label=label)
     keep_in_view(axes.yaxis, np.concatenate([[], *in_view]), _REACH)
     axes.set_ylabel(wrapped(name, 32), parse_math=False)
     count_along(axes, "element")
     if axes.lines:
-        legend_above(axes)
+        legend_above(axes, curves)
 
 
 def _arrays(result: Result) -> dict[str, Array]:

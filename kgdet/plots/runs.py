@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kgdet.loop.result import Result
+from kgdet.goals.front import hypervolumes
+from kgdet.loop.result import Result, history_of
 from kgdet.plots.canvas import (
     BLUE,
     GREY,
@@ -18,8 +19,7 @@ from kgdet.plots.canvas import (
     wrapped,
 )
 from kgdet.plots.scales import clearest
-from kgdet.records.fronts import hypervolumes
-from kgdet.records.penalties import penalised
+from kgdet.records.penalties import on_borders, penalised
 from kgdet.records.record import Record
 from kgdet.support.arrays import Array
 
@@ -51,8 +51,9 @@ def check_result(result: object) -> None:
 
 def objective_names(result: Result) -> list[str]:
     """Return a label for each objective. Draw it with `parse_math=False`."""
-    criteria, count = result.history.criteria, result.history.n_objectives
-    sources = [None] * count if criteria is None else criteria.sources[0]
+    problem = history_of(result).problem
+    count = problem.n_objectives
+    sources = [None] * count if problem.sources is None else problem.sources[0]
     others = ["value"] if count == 1 else [f"objective {i + 1}" for i in range(count)]
     pairs = zip(sources, others, strict=True)
     return [wrapped(text, 30) if isinstance(text, str) else other for text, other in pairs]
@@ -64,16 +65,16 @@ def set_aside(records: list[Record]) -> np.ndarray:
 
 def true_values(result: Result, records: list[Record], objective: int = 0) -> Array:
     """Return the records' values, with NaN for a penalty or one that is set aside."""
-    history = result.history
-    y = np.where(set_aside(records), np.nan, history.values(records)[:, objective])
-    cube = history.space.encode([record.point for record in records])
-    penalty = penalised(-y if result.maximize else y, cube)
+    history = history_of(result)
+    cube, values = history.space.encode([r.point for r in records]), history.values(records)
+    y = np.where(set_aside(records), np.nan, values[:, objective])
+    penalty = penalised(history.problem.sign * y, cube, on_borders(history.problem, cube, values))
     return np.where(penalty & (y != np.atleast_1d(result.fun)[objective]), np.nan, y)
 
 
 def modelled(result: Result) -> tuple[Array, Array]:
     """Return the points and true values, less the failures that say nothing of their points."""
-    records = result.history.records
+    records = history_of(result).records
     return np.array([record.point for record in records]), true_values(result, records)
 
 
@@ -93,8 +94,8 @@ def draw_progress(axes: Axes, result: Result, quantity: str | None = None) -> No
 
 
 def _draw_hypervolume(axes: Axes, result: Result, number: np.ndarray) -> None:
-    failed, eligible = np.isnan(result.y[:, 0]), result.history.eligible(result.records)
-    shares = hypervolumes(-result.y if result.maximize else result.y, eligible)
+    history, failed = history_of(result), np.isnan(result.y[:, 0])
+    shares = hypervolumes(history.costs(history.rows), history.eligible(history.rows))
     axes.step(number, shares, where="post", color=BLUE, label="hypervolume")
     axes.plot(number[result.pareto], shares[result.pareto], ".", color=BLUE, label="on the front")
     if failed.any():
@@ -104,13 +105,12 @@ def _draw_hypervolume(axes: Axes, result: Result, number: np.ndarray) -> None:
 
 
 def _draw_values(axes: Axes, result: Result, number: np.ndarray) -> None:
-    y, sign = result.y, -1 if result.maximize else 1
-    failed = np.isnan(y)
-    aside = set_aside(result.records) & ~failed
-    penalty = np.isnan(true_values(result, result.records)) & ~failed & ~aside
-    feasible = ~failed & (result.constraint_values <= 0).all(axis=1)
-    inside = np.array([result.history.space.contains(r.point) for r in result.records], dtype=bool)
-    eligible = result.history.eligible(result.records)
+    history, y, failed = history_of(result), result.y, np.isnan(result.y)
+    sign, records = history.problem.sign, history.rows
+    aside = set_aside(records) & ~failed
+    penalty = np.isnan(true_values(result, records)) & ~failed & ~aside
+    feasible, eligible = history.feasible(records), history.eligible(records)
+    inside = np.array([history.space.contains(record.point) for record in records], dtype=bool)
     best = sign * np.fmin.accumulate(np.where(eligible & ~penalty, sign * y, np.nan))
 
     shown, beyond = ~failed & ~penalty & ~aside, np.zeros(len(y), dtype=bool)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.scale import FuncScale, LinearScale, LogScale, ScaleBase, SymmetricalLogScale
 from matplotlib.ticker import MaxNLocator
 
-from kgdet.plots.canvas import GREY
+from kgdet.plots.canvas import GREY, clipped
 from kgdet.support.arrays import Array
 
 _MARGIN = 0.06  # of the height, at each end
@@ -79,9 +79,7 @@ def around_model(centre: Array, low: Array, high: Array) -> Window:
     centre, low, high = centre[known], low[known], high[known]
     if is_steep(centre):
         return Window(logarithmic(centre), centre.min(), centre.max())
-    room = np.ptp(centre) / 2 or np.inf
-    ends = max(low.min(), centre.min() - room), min(high.max(), centre.max() + room)
-    return Window(LinearScale(None), *ends)
+    return Window(LinearScale(None), *clipped(low.min(), high.max(), centre, 0.5))
 
 
 @np.errstate(over="ignore")  # a reach beyond the largest float holds every value

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kgdet.loop.result import Result
-from kgdet.plots.canvas import COLORS, Canvas, legend_label, wrapped
+from kgdet.loop.result import Result, history_of
+from kgdet.plots.canvas import COLORS, Canvas, add_legend, wrapped
 from kgdet.plots.runs import check_result, objective_names
 
 
@@ -23,7 +23,7 @@ def importance(result: Result) -> Figure:
     """
     check_result(result)
     indices = result.importance()
-    figure = Canvas(7, 1.2 + 0.2 * len(indices) * (1 + result.history.n_objectives))
+    figure = Canvas(7, 1.2 + 0.2 * len(indices) * (1 + history_of(result).problem.n_objectives))
     draw_importance(figure.subplots(), indices, result)
     return figure
 
@@ -37,12 +37,12 @@ def draw_importance(axes: Axes, indices: Mapping[str, Any], result: Result) -> N
     places, height = np.arange(len(names)), 0.6 / len(objectives) ** 0.7
     for i, shares in enumerate(np.reshape([indices[name] for name in names], (len(names), -1)).T):
         offset = height * (i - (len(objectives) - 1) / 2)
-        label = legend_label(objectives[i])
-        bars = axes.barh(places + offset, shares, height=height, color=COLORS[i], label=label)
+        bars = axes.barh(places + offset, shares, height=height, color=COLORS[i])
+        bars.set_label(objectives[i])
         axes.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
     if len(objectives) > 1:
-        axes.legend(loc="lower right", frameon=False, fontsize="small")
-    constrained = result.history.space.constrained
+        add_legend(axes, axes.containers, loc="lower right", fontsize="small")
+    constrained = history_of(result).space.constrained
     labels = [wrapped(name, 32) for name in names]
     axes.set_yticks(places, labels, parse_math=False, fontsize="small")
     where = "\nover the whole box, ignoring the input constraints" if constrained else ""

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from kgdet.loop.result import Result
+from kgdet.loop.result import Result, final_model_of, history_of
 from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, STAR, Canvas, Style, stacked, wrapped
 from kgdet.plots.runs import check_result, modelled, objective_names
 from kgdet.plots.scales import around_model
@@ -33,11 +33,12 @@ class _Slice(NamedTuple):
 
     @classmethod
     def through(cls, centre: Point, column: int, result: Result) -> "_Slice":
-        space = result.history.space
+        space = history_of(result).space
         x = np.union1d(_levels(space.variables[column]), centre[column])
         points = [(*centre[:column], level, *centre[column + 1 :]) for level in x.tolist()]
-        assert result.final_model is not None
-        predicted = result.final_model.predict(space.encode(points))
+        model = final_model_of(result)
+        assert model is not None
+        predicted = model.predict(space.encode(points))
         mean, deviation = (part.reshape(len(x), -1) for part in predicted)
         forbidden = np.array([not space.allows(point) for point in points])
         return cls(column, centre[column], x, mean, deviation, forbidden)
@@ -56,9 +57,11 @@ def slices(result: Result) -> Figure:
         >>> plots.slices(result).savefig("slices.png")
     """
     check_result(result)
-    names = result.history.space.names
+    names = history_of(result).space.names
     rows, columns = grid_for(len(names))
-    figure = Canvas(max(7, 0.6 + 2.7 * columns), (1 + 2.4 * rows) * result.history.n_objectives)
+    figure = Canvas(
+        max(7, 0.6 + 2.7 * columns), (1 + 2.4 * rows) * history_of(result).problem.n_objectives
+    )
     draw_slices(figure, result, names)
     return figure
 
@@ -70,20 +73,20 @@ def grid_for(panels: int) -> tuple[int, int]:
 
 
 def draw_slices(figure: FigureBase, result: Result, names: Sequence[str]) -> None:
-    if result.final_model is None:
+    if (model := final_model_of(result)) is None:
         raise ValueError("There is no model to slice, since no evaluation has succeeded yet.")
-    best = result.history.best()
-    centre = best.point if best else result.final_model.optimum()
-    columns = map(result.history.space.names.index, names)
+    best = history_of(result).answer()
+    centre = best.point if best else model.optimum()
+    columns = map(history_of(result).space.names.index, names)
     along = [_Slice.through(centre, column, result) for column in columns]
-    for objective, part in enumerate(stacked(figure, result.history.n_objectives)):
+    for objective, part in enumerate(stacked(figure, history_of(result).problem.n_objectives)):
         _draw_objective(part, result, along, objective)
 
 
 def _draw_objective(
     figure: FigureBase, result: Result, along: list[_Slice], objective: int
 ) -> None:
-    space, quantity = result.history.space, objective_names(result)[objective]
+    space, quantity = history_of(result).space, objective_names(result)[objective]
     rows, columns = grid_for(len(along))
     panels: list[Axes] = []
     curves = []
@@ -100,7 +103,7 @@ def _draw_objective(
 
     title = "The model along each variable, through "
     title += "the best point" if result.success else "its optimum, since no point is feasible"
-    if result.history.n_constraints:
+    if history_of(result).problem.n_constraints:
         title += "\nIt shows the value alone: a better value may break a constraint."
     figure.suptitle(title, fontsize="medium")
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in panels)
@@ -112,7 +115,7 @@ def _draw_objective(
 
 def _draw_slice(axes: Axes, result: Result, along: _Slice, objective: int) -> Array:
     """Draw the model along one variable, and return the mean, low and high to keep in view."""
-    variable, held, x = result.history.space.variables[along.column], along.held, along.x
+    variable, held, x = history_of(result).space.variables[along.column], along.held, along.x
     mean, deviation = along.mean[:, objective], along.deviation[:, objective]
     low, high = mean - 2 * deviation, mean + 2 * deviation
     band: Style = {"color": BLUE, "alpha": 0.2, "label": "± 2 deviations"}
@@ -188,8 +191,7 @@ def _hatch(axes: Axes, x: Array, forbidden: np.ndarray) -> None:
 def _draw_evaluations(axes: Axes, result: Result, column: int) -> None:
     X, y = modelled(result)
     x, failed = X[:, column], np.isnan(y)
-    excesses = result.history.values()[:, result.history.n_objectives :]
-    infeasible = ~failed & (excesses > 0).any(axis=1)
+    infeasible = ~failed & ~history_of(result).feasible()
     kinds = (
         (~failed & ~infeasible, "evaluated", "|", GREY),
         (infeasible, "infeasible", "|", ORANGE),

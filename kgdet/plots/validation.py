@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 from scipy.spatial import KDTree
 
-from kgdet.loop.result import Result
+from kgdet.loop.result import Result, history_of
 from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, note, stacked
 from kgdet.plots.runs import objective_names, true_values
 from kgdet.plots.scales import is_steep
@@ -34,7 +34,7 @@ class Predictions(NamedTuple):
     def of_result(cls, result: Result) -> list["Predictions"]:
         """Return those of each objective."""
         names = objective_names(result)
-        y = [true_values(result, result.records, i) for i in range(len(names))]
+        y = [true_values(result, history_of(result).rows, i) for i in range(len(names))]
         found = np.full((2, len(names), len(result.y)), np.nan)
         if np.isfinite(y[0]).sum() >= 2:
             found = np.reshape(result.leave_one_out(), (2, len(result.y), -1)).swapaxes(1, 2)
@@ -113,11 +113,11 @@ def verdict(each: list[Predictions], result: Result) -> tuple[str, bool]:
 
 def _finding(predictions: Predictions, result: Result) -> tuple[str, float]:
     """Return the sentence, and the share of the variance that is explained."""
-    space, known = result.history.space, predictions.known
+    space, known = history_of(result).space, predictions.known
     observed, mean, _ = np.array(predictions[:3])[:, known]
     poor = "The model is too poor to trust, and so are its importance and slices"
     needed = max(_FEWEST, 2 + sum(variable.levels > 1 for variable in space.variables))
-    cube = space.encode([record.point for record in result.records])[known]
+    cube = space.encode([record.point for record in history_of(result).rows])[known]
     if len(np.unique(cube, axis=0)) < needed:
         return f"{poor}: it needs values at {needed} points or more.", 0.0
     if not np.ptp(observed):

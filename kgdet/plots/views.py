@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from kgdet.gp.warp import Warp
-from kgdet.loop.result import Result
+from kgdet.loop.result import Result, final_model_of, history_of
 from kgdet.plots.runs import modelled
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice
@@ -56,7 +56,7 @@ class View:
 def of_result(result: Result) -> View:
     if result.y.ndim > 1:
         raise ValueError("The run has several objectives: use plots.slices or plots.front.")
-    space, model = result.history.space, result.final_model
+    space, model = history_of(result).space, final_model_of(result)
     axes, free, grid = _grid(space)
     mean, deviation = result.predict([space.present(tuple(point)) for point in grid])
     assert model is not None  # or `predict` would have refused

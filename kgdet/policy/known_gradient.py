@@ -15,10 +15,19 @@ def with_known_gradient(
     known: Callable[..., Known], reference: Callable[..., Tensors], *inputs: Tensor
 ) -> Tensors:
     """Return the values of `known`. All but plain first derivatives come from `reference`."""
+    has_begun = False
+
+    def begun(*inputs: Tensor) -> Known:
+        nonlocal has_begun
+        has_begun = True
+        return known(*inputs)
+
     try:
-        return _KnownGradient.apply(known, reference, *inputs)
-    except RuntimeError:  # `torch.func` refuses the function; any other error comes again
-        return reference(*inputs)
+        return _KnownGradient.apply(begun, reference, *inputs)
+    except RuntimeError:
+        if has_begun:
+            raise
+    return reference(*inputs)  # under `torch.func`, which refuses the function before it runs
 
 
 class _KnownGradient(torch.autograd.Function):

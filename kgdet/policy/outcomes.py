@@ -16,11 +16,11 @@ from kgdet.gp.data import typical_gap
 from kgdet.policy import normal
 from kgdet.policy.monte_carlo import log_knowledge_gradient, positive_part, smooth_max, soft_step
 from kgdet.policy.policies import CERTAINTY, SMOOTHING, smoothed_log_kgcp
+from kgdet.support.arrays import FAR
 
 # The width over which a gain fades in, as a share of the spread. Its square weighs the tails.
 _SOFTNESS = 1e-6
-# Beyond this many typical gaps a draw is as good as infinite. The least spread is in the same unit.
-_FAR, _LEAST_SPREAD = 1e30, 1e-15
+_LEAST_SPREAD = 1e-15  # of the typical gap
 # A share need not be exact, so its kink is rounded widely and its normal tail flattened far out.
 _ROUGH, _FAR_TAIL = 0.2, 10.0
 _SHARE = smoothed_log_kgcp(_ROUGH)
@@ -120,7 +120,7 @@ class Outcomes:
             return gain
         margins = -self._tamed(self.central_excesses) / self._excess_spreads
         log_p = normal.log_below(margins[..., 0, :].clamp(-1e6, 1e6)).sum(-1)
-        return gain.masked_fill(incumbent.isinf(), -_FAR) + CERTAINTY * log_p
+        return gain.masked_fill(incumbent.isinf(), -FAR) + CERTAINTY * log_p
 
     def log_spread(self) -> Tensor:
         """Return ln of how much the first point's draws vary, in typical gaps and sizes."""
@@ -176,11 +176,11 @@ class Outcomes:
 
     def _gaps(self, values: Tensor, level: Tensor) -> Tensor:
         gaps = (values - level.nan_to_num(0.0, 0.0, 0.0).unsqueeze(-1)) / self.unit.unsqueeze(-1)
-        return gaps.nan_to_num(-_FAR).clamp(-_FAR, _FAR)
+        return gaps.nan_to_num(-FAR).clamp(-FAR, FAR)
 
     def _tamed(self, excesses: Tensor) -> Tensor:
         """Keep the sign, and shorten the long tail of a warped output."""
-        return (excesses / self.sizes.unsqueeze(-2)).nan_to_num(_FAR).clamp(-_FAR, _FAR).asinh()
+        return (excesses / self.sizes.unsqueeze(-2)).nan_to_num(FAR).clamp(-FAR, FAR).asinh()
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,21 +115,6 @@ class Score:
             gradients.append(gradient.sum(-3) if output.ensemble else gradient)
         return value, reduce(torch.add, gradients)
 
-    def margins(self, X: Tensor, deviations: float) -> tuple[Tensor, Tensor]:
-        """Return `m × k` margins with their gradients. Each output must be a `GaussianProcess`.
-
-        The first is the mean's gain. Each other is how far a constraint's mean lies within its
-        one limit, less this many deviations.
-        """
-        parts = [replace(self, policy=MEAN, constraints=()).with_gradient(X)]
-        constraints: list[Any] = list(self.constraints)
-        for limit in constraints:
-            mean, s, d_mean, d_s = limit.output.moments_with_gradients(X)
-            d_room = -d_mean if limit.lower is None else d_mean
-            parts.append((limit.margin(mean, s, deviations), d_room - deviations * d_s))
-        values, gradients = zip(*parts, strict=True)
-        return torch.stack(values, -1), torch.stack(gradients, -2)
-
     def best_feasible(self, X: Tensor) -> Tensor:
         """Return the best mean among the points whose means are feasible, or −inf."""
         values = self.objective.mean(X)

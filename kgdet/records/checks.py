@@ -23,11 +23,11 @@ def next_check(history: History) -> Point | None:
         return history.rerun_at((history.leaders(unchecked) or unchecked[::-1])[0].point)
     if all(record.confirmed for record in history.records):
         return None
-    leaders, best = history.leaders(), history.best()
+    leaders, best = history.leaders(), history.answer()
     if not leaders or any(record.confirmed for record in leaders):
         return None
     # A run that has converged has many results that differ by less than a check allows.
-    old, new = history.values([leaders[0], best or Record((), None)])[:, : history.n_objectives]
+    old, new = history.costs([leaders[0], best or Record((), None)])
     return None if np.allclose(old, new, AGREEMENT, 0) else history.rerun_at(leaders[0].point)
 
 

@@ -6,13 +6,10 @@ from typing import Any
 
 from kgdet.records.decimals import is_numeral
 from kgdet.space.cells import folded, is_missing, match_headers
+from kgdet.space.criteria import output_names
 from kgdet.support.arguments import quoted
 
 _NO_ERROR = re.compile(r"0([.,]0*)?|-*|no(ne| errors?)?|ok(ay)?|false|success(ful)?|converged")
-
-
-def output_names(n_constraints: int) -> list[str]:
-    return ["y", *(f"g{i + 1}" for i in range(n_constraints))]
 
 
 def result_columns(others: Collection[str], n_constraints: int) -> list[str]:

@@ -44,15 +44,13 @@ def judged(told: Sequence[Record], setups: Sequence[Setup], rerun: Rerun) -> lis
 
 def agree(one: Record, other: Record, tolerance: float = AGREEMENT) -> bool:
     """Tell whether two successes have the same outputs, of those that are used."""
-    if one.outputs is None or other.outputs is None:
-        pairs = zip(one.values or (), other.values or (), strict=True)
-        return all(_agree(a, b, tolerance) for a, b in pairs)
+    assert one.outputs is not None and other.outputs is not None
     names = {*one.read, *other.read} & {*one.outputs, *other.outputs}
     return all(_agree(one.outputs.get(n), other.outputs.get(n), tolerance) for n in names)
 
 
 def _agree(a: Any, b: Any, tolerance: float) -> bool:
-    if not all(is_real(each) or isinstance(each, float) for each in (a, b)):
+    if not (is_real(a) and is_real(b)):
         return type(a) is type(b) and np.array_equal(a, b)
     with np.errstate(over="ignore"):
         return np.shape(a) == np.shape(b) and bool(

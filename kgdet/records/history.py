@@ -11,20 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.records import fronts
+from kgdet.goals.problem import Problem
 from kgdet.records.doubts import judged
-from kgdet.records.functions import pickled, unpickled
-from kgdet.records.outputs import Outputs, apart_from, from_json, outputs_of
+from kgdet.records.outputs import Outputs, from_json
 from kgdet.records.record import Doubt, Record
 from kgdet.records.rounding import Rounding, original_of
-from kgdet.records.scoring import Scoring
+from kgdet.records.scoring import Fault, Scoring
 from kgdet.records.sources import Setup, Source
-from kgdet.space.criteria import Criteria
+from kgdet.space.criteria import apart_from
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Real
 from kgdet.space.written import Written
 from kgdet.support.arrays import Array
 from kgdet.support.proximity import SAME_POINT
+
+_INTERRUPTED = "Its scoring was interrupted. Resume the run to score it."
 
 
 class History:
@@ -33,57 +34,23 @@ class History:
     Attributes:
         told: Every record, before any is judged.
         pending: The points that were asked for, and have no result yet.
-        criteria: What scores the records' outputs. Without them, values are taken as they come.
-        has_outputs: Whether the values are scores of outputs, even if their criteria are lost.
-        lacks_rules: Whether an input constraint was lost in storing.
         forbidden: The records' points that lie within the bounds and break an input constraint.
         setups: Those that an outside program has had, the present one last.
         written: The space as it reaches that program.
     """
 
-    def __init__(self, space: Space, n_constraints: int, maximize: bool) -> None:
-        self.space, self.n_constraints, self.maximize = space, n_constraints, maximize
-        self.n_objectives, self.has_outputs, self.lacks_rules = 1, False, False
-        self._scoring: Scoring | None = None
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.space = problem, problem.space
+        self._scoring = Scoring(problem.criteria, self.space)
         self.told: list[Record] = []
         self.pending: list[Point] = []
         self.forbidden: set[Point] = set()
         self.setups: tuple[Setup, ...] = ()
-        self.written = Written(space, {})
+        self.written = Written(self.space, {})
         self._fixed: Outputs = {}
         self._outside: set[Point] = set()
         self._rounding = Rounding({})
         self._warned: set[str] = set()
-
-    @classmethod
-    def of(
-        cls, space: Space, objective: Any, constraints: Any, n_constraints: int, maximize: bool
-    ) -> "History":
-        """Return the empty history of a call with these arguments."""
-        if (criteria := Criteria.read(space, objective, constraints)) is None:
-            return cls(space, n_constraints, maximize)
-        if n_constraints:
-            raise ValueError(
-                f"n_constraints is {n_constraints}, but objective is given: leave it out, and "
-                'write the limits as constraints, as in ["stress <= 250"].'
-            )
-        return cls.scored_by(criteria, space, maximize)
-
-    @classmethod
-    def scored_by(cls, criteria: Criteria, space: Space, maximize: bool) -> "History":
-        history = cls(space, len(criteria.constraints), maximize)
-        history.n_objectives, history.has_outputs = len(criteria.objectives), True
-        history._scoring = Scoring(criteria, space)
-        return history
-
-    @property
-    def criteria(self) -> Criteria | None:
-        return None if self._scoring is None else self._scoring.criteria
-
-    @property
-    def width(self) -> int | None:
-        """How many constraints follow the value that `f` returns; None if it returns outputs."""
-        return None if self.has_outputs else self.n_constraints
 
     @cached_property
     def log(self) -> list[Record]:
@@ -96,7 +63,7 @@ class History:
         return [record for record in self.log if record.aside is None]
 
     def _judge_again(self) -> None:
-        for name in ("log", "records"):
+        for name in ("log", "records", "rows"):
             vars(self).pop(name, None)
 
     def add(self, record: Record) -> Record:
@@ -116,7 +83,10 @@ class History:
         return self._append(record)
 
     def _append(self, record: Record) -> Record:
-        self.told.append(record := self._taken_in(record))
+        # It is kept even if the user's formula never returns.
+        unscored = replace(record, values=None, error=_INTERRUPTED, fault=Fault.RAISED)
+        self.told.append(record if record.is_reported else unscored)
+        self.told[-1] = record = self._taken_in(record)
         if not self.space.contains(record.point):
             self._outside.add(record.point)
         elif self.written.rules_broken_by(record.point):
@@ -126,25 +96,25 @@ class History:
     def _taken_in(self, record: Record) -> Record:
         """Score a new record, and the others again if it changes which shape is the commonest."""
         self._judge_again()
-        if self._scoring is None:
-            return replace(record, outputs=record.outputs and record.outputs | self._fixed)
         record = self._named(record)
         if record.outputs is not None and self._scoring.count(record.outputs):
-            self.told[:] = map(self.scored, self.told)
-        return self.scored(record)
+            self.told[:] = map(self._scored, self.told)
+        return self._scored(record)
 
     def _named(self, record: Record) -> Record:
-        assert self._scoring is not None
-        outputs = record.outputs and self._scoring.split(record.outputs) | self._fixed
-        return replace(record, outputs=outputs_of(outputs, record.values, self.space.names))
+        if not record.outputs:
+            return record
+        outputs = self._scoring.split(record.outputs) | self._fixed
+        return replace(record, outputs=apart_from(self.space.names, outputs))
 
     def scored(self, record: Record) -> Record:
         """Return the record with the values of its outputs, or with why they have none."""
-        if self._scoring is None or (record := self._named(record)).outputs is None:
+        return self._scored(self._named(record))
+
+    def _scored(self, record: Record) -> Record:
+        if record.outputs is None or record.is_reported or self.problem.lacks_formulas:
             return record
-        if record.is_reported:
-            return record
-        verdict = self._scoring.verdict(record.outputs or {}, record.point)
+        verdict = self._scoring.verdict(record.outputs, record.point)
         return replace(
             record,
             values=verdict.values,
@@ -184,7 +154,7 @@ class History:
         if (setup.fixed, setup.formats) != (before.fixed, before.formats):
             self.written = Written(self.space, setup.formats)
             self._fixed = apart_from(self.space.names, from_json(setup.fixed))
-            self._scoring = self._scoring and Scoring(self._scoring.criteria, self.space)
+            self._scoring = Scoring(self.problem.criteria, self.space)
             told, self.told, self.forbidden = self.told, [], set()
             for record in told:
                 self._append(record)
@@ -196,8 +166,9 @@ class History:
         twin.pending = [*self.pending] if pending else []
         return twin
 
-    def copied_into(self, empty: "History", told: list[Record] | None = None) -> "History":
-        """Fill another history with these results, or with others in their places."""
+    def posed_as(self, problem: Problem, told: list[Record] | None = None) -> "History":
+        """Return another problem's history with these results, or with others in their places."""
+        empty = History(problem)
         empty._fill(self.setups, self.told if told is None else told)
         empty.pending, empty._rounding = [*self.pending], self._rounding
         empty.forbidden |= self.forbidden
@@ -212,7 +183,7 @@ class History:
     def seen_in(self, space: Space) -> "History":
         """Return the same history in a space that differs only in its variables' scales."""
         twin = copy.copy(self)
-        twin.space, twin.log = space, self.log
+        twin.problem, twin.space, twin.log = replace(self.problem, space=space), space, self.log
         return twin
 
     def holding(self, names: list[str], at: Point) -> "History":
@@ -237,7 +208,7 @@ class History:
     def nfev(self) -> int:
         return sum(not record.given for record in self.told)
 
-    @property
+    @cached_property
     def rows(self) -> list[Record]:
         """The log as users see it: given rows first, even those that a resumed run added."""
         return sorted(self.log, key=lambda record: not record.given)
@@ -287,62 +258,53 @@ class History:
 
     def values(self, records: list[Record] | None = None) -> Array:
         """Return the objectives and the constraints as columns, with NaN for failures."""
-        failure = (math.nan,) * (self.n_objectives + self.n_constraints)
+        failure = (math.nan,) * (self.problem.n_objectives + self.problem.n_constraints)
         rows = [
             record.values or failure for record in (self.records if records is None else records)
         ]
         return np.array(rows).reshape(-1, len(failure))
 
+    def feasible(self, records: list[Record] | None = None) -> np.ndarray:
+        """Mark the successes that meet every constraint."""
+        values, m = self.values(records), self.problem.n_objectives
+        return np.asarray(~np.isnan(values[:, 0]) & (values[:, m:] <= 0).all(axis=1))
+
     def eligible(self, records: list[Record] | None = None) -> np.ndarray:
-        """Mark the records that could be the answer: successful, feasible and admitted."""
+        """Mark the records that could be the answer: feasible, admitted and not set aside."""
         records = self.records if records is None else records
-        values = self.values(records)
-        feasible = ~np.isnan(values[:, 0]) & (values[:, self.n_objectives :] <= 0).all(axis=1)
         admitted = [r.aside is None and self.admits(r.point) for r in records]
-        return feasible & np.array(admitted, dtype=bool)
+        return self.feasible(records) & np.array(admitted, dtype=bool)
 
-    def costs(self) -> Array:
-        """Return the first objective with less as better, and inf where it cannot be the answer."""
-        return np.where(self.eligible(), self.values()[:, 0] * (-1 if self.maximize else 1), np.inf)
+    def costs(self, records: list[Record] | None = None) -> Array:
+        """Return the objectives as columns, signed so that less is better."""
+        return self.problem.sign * self.values(records)[:, : self.problem.n_objectives]
 
-    def front(self, records: list[Record] | None = None) -> list[Record]:
-        """Return the eligible records that none dominates, by their first objective."""
+    def unbeaten(self, records: list[Record] | None = None) -> list[Record]:
+        """Return the eligible records that no other is better than, sorted by their values."""
         records = self.records if records is None else records
         records = [records[row] for row in np.flatnonzero(self.eligible(records))]
         # A result that was run again is there once.
         again = {r.point for r in records if r.confirmed}
         records = [r for r in records if r.confirmed or self.rerun_at(r.point) not in again]
-        values = self.values(records)[:, : self.n_objectives]
-        return [records[row] for row in fronts.undominated(values, self.maximize)]
+        costs = self.costs(records)
+        rows = np.flatnonzero(self.problem.goal.unbeaten(costs))
+        return [records[row] for row in rows[np.lexsort(self.problem.sign * costs[rows].T[::-1])]]
 
     def leaders(self, records: list[Record] | None = None) -> list[Record]:
-        """Return the front, beginning with what is nearest the ideal."""
-        if not (front := self.front(records)):
+        """Return the unbeaten records, beginning with the one that the goal prefers."""
+        if not (best := self.unbeaten(records)):
             return []
-        distances = fronts.distances_to_ideal(
-            self.values(front)[:, : self.n_objectives], self.maximize
-        )
+        order = self.problem.goal.preference(self.costs(best))
         # Of equals the first to be found stands, but the order of given rows means nothing.
-        ties = [(0, r.point) if r.given else (1, ()) for r in front]
-        return [front[i] for i in sorted(range(len(front)), key=lambda i: (distances[i], ties[i]))]
+        ties = [(0, r.point) if r.given else (1, ()) for r in best]
+        return [best[i] for i in sorted(range(len(best)), key=lambda i: (order[i], ties[i]))]
 
-    def best(self) -> Record | None:
-        """Return the answer, which has been confirmed."""
-        leaders = [record for record in self.leaders() if record.confirmed]
-        return next(iter(leaders or self.leaders([r for r in self.records if r.confirmed])), None)
+    def answer(self) -> Record | None:
+        return self.problem.goal.answer(self)
 
     def to_plain(self) -> dict[str, Any]:
-        """Return the history as built-in types and the variables."""
-        rules = [pickled(rule, "An input constraint") for rule in self.space.input_constraints]
-        sources = self.criteria and pickled(self.criteria.sources, "The objective or a constraint")
-        return {
-            "bounds": self.space.bounds,
-            "input_constraints": rules + [None] * self.lacks_rules,
-            "n_constraints": self.n_constraints,
-            "n_objectives": self.n_objectives,
-            "has_outputs": self.has_outputs,
-            "criteria": sources,
-            "maximize": self.maximize,
+        """Return the history as built-in types, arrays and the variables."""
+        return self.problem.to_plain() | {
             "setups": [{**vars(setup)} for setup in self.setups],
             "log": [record.to_plain() for record in self.told],
             "pending": [*self.pending],
@@ -352,14 +314,7 @@ class History:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "History":
-        rules = [unpickled(rule, "An input constraint") for rule in plain["input_constraints"]]
-        space = Space(plain["bounds"], [rule for rule in rules if rule is not None])
-        history = cls(space, plain["n_constraints"], plain["maximize"])
-        history.n_objectives, history.has_outputs = plain["n_objectives"], plain["has_outputs"]
-        sources = unpickled(plain["criteria"], "The objective or a constraint")
-        if sources and (criteria := Criteria.read(space, *sources)):
-            history = cls.scored_by(criteria, space, plain["maximize"])
-        history.lacks_rules = any(rule is None for rule in rules)
+        history = cls(Problem.from_plain(plain))
         setups = (Setup(**setup) for setup in plain["setups"])
         history._fill(setups, map(Record.from_plain, plain["log"]))
         history.pending += plain["pending"]

@@ -13,9 +13,9 @@ from kgdet.records.replay import (
     FORMAT,
     VERSION,
     Replay,
+    header_of,
     journal_file,
     looks_named,
-    problem_of,
     source_entry,
 )
 from kgdet.records.scores import formulas_of, score_of
@@ -67,7 +67,12 @@ class Journal:
         if self.writes:
             self._file.begin(past.entries, changed=past.is_outdated)
         if past.seed is None:
-            header = {"format": FORMAT, "version": VERSION, **problem_of(history), "seed": seed}
+            header = {
+                "format": FORMAT,
+                "version": VERSION,
+                **header_of(history.problem),
+                "seed": seed,
+            }
             ambiguous = self._space.named and not looks_named(header["bounds"])
             entries.append(header | ({"named": True} if ambiguous else {}))
             past.read_header(entries[0], history)
@@ -97,9 +102,9 @@ class Journal:
     def scored(self) -> bool:
         """Write the formulas and every score, if the file has others. Tell whether it had."""
         history, stored = self._history, self.past.scores
-        if history.criteria is None:
+        if (formulas := formulas_of(history.problem)) is None:
             return False
-        formulas, scores = formulas_of(history), [*map(self._score, history.told)]
+        scores = [*map(self._score, history.told)]
         if (formulas, scores) == (stored.formulas, stored.rows):
             return False
         stored.formulas, stored.rows = formulas, scores
@@ -110,6 +115,12 @@ class Journal:
     def asked(self, point: Point, memory: dict[str, Any], gain: float | None) -> None:
         entry = self._ask(point, memory)
         self._append(entry if gain is None else entry | {"expected_gain": gain})
+
+    def telling(self, told: Record) -> None:
+        """Write a result's outputs before a function scores them, which may be slow or crash."""
+        if self._history.problem.criteria.has_function and told.outputs is not None:
+            with suppress(OSError, RuntimeError, Warning):  # `told` meets the same fault
+                self._file.open_line(self._line(told, {}))
 
     def told(self, *records: Record) -> None:
         """Write the history's latest results, each as it was told."""
@@ -157,7 +168,7 @@ class Journal:
         return {"x": self._labels(point), "repeat": self._history.given_at(point).index(row)}
 
     def _score(self, record: Record) -> Entry:
-        return score_of(record, self._history.n_objectives)
+        return score_of(record, self._history.problem)
 
     def _ask(self, point: Point, memory: dict[str, Any]) -> Entry:
         return {"event": "ask", "x": self._labels(point)} | self._warm_start(memory)
@@ -168,11 +179,15 @@ class Journal:
     def _result(self, told: Record, row: int) -> Entry:
         """Return the line of a result as it was told, with the score of its row of the log."""
         kept = self._history.told[row]
-        entry: Entry = {"event": "given" if told.given else "tell", "x": self._labels(told.point)}
-        entry |= self._score(kept)
+        entry = self._line(told, self._score(kept))
         self.past.scores.note(row, entry)
-        if told.outputs is not None:
-            entry |= {"outputs": to_json(told.outputs)} | ({"reported": True} if told.error else {})
-        if told.source is not None:
-            entry["source"] = source_entry(told)
         return entry | ({"allowed": False} if kept.point in self._history.forbidden else {})
+
+    def _line(self, told: Record, score: Entry) -> Entry:
+        outputs: Entry = {}
+        if told.outputs is not None and self._history.problem.has_formulas:
+            outputs = {"reported": True, "error": told.error} if told.error else {}
+            outputs["outputs"] = to_json(told.outputs)
+        source = {"source": source_entry(told.source, score | outputs)} if told.source else {}
+        event = {"event": "given" if told.given else "tell", "x": self._labels(told.point)}
+        return event | score | source | outputs

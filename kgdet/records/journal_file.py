@@ -4,6 +4,7 @@ import codecs
 import itertools
 import json
 import os
+import re
 import warnings
 import zlib
 from collections.abc import Iterable
@@ -42,6 +43,7 @@ class JournalFile:
         self.path, self._opening, self._mode = Path(path).expanduser().resolve(), opening, mode
         self._saved, self._unsaved = bytearray(), b""  # what the file has, and what it is owed
         self._is_clean = True  # whether lines can be added to it as it is
+        self._open: dict[str, Any] = {}  # the keys of a line that is not yet closed
         self.torn_line: int | None = None
         self.foreign: list[Any] = []
         if self.path.exists() and not self.path.is_file():
@@ -84,6 +86,9 @@ class JournalFile:
             try:
                 entries += [(number, json.loads(line))] if line.strip() else []
             except (ValueError, RecursionError) as error:
+                if number == len(lines) and (entry := _left_open(line)):
+                    entries.append((number, entry))
+                    break
                 begun = line.rstrip("\0")[: len(self._opening)]
                 if number < len(lines) or not (entries or self._opening.startswith(begun)):
                     cause = f"this is not JSON ({error}). Mend the line, or use another journal."
@@ -101,9 +106,22 @@ class JournalFile:
 
     def append(self, *entries: dict[str, Any]) -> None:
         """Write entries and sync them. If that fails, the next append writes them first."""
+        opened, self._open = self._open, {}
+        if opened and all(entries[0].get(key) == value for key, value in opened.items()):
+            rest = {key: value for key, value in entries[0].items() if key not in opened}
+            self._write(b", " + _encoded([rest, *entries[1:]]).removeprefix(b"{"))
+        else:
+            self._write(b"}\n" * bool(opened) + _encoded(entries))
+
+    def open_line(self, entry: dict[str, Any]) -> None:
+        """Write the first keys of the next entry, which end in `outputs`. A reader takes those."""
+        opened, self._open = self._open, entry
+        self._write(b"}\n" * bool(opened) + _encoded([entry]).removesuffix(b"}\n"))
+
+    def _write(self, data: bytes) -> None:
         if not self._lock.is_locked:
             raise RuntimeError(f"The journal {self.path} is closed: open a new Optimizer on it.")
-        owed, self._unsaved = self._unsaved, self._unsaved + _encoded(entries)
+        owed, self._unsaved = self._unsaved, self._unsaved + data
         size = 0
         with suppress(FileNotFoundError):
             status = self.path.stat()
@@ -115,7 +133,7 @@ class JournalFile:
         self._saved += self._unsaved
         self._unsaved = b""
         if surprise:
-            warnings.warn(f"The journal {self.path} {surprise}", stacklevel=4)
+            warnings.warn(f"The journal {self.path} {surprise}", stacklevel=5)
 
     def _catch_up(self, owed: bytes) -> str | None:
         """Make the file what this run knows it to be, with no line lost. Say what had happened."""
@@ -124,7 +142,7 @@ class JournalFile:
             if owed.startswith(more := found[len(self._saved) :]):  # a write of ours broke off
                 os.truncate(self.path, len(self._saved))
                 return None
-            if entries := _events_in(more):
+            if self._saved[-1:] in b"\n" and (entries := _events_in(more)):
                 self._saved += more
                 self.foreign += entries
                 return "is written by another run too, whose results are taken in. Stop one run."
@@ -156,6 +174,15 @@ class JournalFile:
 def _encoded(entries: Iterable[Any], *, allow_nan: bool = False) -> bytes:
     # ASCII with escapes reads the same in every code page that an editor might choose.
     return "".join(json.dumps(entry, allow_nan=allow_nan) + "\n" for entry in entries).encode()
+
+
+def _left_open(line: str) -> dict[str, Any] | None:
+    """Return the keys that `open_line` wrote, if this torn line has them all."""
+    for key in re.finditer(', "outputs": ', line):
+        with suppress(ValueError, RecursionError):
+            entry = json.loads(line[: json.JSONDecoder().raw_decode(line, key.end())[1]] + "}")
+            return None if "y" in entry else entry
+    return None
 
 
 def _events_in(data: bytes) -> list[Any]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kgdet.records.columns import find_columns
-from kgdet.records.outputs import Outputs, read_outputs
+from kgdet.records.outputs import Outputs, bare_outputs, read_outputs
 from kgdet.support.arguments import quoted, shortened
 
 # A constraint of −inf, as the log of no violation gives, is met. JSON has no infinity.
@@ -30,20 +30,18 @@ class Outcome:
     """What a call gave: plain data, which survives the trip from any worker.
 
     Attributes:
-        values: The objective, then the constraints; None if the call failed, or gave outputs.
+        outputs: What it gave, by name; None if it failed.
         error: Why it failed.
         trace: The traceback, if it failed by raising.
         too_many: Whether it failed only by returning more numbers than `n_constraints` allows.
-        outputs: What it gave by name, in a run whose objective is a formula of that.
         folders: Those in which it ran outside programs.
         notices: What the user should hear of those programs, as pairs of a topic and a text.
     """
 
-    values: tuple[float, ...] | None
+    outputs: Outputs | None
     error: str | None = None
     trace: str | None = None
     too_many: bool = False
-    outputs: Outputs | None = None
     folders: tuple[str, ...] = ()
     notices: tuple[tuple[str, str], ...] = ()
 
@@ -51,7 +49,7 @@ class Outcome:
     def of(cls, returned: Any, n_constraints: int | None) -> "Outcome":
         """Read a returned value. NaN, inf and None are failures, and the wrong form is an error.
 
-        With None for `n_constraints` it is read as outputs, which the history will score.
+        With None for `n_constraints` it is read as outputs, and otherwise as y, g1, ….
         """
         if returned is None:
             return cls(None, "returned None")
@@ -60,7 +58,7 @@ class Outcome:
             is_bare = [*outputs] == ["y"] and not hasattr(returned, "keys")
             if is_bare and outputs["y"].size and not np.isfinite(outputs["y"]).any():
                 return cls(None, f"returned {outputs['y'].flat[0]}")
-            return cls(None, outputs=outputs)
+            return cls(outputs)
         try:
             numbers = _numbers(_in_order(returned, n_constraints))
         except (TypeError, ValueError):
@@ -76,7 +74,7 @@ class Outcome:
                 f"The result is {quoted(returned)}, but with n_constraints={n_constraints} it must "
                 f"be {form}, or None for a failure.{_NAMED_OUTPUTS * isinstance(returned, Mapping)}"
             )
-        return cls(values)
+        return cls(bare_outputs(values))
 
     @classmethod
     def raised(cls, error: BaseException) -> "Outcome":

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.records.columns import output_names, set_apart
+from kgdet.records.columns import set_apart
 from kgdet.records.history import History
 from kgdet.records.outputs import Outputs, Unread, is_finite, is_real
 from kgdet.records.record import Record
@@ -43,20 +43,20 @@ def stacks_of(records: Sequence[Record]) -> dict[str, np.ndarray]:
     return stacks
 
 
+def shown_outputs(history: History, records: Sequence[Record]) -> dict[str, np.ndarray]:
+    """Return the stacks that users see. With no `objective` they would only repeat the values."""
+    return stacks_of(records) if history.problem.has_formulas else {}
+
+
 def table_of(history: History) -> dict[str, Any]:
     """Return the columns of a table of the results, but for those of the variables."""
     records, outputs = history.rows, {}
-    for name, stack in stacks_of(records).items():
+    for name, stack in shown_outputs(history, records).items():
         for index in np.ndindex(stack.shape[1:]):
             outputs[name + "".join(f"[{i}]" for i in index)] = stack[:, *index]
-    m, (y, *g) = history.n_objectives, output_names(history.n_constraints)
-    names = [*(f"y{i + 1}" for i in range(m)), *g] if m > 1 else [y, *g]
-    ours: dict[str, Any] = dict(zip(names, history.values(records).T, strict=True))
-    if m > 1:
-        front = {*map(id, history.front())}
-        ours["pareto"] = [id(record) in front for record in records]
-        if not all(record.confirmed for record in records):
-            ours["confirmed"] = [record.confirmed and not record.aside for record in records]
+    problem = history.problem
+    ours: dict[str, Any] = dict(zip(problem.value_names, history.values(records).T, strict=True))
+    ours |= problem.goal.columns(history)
     ours["error"] = [record.error for record in records]
     if any(record.aside for record in records):
         ours["aside"] = [record.aside and record.aside.value for record in records]

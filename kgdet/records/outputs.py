@@ -6,14 +6,14 @@ text as it is, and the rest as what JSON can hold of it.
 
 import json
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
 
 import numpy as np
 
-from kgdet.records.columns import output_names
+from kgdet.space.criteria import output_names
 from kgdet.support.arguments import quoted, shortened
 
 Outputs = dict[str, Any]
@@ -48,24 +48,9 @@ def read_outputs(returned: Any) -> Outputs:
     return {"y": y}
 
 
-def apart_from(variables: Collection[str], outputs: Outputs) -> Outputs:
-    """Give each output that has a variable's name a trailing underscore."""
-    renamed: Outputs = {}
-    for name, value in outputs.items():
-        clashes = name in variables
-        while clashes and (name in variables or name in outputs or name in renamed):
-            name += "_"
-        renamed[name] = value
-    return renamed
-
-
-def outputs_of(
-    outputs: Outputs | None, values: Sequence[float] | None, variables: Collection[str]
-) -> Outputs | None:
-    """Return a result's outputs under the names that formulas use. Plain values are y, g1, …."""
-    if outputs is None and values is not None:
-        outputs = dict(zip(output_names(len(values) - 1), map(np.array, values), strict=True))
-    return None if outputs is None else apart_from(variables, outputs)
+def bare_outputs(values: Sequence[float]) -> Outputs:
+    """Return a value and its constraints as the outputs y, g1, …."""
+    return dict(zip(output_names(len(values) - 1), map(np.array, values), strict=True))
 
 
 def agree(one: Outputs, other: Outputs, tolerance: float = 0.0) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kgdet.goals.problem import Problem
 from kgdet.support.arrays import Array
 
 # How many times the spread of all better values a jump must be: to one repeated penalty, and to
@@ -10,8 +11,8 @@ _REPEATED, _VARYING = 1e3, 1e6
 # Points that span less of the cube than this are a cluster, whose values are bound to be close.
 # Their spread is scaled up as if f rose with this power of the distance, which few exceed.
 _WIDE, _NARROWEST, _STEEPEST = 0.25, 1e-6, 4
-# Where most values stand far above a few and vary, those few may be a floor instead.
-_ROUNDING, _FACE = 1e-14, 0.5 - 1e-4
+# Values that tie differ by this share of the others. A point is on a border within the second.
+_ROUNDING, _ON_BORDER = 1e-14, 1e-4
 # A solver has blown up where its outputs lie this many times further from the best result's than
 # is typical. So many points, spread over the box, show what is typical.
 _BLOWN_UP, _SPREAD = 6.0, 10
@@ -32,7 +33,22 @@ def blown_up(outputs: Array, cube: Array) -> np.ndarray:
     return distances > _BLOWN_UP * (moved[(len(moved) - 1) // 2] if len(moved) > 2 else np.inf)
 
 
-def penalised(values: Array, cube: Array | None = None) -> np.ndarray:
+def on_borders(problem: Problem, cube: Array, values: Array) -> np.ndarray:
+    """Mark the points at which a bound, a rule or a constraint is active."""
+    space, real = problem.space, cube[:, problem.space.real & (problem.space.upper > 0)]
+    excesses = values[:, problem.n_objectives :]
+    if space.region is not None:
+        excesses = np.hstack([excesses, space.region.border.margins(cube)[1]])
+    sizes = np.abs(np.nan_to_num(excesses, nan=np.inf))
+    # Those that are active may be most, and a penalty may be the largest.
+    typical = np.quantile(sizes, 0.8, axis=0, method="lower") if len(cube) else 0.0
+    is_active = np.hstack([np.minimum(real, 1 - real) < _ON_BORDER, sizes < _ON_BORDER * typical])
+    return np.asarray(is_active.any(axis=1))
+
+
+def penalised(
+    values: Array, cube: Array | None = None, bordering: np.ndarray | None = None
+) -> np.ndarray:
     """Mark the values that stand far above all the rest. Larger is worse, and NaN is unmarked.
 
     Only differences count, so a shift, a scale or the order of the rows changes nothing.
@@ -40,15 +56,16 @@ def penalised(values: Array, cube: Array | None = None) -> np.ndarray:
     Args:
         values: One for each point.
         cube: The points. Without them, a plateau round a narrow well looks like a penalty.
+        bordering: What `on_borders` marks.
     """
     order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
     ordered = values[order] / 2  # so that no difference overflows
     spreads, jumps = ordered[:-1] - ordered[:1], np.diff(ordered)
     rounding = 8 * np.spacing(np.abs(ordered[:1]))
     cuts = np.flatnonzero((spreads > rounding) & (jumps / _REPEATED > spreads))
-    ranked = None if cube is None else cube[order]
-    floors = [cut for cut in cuts.tolist() if _is_floor(ordered, cut, ranked)]
-    for cut in cuts[cuts > max(floors, default=-1)]:
+    ranked = np.zeros(len(order), dtype=bool) if bordering is None else bordering[order]
+    ties = [cut for cut in cuts.tolist() if _are_ties(ordered, cut, ranked)]
+    for cut in cuts[cuts > max(ties, default=-1)]:
         ratio = _REPEATED if _repeats(ordered, cut) else _VARYING
         if cube is not None:
             ratio *= _crowding(cube[order[: cut + 1]], cube[order[cut + 1 :]])
@@ -63,17 +80,18 @@ def _repeats(ordered: Array, cut: int) -> bool:
     return len(above) > 1 and above[-1] - above[0] <= (above[0] - ordered[cut]) / 100
 
 
-def _is_floor(ordered: Array, cut: int, cube: Array | None) -> bool:
-    """Say whether the few values up to the cut are one level, such as 0, below ordinary ones.
+def _are_ties(ordered: Array, cut: int, bordering: np.ndarray) -> bool:
+    """Say whether the values up to the cut are one best level, such as 0, below ordinary ones.
 
-    They are if they differ by no more than rounding in the rest, or all lie on faces of the box.
+    They are if they all lie on borders, or are few and differ by no more than rounding in the rest.
     """
     spread, *heights = ordered[cut:] - ordered[0]
     typical = np.median(heights)
-    if len(heights) <= cut + 1 or _repeats(ordered, cut) or typical / _VARYING > heights[0]:
+    if _repeats(ordered, cut) or typical / _VARYING > heights[0]:
         return False
-    on_faces = cube is not None and (np.abs(cube[: cut + 1] - 0.5).max(axis=1) > _FACE).all()
-    return bool(on_faces or spread < _ROUNDING * typical)
+    are_few = len(heights) > cut + 1
+    on_borders = len(heights) > 1 and bordering[: cut + 1].all()
+    return bool(on_borders or (are_few and spread < _ROUNDING * typical))
 
 
 def _crowding(cluster: Array, others: Array) -> float:

@@ -1,6 +1,5 @@
 """Matching the rows of `y0` with those that a journal already holds."""
 
-import math
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
@@ -91,9 +90,9 @@ def _is_evaluated(row: Record, told: list[Record], history: History) -> bool:
         return True
     if rival := next((each for each in told if each.values and each.aside is None), None):
         raise ValueError(
-            f"y0 has {_value(row)} at {quoted(history.space.present(row.point))}, where the "
-            f"journal has an evaluation that gave {_value(rival)}. Correct that row or leave it "
-            "out or, if the evaluation is wrong, edit its tell line."
+            f"The old data have {_value(row)} at {quoted(history.space.present(row.point))}, where "
+            f"the journal has an evaluation that gave {_value(rival)}. Correct that row or leave "
+            "it out or, if the evaluation is wrong, edit its tell line."
         )
     return False
 
@@ -101,12 +100,10 @@ def _is_evaluated(row: Record, told: list[Record], history: History) -> bool:
 def _agree(one: Record, other: Record) -> bool:
     if one.values is None or other.values is None:
         return one.values is other.values
-    if one.outputs is not None and other.outputs is not None:
-        # A table keeps only the text of what is no number.
-        numbers = {name: value for name, value in one.outputs.items() if is_finite(value)}
-        return numbers.keys() <= other.outputs.keys() and agree(numbers, other.outputs, _SAME)
-    pairs = zip(one.values, other.values, strict=True)
-    return all(math.isclose(a, b, rel_tol=_SAME) for a, b in pairs)
+    assert one.outputs is not None and other.outputs is not None
+    # A table keeps only the text of what is no number.
+    numbers = {name: value for name, value in one.outputs.items() if is_finite(value)}
+    return numbers.keys() <= other.outputs.keys() and agree(numbers, other.outputs, _SAME)
 
 
 def _value(record: Record) -> str:

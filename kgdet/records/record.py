@@ -45,9 +45,7 @@ class Record:
     def of(
         cls, point: Point, outcome: Outcome, *, given: bool = False, source: Source | None = None
     ) -> "Record":
-        return cls(
-            point, outcome.values, outcome.error, given, outputs=outcome.outputs, source=source
-        )
+        return cls(point, None, outcome.error, given, outputs=outcome.outputs, source=source)
 
     @property
     def is_reported(self) -> bool:

@@ -8,9 +8,10 @@ from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
+from kgdet.goals.problem import Problem
 from kgdet.records.history import History
 from kgdet.records.journal_file import JournalFile, checksum
-from kgdet.records.outputs import from_json, to_json
+from kgdet.records.outputs import bare_outputs, from_json, to_json
 from kgdet.records.record import Doubt, Record
 from kgdet.records.scores import Scores
 from kgdet.records.sources import Setup, Source
@@ -30,17 +31,17 @@ def journal_file(path: str | os.PathLike[str], mode: int | None = None) -> Journ
     return JournalFile(path, json.dumps({"format": FORMAT})[:-1], mode)
 
 
-def source_entry(told: Record) -> dict[str, Any]:
+def source_entry(source: Source, line: dict[str, Any]) -> dict[str, Any]:
     """Return the `source` of a result's line. Its checksum shows whether the result gets edited."""
-    return {key: getattr(told.source, key) for key in _SOURCE} | {"crc": _checksum(told)}
+    return {key: getattr(source, key) for key in _SOURCE} | {"crc": _checksum(line)}
 
 
-def problem_of(history: History) -> dict[str, Any]:
+def header_of(problem: Problem) -> dict[str, Any]:
     """Return the part of the header that every call on a journal must match."""
     return {
-        "bounds": history.space.describe(),
-        "maximize": history.maximize,
-        "n_constraints": history.width or 0,
+        "bounds": problem.space.describe(),
+        "maximize": problem.maximize,
+        "n_constraints": problem.width or 0,
     }
 
 
@@ -107,7 +108,7 @@ class Replay:
         if history is None:
             history = _history_of(header)
         else:
-            _check_problem(header, history)
+            _check_problem(header, history.problem)
         if type(header["seed"]) is not int or header["seed"] < 0:
             raise ValueError(f"the seed is {quoted(header['seed'])}. Make it a whole number.")
         self._width = header["n_constraints"]
@@ -173,7 +174,7 @@ class Replay:
     def _read_again(self, entry: dict[str, Any]) -> None:
         """Replace the result from that folder, unless its line has been edited or deleted."""
         record = self._record(entry)
-        source = _source(entry["source"], record)
+        source = _source(entry)
         for row in self._rows_by_call[record.point, source.folder, source.simulator]:
             if (old := self.history.told[row].source) and not old.edited:
                 self.history.correct(row, record)
@@ -210,7 +211,7 @@ class Replay:
         self.scores.note(rows[repeat], entry)
 
     def _read_scores(self, entry: dict[str, Any]) -> None:
-        if self._is_resumed and not self.history.has_outputs:
+        if self._is_resumed and not self.history.problem.has_formulas:
             raise ValueError(
                 f"the journal holds outputs, last scored by {quoted(entry['objective'])}, but this "
                 "call has no objective. Give one, or start a new journal."
@@ -228,7 +229,7 @@ class Replay:
 
     def _record(self, entry: dict[str, Any]) -> Record:
         told = self._result(entry)
-        return replace(told, source=_source(entry["source"], told)) if "source" in entry else told
+        return replace(told, source=_source(entry)) if "source" in entry else told
 
     def _result(self, entry: dict[str, Any]) -> Record:
         point, given = self._point(entry["x"]), entry["event"] in ("given", "correct")
@@ -243,7 +244,7 @@ class Replay:
             raise ValueError(
                 f"y and g are {quoted(values)}, not {wanted} finite numbers. Mend the line."
             )
-        return Record(point, tuple(map(float, values)), None, given)
+        return Record(point, None, None, given, outputs=bare_outputs([*map(float, values)]))
 
     def _point(self, labels: Any) -> Point:
         if not isinstance(labels, dict) or labels.keys() != self._variables.keys():
@@ -267,19 +268,22 @@ def _check_length(file: JournalFile, entries: list[Any]) -> None:
         )
 
 
-def _source(entry: Any, told: Record) -> Source:
+def _source(line: dict[str, Any]) -> Source:
+    entry = line["source"]
     texts = [entry.get(key) for key in _SOURCE] if isinstance(entry, dict) else [0]
     if not all(isinstance(text, str) for text in texts):
         raise ValueError("source is damaged. It only serves to read a run again: remove that key.")
     folder, simulator, reading = map(str, texts)
-    return Source(folder, simulator, reading, edited=entry.get("crc") != _checksum(told))
+    return Source(folder, simulator, reading, edited=entry.get("crc") != _checksum(line))
 
 
-def _checksum(record: Record) -> int:
-    if record.outputs is not None:
-        return checksum(to_json(record.outputs))
-    values = record.values and [value + 0.0 for value in record.values]  # a tool may drop 0's sign
-    return zlib.crc32(json.dumps(values or record.error).encode())
+def _checksum(line: dict[str, Any]) -> int:
+    if "outputs" in line:
+        return checksum(to_json(from_json(line["outputs"])))
+    if line["y"] is None:
+        return zlib.crc32(json.dumps(str(line["error"])).encode())
+    values = [value + 0.0 for value in (line["y"], *line.get("g", ()))]  # a tool may drop 0's sign
+    return zlib.crc32(json.dumps(values).encode())
 
 
 def _history_of(header: dict[str, Any]) -> History:
@@ -287,22 +291,24 @@ def _history_of(header: dict[str, Any]) -> History:
     if (type(bounds), type(count), type(maximize)) != (dict, int, bool) or count < 0:
         raise ValueError("bounds, n_constraints or maximize is of the wrong kind. Mend the line.")
     named = bool(header.get("named")) or looks_named(bounds)
-    return History(Space.described(bounds, named), count, maximize)
+    problem = Problem.of(Space.described(bounds, named).bounds, maximize=maximize)
+    return History(problem.without_formulas(1, count))  # which later lines may bring
 
 
-def _check_problem(header: dict[str, Any], history: History) -> None:
-    for key, wanted in versionless(problem_of(history)).items():
+def _check_problem(header: dict[str, Any], problem: Problem) -> None:
+    for key, wanted in versionless(header_of(problem)).items():
         # Outputs are scored again, in any direction and under any constraints.
         if (found := versionless(header[key])) == wanted or (
-            history.has_outputs and key != "bounds"
+            problem.has_formulas and key != "bounds"
         ):
             continue
         if key == "bounds" and isinstance(found, dict):
             name = next(n for n in [*wanted, *found] if found.get(n) != wanted.get(n))
             key, found, wanted = f"the bounds of {quoted(name)}", found.get(name), wanted.get(name)
         raise ValueError(
-            f"the journal has {key} as {quoted(found)}, but this call has {quoted(wanted)}. Make "
-            "the same call, or start a new journal and pass the old one as x0=kgdet.load(path)."
+            f"the journal has {key} as {quoted(found)}, but that is now {quoted(wanted)}. Undo the "
+            "change, or start a new journal with the old results: as x0=kgdet.load(path), or in a "
+            "study with their export as data."
         )
 
 

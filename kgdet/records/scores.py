@@ -5,11 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from kgdet.goals.problem import Problem
 from kgdet.records.history import History
-from kgdet.records.outputs import outputs_of
 from kgdet.records.record import Record
 from kgdet.records.scoring import Fault
-from kgdet.space.criteria import Criteria
 from kgdet.space.space import Point
 
 Entry = dict[str, Any]
@@ -17,30 +18,32 @@ Entry = dict[str, Any]
 _UNSCORED = "It has no score under the last call's formulas. Resume the run to score it."
 
 
-def score_of(record: Record, n_objectives: int = 1) -> Entry:
+def score_of(record: Record, problem: Problem) -> Entry:
     """Return the keys of a line that hold a record's values."""
     if record.values is None:
         return {"y": None, "error": record.error}
-    y, g = [*record.values[:n_objectives]], [*record.values[n_objectives:]]
-    entry = {"y": y if n_objectives > 1 else y[0]} | ({"g": g} if g else {})
-    return entry | ({"read": [*record.read]} if record.outputs is not None else {})
+    values = np.array(record.values)
+    y, g = problem.shown(values).tolist(), values[problem.n_objectives :].tolist()
+    entry = {"y": y} | ({"g": g} if g else {})
+    return entry | ({"read": [*record.read]} if problem.has_formulas else {})
 
 
-def formulas_of(history: History) -> Entry:
+def formulas_of(problem: Problem) -> Entry | None:
     """Return what a call asks of its outputs, with None for each criterion that is no text."""
-    assert history.criteria is not None
+    if problem.sources is None:
+        return None
     objective, constraints = (
         [source if isinstance(source, str) else None for source in sources]
-        for sources in history.criteria.sources
+        for sources in problem.sources
     )
-    return {"objective": objective, "constraints": constraints, "maximize": history.maximize}
+    return {"objective": objective, "constraints": constraints, "maximize": problem.maximize}
 
 
 class Scores:
     """What a journal's lines say of the scores.
 
     Attributes:
-        formulas: The latest call's; None in a journal of plain results.
+        formulas: The latest call's; None if no call had any.
         rows: The score of each row of the log.
     """
 
@@ -64,31 +67,25 @@ class Scores:
         for row, record in enumerate(log):
             self.note(row, scores[record.point].popleft() if scores[record.point] else {})
 
-    def applied_to(self, collected: History) -> History:
-        """Return a history that was read with no criteria, as the latest call scored it."""
-        if (formulas := self.formulas) is None:
-            return collected
-        objective, constraints, maximize = formulas.values()
-        if None not in (*objective, *constraints):
-            criteria = Criteria.read(collected.space, objective, constraints)
-            assert criteria is not None
-            return collected.copied_into(History.scored_by(criteria, collected.space, maximize))
-        history = History(collected.space, len(constraints), maximize)
-        history.n_objectives, history.has_outputs = len(objective), True
-        pairs = zip(collected.told, self.rows, strict=True)
-        return collected.copied_into(history, [_scored(*pair, history) for pair in pairs])
+    def applied_to(self, unscored: History, rules: list[str | None]) -> History:
+        """Return a history that was read with no formulas, as the latest call had it."""
+        plain = unscored.problem.to_plain() | {"input_constraints": rules, "has_outputs": False}
+        if self.formulas is not None:
+            objective, constraints, maximize = self.formulas.values()
+            plain |= {"n_objectives": len(objective), "n_constraints": len(constraints)}
+            plain |= {"has_outputs": True, "maximize": maximize}
+            if None not in (*objective, *constraints):
+                plain["criteria"] = objective, constraints
+        if not (problem := Problem.from_plain(plain)).lacks_formulas:
+            return unscored.posed_as(problem)
+        pairs = zip(unscored.told, self.rows, strict=True)
+        return unscored.posed_as(problem, [_scored(*pair, problem) for pair in pairs])
 
 
-def _scored(record: Record, score: Entry, history: History) -> Record:
-    outputs = outputs_of(record.outputs, record.values, history.space.names)
+def _scored(record: Record, score: Entry, problem: Problem) -> Record:
     y, read = score.get("y"), tuple(score.get("read", ()))
     values = [*(y if isinstance(y, list) else [y]), *score.get("g", [])]
-    width = history.n_objectives + history.n_constraints
-    if len(values) == width and all(type(value) in (int, float) for value in values):
-        return replace(
-            record, values=(*map(float, values),), error=None, outputs=outputs, read=read
-        )
+    if len(values) == len(problem.value_names) and all(type(v) in (int, float) for v in values):
+        return replace(record, values=(*map(float, values),), error=None, read=read)
     fault = None if record.is_reported else Fault.RAISED  # so that other criteria score it again
-    return replace(
-        record, values=None, error=score.get("error") or _UNSCORED, outputs=outputs, fault=fault
-    )
+    return replace(record, values=None, error=score.get("error") or _UNSCORED, fault=fault)

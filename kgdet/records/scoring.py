@@ -9,19 +9,18 @@ from enum import Enum, auto
 
 import numpy as np
 
-from kgdet.records.columns import output_names
 from kgdet.records.outcome import LOWEST
 from kgdet.records.outputs import (
     MAX_NUMBERS,
     Outputs,
     Unread,
-    apart_from,
+    bare_outputs,
     count_of,
     described,
     is_finite,
     is_real,
 )
-from kgdet.space.criteria import Criteria, Criterion, real_numbers
+from kgdet.space.criteria import Criteria, Criterion, apart_from, real_numbers
 from kgdet.space.space import Point, Space
 from kgdet.support.arguments import quoted, shortened
 
@@ -61,9 +60,9 @@ class Scoring:
         self._shapes: dict[str, Counter[tuple[int, ...]]] = {}
 
     def split(self, outputs: Outputs) -> Outputs:
-        """A function that served this run plain results goes on returning (y, g1, …)."""
+        """A function that served this run before it had formulas goes on returning (y, g1, …)."""
         if [*outputs] == ["y"] and is_real(y := outputs["y"]) and y.ndim == 1 and len(y) > 1:
-            split = dict(zip(output_names(len(y) - 1), map(np.array, y), strict=True))
+            split = bare_outputs(y.tolist())
             if all(self.shape_of(name) == () for name in apart_from(self._variables, split)):
                 return split
         return outputs
@@ -131,25 +130,28 @@ def _value(
     read: list[str],
     seen: Container[str],
 ) -> float | Verdict:
-    title, has = f"The {criterion.title}", f"The result has {described(outputs)}."
+    def failure(fault: Fault, reason: str) -> Verdict:
+        return _failure(fault, f"{title} {reason}. The result has {described(outputs)}.")
+
+    title = f"The {criterion.title}"
     try:
         returned = criterion.of_result(outputs, point, read)
     except KeyError as error:
         key = str(error.args[0]) if error.args else ""
         name, fault = quoted(key), Fault.MISFIT if key in seen else Fault.UNKNOWN
-        return _failure(fault, f"{title} reads {name}, which is no output or variable. {has}")
+        return failure(fault, f"reads {name}, which is no output or variable")
     except Exception as error:
         cause = shortened("".join(traceback.format_exception_only(error)).strip(), 1000)
-        return _failure(Fault.RAISED, f"{title} raised {cause.rstrip('.')}. {has}")
+        return failure(Fault.RAISED, f"raised {cause.rstrip('.')}")
     try:
         numbers = real_numbers(math.nan if returned is None else returned)
     except (TypeError, ValueError) as error:
         return _failure(Fault.MISFIT, f"{title} gives {error}.")
     if is_objective and len(numbers) != 1:
-        return _failure(
+        return failure(
             Fault.MISFIT,
-            f"{title} gives an array of shape {np.shape(returned)}, but must give one number: "
-            f"reduce it, as with sum or max. For several objectives, give a list. {has}",
+            f"gives an array of shape {np.shape(returned)}, but must give one number: "
+            "reduce it, as with sum or max. For several objectives, give a list",
         )
     value = float(numbers.max()) if len(numbers) else math.nan
     if not is_objective and value == -math.inf:

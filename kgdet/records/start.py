@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.records.columns import aside_column, failure_reasons, find_columns, output_names
+from kgdet.goals.problem import Problem
+from kgdet.records.columns import aside_column, failure_reasons, find_columns
 from kgdet.records.history import History
 from kgdet.records.outcome import Outcome
 from kgdet.records.output_table import OutputColumns
-from kgdet.records.outputs import outputs_of
+from kgdet.records.outputs import Outputs, bare_outputs
 from kgdet.records.record import Doubt, Record
 from kgdet.space.cells import is_missing, match_headers
+from kgdet.space.criteria import output_names
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Choice
 from kgdet.support.arguments import quoted
@@ -52,11 +54,13 @@ def read_start(history: History, x0: Any, y0: Any) -> Start:
     if isinstance(x0, History):
         if y0 is not None:
             raise ValueError("x0 is a Result, which brings its own values: leave out y0.")
-        return Start([], _from_old_run(history, x0))
+        return Start([], _from_old_run(history.problem, x0))
     check_size(len(x0) if isinstance(x0, Sized) and np.iterable(x0) else 0, 0)
     if y0 is None:
         return Start(_first_points(space, x0), [])
-    return Start([], _from_tables(space, history.width, x0, y0), True, isinstance(y0, AllData))
+    return Start(
+        [], _from_tables(space, history.problem.width, x0, y0), True, isinstance(y0, AllData)
+    )
 
 
 def warn_of_unusable(history: History, given: list[Record]) -> None:
@@ -90,30 +94,26 @@ def _within_rules(space: Space, point: Point) -> Point:
     return space.decode(space.snap(space.encode([point])))[0]
 
 
-def _from_old_run(new: History, old: History) -> list[Record]:
-    if not new.has_outputs and old.n_objectives > 1:
-        raise ValueError("x0 is a Result with several objectives: give this call an objective too.")
-    if not new.has_outputs and old.n_constraints != new.n_constraints:
-        raise ValueError(
-            f"x0 is a Result with n_constraints={old.n_constraints}, and this call has "
-            f"{new.n_constraints}. Make them equal, or pass its X as x0 and the values as y0."
-        )
+def _from_old_run(new: Problem, old: History) -> list[Record]:
+    if not new.has_formulas:
+        _check_values_serve(old.problem, new)
     check_size(len(old.records), 0)
-    if old.maximize != new.maximize and not new.has_outputs:
-        _warn("x0 is the Result of a run in the other direction. Its values keep their sign.")
     if old.space.named:
         _check_none_is_dropped(old, new.space)
     records, refusals = [], []
     # What the old formulas could not read may well have a score under the new ones.
-    unscored = Doubt.UNSCORED if new.has_outputs else None
+    unscored = Doubt.UNSCORED if new.has_formulas else None
     rows = [record for record in old.rows if record.aside in (None, unscored)]
     for record in rows:
         try:
             point = new.space.point(old.space.present(record.point), "x0")
             _check_options(old.space, record.point, new.space, point)
-            outputs = outputs_of(record.outputs, record.values, ()) if new.has_outputs else None
-            told = replace(record, outputs=outputs).as_told()
-            records.append(Record(point, told.values, told.error, given=True, outputs=outputs))
+            told = record.as_told()
+            if not new.has_formulas:  # the old values are then the outputs
+                told = replace(
+                    record, outputs=bare_outputs(record.values) if record.values else None
+                )
+            records.append(Record(point, None, told.error, given=True, outputs=told.outputs))
         except ValueError as error:
             refusals.append(error)
     if refusals and not records:
@@ -124,6 +124,18 @@ def _from_old_run(new: History, old: History) -> list[Record]:
             f"left out. In the first, {refusals[0]}"
         )
     return records
+
+
+def _check_values_serve(old: Problem, new: Problem) -> None:
+    if old.n_objectives != new.n_objectives:
+        raise ValueError("x0 is a Result with several objectives: give this call an objective too.")
+    if old.n_constraints != new.n_constraints:
+        raise ValueError(
+            f"x0 is a Result with n_constraints={old.n_constraints}, and this call has "
+            f"{new.n_constraints}. Make them equal, or pass its X as x0 and the values as y0."
+        )
+    if old.maximize != new.maximize:
+        _warn("x0 is the Result of a run in the other direction. Its values keep their sign.")
 
 
 def _check_none_is_dropped(old: History, space: Space) -> None:
@@ -303,11 +315,15 @@ def _check_is_no_variable(space: Space, y0: Any, records: list[Record]) -> None:
     labels = list(getattr(y0, "columns", [getattr(y0, "name", None)]))
     for name in match_headers(space.names, labels, "y0") if len(labels) == 1 else ():
         index = space.names.index(name)
-        if records and all(r.values == (r.point[index],) for r in records):
+        if records and all(_is_just(r.outputs, r.point[index]) for r in records):
             raise ValueError(
                 f"y0 is the column of the variable {quoted(name)}. If that is the objective too, "
                 "pass y0.to_numpy(); if not, pass the objective's column or the whole frame."
             )
+
+
+def _is_just(outputs: Outputs | None, value: float) -> bool:
+    return outputs is not None and [*outputs] == ["y"] and np.array_equal(outputs["y"], value)
 
 
 def _warn_if_outside(space: Space, points: list[Point]) -> None:
@@ -318,8 +334,8 @@ def _warn_if_outside(space: Space, points: list[Point]) -> None:
             continue
         if ((values < variable.low) | (values > variable.high)).all():
             _warn(
-                f"Every row of x0 has {quoted(name)} outside its bounds, {variable.low} to "
-                f"{variable.high}: the rows run from {values.min():g} to {values.max():g}. They "
+                f"Every row of the old data has {quoted(name)} outside its bounds, {variable.low} "
+                f"to {variable.high}: the rows run from {values.min():g} to {values.max():g}. They "
                 "inform the model, but none can be the answer. Check that the units agree."
             )
 

@@ -1,16 +1,16 @@
 """The history as the models take it: ranked, with each point once, and penalties as failures."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from kgdet.records import fronts
-from kgdet.records.columns import output_names
+from kgdet.goals.problem import Problem
 from kgdet.records.history import History
+from kgdet.records.modelling import Modelling
 from kgdet.records.outcome import LOWEST
-from kgdet.records.penalties import blown_up, penalised
-from kgdet.records.responses import Responses
+from kgdet.records.penalties import blown_up, on_borders, penalised
+from kgdet.space.criteria import Criterion
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 
@@ -20,92 +20,119 @@ class TrainingSet:
     """What there is to learn from. It does not depend on the order of the records.
 
     Attributes:
-        points: The successful points in the unit cube: the feasible by value, then the others.
-        cost: Their objective, signed so that less is better; of several, the front's number.
-        limits: Their constraints, one to a column.
-        feasible: Whether the first point could be the answer.
+        points: The successful points in the unit cube: the feasible by rank, then the others.
+        records: For each, the place of its record in the history.
+        costs: Their objectives as columns, signed so that less is better.
+        rank: What the goal makes of those.
+        eligible: Marks the points that could be the answer.
         failed: The points that failed, or that returned a penalty.
-        records: For each point, the place of its record in the history.
-        responses: The rest, unless there is one objective and models of the values suffice.
+        objectives: For each, its criterion; None where its values are modelled.
+        limits: The values of the constraints that are modelled so, a column for each piece.
+        constraints: The others.
+        varying: The outputs that those criteria read.
+        fixed: The outputs that are not modelled.
     """
 
+    problem: Problem
     points: Array
-    cost: Array
-    limits: Array
-    feasible: bool
-    failed: Array
     records: np.ndarray
-    responses: Responses | None = None
+    costs: Array
+    rank: Array
+    eligible: np.ndarray
+    failed: Array
+    objectives: tuple[Criterion | None, ...]
+    limits: Array
+    constraints: tuple[Criterion, ...]
+    varying: dict[str, Array]
+    fixed: dict[str, Any]
 
     @classmethod
     def of(cls, history: History) -> "TrainingSet":
         """Sort a history that has at least one success."""
-        cube, values, m = history.cube(), history.values(), history.n_objectives
-        eligible, works = history.eligible(), ~np.isnan(values[:, 0])
-        costs, limits = values[:, :m] * (-1 if history.maximize else 1), values[:, m:]
-        cost = costs[:, 0].copy()
-        for group in (eligible, works & ~eligible) if m > 1 else ():
-            cost[group] = fronts.levels(costs[group]) if group.any() else 0
-        order = np.lexsort((*cube.T, cost, np.maximum(limits, 0).sum(axis=1), ~eligible))
-        rows, responses = order[works[order]], None
-        modelled, limits = costs[rows], limits[rows]
-        if history.has_outputs:
-            responses = Responses.of(history, rows)
-            modelled = modelled[:, [each is None for each in responses.objectives]]
-            limits = responses.limits
+        problem, cube, values = history.problem, history.cube(), history.values()
+        eligible, works, m = history.eligible(), ~np.isnan(values[:, 0]), problem.n_objectives
+        costs, rank = problem.sign * values[:, :m], np.zeros(len(values))
+        for group in (eligible, works & ~eligible):
+            rank[group] = problem.goal.rank(costs[group])
+        order = np.lexsort((*cube.T, rank, np.maximum(values[:, m:], 0).sum(axis=1), ~eligible))
+        rows = order[works[order]]
+        how = Modelling(history, [history.records[row] for row in rows], values[rows])
+        columns = cube[rows], rows, costs[rows], rank[rows], eligible[rows], cube[:0]
+        data = cls(problem, *columns, *how.parts())
+
         # A constraint of −inf is met with room to spare, which no model can take as a number.
         # A trip through a file may change the last digits of what stands for it.
-        boundless = limits <= LOWEST / 2
-        limits[boundless] = np.nan
-        aside = _penalties(history, modelled, limits, cube[rows])
-        for outputs in responses.varying.values() if responses else ():
-            aside |= blown_up(outputs, cube[rows])
-        aside &= not aside.all()
-        for g, met in zip(limits.T, boundless.T, strict=True):
-            g[met] = -np.abs(g[~met & ~aside]).max(initial=0) or -1
-        works[rows[aside]] = False
-        # Old data may hold a point twice, and its best result then stands for it.
+        boundless = data.limits <= LOWEST / 2
+        data.limits[boundless] = np.nan
+        outliers = _penalties(history, data, values[rows]) | _diverged(history, data)
+        outliers &= not outliers.all()
+        for g, met in zip(data.limits.T, boundless.T, strict=True):
+            g[met] = -np.abs(g[~met & ~outliers]).max(initial=0) or -1
+        works[rows[outliers]] = False
+        # Old data may hold a point twice, and only its best result is then kept.
         firsts: dict[bytes, int] = {}
-        rounded = cube[rows].round(9)
-        for place in np.flatnonzero(~aside).tolist():
+        rounded = data.points.round(9)
+        for place in np.flatnonzero(~outliers).tolist():
             firsts.setdefault(rounded[place].tobytes(), place)
-        kept = np.array(list(firsts.values()))
-        rows, failures = rows[kept], cube[order[~works[order]]]
-        rest = None if responses is None or responses.has_closed_form else responses.subset(kept)
-        feasible = bool(eligible[rows[0]])
-        return cls(cube[rows], cost[rows], limits[kept], feasible, failures, rows, rest)
+        return replace(data.subset(np.array([*firsts.values()])), failed=cube[order[~works[order]]])
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the first point could be the answer."""
+        return bool(self.eligible[0])
+
+    @property
+    def unbeaten(self) -> np.ndarray:
+        """Marks the eligible points that no other is better than."""
+        return np.asarray(self.eligible & (self.rank == self.rank[0]))
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the goal has one, and every criterion is modelled by its own values."""
+        return self.problem.goal.has_closed_form and not (any(self.objectives) or self.constraints)
 
     def subset(self, rows: np.ndarray) -> Self:
         """Return these of the points, with all the failures."""
-        return replace(
-            self,
-            points=self.points[rows],
-            cost=self.cost[rows],
-            limits=self.limits[rows],
-            records=self.records[rows],
-            responses=self.responses and self.responses.subset(rows),
-        )
+        columns = "points", "records", "costs", "rank", "eligible", "limits"
+        varying = {name: stack[rows] for name, stack in self.varying.items()}
+        return replace(self, varying=varying, **{c: getattr(self, c)[rows] for c in columns})
 
 
-def _penalties(history: History, costs: Array, limits: Array, cube: Array) -> np.ndarray:
-    """Mark the successes to set aside as penalties, and say so."""
-    values, m = np.hstack([costs, limits]), costs.shape[1]
-    marks = np.zeros(values.shape, dtype=bool)
+def _diverged(history: History, data: TrainingSet) -> np.ndarray:
+    """Mark the successes whose outputs have blown up, and say so."""
+    marks = np.zeros(len(data.points), dtype=bool)
+    for name, stack in data.varying.items():
+        if (rows := blown_up(stack, data.points) & ~data.unbeaten).any():
+            history.warn_once(
+                "blown up",
+                f"In {rows.sum()} of {len(history.records)} results the output {quoted(name)} lies "
+                "far from all others, as if the solver had diverged. The model takes them as "
+                "failures, and any more like them; the result keeps them.",
+            )
+        marks |= rows
+    return marks
+
+
+def _penalties(history: History, data: TrainingSet, scores: Array) -> np.ndarray:
+    """Mark the successes to take as penalties, and say so."""
+    problem, own = data.problem, [each is None for each in data.objectives]
+    values, m = np.hstack([data.costs[:, own], data.limits]), sum(own)
+    marks, bordering = np.zeros(values.shape, dtype=bool), on_borders(problem, data.points, scores)
     for column, each in enumerate(values.T):
-        marks[:, column] = penalised(each, cube) & ((each > 0) | (column < m))
+        marks[:, column] = penalised(each, data.points, bordering) & ((each > 0) | (column < m))
     rows = np.asarray(marks.any(axis=1))
     if not rows.any() or rows.all():
         return np.zeros_like(rows)
     column = int(marks.any(axis=0).argmax())
-    sign = -1 if history.maximize and column < m else 1
+    sign = problem.sign if column < m else 1
     examples = sorted({*(sign * values[marks[:, column], column]).tolist()})
-    names = ["an objective"] * m + ["a constraint"] * limits.shape[1]
-    names = names if history.has_outputs else output_names(history.n_constraints)
+    kind = "an objective" if column < m else "a constraint"
     history.warn_once(
         "penalty",
         f"{rows.sum()} of {len(history.records)} results look like a penalty: their values of "
-        f"{names[column]}, {quoted(examples)}, are far worse than "
-        "all others. The model sets them aside as failures, and any more like them; the result "
-        "keeps them. Return None for a failure or, if they are true values, their logarithm.",
+        f"{kind if problem.has_formulas else problem.value_names[column]}, {quoted(examples)}, are "
+        "far worse than all others. The model sets them aside as failures, and any more like "
+        "them; the result keeps them. Return None for a failure or, if they are true values, "
+        "their logarithm.",
     )
     return rows

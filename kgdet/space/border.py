@@ -10,6 +10,7 @@ import numpy as np
 from kgdet.space.box import Box
 from kgdet.space.rules import Rules
 from kgdet.support.arrays import Array
+from kgdet.support.sqp import Linearised, TrustRegion
 
 Differentiable = Callable[[Array], tuple[float, Array]]
 
@@ -18,7 +19,6 @@ Differentiable = Callable[[Array], tuple[float, Array]]
 _MARGIN = 2e-9
 _DIFFERENCE = 1e-7  # near the root of a float's precision, where the two errors balance
 _NEWTON_STEPS, _CENTRING_STEPS = 6, 30
-_UNDEFINED = 1e6  # the excess that stands for NaN or inf, from which a line search can retreat
 
 
 class Border:
@@ -28,6 +28,11 @@ class Border:
         self._box, self._rules = box, rules
         self._real, self._equality = np.flatnonzero(box.real), rules.equality[rules.graded]
         self._has_slopes = len(self._real) > 0 and len(self._equality) > 0
+
+    def margins(self, cube: Array) -> tuple[Array, Array]:
+        """Return the rules' values that must be 0, and those that must be at least 0."""
+        room = -self._excess(cube)
+        return room[:, self._equality], room[:, ~self._equality]
 
     def project(self, cube: Array) -> Array:
         """Move rows just inside the borders that they cross or touch, by Newton's method."""
@@ -61,91 +66,60 @@ class Border:
         """
         if not self._has_slopes:
             return start
-        scale = first_step[self._real]
         height, slope = f(start)
-        steepness = np.linalg.norm(slope[self._real] * scale)
+        steepness = np.linalg.norm((slope * first_step)[self._real])
         if not (np.isfinite(height) and 0 < steepness < np.inf):
             return start
+        rules, equalities = self._distances(start), int(self._equality.sum())
 
-        def loss(move: Array) -> tuple[float, Array]:
-            value, gradient = f(self._moved(start, move * scale))
-            if not (np.isfinite(value) and np.isfinite(gradient).all()):
-                return _UNDEFINED, np.zeros_like(move)
-            return (height - value) / steepness, -gradient[self._real] * scale / steepness
+        def problem(row: Array) -> tuple[Array, Array]:
+            (value, gradient), (margins, slopes) = f(row), rules(row)
+            gain = (value - height) / steepness
+            return np.append(gain, margins), np.vstack([gradient / steepness, slopes])
 
-        precision = min(tolerance / steepness, 1e-3)
-        return self.project(self._solve(loss, start, scale, steps, precision)[None])[0]
+        region = TrustRegion(start, self._box.real, first_step, reach=np.inf)
+        end = region.maximize(problem, steps, min(tolerance / steepness, 1e-3), 1, equalities)
+        return self.project(end[None])[0]
 
     def centre(self, start: Array) -> Array:
-        """Return the row with the most room to every inequality and bound, or the least lack."""
+        """Return the Chebyshev centre: the row with the most room to each inequality and bound."""
         if not self._has_slopes:
             return start
-        slope = np.append(np.zeros(len(self._real)), -1)
-        scale = np.ones(len(self._real))
-        return self._solve(lambda z: (-z[-1], slope), start, scale, _CENTRING_STEPS, 1e-12, room=1)
+        rules, equalities = self._distances(start), int(self._equality.sum())
+        faces = np.eye(len(start))[self._real]
+        # A rule that the reals do not move need only hold.
+        kept = np.append([False] * equalities, rules(start)[1][equalities:].any(axis=1))
+        order = np.argsort(~kept.astype(bool), kind="stable")
 
-    def _solve(
-        self,
-        loss: Differentiable,
-        start: Array,
-        scale: Array,
-        steps: int,
-        precision: float,
-        room: int = 0,
-    ) -> Array:
-        """Minimise by SLSQP over a move of the reals, in units of `scale`, and return its end.
+        def problem(row: Array) -> tuple[Array, Array]:
+            margins, slopes = rules(row)
+            values = np.concatenate([faces @ row, 1 - faces @ row, margins[order]])
+            return values, np.vstack([faces, -faces, slopes[order]])
 
-        With `room=1` there is a last unknown: the distance to keep from inequalities and bounds.
-        """
-        from scipy.optimize import minimize  # slow to import, and reading a journal needs none
+        region = TrustRegion(start, self._box.real, np.ones(len(start)))
+        gains = 2 * len(faces) + int(kept.sum())
+        return region.maximize(problem, _CENTRING_STEPS, 1e-12, gains, equalities)
 
-        d, origin = len(scale), start[self._real]
-        slopes = self._slopes_at(start)
-        lengths = np.linalg.norm(slopes, axis=1)
-        units = np.where(lengths > 0, lengths, 1)  # that make each excess a distance, roughly
-        # The bounds are rows after the rules, since SciPy warns when it oversteps its own.
-        inequalities = np.append(~self._equality, [True] * 2 * d)
-        equalities = np.flatnonzero(self._equality)
-        equalities = equalities[_independent(slopes[equalities] / units[equalities, None])]
-        kept = np.outer(inequalities & np.append(lengths > 0, [True] * 2 * d), np.ones(room))
+    def _distances(self, start: Array) -> Linearised:
+        """Return the margins, equalities first, in units of their slopes at the start."""
+        order = np.argsort(~self._equality, kind="stable")
 
-        def slack(z: Array, rows: np.ndarray) -> Array:
-            move = z[:d] * scale
-            excess = self._excess(self._moved(start, move)[None])[0] / units
-            excess = np.clip(np.nan_to_num(excess, nan=_UNDEFINED), -_UNDEFINED, _UNDEFINED)
-            return (np.concatenate([-excess, origin + move, 1 - origin - move]) - kept @ z[d:])[
-                rows
-            ]
+        def excesses(row: Array) -> tuple[Array, Array]:
+            excess, gradients = self._excess(row[None]), np.zeros((len(order), len(row)))
+            gradients[:, self._real] = self._slopes(row[None], excess)[0]
+            return excess[0, order], gradients[order]
 
-        def jacobian(z: Array, rows: np.ndarray) -> Array:
-            slopes = self._slopes_at(self._moved(start, z[:d] * scale)) / units[:, None]
-            return np.hstack([np.vstack([-slopes, np.eye(d), -np.eye(d)]) * scale, -kept])[rows]
+        lengths = np.linalg.norm(excesses(start)[1], axis=1)
+        units = -np.where(lengths > 0, lengths, 1)
 
-        constraints = [
-            {"type": kind, "fun": slack, "jac": jacobian, "args": (rows,)}
-            for kind, rows in (("ineq", inequalities), ("eq", equalities))
-            if len(rows)
-        ]
-        found = minimize(
-            loss,
-            np.zeros(d + room),
-            jac=True,
-            method="SLSQP",
-            constraints=constraints,
-            options={"maxiter": steps, "ftol": precision},
-        )
-        return self._moved(start, np.nan_to_num(found.x[:d]) * scale)
+        def distances(row: Array) -> tuple[Array, Array]:
+            excess, gradients = excesses(row)
+            return excess / units, gradients / units[:, None]
 
-    def _moved(self, row: Array, move: Array) -> Array:
-        row = row.copy()
-        row[self._real] = np.clip(row[self._real] + move, 0, 1)
-        return row
+        return distances
 
     def _excess(self, cube: Array) -> Array:
         return self._rules.excess(self._box.values(cube))[:, self._rules.graded]
-
-    def _slopes_at(self, row: Array) -> Array:
-        return self._slopes(row[None], self._excess(row[None]))[0]
 
     def _slopes(self, cube: Array, excess: Array) -> Array:
         """Return the `rows × rules × reals` Jacobian, by differences that stay within the box."""
@@ -156,12 +130,3 @@ class Border:
         with np.errstate(all="ignore"):
             slopes = (after - excess[:, None]) / steps[..., None]
         return np.where(np.isfinite(slopes), slopes, 0).transpose(0, 2, 1)
-
-
-def _independent(rows: Array) -> list[int]:
-    """Return rows that span the rest, since SLSQP fails on an equality that others imply."""
-    chosen: list[int] = []
-    for index in range(len(rows)):
-        if np.linalg.matrix_rank(rows[[*chosen, index]], tol=10 * _DIFFERENCE) > len(chosen):
-            chosen.append(index)
-    return chosen

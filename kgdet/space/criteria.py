@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,7 +43,10 @@ class Criterion(ABC):
     Attributes:
         source: The user's text or function.
         title: What a message calls it.
+        output: The name, if it is just that one, or one limit on it.
     """
+
+    output: str | None = None
 
     def __init__(self, source: Any, title: str, space: Space) -> None:
         self.source, self.title, self._space = source, title, space
@@ -71,6 +74,10 @@ class TextCriterion(Criterion):
             self.formula = Formula(source) if role == "objective" else Comparison(source)
         except ValueError as error:
             raise ValueError(f"The {role} {error}") from None
+        if isinstance(formula := self.formula, Formula):
+            self.output = formula.name
+        elif formula.only_limits and len(formula.limits) == 1:
+            self.output = formula.limits[0][0]
         self._columns = {n: space.names.index(n) for n in self.formula.names if n in space.names}
         for name, index in self._columns.items():
             if isinstance(variable := space.variables[index], Choice) and not variable.numeric:
@@ -178,6 +185,15 @@ class Criteria:
             tuple(_criterion(each, "constraint", space) for each in constraints),
         )
 
+    @classmethod
+    def bare(cls, space: Space, n_objectives: int, n_constraints: int) -> "Criteria":
+        """Return the criteria of results that are their own values: y, and then each g ≤ 0."""
+        names = [*apart_from(space.names, dict.fromkeys(output_names(n_constraints, n_objectives)))]
+        return cls(
+            tuple(TextCriterion(name, "objective", space) for name in names[:n_objectives]),
+            tuple(TextCriterion(f"{g} <= 0", "constraint", space) for g in names[n_objectives:]),
+        )
+
     def __iter__(self) -> Iterator[Criterion]:
         return iter((*self.objectives, *self.constraints))
 
@@ -185,12 +201,32 @@ class Criteria:
         """Return the names of the variables that they may read."""
         texts = [each for each in self if isinstance(each, TextCriterion)]
         read = {name for text in texts for name in text.formula.names}
-        return [name for name in space.names if name in read or len(texts) < len([*self])]
+        return [name for name in space.names if name in read or self.has_function]
+
+    @property
+    def has_function(self) -> bool:
+        return any(isinstance(each, FunctionCriterion) for each in self)
 
     @property
     def sources(self) -> tuple[list[Any], list[Any]]:
         """The arguments that build these criteria again."""
         return [c.source for c in self.objectives], [c.source for c in self.constraints]
+
+
+def output_names(n_constraints: int, n_objectives: int = 1) -> list[str]:
+    objectives = [f"y{i + 1}" for i in range(n_objectives)] if n_objectives > 1 else ["y"]
+    return [*objectives, *(f"g{i + 1}" for i in range(n_constraints))]
+
+
+def apart_from(variables: Collection[str], outputs: dict[str, Any]) -> dict[str, Any]:
+    """Give each output that has a variable's name a trailing underscore."""
+    renamed: dict[str, Any] = {}
+    for name, value in outputs.items():
+        clashes = name in variables
+        while clashes and (name in variables or name in outputs or name in renamed):
+            name += "_"
+        renamed[name] = value
+    return renamed
 
 
 def real_numbers(value: Any) -> Array:

@@ -5,6 +5,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+# As good as infinite, in units of what is typical. Its square is finite, even in float32.
+FAR = 1e12
+
 
 def mixture(means: Array, variances: Array) -> tuple[Array, Array]:
     """Pool an ensemble's `h × n` moments, counting its members' disagreement as variance."""

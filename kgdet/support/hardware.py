@@ -1,5 +1,6 @@
 """Precision, threads, and the passage between tensors and arrays."""
 
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -44,6 +45,16 @@ def checked_device(device: str | torch.device | None) -> torch.device:
         ) from None
 
 
+def stored_device(device: str | None) -> torch.device:
+    """Return the device of a pickled run, or the CPU on a machine that lacks it."""
+    try:
+        return checked_device(device)
+    except ValueError:
+        message = f"The run was on {quoted(device)}, which is not here, so it goes on on the CPU."
+        warnings.warn(message, stacklevel=2)
+        return torch.device("cpu")
+
+
 def block_factor(device: torch.device) -> int:
     """Return how many times larger a block of work may be than one that suits a CPU's cache."""
     return 1 if device.type == "cpu" else 16
@@ -64,12 +75,17 @@ def constants(numbers: Iterable[float], like: Tensor) -> Tensor:
 
 @contextmanager
 def thread_count(count: int) -> Iterator[None]:
+    """Have torch use this many threads for the calls of this thread alone."""
     threads = torch.get_num_threads()
     if threads == count:
         yield
         return
-    torch.set_num_threads(count)
     try:
+        torch.set_num_threads(count)
+        # That has also set what every new thread starts with, which a call from another resets.
+        helper = threading.Thread(target=torch.set_num_threads, args=(max(threads, count),))
+        helper.start()
+        helper.join()
         yield
     finally:
         torch.set_num_threads(threads)

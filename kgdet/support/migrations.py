@@ -15,6 +15,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 State = dict[str, Any]
 Lines = list[tuple[int, Any]]  # a journal's entries, each with its line's number
 
@@ -170,10 +172,19 @@ def _history(old: State) -> State:
     discounted = {*old["discounted"]}
     del history["discounted"]
     log = [
-        {"fault": None, "source": None, "mark": "MISTAKE" if row in discounted else None} | record
+        {"fault": None, "source": None, "mark": "MISTAKE" if row in discounted else None}
+        | record
+        | {"outputs": _outputs(record)}
         for row, record in enumerate(old["log"])
     ]
     return history | {"log": log, "setups": []}
+
+
+def _outputs(record: State) -> State | None:
+    """A run with no objective kept only the values."""
+    if record.get("outputs") is not None or record["values"] is None:
+        return record.get("outputs")
+    return {f"g{i}" if i else "y": np.array(value) for i, value in enumerate(record["values"])}
 
 
 def _model(state: State, version: int) -> State:

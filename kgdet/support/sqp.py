@@ -1,4 +1,4 @@
-"""Local optima of smooth problems on a model, by sequential quadratic programming.
+"""Local optima under constraints, by sequential quadratic programming: SLSQP (Kraft 1988).
 
 Constraints that are well known leave a score a ridge too narrow for a plain climb to follow, and
 a design's optimum is usually where several of them meet.
@@ -10,10 +10,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import least_squares, minimize
 
-from kgdet.support.arrays import Array
-from kgdet.support.ascent import Effort
+from kgdet.support.arrays import FAR, Array
 from kgdet.support.proximity import MERGE_RADIUS
 
 # Maps a row of the unit cube to some values, and to their gradients as rows.
@@ -21,30 +19,40 @@ Linearised = Callable[[Array], tuple[Array, Array]]
 
 # Of the cube. A shorter step would see the rounding of a nearly singular model.
 _DIFFERENCE = 1e-5
-# It stands for a value that is infinite, or negated for one that is NaN. Its square is finite.
-_FAR = 1e12
+# Equalities whose unit gradients differ by less than this imply one another.
+_DEPENDENT = 1e-6
 
 
 @dataclass(frozen=True)
 class TrustRegion:
-    """The rows within a lengthscale of a start, which differ from it in the movable columns."""
+    """The rows within `reach` lengths of a start, which differ from it in the movable columns."""
 
     start: Array
     movable: np.ndarray
     lengths: Array
+    reach: float = 1.0
 
-    def maximize(self, f: Linearised, effort: Effort, gains: int = 1, equalities: int = 0) -> Array:
+    def maximize(
+        self, f: Linearised, steps: int, tolerance: float, gains: int = 1, equalities: int = 0
+    ) -> Array:
         """Maximise the least of f's first values. The next must be 0, and the others at least 0.
 
         A NaN counts as far below either, so a step to where f fails is taken back.
         """
+        from scipy.optimize import minimize  # slow to import, and reading a journal needs none
+
         if not self.movable.any():
             return self.start
         at, bounds, size = self._in_steps(_finite(f)), self._bounds(), self.movable.sum()
         if gains > 1:  # the least of them becomes a variable, which none may fall below
-            at, bounds, gains = _with_floor(at, gains), np.vstack([bounds, [-np.inf, np.inf]]), 1
+            at, bounds, gains = (
+                _in_epigraph_form(at, gains),
+                np.vstack([bounds, [-np.inf, np.inf]]),
+                1,
+            )
         first = np.zeros(len(bounds))
-        equal, others = slice(1, 1 + equalities), slice(1 + equalities, None)
+        equal = 1 + _independent(at(*first)[1][1 : 1 + equalities])
+        others = slice(1 + equalities, None)
         constraints = [
             {
                 "type": kind,
@@ -62,7 +70,7 @@ class TrustRegion:
             if np.abs(self._row(x[:size]) - self._row(path[-2][:size])).max() < MERGE_RADIUS / 10:
                 raise StopIteration
 
-        with suppress(StopIteration):  # which older releases of SciPy let through
+        with suppress(StopIteration):  # which SciPy 1.16 lets through
             found = minimize(
                 lambda x: -at(*x)[0][0],
                 first,
@@ -71,13 +79,15 @@ class TrustRegion:
                 bounds=bounds,
                 constraints=constraints,
                 callback=follow,
-                options={"maxiter": effort.calls, "ftol": effort.tolerance},
+                options={"maxiter": steps, "ftol": tolerance},
             )
             path.append(found.x)
         return self._row(path[-1][:size]) if np.isfinite(path[-1]).all() else self.start
 
     def least_squares(self, residuals: Linearised, calls: int) -> Array:
         """Minimise a sum of squares by Gauss–Newton steps, which need far fewer calls."""
+        from scipy.optimize import least_squares
+
         at, first = self._in_steps(residuals), np.zeros(self.movable.sum())
         if not (len(first) and all(np.isfinite(part).all() for part in at(*first))):
             return self.start
@@ -102,7 +112,7 @@ class TrustRegion:
 
     def _bounds(self) -> Array:
         room = np.column_stack([-self.start, 1 - self.start]) / self.lengths[:, None]
-        return np.asarray(room[self.movable].clip(-1, 1))
+        return np.asarray(room[self.movable].clip(-self.reach, self.reach))
 
     def _in_steps(self, f: Linearised) -> Callable[..., tuple[Array, Array]]:
         @lru_cache(maxsize=1)  # a solver asks for each part in a call of its own
@@ -133,22 +143,32 @@ def differenced(f: Callable[[Array], Array | None], movable: np.ndarray) -> Line
 def _finite(f: Linearised) -> Linearised:
     def finite(row: Array) -> tuple[Array, Array]:
         values, gradients = f(row)
-        values = np.nan_to_num(values, nan=-_FAR).clip(-_FAR, _FAR)
+        values = np.nan_to_num(values, nan=-FAR).clip(-FAR, FAR)
         return values, np.nan_to_num(gradients, posinf=0, neginf=0)
 
     return finite
 
 
-def _with_floor(
+def _independent(gradients: Array) -> np.ndarray:
+    """Return rows that span the rest, since SLSQP fails on an equality that others imply."""
+    units = gradients / np.linalg.norm(gradients, axis=1, keepdims=True).clip(1 / FAR)
+    chosen: list[int] = []
+    for row in range(len(units)):
+        if np.linalg.matrix_rank(units[[*chosen, row]], tol=_DEPENDENT) > len(chosen):
+            chosen.append(row)
+    return np.array(chosen, dtype=int)
+
+
+def _in_epigraph_form(
     at: Callable[..., tuple[Array, Array]], gains: int
 ) -> Callable[..., tuple[Array, Array]]:
     """Add a last variable, which is the first value. How far the gains lie above it comes last."""
 
-    def floored(*x: float) -> tuple[Array, Array]:
+    def lifted(*x: float) -> tuple[Array, Array]:
         values, gradients = at(*x[:-1])
         rates = np.repeat([1.0, 0.0, -1.0], [1, len(values) - gains, gains])
         values = np.concatenate([[0.0], np.roll(values, -gains)]) + rates * x[-1]
         gradients = np.vstack([0 * gradients[:1], np.roll(gradients, -gains, axis=0)])
         return values, np.column_stack([gradients, rates])
 
-    return floored
+    return lifted

@@ -1,0 +1,147 @@
+"""What the user asked: the variables, the formulas and the direction."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import cloudpickle
+import numpy as np
+
+from kgdet.goals.front import Front
+from kgdet.goals.goal import Goal
+from kgdet.goals.one_value import OneValue
+from kgdet.space.criteria import Criteria, output_names
+from kgdet.space.space import Bounds, Space
+from kgdet.support.arguments import check_count, quoted
+from kgdet.support.arrays import Array
+
+_KEPT = "Every result is kept with its score, but the run cannot go on as it is."
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A result's values are its objectives, and then its constraints.
+
+    Attributes:
+        criteria: What makes those of its outputs. With no `objective` they are y, g1 ≤ 0, ….
+        goal: What makes one design better than another.
+        has_formulas: Whether the user gave `objective`, so that `f` returns outputs by name.
+        lacks_formulas: Whether those were lost in storing, so that results keep their values.
+        lacks_rules: Whether an input constraint was.
+    """
+
+    space: Space
+    criteria: Criteria
+    maximize: bool
+    goal: Goal
+    has_formulas: bool = False
+    lacks_formulas: bool = False
+    lacks_rules: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        bounds: Bounds,
+        objective: Any = None,
+        constraints: Any = (),
+        n_constraints: int = 0,
+        input_constraints: Any = (),
+        maximize: bool = False,
+    ) -> Self:
+        """Check the arguments of those names."""
+        check_count("n_constraints", n_constraints, least=0)
+        if not isinstance(maximize, bool | np.bool_):
+            raise TypeError(f"maximize is {quoted(maximize)}: give True or False.")
+        space = Space(bounds, input_constraints)
+        formulas = Criteria.read(space, objective, constraints)
+        if formulas and n_constraints:
+            raise ValueError(
+                f"n_constraints is {n_constraints}, but objective is given: leave it out, and "
+                'write the limits as constraints, as in ["stress <= 250"].'
+            )
+        criteria = formulas or Criteria.bare(space, 1, int(n_constraints))
+        return cls(space, criteria, bool(maximize), _goal_of(criteria), formulas is not None)
+
+    def without_formulas(self, n_objectives: int, n_constraints: int) -> Self:
+        """Return the problem with so many formulas, of which only the values are left."""
+        criteria = Criteria.bare(self.space, n_objectives, n_constraints)
+        goal = _goal_of(criteria)
+        return replace(self, criteria=criteria, goal=goal, has_formulas=True, lacks_formulas=True)
+
+    @property
+    def n_objectives(self) -> int:
+        return len(self.criteria.objectives)
+
+    @property
+    def n_constraints(self) -> int:
+        return len(self.criteria.constraints)
+
+    @property
+    def sign(self) -> int:
+        """What turns an objective into a cost."""
+        return -1 if self.maximize else 1
+
+    @property
+    def width(self) -> int | None:
+        """How many constraints follow the value that `f` returns; None if it returns outputs."""
+        return None if self.has_formulas else self.n_constraints
+
+    @property
+    def value_names(self) -> list[str]:
+        return output_names(self.n_constraints, self.n_objectives)
+
+    @property
+    def sources(self) -> tuple[list[Any], list[Any]] | None:
+        """The user's objectives and constraints, if there are any and they are not lost."""
+        return self.criteria.sources if self.has_formulas and not self.lacks_formulas else None
+
+    def shown(self, values: Array) -> Any:
+        """Return the objectives among these values, with no axis for them if there is one."""
+        return values[..., : self.n_objectives] if self.n_objectives > 1 else values[..., 0]
+
+    def to_plain(self) -> dict[str, Any]:
+        """Return the problem as built-in types and the variables."""
+        rules = [_pickled(rule, "An input constraint") for rule in self.space.input_constraints]
+        return {
+            "bounds": self.space.bounds,
+            "input_constraints": rules + [None] * self.lacks_rules,
+            "n_constraints": self.n_constraints,
+            "n_objectives": self.n_objectives,
+            "has_outputs": self.has_formulas,
+            "criteria": self.sources and _pickled(self.sources, "The objective or a constraint"),
+            "maximize": self.maximize,
+        }
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
+        """None stands for a rule or for the formulas that are lost."""
+        rules = [_unpickled(rule, "An input constraint") for rule in plain["input_constraints"]]
+        kept = [rule for rule in rules if rule is not None]
+        sources = _unpickled(plain["criteria"], "The objective or a constraint")
+        objective, constraints = sources or (None, ())
+        width = 0 if sources else plain["n_constraints"]
+        problem = cls.of(plain["bounds"], objective, constraints, width, kept, plain["maximize"])
+        if plain["has_outputs"] and not sources:
+            problem = problem.without_formulas(plain["n_objectives"], plain["n_constraints"])
+        return replace(problem, lacks_rules=len(kept) < len(rules))
+
+
+def _goal_of(criteria: Criteria) -> Goal:
+    return Front() if len(criteria.objectives) > 1 else OneValue()
+
+
+def _pickled(value: Any, what: str) -> bytes | None:
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        warnings.warn(f"{what} cannot be pickled ({error}). {_KEPT}", stacklevel=2)
+        return None
+
+
+def _unpickled(stored: Any, what: str) -> Any:
+    """Return what `_pickled` was given, or None if it is lost. Anything but bytes is as it is."""
+    try:
+        return cloudpickle.loads(stored) if isinstance(stored, bytes) else stored
+    except Exception as error:
+        warnings.warn(f"{what} cannot be loaded ({error}). {_KEPT}", stacklevel=2)
+        return None

@@ -210,7 +210,8 @@ def _show_progress(result: "Result", budget: int) -> None:
         latest = f"failed: {one_line(result.errors[-1]):.300}"
     elif (result.constraint_values[-1] > 0).any():
         latest += " (infeasible)"
-    standing = history_of(result).problem.goal.standing(history_of(result))
+    history = history_of(result)
+    standing = "{} {:<14}".format(*history.problem.goal.standing(history))
     say(f"{result.nfev:>{len(str(budget))}}/{budget}  {standing}  {latest}")
 
 

@@ -104,8 +104,8 @@ class Front(Goal):
     def details(self, history: "History") -> list[str]:
         return [f"front: {len(history.unbeaten())} points"]
 
-    def standing(self, history: "History") -> str:
-        return f"front {len(history.unbeaten()):<3}"
+    def standing(self, history: "History") -> tuple[str, str]:
+        return "front", str(len(history.unbeaten()))
 
     def headline(self, history: "History") -> str:
         return f"A front of {(count := len(history.unbeaten()))} point{'s' * (count != 1)}"

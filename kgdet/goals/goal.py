@@ -117,9 +117,9 @@ class Goal(ABC):
         """Return the lines that a printed result has below the answer."""
         return []
 
-    def standing(self, history: "History") -> str:
-        """Say how far a run has got, in a few characters."""
-        return f"best {self._value(history) or 'none':<14}"
+    def standing(self, history: "History") -> tuple[str, str]:
+        """Say how far a run has got, as a word and a figure."""
+        return "best", self._value(history) or "none"
 
     def headline(self, history: "History") -> str:
         """Describe the answer, which must exist."""

@@ -27,7 +27,7 @@ class OneValue(Goal):
 
         if (objective := model.closed_form) is None:
             return super().score(model, policy, pending)
-        y, limits = objective.observed[: len(model.data.points)], model.limits
+        y, limits = objective.observed.flatten()[: len(model.data.points)], model.limits
         incumbent = y.new_full((1,), -math.inf) if limits and not model.data.feasible else y[:1]
         penalty = (y.max() - y.min()).clamp_min(1e-6) if limits else None
         score = Score(policy, objective, incumbent, limits, penalty)

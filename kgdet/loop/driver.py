@@ -287,7 +287,7 @@ class _Driver:
     def _report(self) -> None:
         if self._bar is not None:
             standing = self._history.problem.goal.standing(self._history)
-            self._bar.set_postfix_str(standing.strip(), refresh=False)
+            self._bar.set_postfix(dict([standing]), refresh=False)
             with suppress(OSError):  # nobody is watching any more
                 self._bar.update()
         if self._callback is not None and self._callback(self._run.result()):

@@ -85,3 +85,4 @@ THINNEST_EDGE = 1e-5  # of the longest, since points on a bound have no spread a
 
 # The final model
 TOLERATED_MISS = 5e-6  # of the values' range, since a run crowds its points more than a design
+UNWARPED_GAIN = 10.0  # in accuracy on the poor values, for which it gives up the warp

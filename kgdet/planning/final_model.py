@@ -135,7 +135,7 @@ class FinalModel:
         """The surrogate, with lengthscales short enough to interpolate."""
         with self._computing():
             objectives = [
-                each if isinstance(each, Criterion) else self._likeliest(each, -costs)
+                each if isinstance(each, Criterion) else self._for_predictions(each, -costs)
                 for each, costs in zip(
                     self.surrogate.objectives, self.surrogate.data.costs.T, strict=True
                 )
@@ -143,15 +143,17 @@ class FinalModel:
             outputs = [*map(_interpolating, self.surrogate.outputs)]
         return replace(self.surrogate, objectives=objectives, outputs=outputs)
 
-    def _likeliest(self, process: GaussianProcess, gains: Array) -> GaussianProcess:
+    def _for_predictions(self, process: GaussianProcess, gains: Array) -> GaussianProcess:
         """Where most values tie with the best, no width of the warp leaves the others alone."""
-        if process.warp is not None and process.data.y.min() < -math.exp(WarpWidth.upper):
+        far = to_numpy(process.data.y) < -math.exp(WarpWidth.upper)
+
+        def error(model: GaussianProcess) -> float:
+            return float(np.abs(self._in_units(model, None)[0] - gains)[far].mean())
+
+        if process.warp is not None and far.any():
             fitter = self.surrogate.fitter.apart(self._seed, warp=False)
-            plain, y = (
-                fitter.objective("", self.surrogate.data.points, gains),
-                self.surrogate.tensor(gains),
-            )
-            process = max(process, plain, key=lambda each: float(each.log_density(y).mean()))
+            unwarped = fitter.objective("", self.surrogate.data.points, gains)
+            process = unwarped if c.UNWARPED_GAIN * error(unwarped) < error(process) else process
         return interpolating(process, c.TOLERATED_MISS)
 
     def _fit(self, name: str) -> OutputModel:

@@ -64,7 +64,9 @@ class TrainingSet:
         # A trip through a file may change the last digits of what stands for it.
         boundless = data.limits <= LOWEST / 2
         data.limits[boundless] = np.nan
-        outliers = _penalties(history, data, values[rows]) | _diverged(history, data)
+        outliers = _penalties(history, data, values[rows])
+        for stack in data.varying.values():
+            outliers |= blown_up(stack, data.points) & ~data.unbeaten
         outliers &= not outliers.all()
         for g, met in zip(data.limits.T, boundless.T, strict=True):
             g[met] = -np.abs(g[~met & ~outliers]).max(initial=0) or -1
@@ -96,21 +98,6 @@ class TrainingSet:
         columns = "points", "records", "costs", "rank", "eligible", "limits"
         varying = {name: stack[rows] for name, stack in self.varying.items()}
         return replace(self, varying=varying, **{c: getattr(self, c)[rows] for c in columns})
-
-
-def _diverged(history: History, data: TrainingSet) -> np.ndarray:
-    """Mark the successes whose outputs have blown up, and say so."""
-    marks = np.zeros(len(data.points), dtype=bool)
-    for name, stack in data.varying.items():
-        if (rows := blown_up(stack, data.points) & ~data.unbeaten).any():
-            history.warn_once(
-                "blown up",
-                f"In {rows.sum()} of {len(history.records)} results the output {quoted(name)} lies "
-                "far from all others, as if the solver had diverged. The model takes them as "
-                "failures, and any more like them; the result keeps them.",
-            )
-        marks |= rows
-    return marks
 
 
 def _penalties(history: History, data: TrainingSet, scores: Array) -> np.ndarray:

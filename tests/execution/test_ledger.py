@@ -14,6 +14,7 @@ import pytest
 
 from kgdet import Command, Stop, Strategy, load, minimize
 from kgdet.execution import inputs, local
+from kgdet.loop.result import history_of
 from kgdet.records.journal import Journal
 from tests.execution.scripts import script
 from tests.loop.forks import forked
@@ -179,7 +180,7 @@ def test_a_mended_pattern_reads_a_whole_failed_start_again():
     before = JOURNAL.read_text()
     result = run(command(), 5)
     assert paid() == 5 and result.y.tolist() == values(result) == load(JOURNAL).y.tolist()
-    assert result.fun == min(result.y) and len(result.history.records) == 5
+    assert result.fun == min(result.y) and len(history_of(result).records) == 5
     assert JOURNAL.read_text().startswith(before)
 
 

@@ -6,13 +6,15 @@ import torch
 from scipy.spatial.distance import cdist
 
 from kgdet import Optimizer, Strategy, minimize
+from kgdet.goals.problem import Problem
 from kgdet.planning import views
 from kgdet.planning.basins import in_basins, in_valley
+from kgdet.planning.fitting import Fitter
 from kgdet.planning.schedule import Phase
 from kgdet.planning.surrogate import Surrogate
 from kgdet.records.history import History, Record
+from kgdet.records.outcome import Outcome
 from kgdet.records.training_set import TrainingSet
-from kgdet.space.space import Space
 from tests.planning.runs import resumed, states
 
 SQUARE = [(0, 1)] * 2
@@ -34,14 +36,20 @@ def ackley(x):
     )
 
 
+def history_of(points, values):
+    history = History(Problem.of([(0, 1)] * points.shape[1]))
+    for point, value in zip(points.tolist(), values, strict=True):
+        history.add(Record.of(tuple(point), Outcome.of(value, 0)))
+    return history
+
+
 @pytest.mark.parametrize("hyperparameters", ["mle", "slice"])
 def test_the_basins_of_a_double_well_meet_at_its_hill(hyperparameters):
     x = np.linspace(0, 1, 20)
-    cost = (x - 0.2) ** 2 * (x - 0.8) ** 2
-    none = np.empty((20, 0))
-    data = TrainingSet(x[:, None], cost, none, True, np.empty((0, 1)), np.arange(20))
+    history = history_of(x[:, None], (x - 0.2) ** 2 * (x - 0.8) ** 2)
     strategy, like = Strategy(hyperparameters=hyperparameters), torch.zeros((), dtype=torch.float64)
-    surrogate = Surrogate(Space([(0, 1)]), data, strategy, {}, like, np.random.default_rng(0))
+    fitter = Fitter(history.space, strategy, {}, like, np.random.default_rng(0))
+    surrogate = Surrogate.fit(TrainingSet.of(history), fitter)
     # The far wall is higher than the hill, and so looks down on both wells.
     probes = np.array([[0.05], [0.3], [0.45], [0.6], [0.8], [0.85]])
     inside = in_basins(np.array([[0.2]]), probes, surrogate)
@@ -54,10 +62,9 @@ def test_best_points_along_a_flat_floor_are_a_valley_and_in_a_round_bowl_are_not
     steepness, expected
 ):
     along = np.linspace(0.3, 0.7, 31)
-    points = [*np.c_[along, along], *np.random.default_rng(0).random((30, 2))]
-    history = History(Space(SQUARE), 0, maximize=False)
-    for a, b in points:
-        history.add(Record((a, b), ((a + b - 1) ** 2 + steepness * (a - b) ** 2,)))
+    points = np.vstack([np.c_[along, along], np.random.default_rng(0).random((30, 2))])
+    a, b = points.T
+    history = history_of(points, (a + b - 1) ** 2 + steepness * (a - b) ** 2)
     assert in_valley(views.whole(history)) == expected
 
 

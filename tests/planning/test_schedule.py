@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import rosen
 
 from kgdet import Choice, Integer, Strategy, minimize
-from kgdet.planning import warm_starts
+from kgdet.planning import fitting
 from kgdet.planning.frame import Frame
 from kgdet.planning.schedule import Phase, Schedule
 from tests.planning.runs import resumed, states, without
@@ -41,7 +41,7 @@ def test_with_its_switches_off_a_long_run_stays_global(tmp_path):
     ],
 )
 def test_a_warm_start_of_another_form_is_no_warm_start(stored):
-    assert warm_starts.from_json(stored, torch.zeros(())) is None
+    assert fitting.from_json(stored, torch.zeros(())) is None
 
 
 def test_a_frame_whitens_its_points_and_keeps_to_its_slice():

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kgdet import Choice, Integer, Optimizer, Real
+from kgdet.loop.result import history_of
 from tests.loop.simulators import SQUARE
 
 X0 = pd.DataFrame({"x0": [0.25, 0.5, 0.75], "x1": [0.5, 0.25, 1.0]})
@@ -117,6 +118,6 @@ def test_any_result_comes_back_through_a_file_in_any_order(bounds, k, seed):
         new, mixed = (answer(table, k, table, bounds) for table in (frame, shuffled))
     np.testing.assert_allclose(new.y, old.y, rtol=1e-12)
     assert new.errors == old.errors and mixed.x == new.x
-    points = [[record.point for record in result.records] for result in (new, old)]
+    points = [[record.point for record in history_of(result).rows] for result in (new, old)]
     np.testing.assert_allclose(*points, rtol=1e-9)
     np.testing.assert_allclose(mixed.fun, old.fun, rtol=1e-12)

@@ -30,8 +30,8 @@ def test_a_run_learns_from_the_log_of_a_violation():
 
 
 def test_a_row_of_a_frame_goes_by_our_names_and_otherwise_by_position():
-    assert Outcome.of(pd.Series({"g1": -1.0, "y": 5.0}), 1).values == (5, -1)
-    assert Outcome.of(pd.Series({"mass": 5.0, "sag": -1.0}), 1).values == (5, -1)
+    assert Outcome.of(pd.Series({"g1": -1.0, "y": 5.0}), 1).outputs == {"y": 5, "g1": -1}
+    assert Outcome.of(pd.Series({"mass": 5.0, "sag": -1.0}), 1).outputs == {"y": 5, "g1": -1}
     with pytest.raises(ValueError, match=r"must be \(y, g1"):
         Outcome.of(pd.Series({"g1": -1.0, "mass": 5.0}), 1)
 

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kgdet import minimize
-from kgdet.records.penalties import penalised
+from kgdet.goals.problem import Problem
+from kgdet.records.penalties import on_borders, penalised
 from tests.loop.simulators import SQUARE, bowl
 
 
@@ -77,7 +78,8 @@ def test_no_shift_scale_or_order_changes_what_is_set_aside(seed, penalty, shift,
 
 def test_a_function_that_vanishes_on_two_faces_has_no_penalties():
     cube = np.vstack([np.random.default_rng(0).random((10, 2)), [(1 - 1e-9, 0.2), (0.4, 1)]])
-    assert not penalised(np.cos(cube * np.pi / 2).prod(axis=1), cube).any()
+    y = np.cos(cube * np.pi / 2).prod(axis=1)
+    assert not penalised(y, cube, on_borders(Problem.of(SQUARE), cube, y[:, None])).any()
 
 
 @pytest.mark.parametrize("shift", [0, 1])

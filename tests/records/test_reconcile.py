@@ -43,7 +43,7 @@ def test_rows_in_another_order_or_through_a_file_change_nothing(call):
 def test_a_row_that_contradicts_an_evaluation_is_refused(call):
     call(tell=[(0.5, 2 / 3)])
     written = call.journal.read_bytes()
-    with pytest.raises(ValueError, match=r"y0 has 7\.0 .* gave 0\.66.*edit its tell line"):
+    with pytest.raises(ValueError, match=r"old data have 7\.0 .* gave 0\.66.*edit its tell line"):
         call([0.5], [7])
     assert call.journal.read_bytes() == written
     assert call([0.5, 0.5], [0.666667, None]) == [2 / 3]

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from kgdet import Integer, Optimizer, Real, Strategy, load
+from kgdet.loop.result import history_of
 
 BOUNDS = [(20, 80), (1, 5)]
 
@@ -171,7 +172,7 @@ class Session(RuleBasedStateMachine):
         assert ("used up" in message) == (room == 0)
         saved = load(self.journal)
         assert list(map(tuple, saved.X)) == self.told
-        assert len(saved.history.pending) == len(self.optimizer.pending) >= len(self.in_hand)
+        assert len(history_of(saved).pending) == len(self.optimizer.pending) >= len(self.in_hand)
 
     def teardown(self):
         if not hasattr(self, "folder"):

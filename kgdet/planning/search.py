@@ -153,7 +153,9 @@ class SpaceSearch:
         first_step = _BORDER_STEP * to_numpy(self._lengths)[0]
         limits = effort.calls, float(effort.tolerance)
         climbed = [region.border.climb(with_gradient, row, first_step, *limits) for row in rows]
-        ends[crossed] = self._better(score, rows, self._space.snap(np.array(climbed)))
+        ends[crossed] = self._better(
+            score, rows, self._space.snap(region.border.project(np.array(climbed)))
+        )
         if not region.rules.graded.all():  # a verdict has no gradient
             best = self.values(score, ends).argmax()
             ends[best] = self._contract(score, ends[[best]], effort)[0][0]

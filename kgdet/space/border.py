@@ -31,7 +31,7 @@ class Border:
 
     def margins(self, cube: Array) -> tuple[Array, Array]:
         """Return the rules' values that must be 0, and those that must be at least 0."""
-        room = -self._excess(cube)
+        room = -self._excess(cube, exactly=False)
         return room[:, self._equality], room[:, ~self._equality]
 
     def project(self, cube: Array) -> Array:
@@ -49,8 +49,8 @@ class Border:
             going = unmet.any(axis=1)
             if not going.any():
                 break
-            rows, excess, wanted = rows[going], excess[going], wanted[going]
-            slopes = self._slopes(cube[rows], excess) * active[rows, :, None] * movable[rows, None]
+            rows, wanted = rows[going], wanted[going]
+            slopes = self._linearised(cube[rows])[1] * active[rows, :, None] * movable[rows, None]
             step = np.linalg.pinv(slopes, rtol=_DIFFERENCE) @ (wanted * active[rows])[..., None]
             moved = cube[np.ix_(rows, self._real)] - step[..., 0]
             movable[rows] &= (moved >= 0) & (moved <= 1)
@@ -78,8 +78,7 @@ class Border:
             return np.append(gain, margins), np.vstack([gradient / steepness, slopes])
 
         region = TrustRegion(start, self._box.real, first_step, reach=np.inf)
-        end = region.maximize(problem, steps, min(tolerance / steepness, 1e-3), 1, equalities)
-        return self.project(end[None])[0]
+        return region.maximize(problem, steps, min(tolerance / steepness, 1e-3), 1, equalities)
 
     def centre(self, start: Array) -> Array:
         """Return the Chebyshev centre: the row with the most room to each inequality and bound."""
@@ -105,9 +104,10 @@ class Border:
         order = np.argsort(~self._equality, kind="stable")
 
         def excesses(row: Array) -> tuple[Array, Array]:
-            excess, gradients = self._excess(row[None]), np.zeros((len(order), len(row)))
-            gradients[:, self._real] = self._slopes(row[None], excess)[0]
-            return excess[0, order], gradients[order]
+            (excess,), (slopes,) = self._linearised(row[None])
+            gradients = np.zeros((len(order), len(row)))
+            gradients[:, self._real] = slopes
+            return excess[order], gradients[order]
 
         lengths = np.linalg.norm(excesses(start)[1], axis=1)
         units = -np.where(lengths > 0, lengths, 1)
@@ -118,15 +118,17 @@ class Border:
 
         return distances
 
-    def _excess(self, cube: Array) -> Array:
-        return self._rules.excess(self._box.values(cube))[:, self._rules.graded]
+    def _excess(self, cube: Array, *, exactly: bool = True) -> Array:
+        return self._rules.excess(self._box.values(cube), exactly=exactly)[:, self._rules.graded]
 
-    def _slopes(self, cube: Array, excess: Array) -> Array:
-        """Return the `rows × rules × reals` Jacobian, by differences that stay within the box."""
+    def _linearised(self, cube: Array) -> tuple[Array, Array]:
+        """Return the excesses, and their `rows × rules × reals` differences within the box."""
+        count = len(self._real)
         steps = np.where(cube[:, self._real] > 0.5, -_DIFFERENCE, _DIFFERENCE)
-        shifted = np.repeat(cube[:, None], len(self._real), axis=1)
-        shifted[:, np.arange(len(self._real)), self._real] += steps
-        after = self._excess(shifted.reshape(-1, cube.shape[1])).reshape(*steps.shape, -1)
+        shifted = np.repeat(cube[:, None], 1 + count, axis=1)
+        shifted[:, 1 + np.arange(count), self._real] += steps
+        found = self._excess(shifted.reshape(-1, cube.shape[1]), exactly=False)
+        found = found.reshape(len(cube), 1 + count, -1)
         with np.errstate(all="ignore"):
-            slopes = (after - excess[:, None]) / steps[..., None]
-        return np.where(np.isfinite(slopes), slopes, 0).transpose(0, 2, 1)
+            slopes = (found[:, 1:] - found[:, :1]) / steps[..., None]
+        return found[:, 0], np.where(np.isfinite(slopes), slopes, 0).transpose(0, 2, 1)

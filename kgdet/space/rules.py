@@ -41,7 +41,7 @@ class Rule:
         excess: Maps points, and their numbers, to a column or several. NaN breaks the rule.
         relation: How the excess compares with 0: "<=", "<" or "==". It is "g" for a function's
             numbers, which get no slack, and "verdict" for one that only says yes or no.
-        linear: For an equality, the coefficient of each variable and then the constant.
+        linear: If it is linear, the coefficient of each variable and then the constant.
         reads: The places of the variables that it reads, if that is known.
     """
 
@@ -81,10 +81,13 @@ class Rules:
     def numbers(self, points: Array) -> Array:
         return np.column_stack([v.numbers(points[:, i]) for i, v in enumerate(self._variables)])
 
-    def excess(self, points: Array) -> Array:
-        """Return a column for each rule, in units of its typical size."""
+    def excess(self, points: Array, *, exactly: bool = True) -> Array:
+        """Return a column for each rule, in units of its typical size.
+
+        A linear text is far quicker from its coefficients, which may change the last digits.
+        """
         with np.errstate(over="ignore"):
-            return np.hstack(self._parts(points)) / self._typical
+            return np.hstack(self._parts(points, exactly)) / self._typical
 
     def violations(self, points: Array) -> Array:
         """Return how far each rule is from being obeyed: 0 if it is, and inf if it is undefined."""
@@ -126,9 +129,13 @@ class Rules:
         columns = np.flatnonzero(broken & (self._strict | ~met))
         return [*dict.fromkeys(self.titles[column].rstrip(",") for column in columns)]
 
-    def _parts(self, points: Array) -> list[Array]:
+    def _parts(self, points: Array, exactly: bool = True) -> list[Array]:
         numbers = self.numbers(points)
-        return [np.column_stack([rule.excess(points, numbers)]) for rule in self._rules]
+        each = (
+            r.excess if exactly or r.linear is None else partial(_affine, r.linear)
+            for r in self._rules
+        )
+        return [np.column_stack([excess(points, numbers)]) for excess in each]
 
 
 def as_list(given: Any) -> tuple[Any, ...]:

@@ -28,7 +28,7 @@ def botorch_loop(
     from botorch import acquisition, models
 
     import kgdet
-    from kgdet.experiments import stock_loop
+    from kgdet.experiments import baseline
 
     warnings.simplefilter("ignore")
     torch.manual_seed(seed)
@@ -38,10 +38,10 @@ def botorch_loop(
     model_class = getattr(models, model, None) or getattr(kgdet, model)
     policy_class = getattr(acquisition, policy, None) or getattr(kgdet, policy)
     while len(X) < budget:
-        gp = stock_loop.fitted(model_class, X, Y, box)
+        gp = baseline.fitted(model_class, X, Y, box)
         if hasattr(acquisition, policy):  # BoTorch's closed forms need a Gaussian
             gp = getattr(gp, "latent", gp)
-        x = stock_loop.maximum(stock_loop.acquisition_of(policy_class, gp, X, Y), box)
+        x = baseline.maximum(baseline.acquisition_of(policy_class, gp, X, Y), box)
         X, Y = torch.cat([X, x]), torch.cat([Y, box.new_tensor([[-f(x[0].cpu().numpy())]])])
 
 
@@ -49,9 +49,9 @@ def single_task_gp(X, Y, box):
     """Return BoTorch's default model with the least fixed noise that GPyTorch allows."""
     from botorch.models import SingleTaskGP
 
-    from kgdet.experiments import stock_loop
+    from kgdet.experiments import baseline
 
-    return stock_loop.built(SingleTaskGP, X, Y, box)
+    return baseline.built(SingleTaskGP, X, Y, box)
 
 
 def optuna(f: Function, bounds: Bounds, start: np.ndarray, budget: int, seed: int) -> None:

@@ -8,8 +8,8 @@ from kgdet.support import migrations as _migrations
 if TYPE_CHECKING:
     from kgdet import plots as plots
     from kgdet import problems as problems
-    from kgdet.acquisition.alternating import AlternatingKGCP as AlternatingKGCP
     from kgdet.acquisition.analytic import KGCP as KGCP
+    from kgdet.acquisition.analytic import AlternatingKGCP as AlternatingKGCP
     from kgdet.acquisition.analytic import ExpectedDecrement as ExpectedDecrement
     from kgdet.acquisition.analytic import LogKGCP as LogKGCP
     from kgdet.acquisition.analytic import NormKGCP as NormKGCP
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from kgdet.loop.driver import maximize as maximize
     from kgdet.loop.driver import minimize as minimize
     from kgdet.loop.optimizer import Optimizer as Optimizer
-    from kgdet.loop.reading import load as load
     from kgdet.loop.result import Result as Result
+    from kgdet.loop.resuming import load as load
     from kgdet.loop.stop import Stop as Stop
     from kgdet.models.adaptive import AdaptiveKriging as AdaptiveKriging
     from kgdet.models.kriging import Kriging as Kriging
@@ -61,7 +61,7 @@ _HOMES = {
     "Choice": "space.variables",
     "Integer": "space.variables",
     "Real": "space.variables",
-    "AlternatingKGCP": "acquisition.alternating",
+    "AlternatingKGCP": "acquisition.analytic",
     "qAlternatingKGCP": "acquisition.batch",
     "AdaptiveKriging": "models.adaptive",
     "Command": "execution.command",
@@ -69,7 +69,7 @@ _HOMES = {
     "Arm": "experiments.arm",
     "experiment": "experiments.entry",
     "Experiment": "experiments.results",
-    "load": "loop.reading",
+    "load": "loop.resuming",
     "Stop": "loop.stop",
 }
 _MODULES = ("plots", "problems")

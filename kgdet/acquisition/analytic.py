@@ -1,25 +1,33 @@
-"""KGCP and its smooth forms, as BoTorch acquisition functions."""
+"""KGCP, its smooth forms and its turns with the optimum, as BoTorch acquisition functions."""
 
 import math
 from abc import abstractmethod
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from kgdet.acquisition.base import ScoreFunction, as_column
-from kgdet.models import reading
-from kgdet.models.outputs import ModelOutput, output_of
+from kgdet.acquisition.base import BotorchScore, ScoreFunction, as_column
+from kgdet.gp.correlation import is_near
+from kgdet.gp.data import Data, Observations
+from kgdet.models import any_model
+from kgdet.models.any_model import ModelOutput, model_of, output_of
+from kgdet.models.memo import Memo
 from kgdet.policy import policies
-from kgdet.policy.policies import Policy
+from kgdet.policy.optimum import EVERY, check_schedule, gain_unit, least_gain
+from kgdet.policy.policies import MEAN, Policy
 from kgdet.policy.score import Score
 from kgdet.support.storage import public
 
 # The default k of `SoftKGCP`, times the scale of the values.
 _SHARPNESS = 1e4
+
+# Added to the logarithm of a gain, this lifts it above any knowledge gradient.
+_PRECEDENCE = 40.0
 
 
 class ImprovementPolicy(ScoreFunction):
@@ -67,7 +75,7 @@ class ImprovementPolicy(ScoreFunction):
 
     @torch.no_grad()
     def _training_means(self, remedy: str) -> Tensor:
-        return self._objective().mean(reading.training_inputs(self.model, remedy))
+        return self._objective().mean(any_model.training_inputs(self.model, remedy))
 
 
 @public
@@ -149,7 +157,7 @@ class SoftKGCP(ImprovementPolicy):
         if k is not None and not 0 < k < math.inf:
             raise ValueError(f"k is {k!r}: use a positive, finite number, or None.")
         super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
-        if k is None and getattr(model, "train_inputs", None) and not reading.has_tasks(model):
+        if k is None and getattr(model, "train_inputs", None) and not any_model.has_tasks(model):
             means = self._training_means("k")
             spread = float((means.amax(-1) - means.amin(-1)).mean())
             k = _SHARPNESS / spread if spread > 0 else None
@@ -185,3 +193,78 @@ class NormKGCP(ImprovementPolicy):
 
     def _policy(self) -> Policy:
         return Policy(partial(policies.norm_kgcp, a=self.a))
+
+
+class _Exploitation(NamedTuple):
+    """The gain of the mean, the least that is real, and the points that are not new."""
+
+    gain: BotorchScore
+    least: Tensor | float
+    known: Data | None
+
+
+@public
+class AlternatingKGCP(LogKGCP):
+    """`LogKGCP`, but at some steps it leads to the model's optimum.
+
+    KGCP never samples an improvement that it is sure of, so a loop that is judged by the best
+    value evaluated must also evaluate the optimum of the mean. On such a step, a new point whose
+    mean promises a real gain scores by that gain, above all others. Every other point scores as
+    `LogKGCP`, so a step is not wasted when the optimum has been evaluated already.
+
+        acquisition = AlternatingKGCP(model, best_f=Y.max(), remaining=budget - len(X))
+
+    Args:
+        every: It leads to the optimum when the number of training and pending points is a multiple
+            of this. None means never.
+        remaining: The evaluations left, this one included. The last 3 all lead to the optimum.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        best_f: float | Tensor | None = None,
+        posterior_transform: PosteriorTransform | None = None,
+        maximize: bool = True,
+        *,
+        X_pending: Tensor | None = None,
+        every: int | None = EVERY,
+        remaining: int | None = None,
+    ) -> None:
+        check_schedule(every, remaining)
+        super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
+        self.every, self.remaining = every, remaining
+
+    def _scores(self, X: Tensor) -> Tensor:
+        kgcp = self._scorer()
+        key = kgcp, self.every, self.remaining
+        step = self._step_memo.get([], partial(self._exploitation, kgcp.score), key)
+        if step is None:
+            return kgcp(X)
+        gain = step.gain(X)
+        promising = gain > step.least
+        if step.known is not None:
+            promising = promising & ~is_near(step.known.scale(X), step.known.X).squeeze(-1)
+        return torch.where(promising, gain.where(promising, 1.0).log() + _PRECEDENCE, kgcp(X))
+
+    @cached_property
+    def _step_memo(self) -> Memo[_Exploitation | None]:
+        return Memo()
+
+    def _exploitation(self, score: Score) -> _Exploitation | None:
+        """Return what leads to the model's optimum; None on a step of KGCP's."""
+        model = model_of(self.model, self.posterior_transform)
+        X = any_model.shown_inputs(model)
+        points = [each for each in (X, self.X_pending) if each is not None]
+        count = sum(each.shape[-2] for each in points)
+        if (share := least_gain(count, self.every, self.remaining)) is None:
+            return None
+        least: Tensor | float = 0.0  # where nothing shows the scale of the values, any gain is real
+        if X is None or any_model.has_tasks(model):
+            points = [] if self.X_pending is None else [self.X_pending]
+        else:
+            unit = gain_unit(score.objective, score.objective.mean(X))
+            least = share * unit.squeeze(-1)
+        known = reduce(any_model.beside, points) if points else None
+        scaled = None if known is None else Data.scaled(Observations(known, known[..., 0]))
+        return _Exploitation(BotorchScore(replace(score, policy=MEAN)), least, scaled)

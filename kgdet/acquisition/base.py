@@ -1,10 +1,11 @@
-"""What every acquisition class shares: pending points, precision and pickling."""
+"""What every acquisition class shares: its score, pending points, precision and pickling."""
 
 import inspect
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -16,13 +17,16 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 from torch.nn import Module
 
-from kgdet.acquisition.scorer import Scorer
+from kgdet.gp.process import GaussianProcess
+from kgdet.models.any_model import ModelOutput, members, number_for
 from kgdet.models.kriging import Kriging
 from kgdet.models.memo import Memo, without_memos
-from kgdet.models.outputs import ModelOutput
-from kgdet.models.reading import members, number_for
+from kgdet.policy.policies import Known, with_known_gradient
 from kgdet.policy.score import Score
 from kgdet.support.storage import opened, stamped
+
+# The logarithm of nothing. It must be finite: `optimize_acqf` fails on infinity.
+_WORTHLESS = -1e30
 
 # More rows than this are likelier a list of candidates than one batch of them.
 _LARGEST_BATCH = 32
@@ -30,6 +34,80 @@ REMEDY = (
     "Use kgdet.qAlternatingKGCP, which takes any q, an objective, a sampler and a list of "
     "constraints. For a batch alone, sequential=True in optimize_acqf will also do."
 )
+
+
+class BotorchScore:
+    """Maps `batch × 1 × d` points to `batch` scores."""
+
+    def __init__(self, score: Score) -> None:
+        self.score, self._bare = score, _without_transform(score)
+        ours = isinstance(score.objective, GaussianProcess)
+        # Rounding leaves a little variance at a known point. Where the model is sure of all else,
+        # that would make the point the best to evaluate again.
+        self._shuns_known = ours and score.is_log and _objective(score).is_exact
+        self._batched = ours and _objective(score).is_batched
+
+    def __call__(self, X: Tensor) -> Tensor:
+        if (bare := self._bare) is None or not X.requires_grad:
+            return self._values(self.score, X)
+        points = _objective(self.score).points(X)
+        known = partial(self._with_gradient, bare)
+        return with_known_gradient(known, lambda X: (self._values(bare, X),), points)[0]
+
+    def _values(self, score: Score, X: Tensor) -> Tensor:
+        values = score(X)
+        if self._shuns_known:
+            values = values.masked_fill(_objective(score).is_known(X), _WORTHLESS)
+        return values.squeeze(-1)
+
+    def _with_gradient(self, score: Score, X: Tensor) -> Known:
+        points = X if self._batched else X.flatten(0, -2)
+        values, gradient = score.with_gradient(points)
+        if self._shuns_known and (known := _objective(score).is_known(points)).any():
+            values = values.masked_fill(known, _WORTHLESS)
+            gradient = gradient.masked_fill(known.unsqueeze(-1), 0.0)
+        shape = values.shape[:-1] if self._batched else X.shape[:-2]
+        gradient = gradient.view(*shape, 1, -1)
+        return (values.view(shape),), lambda weight: (weight.reshape(*shape, 1, 1) * gradient,)
+
+
+def _objective(score: Score) -> GaussianProcess:
+    assert isinstance(score.objective, GaussianProcess)
+    return score.objective
+
+
+def _without_transform(score: Score) -> Score | None:
+    """Return the score of points after the input transform, if it has an analytic gradient."""
+    outputs: list[Any] = [score.objective, *(constraint.output for constraint in score.constraints)]
+    objective = outputs[0]
+    if not all(
+        isinstance(output, GaussianProcess) and _has_gradients(output) for output in outputs
+    ):
+        return None
+    if not all(_share_inputs(objective, other) for other in outputs[1:]):
+        return None
+    # Each point must have one score and one set of moments, for the weights of a backward pass.
+    if score.constraints and any(output.is_batched for output in outputs):
+        return None
+    dimensions = objective.solver.variance.dim() + 1
+    for tensor in (score.incumbent, score.penalty):
+        if tensor is not None and (tensor.requires_grad or tensor.dim() > dimensions):
+            return None
+    objective, *others = (output.behind(None) for output in outputs)
+    constraints = [c._replace(output=o) for c, o in zip(score.constraints, others, strict=True)]
+    return replace(score, objective=objective, constraints=constraints)
+
+
+def _has_gradients(process: Any) -> bool:
+    """Tell whether the process's own gradients are all that a backward pass needs."""
+    one_to_one = process.transform is None or not process.transform.module.is_one_to_many
+    return one_to_one and process.likelihood.settings.trend == "constant" and not process.in_graph
+
+
+def _share_inputs(process: Any, other: Any) -> bool:
+    if process.transform is None or other.transform is None:
+        return process.transform is other.transform
+    return process.transform.module.equals(other.transform.module)
 
 
 class Storable(Module):
@@ -133,7 +211,7 @@ class ScoreFunction(PendingAware):
     def _scores(self, X: Tensor) -> Tensor:
         return self._scorer()(X)
 
-    def _scorer(self) -> Scorer:
+    def _scorer(self) -> BotorchScore:
         """Return the scorer, which lasts until the model, a buffer or an option changes."""
         model, buffers = self.model, [*self._buffers.values()]
         sources, processes = [*buffers, self.X_pending], []
@@ -149,12 +227,12 @@ class ScoreFunction(PendingAware):
         return self._memo.get(sources, self._new_scorer, key)
 
     @cached_property
-    def _memo(self) -> Memo[Scorer]:
+    def _memo(self) -> Memo[BotorchScore]:
         return Memo()
 
-    def _new_scorer(self) -> Scorer:
+    def _new_scorer(self) -> BotorchScore:
         score = self._build()
-        return Scorer(score if self.X_pending is None else score.with_pending(self.X_pending))
+        return BotorchScore(score if self.X_pending is None else score.with_pending(self.X_pending))
 
 
 def as_column(number: Tensor, objective: ModelOutput) -> Tensor:

@@ -14,15 +14,15 @@ from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
 from kgdet.acquisition.base import Storable, checked_pending, finite_in
-from kgdet.acquisition.formula import PosteriorFormula
-from kgdet.acquisition.optimum import GENTLE, STEEP, Optimum, climb
+from kgdet.acquisition.lead import GENTLE, STEEP, Optimum, climb
+from kgdet.acquisition.posterior_formula import PosteriorFormula
 from kgdet.gp.correlation import is_near
 from kgdet.gp.data import Data, Observations
-from kgdet.models import reading
+from kgdet.models import any_model
 from kgdet.models.draws import Belief
 from kgdet.models.memo import Memo
-from kgdet.policy import exploitation
-from kgdet.policy.outcomes import NormalOutcomes, Outcomes
+from kgdet.policy.joint import JointDraws, JointNormal
+from kgdet.policy.optimum import EVERY, check_schedule, least_gain
 from kgdet.policy.score import average
 from kgdet.support.storage import public
 
@@ -108,7 +108,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         constraints: Sequence[Callable[[Tensor], Tensor]] | None = None,
         *,
         X_baseline: Tensor | None = None,
-        every: int | None = exploitation.EVERY,
+        every: int | None = EVERY,
         remaining: int | None = None,
         maximize: bool = True,
         penalty: float | Tensor | None = None,
@@ -116,7 +116,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
     ) -> None:
         if unknown := sorted(tuning.keys() - _UNUSED):
             raise TypeError(f"qAlternatingKGCP takes no {unknown[0]}: see help(qAlternatingKGCP).")
-        exploitation.check_schedule(every, remaining)
+        check_schedule(every, remaining)
         PosteriorFormula.check(objective, constraints)
         super().__init__(model, sampler, objective, posterior_transform, X_pending)
         self.constraints = list(constraints) if constraints else None
@@ -126,11 +126,11 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
                 raise ValueError("best_f is a matrix, and so a second X_baseline: give only one.")
             best_f, X_baseline = None, best_f
         if X_baseline is None and best_f is None:
-            X_baseline = reading.training_inputs(model, "best_f or X_baseline")
+            X_baseline = any_model.training_inputs(model, "best_f or X_baseline")
         elif X_baseline is None and constraints and penalty is None:
-            X_baseline = reading.training_inputs(model, "penalty or X_baseline")
-        elif X_baseline is None and not reading.has_tasks(model):
-            X_baseline = reading.shown_inputs(model)
+            X_baseline = any_model.training_inputs(model, "penalty or X_baseline")
+        elif X_baseline is None and not any_model.has_tasks(model):
+            X_baseline = any_model.shown_inputs(model)
         if X_baseline is not None and (X_baseline.dim() < 2 or not X_baseline.numel()):
             raise ValueError(
                 f"X_baseline has shape {tuple(X_baseline.shape)}: give n × d, with n of 1 or more."
@@ -146,7 +146,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
     # The decorator's type admits no subclass, and its check of shapes no batch of ensembles.
     @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        least = exploitation.least_gain(self._count(), self.every, self.remaining, q=X.shape[-2])
+        least = least_gain(self._count(), self.every, self.remaining, q=X.shape[-2])
         if least is None or not self.best_f.isfinite().any():
             return finite_in(self._score(X), X.dtype)
         if X.shape[-2] > 1 or not self._formula().is_plain:
@@ -163,8 +163,8 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         turn = self._memo.get(sources, partial(self._turn, least), key=least)
         incumbent, known, optimum, expected = turn
         x, q = X[..., :1, :], X.shape[-2]
-        outcomes: Outcomes | NormalOutcomes
-        others: Outcomes | NormalOutcomes
+        outcomes: JointDraws | JointNormal
+        others: JointDraws | JointNormal
         if optimum is None:
             outcomes = others = self._outcomes(self._with_pending(X))
             otherwise = self._averaged(outcomes.log_score(self._incumbent(), self.penalty))
@@ -195,11 +195,11 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         incumbent = self._incumbent()
         if self.X_pending is not None:
             incumbent = incumbent.maximum(self._one_by_one(self.X_pending).best_feasible())
-        trained = None if reading.has_tasks(self.model) else reading.shown_inputs(self.model)
+        trained = None if any_model.has_tasks(self.model) else any_model.shown_inputs(self.model)
         points = [X for X in (self.X_baseline, trained, self.X_pending) if X is not None]
         if not points:
             return _Turn(incumbent, None, None, incumbent)
-        X = reduce(reading.beside, points)
+        X = reduce(any_model.beside, points)
         known = Data.scaled(Observations(X, X[..., 0]))
         if incumbent.dim() > is_ensemble(self.model) or X.dim() > 2:  # several data sets
             return _Turn(incumbent, known, None, incumbent)
@@ -220,7 +220,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
 
     def _register_levels(self, best_f: Level | None, penalty: Level | None) -> None:
         """Keep the best value, the penalty and the scale of the objective and the constraints."""
-        formula, number = self._formula(), partial(reading.number_for, self.model)
+        formula, number = self._formula(), partial(any_model.number_for, self.model)
         best, loss = (
             None if level is None else _with_members(number(level), self.model)
             for level in (best_f, penalty)
@@ -244,23 +244,23 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         return self._formula().latent(self.best_f)
 
     def _with_pending(self, X: Tensor) -> Tensor:
-        return X if self.X_pending is None else reading.beside(X, self.X_pending)
+        return X if self.X_pending is None else any_model.beside(X, self.X_pending)
 
-    def _one_by_one(self, X: Tensor) -> Outcomes:
+    def _one_by_one(self, X: Tensor) -> JointDraws:
         """Return the outcomes at `… × n × d` points, with no covariance between them."""
         padding = len(_sets(self.model)) + 2 - X.dim()
         points = X[(None,) * max(padding, 0)].movedim(-2, 0).unsqueeze(-2)
         return self._outcomes(points).as_one_batch()
 
-    def _prospects(self, X: Tensor) -> Outcomes | NormalOutcomes:
+    def _prospects(self, X: Tensor) -> JointDraws | JointNormal:
         """Return the outcomes, without draws if they are normal."""
         formula = self._formula()
         belief = formula.belief(X)
         if formula.is_plain and (normal := belief.normal()) is not None:
-            return NormalOutcomes(formula.sign * normal[0], normal[1], self.unit)
+            return JointNormal(formula.sign * normal[0], normal[1], self.unit)
         return formula.outcomes(belief, self._sampler(belief), X, self.unit, self.sizes)
 
-    def _outcomes(self, X: Tensor) -> Outcomes:
+    def _outcomes(self, X: Tensor) -> JointDraws:
         formula = self._formula()
         belief = formula.belief(X)
         return formula.outcomes(belief, self._sampler(belief), X, self.unit, self.sizes)
@@ -276,7 +276,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
 
     def _count(self) -> int:
         """Return the number of training and pending points."""
-        shown = [reading.shown_inputs(member) for member in reading.members(self.model)]
+        shown = [any_model.shown_inputs(member) for member in any_model.members(self.model)]
         trained = [X.shape[-2] for X in shown if X is not None]
         given = 0 if self.X_baseline is None else self.X_baseline.shape[-2]
         pending = 0 if self.X_pending is None else self.X_pending.shape[-2]
@@ -295,7 +295,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
 def _sets(model: Model) -> torch.Size:
     """Return the model's batch shape, without an ensemble's members."""
     shapes = []
-    for member in reading.members(model):
+    for member in any_model.members(model):
         try:
             shape = member.batch_shape
         except NotImplementedError:

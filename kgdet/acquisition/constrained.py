@@ -8,8 +8,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from kgdet.acquisition.base import ScoreFunction, as_column
-from kgdet.models import reading
-from kgdet.models.outputs import ModelOutput, output_at
+from kgdet.models import any_model
+from kgdet.models.any_model import ModelOutput, output_at
 from kgdet.policy.policies import POLICIES
 from kgdet.policy.score import Constraint, Score
 from kgdet.support.storage import public
@@ -66,11 +66,11 @@ class LogConstrainedKGCP(ScoreFunction):
         objective = self._objective()
         with torch.no_grad():
             if penalty is None:
-                X = reading.training_inputs(model, "penalty")
+                X = any_model.training_inputs(model, "penalty")
                 low, high = objective.value(objective.mean(X)).aminmax(dim=-1)
                 self.penalty = (high - low).masked_fill(high == low, 1.0)
             if best_f is None:
-                best = self._build().best_feasible(reading.training_inputs(model, "best_f"))
+                best = self._build().best_feasible(any_model.training_inputs(model, "best_f"))
                 self.best_f = objective.value(best).squeeze(-1)
         self.set_X_pending(X_pending)
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from kgdet.acquisition.base import PendingAware
 from kgdet.gp.linalg import as_more_rows
-from kgdet.models import reading
+from kgdet.models import any_model
+from kgdet.models.any_model import model_of, output_of
 from kgdet.models.kriging import Kriging
-from kgdet.models.outputs import model_of, output_of
-from kgdet.policy.envelope import expected_gain
+from kgdet.policy.normal import expected_gain
 from kgdet.policy.score import average
 from kgdet.support.storage import public
 
@@ -49,7 +49,7 @@ class NoisyKGCP(PendingAware):
     ) -> None:
         super().__init__(model, posterior_transform)
         if X_baseline is None:
-            X_baseline = reading.training_inputs(model, "X_baseline")
+            X_baseline = any_model.training_inputs(model, "X_baseline")
         if X_baseline.dim() < 2 or not X_baseline.numel():
             raise ValueError(
                 f"X_baseline has shape {tuple(X_baseline.shape)}: give n × d, with n of 1 or more."
@@ -73,26 +73,26 @@ class NoisyKGCP(PendingAware):
         return gains.unsqueeze(-1)
 
     def _block_gains(self, X: Tensor) -> Tensor:
-        measured = X if self.X_pending is None else reading.beside(X, self.X_pending)
+        measured = X if self.X_pending is None else any_model.beside(X, self.X_pending)
         k, m = X.shape[-2], measured.shape[-2]
-        mean, covariance = self._joint(reading.beside(measured, self.X_baseline), noisy=False)
+        mean, covariance = self._joint(any_model.beside(measured, self.X_baseline), noisy=False)
         noisy = self._joint(measured, noisy=True)[1]
         cross, variance = covariance[..., :k, :], noisy.diagonal(dim1=-2, dim2=-1)[..., :k]
         if m > k:
-            known = reading.explained(noisy[..., k:, k:], covariance[..., k:m])
+            known = any_model.explained(noisy[..., k:, k:], covariance[..., k:m])
             cross = cross - known[..., :k, :] @ known.mT
             variance = torch.maximum(
                 variance - known[..., :k, :].square().sum(-1), variance * 1e-12
             )
         # Observing a candidate moves each mean along a line in one normal variable.
-        derivatives = cross / reading.deviation(variance).unsqueeze(-1)
+        derivatives = cross / any_model.deviation(variance).unsqueeze(-1)
         heights = (mean if self.maximize else -mean).unsqueeze(-2).expand_as(derivatives)
         return expected_gain(_own_and_baseline(heights), _own_and_baseline(derivatives))
 
     def _joint(self, X: Tensor, *, noisy: bool) -> tuple[Tensor, Tensor]:
         model, transform = self._gaussian()
         posterior = model.posterior(X, observation_noise=noisy, posterior_transform=transform)
-        return reading.joint(posterior)
+        return any_model.joint(posterior)
 
     def _gaussian(self) -> tuple[Model, PosteriorTransform | None]:
         model = model_of(self.model, self.posterior_transform)

@@ -5,7 +5,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from kgdet.policy.swarm import fly
+from kgdet.policy.search import fly
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy, to_tensor
 

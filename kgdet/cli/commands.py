@@ -9,7 +9,7 @@ import numpy as np
 
 import kgdet
 from kgdet.cli.files import is_in_a_run, is_input
-from kgdet.cli.terminal import Exit, one_line, outliving_the_terminal, say
+from kgdet.cli.terminal import ExitStatus, one_line, outliving_the_terminal, say
 from kgdet.loop.result import history_of
 
 if TYPE_CHECKING:
@@ -20,11 +20,11 @@ _QUICK_REPORT = 500  # results, past which it has a bar, even in a batch job's l
 
 
 @outliving_the_terminal()
-def run(path: Path) -> Exit:
+def run(path: Path) -> ExitStatus:
     from kgdet.cli.study import read_study
     from kgdet.execution.evaluation import SetupError
-    from kgdet.execution.interrupts import noting_ctrl_c
-    from kgdet.loop.outage import Streak
+    from kgdet.execution.signals import noting_ctrl_c
+    from kgdet.loop.mistakes import Streak
 
     journal = _journal_of(path)
     study = read_study(path)
@@ -61,13 +61,13 @@ def run(path: Path) -> Exit:
         folder = study.program.folder_of(result.x, partial(_is_the_best, result))
         say(f"folder:   {folder or 'none: it came with the data, or its folder is gone'}")
     if interrupted:
-        return Exit.INTERRUPTED
+        return ExitStatus.INTERRUPTED
     if simulated and (_blames_the_simulator(result) or Streak(history_of(result)).is_suspect()):
-        return Exit.MISTAKE
-    return Exit.SUCCESS if result.success else Exit.INFEASIBLE
+        return ExitStatus.MISTAKE
+    return ExitStatus.SUCCESS if result.success else ExitStatus.INFEASIBLE
 
 
-def status(path: Path, as_json: bool) -> Exit:
+def status(path: Path, as_json: bool) -> ExitStatus:
     journal = _journal_of(path)
     result = _load(path) if _has_begun(journal) else None
     summary = _summary(result)
@@ -77,28 +77,28 @@ def status(path: Path, as_json: bool) -> Exit:
         say(json.dumps(summary))
     else:
         _show(summary)
-    return Exit.SUCCESS
+    return ExitStatus.SUCCESS
 
 
-def export(path: Path, out: Path) -> Exit:
+def export(path: Path, out: Path) -> ExitStatus:
     from kgdet.cli.table import write_table
 
     _check_target(out, path, ".csv")
     result = _load(path)
     write_table(_made_like(out, _journal_of(path)), result)
-    return Exit.SUCCESS
+    return ExitStatus.SUCCESS
 
 
-def report(path: Path, out: Path) -> Exit:
+def report(path: Path, out: Path) -> ExitStatus:
     _check_target(out, path, ".pdf", ".png", ".svg")
     result = _load(path)  # before the slow import of the plots
     figure = kgdet.plots.report(result, progress=len(result.y) > _QUICK_REPORT)
     figure.savefig(_made_like(out, _journal_of(path)))
-    return Exit.SUCCESS
+    return ExitStatus.SUCCESS
 
 
 def _is_the_best(result: "Result", returned: Any) -> bool:
-    from kgdet.records.outcome import Outcome
+    from kgdet.records.outputs import Outcome
     from kgdet.records.record import Record
 
     history = history_of(result)
@@ -162,7 +162,7 @@ def _has_begun(journal: Path) -> bool:
 def _load(path: Path) -> "Result":
     if not _has_begun(journal := _journal_of(path)):
         raise ValueError(f"There are no results in {journal} yet: start with kgdet run {path}")
-    from kgdet.cli.view import results_of
+    from kgdet.cli.study import results_of
 
     return results_of(path, journal)
 

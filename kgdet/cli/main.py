@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kgdet import __version__
-from kgdet.cli.terminal import Exit, one_line, say
+from kgdet.cli.terminal import ExitStatus, one_line, say
 
-_EPILOG = f"""exit status: {Exit.SUCCESS} success, {Exit.MISTAKE} a mistake, \
-{Exit.INFEASIBLE} no feasible point was found, {Exit.INTERRUPTED} Ctrl-C
+_EPILOG = f"""exit status: {ExitStatus.SUCCESS} success, {ExitStatus.MISTAKE} a mistake, \
+{ExitStatus.INFEASIBLE} no feasible point was found, {ExitStatus.INTERRUPTED} Ctrl-C
 
 a study file:
   budget = 60
@@ -37,10 +37,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             return getattr(commands, options.pop("command"))(**options)
         except KeyboardInterrupt:
-            return Exit.INTERRUPTED
+            return ExitStatus.INTERRUPTED
         except (ValueError, TypeError, OSError, RuntimeError, ImportError) as error:
             _tell("error", " ".join([str(error), *getattr(error, "__notes__", ())]))
-            return Exit.MISTAKE
+            return ExitStatus.MISTAKE
 
 
 def _tell(kind: str, message: object) -> None:

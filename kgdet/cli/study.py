@@ -1,6 +1,7 @@
 """The study file: TOML whose tables are the arguments of the library's classes."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass
@@ -11,11 +12,18 @@ from kgdet.cli.files import read_keys
 from kgdet.cli.table import read_table
 from kgdet.execution.command import Command
 from kgdet.execution.dakota import DakotaDriver
+from kgdet.execution.evaluation import SetupError
 from kgdet.execution.inputs import list_of, path_of
+from kgdet.execution.ledger import Ledger
 from kgdet.execution.program import Program
 from kgdet.execution.text import nearest
+from kgdet.goals.problem import Problem
+from kgdet.loop.result import Plan, Result
+from kgdet.loop.resuming import contents, load, space_in, take_in
 from kgdet.loop.stop import Stop
-from kgdet.records.start import AllData
+from kgdet.records.history import History
+from kgdet.records.journal import Journal
+from kgdet.records.start import AllData, read_start
 from kgdet.space.criteria import Criteria
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Integer, Real, Variable
@@ -172,3 +180,28 @@ def _within(place: str) -> Iterator[None]:
         yield
     except (TypeError, ValueError, OSError) as error:
         raise ValueError(f"{place}: {error}") from None
+
+
+def results_of(path: Path, journal: Path) -> Result:
+    """Apply the study's formulas, rules, data and simulator to its journal."""
+    stored = space_in(journal)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # they are the run's to give
+            return _as_resumed(path, journal, stored)
+    except (ValueError, TypeError, OSError, SetupError) as error:
+        result = load(journal)
+        result.message += f" This is as the last run left it, since the study cannot run: {error}"
+        return result
+
+
+def _as_resumed(path: Path, journal: Path, stored: Space) -> Result:
+    study = read_study(path, stored)
+    given = study.arguments
+    formulas = given.get("objective"), given.get("constraints"), given["n_constraints"]
+    rules = given["input_constraints"]
+    history = History(Problem.of(given["bounds"], *formulas, rules, maximize=study.maximize))
+    start = read_start(history, given["x0"], given["y0"])
+    view = Journal(journal, history, writes=False)
+    seed = view.past.seed or 0
+    take_in(history, start, view, Ledger(study.program.for_a_run(), history, view.path), seed)
+    return Result(history, Plan(seed, view.past.memory), contents(history, view.torn_line))

@@ -16,8 +16,8 @@ from kgdet.records.columns import (
 )
 from kgdet.records.decimals import Notation
 from kgdet.records.named_table import escaped, named_table
-from kgdet.records.outcome import Outcome
 from kgdet.records.output_table import OutputColumns, table_of
+from kgdet.records.outputs import Outcome
 from kgdet.records.rows import Row
 from kgdet.space.cells import fitting_options, is_missing, match_headers
 from kgdet.space.space import Space

@@ -9,9 +9,9 @@ from typing import Any
 
 from kgdet.execution.evaluation import CURRENT_CALL, Call, kinds_of
 from kgdet.execution.inputs import PathLike, list_of
-from kgdet.execution.outputs import MARGIN, end_of, is_garbled, number
 from kgdet.execution.program import NEEDS_OBJECTIVE, Program
 from kgdet.execution.readers import FileReader, Reader
+from kgdet.execution.text import MARGIN, end_of, is_garbled, number
 from kgdet.space.space import Space
 from kgdet.support.arguments import check_count, quoted
 from kgdet.support.storage import public

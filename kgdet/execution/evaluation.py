@@ -10,14 +10,14 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
-from kgdet.records.outcome import Outcome
+from kgdet.records.outputs import Outcome
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice
 from kgdet.support.arguments import quoted
 
 
 class SetupError(RuntimeError):
-    """A call could not be made. That says nothing about its point, and costs no budget."""
+    """A call could not be made. That is no fault of its point, and costs no budget."""
 
 
 class ExecutorError(RuntimeError):

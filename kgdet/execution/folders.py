@@ -164,7 +164,7 @@ class RunFolder:
         """Whether it has or will have one."""
         if ((end := self.end) is not None and end.refusal) or self.met_full_disk:
             return False
-        # What stopped the program may be what stopped the run, and says nothing of the point.
+        # What stopped the program may be what stopped the run, and is no fault of the point.
         return self.is_job or (end is not None and end.status not in _STOPPED)
 
     def remove(self) -> None:

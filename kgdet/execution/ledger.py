@@ -6,13 +6,12 @@ from pathlib import Path
 
 from kgdet.execution.evaluation import SetupError
 from kgdet.execution.folders import RunFolder, named, owed_to, path_from
-from kgdet.execution.job_ends import late_end
+from kgdet.execution.jobs import late_end
 from kgdet.execution.program import Program
 from kgdet.execution.readers import UNMATCHED
 from kgdet.records.history import History
-from kgdet.records.outcome import Outcome
-from kgdet.records.record import Record
-from kgdet.records.sources import Source, Versions
+from kgdet.records.outputs import Outcome
+from kgdet.records.record import Record, Source, Versions
 from kgdet.space.space import Point
 
 

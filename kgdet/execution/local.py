@@ -14,9 +14,8 @@ from typing import Any
 
 import psutil
 
-from kgdet.execution.family import ProcessFamily
 from kgdet.execution.folders import STDERR, STDOUT, End, RunFolder
-from kgdet.execution.interrupts import uninterrupted
+from kgdet.execution.signals import ProcessFamily, uninterrupted
 
 # What a program leaves running idles once it has used under this share of a core for this long.
 # So a solver that was started with & finishes, and a daemon holds nothing up.

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import regex
 
-from kgdet.execution.outputs import MARGIN, end_of, number, windows
+from kgdet.execution.text import MARGIN, end_of, number, windows
 from kgdet.records.outputs import MAX_NUMBERS
 from kgdet.support.arguments import shortened
 

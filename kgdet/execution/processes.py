@@ -11,9 +11,8 @@ from typing import Any
 import loky
 
 from kgdet.execution.evaluation import LoadError, load, load_and_call
-from kgdet.execution.family import ProcessFamily
-from kgdet.execution.interrupts import uninterrupted
-from kgdet.records.outcome import Outcome
+from kgdet.execution.signals import ProcessFamily, uninterrupted
+from kgdet.records.outputs import Outcome
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 

@@ -1,12 +1,14 @@
 """What every outside program needs: a folder for each call, its inputs, and a run."""
 
 import copy
+import hashlib
 import json
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
+from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,22 +21,17 @@ from kgdet.execution.evaluation import (
     evaluate,
     read_timeout,
 )
-from kgdet.execution.fingerprint import Simulator, digest
 from kgdet.execution.folders import POINT, RECORDS, STDERR, STDOUT, End, RunFolder, named, owed_to
-from kgdet.execution.formats import check_formats
-from kgdet.execution.inputs import PathLike
+from kgdet.execution.inputs import PathLike, contents, digest_of, programs_in, stamp_of
 from kgdet.execution.job_script import write_job
 from kgdet.execution.jobs import Jobs
 from kgdet.execution.local import run_here
-from kgdet.execution.readers import Reader
-from kgdet.execution.reading import Reading
-from kgdet.execution.slurm import check_commands
-from kgdet.execution.slurm_options import read_options
-from kgdet.execution.templates import fill, fill_file, placeholders
+from kgdet.execution.readers import Reader, Reading
+from kgdet.execution.slurm import check_commands, read_options
+from kgdet.execution.templates import check_formats, fill, fill_file, placeholders
 from kgdet.records.disk import remedy_for, sync_path
-from kgdet.records.outcome import Outcome
-from kgdet.records.outputs import read_outputs, to_json
-from kgdet.records.sources import Setup
+from kgdet.records.outputs import Outcome, read_outputs, to_json
+from kgdet.records.record import Setup
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice
 from kgdet.support import migrations
@@ -43,6 +40,51 @@ from kgdet.support.storage import opened, stamped
 NEEDS_OBJECTIVE = 'but no objective: say what to optimise, as in objective = "mass".'
 
 _TICK_NS = 2_000_000_000  # of the coarsest file system's clock
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """All that decides what a run writes, but for a program that is found on the PATH.
+
+    Attributes:
+        args: As the user gave them.
+        located: The same, with the path of a program that is run from where it lies.
+        decks: The templates, by their names in a call's folder.
+        files: What is copied there.
+        left_out: Those of the files that count in another way: templates, and fixed outputs.
+        protocol: The other settings that shape a call's inputs.
+    """
+
+    args: list[str]
+    located: list[str]
+    decks: Mapping[str, bytes]
+    files: Mapping[str, str]
+    left_out: Collection[Path]
+    protocol: Any
+
+    def digests(self, point: dict[str, Any]) -> list[str]:
+        """Return its digest, and then the others that stored results may know it by."""
+        decks = {name: _digest(data) for name, data in self.decks.items()}
+        parts = {"args": self.args, "decks": decks, "protocol": self.protocol}
+        describe = cache(digest_of)
+        whole = parts | {"files": contents(self.files, describe)}
+        return [digest([parts, self._read(describe)]), *migrations.simulator_digests(whole, point)]
+
+    def stamps(self) -> list[dict[str, Any]]:
+        """Return what differs, at little cost, once a file that each call uses has changed."""
+        return self._read(stamp_of)
+
+    def _read(self, describe: Any) -> list[dict[str, Any]]:
+        placed = self.files, programs_in(self.located)
+        return [contents(each, describe, self.left_out) for each in placed]
+
+
+def digest(value: Any) -> str:
+    return _digest(json.dumps(value, sort_keys=True).encode())
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
 
 
 class Program(ABC):

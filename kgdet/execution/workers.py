@@ -25,13 +25,12 @@ from kgdet.execution.evaluation import (
     kinds_of,
     read_timeout,
 )
-from kgdet.execution.family import kill_marked, new_mark
 from kgdet.execution.folders import RunFolder
-from kgdet.execution.interrupts import uninterrupted
 from kgdet.execution.jobs import Jobs
 from kgdet.execution.processes import LocalProcesses
 from kgdet.execution.program import Program
-from kgdet.records.outcome import Outcome
+from kgdet.execution.signals import kill_marked, new_mark, uninterrupted
+from kgdet.records.outputs import Outcome
 from kgdet.space.space import Space
 from kgdet.support.arguments import check_count
 

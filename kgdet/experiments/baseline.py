@@ -8,20 +8,21 @@ from typing import Any
 
 import torch
 from botorch import acquisition
+from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
 from botorch.exceptions.errors import ModelFittingError, OptimizationGradientError
+from botorch.fit import fit_gpytorch_mll
 from botorch.models.model import Model
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf
 from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_transform
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
-from kgdet.acquisition.alternating import AlternatingKGCP
-from kgdet.acquisition.analytic import LogKGCP
-from kgdet.experiments import stock_loop
-from kgdet.experiments.arm import Arm
-from kgdet.experiments.batch import Found, Setting
-from kgdet.experiments.policies import ALTERNATING, RANDOM, OwnPolicy, at_step
-from kgdet.experiments.seeding import Use, seeded
+from kgdet.acquisition.analytic import AlternatingKGCP, LogKGCP
+from kgdet.experiments.arm import ALTERNATING, RANDOM, Arm, OwnPolicy, at_step, parameters_of
+from kgdet.experiments.batch import Found, Setting, Use, seeded
 from kgdet.models.adaptive import AdaptiveKriging
 from kgdet.models.kriging import Kriging
 from kgdet.policy.policies import UCB_WEIGHT
@@ -29,9 +30,56 @@ from kgdet.support.arguments import quoted
 from kgdet.support.ascent import best_rows
 from kgdet.support.hardware import threads_for
 
+# The least fixed noise that GPyTorch allows, as a share of the values' variance.
+_NOISE = 1e-6
+
 _MODELS = {"kriging": partial(Kriging, prior=False), "adaptive": AdaptiveKriging}
 # One replicate that BoTorch cannot fit or search must not end all the others.
 _NUMERICAL = (ModelFittingError, OptimizationGradientError, NanError, NotPSDError)
+
+
+def built(kind: Any, X: Tensor, Y: Tensor, box: Tensor) -> Any:
+    """Return a model of exact data. One of BoTorch's own classes is told that, and the box."""
+    if Kriging in getattr(kind, "__mro__", [Kriging]):  # a function builds it as it likes
+        return kind(X, Y)
+    variance = Y.var(0) if len(Y) > 1 else Y.new_ones(())
+    options = {
+        "train_Yvar": (_NOISE * variance).expand_as(Y),
+        "input_transform": Normalize(X.shape[-1], bounds=box),
+    }
+    return kind(X, Y, **_taken_by(kind, options))
+
+
+def fitted(kind: Callable[..., Any], X: Tensor, Y: Tensor, box: Tensor) -> Model:
+    model = built(kind, X, Y, box)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def acquisition_of(kind: type, model: Model, X: Tensor, Y: Tensor, **options: Any) -> Any:
+    """Build an acquisition class, with the best value if it takes that, and any points it needs."""
+    needed = {name for name, p in parameters_of(kind).items() if p.default is p.empty}
+    points = {name: X for name in ("X_baseline", "X_observed") if name in needed}
+    return kind(model, **_taken_by(kind, {"best_f": Y.max()}) | points | options)
+
+
+def maximum(acquisition: AcquisitionFunction, box: Tensor, start: Tensor | None = None) -> Tensor:
+    """Return the best `1 × d` point. `start` is one to climb from, beside the random ones."""
+    starts = None if start is None else start.unsqueeze(0)
+    return optimize_acqf(
+        acquisition, box, q=1, num_restarts=10, raw_samples=512, batch_initial_conditions=starts
+    )[0]
+
+
+def _taken_by(kind: type, options: dict[str, Any]) -> dict[str, Any]:
+    """A subclass that takes any keyword is taken to pass it on to its base."""
+    names: set[str] = set()
+    for base in kind.__mro__[:-1]:
+        parameters = parameters_of(base)
+        names |= parameters.keys()
+        if all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
+            break
+    return {name: value for name, value in options.items() if name in names}
 
 
 class Baseline:
@@ -69,7 +117,7 @@ class Baseline:
                 except _NUMERICAL:
                     return None
 
-        model = attempt(Use.FIT, lambda: stock_loop.fitted(self._model, X, Y, self._cube))
+        model = attempt(Use.FIT, lambda: fitted(self._model, X, Y, self._cube))
         point = optimum = None
         if points and model is not None:
             point = attempt(Use.POLICY, lambda: self._next_point(model, X, Y))
@@ -83,11 +131,11 @@ class Baseline:
         return Found(point, succeeded if points else None, optimum)
 
     def _next_point(self, model: Model, X: Tensor, Y: Tensor) -> Tensor:
-        return stock_loop.maximum(self._acquisition(model, X, Y), self._box)
+        return maximum(self._acquisition(model, X, Y), self._box)
 
     def _optimum(self, model: Model, X: Tensor, Y: Tensor) -> Tensor:
         mean = acquisition.PosteriorMean(model)
-        return stock_loop.maximum(mean, self._box, start=best_rows(X, Y[:, 0]))
+        return maximum(mean, self._box, start=best_rows(X, Y[:, 0]))
 
     def _acquisition(self, model: Model, X: Tensor, Y: Tensor) -> Any:
         policy, n = self._policy, len(X)
@@ -101,15 +149,15 @@ class Baseline:
                 ALTERNATING: partial(AlternatingKGCP, remaining=self._on.budget - n),
             }[policy]
         if isinstance(policy, partial) and isinstance(policy.func, type):
-            return stock_loop.acquisition_of(policy.func, model, X, Y, **policy.keywords)
+            return acquisition_of(policy.func, model, X, Y, **policy.keywords)
         if isinstance(policy, type):
-            return stock_loop.acquisition_of(policy, model, X, Y)
+            return acquisition_of(policy, model, X, Y)
         return at_step(policy, n)(model, Y.max())
 
     def _try_out(self, name: str, X: Tensor) -> None:
         Y = X.sum(-1, keepdim=True).sin()
         try:
-            model = stock_loop.fitted(self._model, X, Y, self._cube)
+            model = fitted(self._model, X, Y, self._cube)
         except _NUMERICAL:
             return
         except Exception as error:

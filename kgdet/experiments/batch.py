@@ -5,22 +5,25 @@ Points are in the unit cube, and values are maximised.
 """
 
 import math
-from collections.abc import Sequence
+import random
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from enum import IntEnum
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.experiments.policies import ALTERNATING, NAMED, OwnPolicy
-from kgdet.experiments.seeding import Use
+from kgdet.experiments.arm import ALTERNATING, NAMED, OwnPolicy
 from kgdet.gp.data import Data, Observations
 from kgdet.gp.fit import fit
 from kgdet.gp.likelihood import Family, blocks_of
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.selection import Estimate
 from kgdet.gp.settings import Settings
-from kgdet.policy import exploitation
+from kgdet.policy.optimum import EVERY, gain_unit, least_gain
 from kgdet.policy.policies import MEAN, in_shares
 from kgdet.policy.score import Score, SideBySide
 from kgdet.policy.search import (
@@ -46,6 +49,36 @@ _OPTIMUM_STARTS = 4
 _ALIGNED = 4
 # Of a block on a CPU: five arms of 100 replicates.
 _MOST_ROWS = 512
+
+
+class Use(IntEnum):
+    """Each use of randomness has streams of its own at each step, and disturbs no other."""
+
+    START, FIRST_FIT, FIT, POLICY, EXPLOITATION, OPTIMUM, RANDOM, USERS_CODE = range(8)
+
+
+@contextmanager
+def seeded(key: Sequence[int], device: torch.device) -> Iterator[None]:
+    """Seed the global generators of torch, NumPy and Python, and afterwards put them back."""
+    seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+    module: Any = getattr(torch, device.type, None)
+    in_use = device.type != "cpu" and hasattr(module, "is_initialized") and module.is_initialized()
+    devices = [device] if in_use else []
+    numpys, pythons = np.random.get_state(), random.getstate()
+    with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
+        try:
+            # `torch.manual_seed` would also seed the devices that are not put back.
+            torch.default_generator.manual_seed(seed)
+            if devices:
+                state = torch.Generator(device).manual_seed(seed).get_state()
+                module.set_rng_state(state, device)
+            # All three are Mersenne twisters, which one seed could set to the same numbers.
+            np.random.seed([seed, 1])
+            random.seed(seed)
+            yield
+        finally:
+            np.random.set_state(numpys)
+            random.setstate(pythons)
 
 
 class Setting(NamedTuple):
@@ -171,13 +204,13 @@ class _Replicates:
     def _alternated(self, peaks: Tensor, model: GaussianProcess, X: Tensor, y: Tensor) -> Tensor:
         """Give the rows that alternate their optimum, if it is due, new and promises enough."""
         n, count = X.shape[-2], self._policies.count(ALTERNATING) * len(self._replicates)
-        least_gain = exploitation.least_gain(n, exploitation.EVERY, self._on.budget - n)
-        if not count or least_gain is None:
+        least = least_gain(n, EVERY, self._on.budget - n)
+        if not count or least is None:
             return peaks
         rows = slice(-count, None)
         model = model if count == len(X) else model.take(rows)
         optimum, gain = self._optimum(Use.EXPLOITATION, model, X[rows], y[rows])
-        promising = gain > least_gain * exploitation.gain_unit(model, model.observed)
+        promising = gain > least * gain_unit(model, model.observed)
         chosen = optimum.where(promising.unsqueeze(-1) & ~_is_known(model, optimum), peaks[rows])
         return torch.cat([peaks[:-count], chosen])
 

@@ -5,12 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kgdet.experiments.arguments import Bounds, within
-from kgdet.experiments.arm import Arm, read_arms
-from kgdet.experiments.functions import Facts
-from kgdet.experiments.policies import NAMED
-from kgdet.experiments.recipe import Parts, is_left_out
-from kgdet.experiments.results import Experiment
+from kgdet.experiments.arguments import Bounds, Facts, within
+from kgdet.experiments.arm import NAMED, Arm, read_arms
+from kgdet.experiments.results import Experiment, Parts, is_left_out
 from kgdet.support.arguments import quoted
 from kgdet.support.hardware import to_numpy, to_tensor
 

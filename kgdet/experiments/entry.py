@@ -9,19 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.experiments.arguments import Bounds, read_direction, read_start
+from kgdet.experiments.arguments import Bounds, facts_of, read_direction, read_start
 from kgdet.experiments.arm import DEFAULT_POLICIES, Arm, read_arms
-from kgdet.experiments.batch import Setting
+from kgdet.experiments.batch import Setting, Use, seeded
 from kgdet.experiments.earlier import Earlier
-from kgdet.experiments.functions import facts_of
 from kgdet.experiments.lockstep import Lockstep
 from kgdet.experiments.objective import Objective
-from kgdet.experiments.recipe import Parts, Recipe
-from kgdet.experiments.results import Experiment
-from kgdet.experiments.seeding import Use, seeded
-from kgdet.support.arguments import check_count, seed_or_fresh
+from kgdet.experiments.results import Experiment, Parts, Recipe
+from kgdet.support.arguments import check_count, check_size, seed_or_fresh
 from kgdet.support.hardware import checked_device, to_numpy
-from kgdet.support.limits import check_size
 
 _REPLICATES = 100
 # The points of one policy then take 800 MB.

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.experiments.arguments import Bounds
-from kgdet.experiments.functions import is_botorchs
-from kgdet.problems.base import Problem
+from kgdet.experiments.arguments import Bounds, is_botorchs
+from kgdet.problems.functions import Benchmark
 from kgdet.support.arguments import quoted
 from kgdet.support.hardware import to_numpy
 
@@ -28,7 +27,7 @@ class Objective:
             raise TypeError(f"f is {quoted(f)}: give a function of an m × d tensor.")
         if not isinstance(pointwise, bool | np.bool_):
             raise TypeError(f"pointwise is {quoted(pointwise)}: give True or False.")
-        d = len(f.bounds) if isinstance(f, Problem) else getattr(f, "dim", None)
+        d = len(f.bounds) if isinstance(f, Benchmark) else getattr(f, "dim", None)
         if isinstance(d, int) and d != len(bounds.low):
             raise ValueError(
                 f"f takes {d} variables, but bounds has {len(bounds.low)}: give a pair for each."
@@ -41,7 +40,7 @@ class Objective:
         elif isinstance(f, torch.nn.Module) and any(b.device != device for b in f.buffers()):
             f = f if pointwise else copy.deepcopy(f).to(device)
         self._f, self._tried = f, False
-        self._pointwise = self._takes_arrays = pointwise or isinstance(f, Problem)
+        self._pointwise = self._takes_arrays = pointwise or isinstance(f, Benchmark)
 
     def __call__(self, X: Tensor, purposes: Sequence[str]) -> Tensor:
         """Map `policies × replicates × k × d` points to values. `purposes` names each policy's."""

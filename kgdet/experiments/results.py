@@ -1,17 +1,18 @@
-"""What an experiment found."""
+"""What an experiment found, and how it was run."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from kgdet.experiments import table
-from kgdet.experiments.recipe import Recipe
+from kgdet.experiments import statistics
+from kgdet.experiments.arm import Arm
 from kgdet.experiments.statistics import Interval, mean_interval
+from kgdet.support.arguments import needs_extra
 from kgdet.support.arrays import Array
-from kgdet.support.extras import needs_extra
 from kgdet.support.hardware import to_numpy
 from kgdet.support.storage import opened, public, stamped
 
@@ -20,6 +21,53 @@ if TYPE_CHECKING:
 
 _TENSORS = ("X", "y", "model_y")
 _SETTINGS = ("maximize", "optimum", "start_size", "budget")
+
+
+class Parts(NamedTuple):
+    """An arm's fields. A pickle holds no code, so there a class or function is a text in <>."""
+
+    policy: Any
+    model: Any
+    num_samples: int | None
+
+    @classmethod
+    def of(cls, arm: Arm) -> "Parts":
+        return cls(arm.policy, arm.model, arm.num_samples and int(arm.num_samples))
+
+    def as_text(self) -> "Parts":
+        return Parts(_as_text(self.policy), _as_text(self.model), self.num_samples)
+
+    def model_name(self) -> str:
+        samples = f" with {self.num_samples} samples" if self.num_samples else ""
+        return _as_text(self.model).strip("<>") + samples
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The arguments that a result does not show. `function` is the name of a test function."""
+
+    arms: dict[Any, Parts]
+    function: str | None
+    bounds: list[tuple[float, float]]
+    seed: int
+    track_model: bool
+
+    def stored(self) -> dict[str, Any]:
+        return vars(self) | {"arms": {k: tuple(v.as_text()) for k, v in self.arms.items()}}
+
+    @classmethod
+    def opened(cls, stored: dict[str, Any]) -> "Recipe":
+        return replace(cls(**stored), arms={k: Parts(*v) for k, v in stored["arms"].items()})
+
+
+def is_left_out(part: Any) -> bool:
+    return isinstance(part, str) and part.startswith("<")
+
+
+def _as_text(part: Any) -> str:
+    if isinstance(part, str):
+        return part
+    return f"<{part.__name__}>" if isinstance(part, type) else "<a function>"
 
 
 @public
@@ -74,7 +122,7 @@ class Experiment:
         """
         with needs_extra("notebooks"):
             import pandas
-        frame = pandas.DataFrame(self.rows(), columns=list(table.Summary._fields))
+        frame = pandas.DataFrame(self.rows(), columns=list(statistics.Summary._fields))
         return frame.astype({"wins": float, "losses": float, "p": float})
 
     # The plot and the benchmarks read what follows. It is not public.
@@ -114,13 +162,13 @@ class Experiment:
             if known[name]
         }
 
-    def rows(self) -> list[table.Summary]:
+    def rows(self) -> list[statistics.Summary]:
         """Return the table of the last step. Until a policy has run, it compares none."""
         sign = 1 if self.maximize and self.optimum is None else -1
         return [
             row
             for measure, curves in self.measures().items()
-            for row in table.rows_of(measure, {k: v[:, -1] for k, v in curves.items()}, sign)
+            for row in statistics.rows_of(measure, {k: v[:, -1] for k, v in curves.items()}, sign)
             if row.p is None or self.evaluations > self.start_size
         ]
 
@@ -140,11 +188,11 @@ class Experiment:
             notes.append(f"Differences are paired. An interval {side} 0 favours the first policy.")
             notes.append("Wins and losses are the first policy's, and p is the signed-rank test's.")
         if self.recipe is not None:
-            models = {table.as_text(k): v.model_name() for k, v in self.recipe.arms.items()}
+            models = {statistics.as_text(k): v.model_name() for k, v in self.recipe.arms.items()}
             each = [f"{model} for {label}" for label, model in models.items()]
             kinds = [*set(models.values())]
             notes.append(f"The model is {', '.join(kinds if len(kinds) == 1 else each)}.")
-        lines = [f"Experiment: {self.heading()}", *table.lines_of(rows), "", *notes]
+        lines = [f"Experiment: {self.heading()}", *statistics.lines_of(rows), "", *notes]
         return "\n".join(lines).rstrip()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from kgdet.loop.stop import Stop
     from kgdet.planning.surrogate import Surrogate
     from kgdet.policy.policies import Policy
-    from kgdet.policy.search import Scoring
+    from kgdet.policy.search import Merit
     from kgdet.records.history import History
 
 # How far past the front's worst values volume counts, in its spans. With less, a search is slow to
@@ -60,8 +60,8 @@ class Front(Goal):
     def in_units(self, model: "Surrogate", gain: float) -> float:
         return math.nan
 
-    def score(self, model: "Surrogate", policy: "Policy", pending: Array) -> "Scoring":
-        from kgdet.policy.hypervolume import HypervolumeScore
+    def score(self, model: "Surrogate", policy: "Policy", pending: Array) -> "Merit":
+        from kgdet.policy.sampled import HypervolumeScore
 
         believer, costs, gains = (
             model.fantasized(pending),

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from kgdet.loop.stop import Stop
     from kgdet.planning.surrogate import Surrogate
     from kgdet.policy.policies import Policy
-    from kgdet.policy.search import Scoring
+    from kgdet.policy.search import Merit
     from kgdet.records.history import History
     from kgdet.records.record import Record
 
@@ -86,9 +86,9 @@ class Goal(ABC):
         """Return the typical gap of the best few results, which shrinks as a run converges."""
         return model.typical_gap(model.data.rank[: model.space.real.size + 2])
 
-    def score(self, model: "Surrogate", policy: "Policy", pending: Array) -> "Scoring":
+    def score(self, model: "Surrogate", policy: "Policy", pending: Array) -> "Merit":
         """Return the policy's score of new points, once the pending ones have given their means."""
-        from kgdet.policy.formula import FormulaScore
+        from kgdet.policy.sampled import FormulaScore
 
         believer = model.fantasized(pending)
 

@@ -11,7 +11,7 @@ from kgdet.support.arrays import Array
 if TYPE_CHECKING:
     from kgdet.planning.surrogate import Surrogate
     from kgdet.policy.policies import Policy
-    from kgdet.policy.search import Scoring
+    from kgdet.policy.search import Merit
 
 
 class OneValue(Goal):
@@ -22,7 +22,7 @@ class OneValue(Goal):
     def rank(self, costs: Array) -> Array:
         return costs[..., 0]
 
-    def score(self, model: "Surrogate", policy: "Policy", pending: Array) -> "Scoring":
+    def score(self, model: "Surrogate", policy: "Policy", pending: Array) -> "Merit":
         from kgdet.policy.score import Score
 
         if (objective := model.closed_form) is None:

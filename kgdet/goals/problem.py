@@ -114,7 +114,7 @@ class Problem:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Self:
-        """None stands for a rule or for the formulas that are lost."""
+        """A rule or the formulas are None if they are lost."""
         rules = [_unpickled(rule, "An input constraint") for rule in plain["input_constraints"]]
         kept = [rule for rule in rules if rule is not None]
         sources = _unpickled(plain["criteria"], "The objective or a constraint")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kgdet.gp.linalg import as_more_rows, join
-from kgdet.support.proximity import SHUN_RADIUS
+from kgdet.support.arrays import SHUN_RADIUS
 
 # Within this distance ψ is a parabola, to working precision.
 _PARABOLIC = 1e-8

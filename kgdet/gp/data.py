@@ -11,8 +11,8 @@ from torch import Tensor
 
 from kgdet.gp.correlation import distance
 from kgdet.gp.trend import POLYNOMIALS, Basis
+from kgdet.support.arrays import MERGE_RADIUS
 from kgdet.support.hardware import precise
-from kgdet.support.proximity import MERGE_RADIUS
 from kgdet.support.streams import Random
 
 # Merged rows may differ by this share of the values' range before it is worth a warning.

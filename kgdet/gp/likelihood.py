@@ -1,22 +1,21 @@
-"""A model's parts on its data, and the log density of their parameters.
+"""A model's parts on its data, their parameters, and the log density of those.
 
 The parameters of all parts make one row, and a climb or a sampler works on `… × s × P` rows. One
 data set has no batch dimension. A batch is `… × 1 × n × d`, so that it broadcasts against the rows.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from kgdet.gp.correlation import correlation_of
 from kgdet.gp.data import Data
-from kgdet.gp.metric import Lengthscales, Shear
-from kgdet.gp.noise import Nugget, ProcessVariance
-from kgdet.gp.part import Inputs, Part
+from kgdet.gp.parts import Inputs, Lengthscales, Nugget, Part, ProcessVariance, Shear
 from kgdet.gp.settings import Settings
 from kgdet.gp.solver import Solver
 from kgdet.gp.warp import WarpWidth
@@ -30,6 +29,9 @@ _MOST_DATA_SETS = 256
 _LARGEST_JITTER = 1e-8
 
 Values = dict[str, Tensor]
+
+# The dimensions of a part's value after its batch.
+_OWN_DIMENSIONS = {"log_theta": 1, "shear": 2}
 
 
 class Family(NamedTuple):
@@ -219,3 +221,49 @@ def blocks_of(
     size = min(_BATCH_BLOCK // (max((members or 0) // 4, 3) * n**2), most)
     blocks = math.ceil(count / max(size * block_factor(device) // copies, 1))
     return [slice(count * i // blocks, count * (i + 1) // blocks) for i in range(blocks)]
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The value of each part, the family, and the `counts` and `noisy` of their `Estimate`."""
+
+    values: Values
+    family: Family
+    counts: tuple[int, ...] | None = None
+    noisy: bool = False
+
+    def map(self, f: Callable[[Tensor, int], Tensor]) -> Self:
+        """Apply f to each tensor, and to the number of dimensions that follow its batch."""
+        values = {name: f(v, _OWN_DIMENSIONS.get(name, 0)) for name, v in self.values.items()}
+        choices: list[Any] = [f(c, 0) if isinstance(c, Tensor) else c for c in self.family]
+        return replace(self, values=values, family=Family(*choices))
+
+    def of_first_member(self) -> Self:
+        return self.map(
+            lambda value, own: value.select(-1 - own, 0) if value.dim() > own else value
+        )
+
+    def check_fits(self, batch: torch.Size, d: int) -> None:
+        """Refuse the parameters of another problem as a start."""
+        *theirs, inputs = self.values["log_theta"].shape
+        if inputs not in (1, d) or (theirs and tuple(theirs) != batch):
+            raise ValueError(
+                f"start has {inputs} inputs and batch shape {tuple(theirs)}, but this model has "
+                f"{d} and {tuple(batch)}: give an earlier model of the same problem."
+            )
+
+    @classmethod
+    def joined(cls, blocks: Sequence[Self], d: int) -> Self:
+        """Join blocks of a batch, which may differ in smoothness and in having a shear."""
+        if len(blocks) == 1:
+            return blocks[0]
+        parts: dict[str, list[Tensor]] = {}
+        for block in blocks:
+            zeros = torch.zeros_like(block.values["log_theta"][:, :1, 0])
+            shear, nu = zeros[..., None, None].expand(-1, -1, d, d), zeros + block.family.nu
+            for name, value in ({"shear": shear, "nu": nu} | block.values).items():
+                parts.setdefault(name, []).append(value)
+        values = {name: torch.cat(each) for name, each in parts.items()}
+        sheared = any("shear" in block.values for block in blocks)
+        noisy = any(block.noisy for block in blocks)
+        return cls(values, Family(values.pop("nu"), sheared), blocks[0].counts, noisy)

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from kgdet.gp.correlation import correlate, is_near
 from kgdet.gp.data import Observations
-from kgdet.gp.likelihood import Family, Likelihood, Values
+from kgdet.gp.likelihood import Family, Likelihood, Parameters, Values
 from kgdet.gp.linalg import append_rows
-from kgdet.gp.parameters import Parameters
 from kgdet.gp.selection import Estimate
 from kgdet.gp.settings import Settings
 from kgdet.gp.slice_sampling import CHAINS

@@ -36,7 +36,7 @@ class Estimate:
     Attributes:
         family: The kind of model.
         mode: The `… × 1 × P` peak of that family's `Likelihood`.
-        fitted: How many points there were; 0 if they said nothing.
+        fitted: How many points there were; 0 if they were uninformative.
         challenged: How many there were when a challenger was last tried.
         turn: How many challengers have been tried.
         chains: Where the slice sampler left ln θ, if the next step is to go on from there.

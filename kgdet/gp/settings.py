@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kgdet.gp.correlation import CORRELATIONS
 from kgdet.gp.data import Data, Observations
-from kgdet.gp.metric import SHORTEST_LENGTHSCALE
+from kgdet.gp.parts import SHORTEST_LENGTHSCALE
 from kgdet.gp.trend import POLYNOMIALS, Basis
 from kgdet.support.hardware import precise, precise_dtype
 

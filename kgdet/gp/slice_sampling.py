@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kgdet.gp.likelihood import Likelihood
-from kgdet.gp.metric import PRIOR_DEVIATION
+from kgdet.gp.parts import PRIOR_DEVIATION
 from kgdet.support.hardware import constants, to_tensor
 from kgdet.support.streams import Random
 
@@ -35,7 +35,7 @@ def sample(
     """Return `… × draws × P` rows of parameters. The last `CHAINS` are where the chains stand.
 
     The chains continue from `chains` if given, and otherwise start at the `… × 1 × P` mode. Parts
-    that are not sampled stay at the mode, and so does a data set that says nothing.
+    that are not sampled stay at the mode, and so does an uninformative data set.
     """
     flags = [part.sampled for part in likelihood.parts for _ in range(part.size)]
     free = [i for i, sampled in enumerate(flags) if sampled]

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.special import erfcx, ndtr
 
 from kgdet.gp.data import Data
-from kgdet.gp.part import Inputs, Part
+from kgdet.gp.parts import Inputs, Part
 from kgdet.gp.solver import Gradients, Solver
 
 

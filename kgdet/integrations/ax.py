@@ -14,17 +14,22 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
-from kgdet.acquisition.alternating import AlternatingKGCP
-from kgdet.acquisition.analytic import KGCP, ExpectedDecrement, LogKGCP, NormKGCP, SoftKGCP
+from kgdet.acquisition.analytic import (
+    KGCP,
+    AlternatingKGCP,
+    ExpectedDecrement,
+    LogKGCP,
+    NormKGCP,
+    SoftKGCP,
+)
 from kgdet.acquisition.batch import qAlternatingKGCP
 from kgdet.acquisition.constrained import Limits, LogConstrainedKGCP
 from kgdet.acquisition.noisy import NoisyKGCP
 from kgdet.models.adaptive import AdaptiveKriging
+from kgdet.models.any_model import output_of
 from kgdet.models.kriging import Kriging
-from kgdet.models.outputs import output_of
-from kgdet.policy.exploitation import EVERY, least_gain
-from kgdet.support.arguments import check_count
-from kgdet.support.extras import needs_extra
+from kgdet.policy.optimum import EVERY, least_gain
+from kgdet.support.arguments import check_count, needs_extra
 
 with needs_extra("ax"):
     from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy

@@ -25,8 +25,7 @@ from kgdet.loop.optimizer import Optimizer, set_pending
 from kgdet.planning.constants import START_SIZE
 from kgdet.planning.strategy import Strategy
 from kgdet.space.criteria import MAX_OBJECTIVES
-from kgdet.support.arguments import quoted, seed_or_fresh
-from kgdet.support.extras import needs_extra
+from kgdet.support.arguments import needs_extra, quoted, seed_or_fresh
 from kgdet.support.storage import opened, stamped
 
 with needs_extra("optuna"):

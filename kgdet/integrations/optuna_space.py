@@ -8,11 +8,10 @@ from itertools import islice
 import numpy as np
 
 from kgdet.integrations.optuna_trials import Values, error_of, values_of, variable_of
-from kgdet.records.doubts import judged
+from kgdet.records.doubts import judged, worth_a_try
 from kgdet.records.record import Record
-from kgdet.records.streaks import worth_a_try
 from kgdet.space.variables import Variable
-from kgdet.support.extras import needs_extra
+from kgdet.support.arguments import needs_extra
 
 with needs_extra("optuna"):
     from optuna.trial import FrozenTrial, TrialState

@@ -22,7 +22,7 @@ from kgdet.loop.optimizer import Optimizer
 from kgdet.planning.constants import POLISHING
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Choice, Real, Variable
-from kgdet.support.extras import needs_extra
+from kgdet.support.arguments import needs_extra
 
 with needs_extra("optuna"):
     from optuna.study import StudyDirection

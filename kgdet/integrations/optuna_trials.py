@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from kgdet.records.streaks import NO_CAUSE
+from kgdet.records.doubts import NO_CAUSE
 from kgdet.space.variables import Choice, Integer, Real, Variable
-from kgdet.support.extras import needs_extra
+from kgdet.support.arguments import needs_extra
 
 with needs_extra("optuna"):
     from optuna.distributions import (

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from kgdet.gp.trend import Basis
-from kgdet.models import reading
+from kgdet.models import any_model
 from kgdet.models.kriging import Kriging
+from kgdet.support.arguments import needs_extra
 from kgdet.support.arrays import mixture
-from kgdet.support.extras import needs_extra
 from kgdet.support.hardware import to_numpy
 from kgdet.support.storage import opened, public, stamped
 
@@ -85,7 +85,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         if not return_cov:
             mean, variance = mixture(*map(to_numpy, self.model_.marginals(points)))
             return (mean, np.sqrt(variance)) if return_std else mean
-        means, covariances = map(to_numpy, reading.joint(self.model_.posterior(points)))
+        means, covariances = map(to_numpy, any_model.joint(self.model_.posterior(points)))
         means, within = np.atleast_2d(means), covariances.reshape(-1, len(points), len(points))
         offsets = means - means.mean(axis=0)
         return means.mean(axis=0), within.mean(axis=0) + offsets.T @ offsets / len(means)

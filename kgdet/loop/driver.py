@@ -8,18 +8,17 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from kgdet.execution.evaluation import ExecutorError
-from kgdet.execution.interrupts import uninterrupted
 from kgdet.execution.ledger import close_folders, pass_on
+from kgdet.execution.signals import uninterrupted
 from kgdet.execution.workers import Workers
 from kgdet.goals.problem import Problem
 from kgdet.loop import own_journal
-from kgdet.loop.mistakes import check_result
-from kgdet.loop.outage import Streak
+from kgdet.loop.mistakes import Streak, check_result
 from kgdet.loop.result import Result
 from kgdet.loop.run import Options, Run
 from kgdet.loop.stop import Stop
 from kgdet.planning.strategy import Strategy
-from kgdet.records.outcome import Outcome
+from kgdet.records.outputs import Outcome
 from kgdet.records.record import Record
 from kgdet.records.scoring import Fault
 from kgdet.records.start import AllData
@@ -192,7 +191,7 @@ class _Driver:
             self._refuse_broken_function()
             self._reason = self._discount_outage() or self._reason
         except KeyboardInterrupt:
-            # Ctrl-C reaches the simulators too, so their failures now say nothing of their points.
+            # Ctrl-C reaches the simulators too, so their failures now are no fault of their points.
             self._salvage(failures=False)
             return self._run.result(f"Interrupted by Ctrl-C. {self._pool.jobs_left()}".strip())
         except Exception as error:

@@ -10,7 +10,7 @@ from kgdet.loop.result import Result
 from kgdet.loop.run import Options, Run
 from kgdet.loop.stop import Stop
 from kgdet.planning.strategy import Strategy
-from kgdet.records.outcome import Outcome
+from kgdet.records.outputs import Outcome
 from kgdet.records.record import Record
 from kgdet.records.rounding import original_of
 from kgdet.space.space import Bounds, Point

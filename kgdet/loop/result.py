@@ -1,20 +1,21 @@
 """What a run found."""
 
 import math
+import warnings
 from collections import Counter
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kgdet.loop.importance import total_indices
-from kgdet.loop.plan import Plan
+from kgdet.planning.strategy import Strategy
 from kgdet.records.history import History
 from kgdet.records.output_table import shown_outputs, table_of
 from kgdet.records.record import Doubt, Record
+from kgdet.space.space import Point, Space
+from kgdet.support.arguments import check_size, needs_extra
 from kgdet.support.arrays import Array
-from kgdet.support.extras import needs_extra
-from kgdet.support.limits import check_size
 from kgdet.support.storage import opened, public, stamped
 
 if TYPE_CHECKING:
@@ -23,6 +24,36 @@ if TYPE_CHECKING:
     from kgdet.models.kriging import Kriging
     from kgdet.planning.final_model import FinalModel
     from kgdet.planning.planner import Planner
+
+_SAMPLES = 2**12  # enough for Ishigami's indices to within 0.01
+_BLOCK = 512  # points in one prediction, which bounds its memory
+
+
+@dataclass(frozen=True)
+class Plan:
+    """With a history, this decides the next point and the final model. See `Planner`."""
+
+    seed: int
+    memory: dict[str, Any]
+    strategy: Strategy = field(default_factory=Strategy)
+    budget: int | None = None
+    first: list[Point] = field(default_factory=list)
+    device: str | None = None
+
+    @classmethod
+    def of(cls, planner: "Planner") -> "Plan":
+        arguments = (planner.strategy, planner.budget, planner.first, str(planner.device))
+        return cls(planner.seed, planner.memory, *arguments)
+
+    def planner(self, history: History, *, is_stored: bool = False) -> "Planner":
+        # Importing torch takes seconds, and reading a result needs none of it.
+        from kgdet.planning.planner import Planner
+        from kgdet.support.hardware import checked_device, stored_device
+
+        device = stored_device(self.device) if is_stored else checked_device(self.device)
+        planner = Planner(history, self.strategy, self.budget, self.first, device)
+        planner.seed, planner.memory = self.seed, self.memory
+        return planner
 
 
 @public
@@ -261,3 +292,49 @@ def _doubts(history: History) -> str:
 def _tally(errors: list[str | None]) -> str:
     failures = sum(error is not None for error in errors)
     return f"{len(errors)} ({failures} failed)" if failures else str(len(errors))
+
+
+def total_indices(space: Space, final_model: "FinalModel") -> dict[str, Any]:
+    """Return each variable's total Sobol index of the model's mean, over the whole box.
+
+    The variables are independent, and uniform on their own scales. A variable that is held fixed
+    has the index 0, and so have all if the mean is constant. Several objectives have an index each.
+    """
+    # Importing scipy.stats is slow, and reading a journal never needs it.
+    from scipy.stats import sobol_indices, uniform
+
+    if space.constrained:
+        warnings.warn(
+            "The importance is over the whole box of the bounds, and ignores input_constraints. "
+            "Where they forbid points, the model has no data and can only extrapolate.",
+            stacklevel=3,
+        )
+
+    def mean(unit: Array) -> Array:
+        """Map uniform numbers, a row for each variable, to a row of means for each objective."""
+        points = space.draw(unit.T)
+        blocks = np.split(points, range(_BLOCK, len(points), _BLOCK))
+        means = np.concatenate([final_model.centre(space.encode(block)) for block in blocks])
+        return np.atleast_2d(means.T)
+
+    count = len(space.names)
+    probe = mean(np.random.default_rng(0).random((count, _SAMPLES)))
+    # A formula may have no value in part of the box, which then counts as typical.
+    typical = np.array([[np.median(np.append(row[np.isfinite(row)], 0.0))] for row in probe])
+
+    def centred(means: Array) -> Array:
+        return np.where(np.isfinite(means), means - typical, 0.0)
+
+    # The indices are ratios, so they would make as much of rounding errors as of a real effect.
+    size, indices = np.ptp(centred(probe), axis=1), np.zeros((len(probe), count))
+    varies = size > 16 * np.spacing(np.abs(centred(probe) + typical).max(axis=1))
+    if count == 1:  # which SciPy's estimator cannot take
+        indices[varies] = 1.0
+    elif varies.any():
+        indices[varies] = sobol_indices(
+            func=lambda unit: centred(mean(unit))[varies] / size[varies, None],
+            n=_SAMPLES,
+            dists=[uniform()] * count,
+            rng=0,
+        ).total_order.clip(0, 1)
+    return dict(zip(space.names, indices.T if len(probe) > 1 else indices[0].tolist(), strict=True))

@@ -13,13 +13,12 @@ import numpy as np
 
 from kgdet.execution.evaluation import Origin
 from kgdet.execution.folders import RunFolder
-from kgdet.execution.interrupts import uninterrupted
 from kgdet.execution.ledger import Ledger, open_calls
+from kgdet.execution.signals import uninterrupted
 from kgdet.goals.problem import Problem
 from kgdet.loop.mistakes import warn_of_doubts
 from kgdet.loop.own_journal import OwnJournal
-from kgdet.loop.plan import Plan
-from kgdet.loop.result import Result, history_of
+from kgdet.loop.result import Plan, Result, history_of
 from kgdet.loop.resuming import take_in
 from kgdet.loop.stop import Stop, reason_to_stop
 from kgdet.planning.strategy import Strategy

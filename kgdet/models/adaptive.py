@@ -12,11 +12,11 @@ from torch import Tensor
 
 from kgdet.gp.settings import ADAPTIVE, Settings
 from kgdet.gp.warp import Warp
-from kgdet.models import lists  # noqa: F401  (lets a list of warped models be sampled)
-from kgdet.models.checks import check_tensors, refuse_options
+from kgdet.models import draws  # noqa: F401  (lets a list of warped models be sampled)
 from kgdet.models.exact_gp import KrigingGP
 from kgdet.models.kriging import Kriging, LeaveOneOut
 from kgdet.models.memo import Memo
+from kgdet.models.training_data import check_tensors, refuse_options
 from kgdet.models.transforms import BeforeWarp, is_one_to_many
 from kgdet.support.storage import public, public_within
 

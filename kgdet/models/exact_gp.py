@@ -18,11 +18,10 @@ from kgdet.gp.linalg import append_rows
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.settings import Settings
 from kgdet.gp.warp import Warp
-from kgdet.models.checks import check_tensors
-from kgdet.models.columns import Columns, take
 from kgdet.models.distributions import KnownNoiseLikelihood, KrigingNormal, NuggetLikelihood
 from kgdet.models.hyperparameters import Hyperparameters
 from kgdet.models.memo import Memo, without_memos
+from kgdet.models.training_data import Columns, check_tensors, take
 from kgdet.models.transforms import Transformed, check_shared, is_wrapped, standardization_of
 from kgdet.support.hardware import threads_for
 from kgdet.support.storage import opened, stamped

@@ -12,15 +12,13 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from kgdet.gp.data import Data, Observations
-from kgdet.gp.directions import fit_by_direction
-from kgdet.gp.fit import fit
-from kgdet.gp.likelihood import Family, Likelihood
-from kgdet.gp.metric import PRIOR_DEVIATION
-from kgdet.gp.parameters import Parameters
+from kgdet.gp.fit import fit, fit_by_direction
+from kgdet.gp.likelihood import Family, Likelihood, Parameters
+from kgdet.gp.parts import PRIOR_DEVIATION
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.settings import Settings
 from kgdet.gp.warp import Warp
-from kgdet.models.columns import take
+from kgdet.models.training_data import take
 from kgdet.support.hardware import precise
 
 # The dimensions of a parameter or a buffer after its batch.

@@ -17,12 +17,16 @@ from torch import Tensor
 from kgdet.gp.settings import Settings
 from kgdet.gp.trend import Basis
 from kgdet.gp.warp import Warp
-from kgdet.models.checks import check_tensors, refuse_options
-from kgdet.models.distributions import IndependentNormals, KnownNoiseLikelihood, NuggetLikelihood
+from kgdet.models.distributions import (
+    IndependentNormals,
+    KnownNoiseLikelihood,
+    KrigingKernel,
+    NuggetLikelihood,
+)
 from kgdet.models.exact_gp import KrigingGP
-from kgdet.models.kernel import KrigingKernel
 from kgdet.models.paths import KrigingPaths, draw_paths
 from kgdet.models.posterior import WarpedPosterior, WithMoments, unfloored
+from kgdet.models.training_data import check_tensors, refuse_options
 from kgdet.models.transforms import is_one_to_many
 from kgdet.support.hardware import threads_for
 from kgdet.support.storage import public, public_within

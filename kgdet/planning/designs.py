@@ -17,7 +17,7 @@ def maximin_latin_hypercube(n: int, d: int, rng: np.random.Generator) -> Array:
 
 
 def support_points(n: int, space: Space, rng: np.random.Generator) -> Array:
-    """Return up to n distinct points that stand for what the input constraints allow.
+    """Return up to n distinct points that represent what the input constraints allow.
 
     They are chosen from an even sample, to have the least energy distance to it (Mak and Joseph,
     2018): each is drawn to the sample, and repelled by the others. A maximin design would instead

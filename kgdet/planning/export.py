@@ -9,8 +9,7 @@ import torch
 from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize
 from torch import Tensor
 
-from kgdet.gp.likelihood import Family
-from kgdet.gp.parameters import Parameters
+from kgdet.gp.likelihood import Family, Parameters
 from kgdet.gp.process import GaussianProcess
 from kgdet.models.adaptive import AdaptiveKriging
 from kgdet.models.kriging import Kriging

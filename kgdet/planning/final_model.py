@@ -12,9 +12,9 @@ from kgdet.gp.fit import interpolating
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.warp import WarpWidth
 from kgdet.planning import constants as c
+from kgdet.planning.fitting import OutputModel
 from kgdet.planning.iteration import Purpose
 from kgdet.planning.optimum import ModelOptimum
-from kgdet.planning.output_model import OutputModel
 from kgdet.planning.planner import Planner
 from kgdet.planning.search import SpaceSearch
 from kgdet.planning.surrogate import Surrogate
@@ -24,10 +24,9 @@ from kgdet.records.outputs import is_real
 from kgdet.space.criteria import Criterion
 from kgdet.space.space import Point
 from kgdet.support.arguments import quoted
-from kgdet.support.arrays import Array, mixture
+from kgdet.support.arrays import MERGE_RADIUS, Array, mixture
 from kgdet.support.ascent import Effort
 from kgdet.support.hardware import to_numpy
-from kgdet.support.proximity import MERGE_RADIUS
 
 
 class FinalModel:

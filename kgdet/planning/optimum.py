@@ -12,7 +12,7 @@ from kgdet.planning.surrogate import MEANS, Surrogate
 from kgdet.policy.optimum import Pieces, local_optimum
 from kgdet.policy.policies import MEAN
 from kgdet.policy.score import Score
-from kgdet.policy.search import OPTIMUM, Scoring
+from kgdet.policy.search import OPTIMUM, Merit
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
 from kgdet.support.hardware import to_numpy
@@ -40,7 +40,7 @@ class ModelOptimum:
     def __init__(self, model: Surrogate, search: SpaceSearch, pending: Array | None = None) -> None:
         self._search, self._space, self._goal = search, model.space, model.data.problem.goal
         self._known, self._pending = model, model.data.points[:0] if pending is None else pending
-        self.merit: Scoring = model.score(MEAN, pending) if model.closed_form else self._merit
+        self.merit: Merit = model.score(MEAN, pending) if model.closed_form else self._merit
 
     def find(self, rivals: Array | None = None) -> tuple[Array, float]:
         """Return the best optimum near the best point or these others, and its gain in units."""

@@ -8,21 +8,25 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 
 from kgdet.planning import constants as c
-from kgdet.planning import proposers, retries, views
+from kgdet.planning import proposers, views
 from kgdet.planning.designs import tplhd
-from kgdet.planning.iteration import Iteration
+from kgdet.planning.iteration import Iteration, Purpose
+from kgdet.planning.optimum import ModelOptimum
 from kgdet.planning.schedule import Schedule
 from kgdet.planning.strategy import Strategy
 from kgdet.planning.surrogate import Surrogate
 from kgdet.planning.views import HistoryView
+from kgdet.policy.policies import MEAN
 from kgdet.records.checks import best_old_designs
+from kgdet.records.doubts import worth_a_try
 from kgdet.records.history import History
 from kgdet.records.record import Doubt
 from kgdet.space.space import Point
+from kgdet.support.arguments import check_size
 from kgdet.support.hardware import computing, precise
-from kgdet.support.limits import check_size
 
 _FIT_ERRORS = FloatingPointError, torch.linalg.LinAlgError, np.linalg.LinAlgError
 _OF_ANOTHER = Doubt.CHANGED, Doubt.OLD_FAILURE
@@ -74,7 +78,7 @@ class Planner:
         """Return a new point, or a failed one to try again, or None if there is neither."""
         history = self.history
         point = self._chosen(taken) if len(taken := history.taken) < history.space.size else None
-        return point or retries.last_resort(history)
+        return point or last_resort(history)
 
     def _chosen(self, taken: set[Point]) -> Point | None:
         history, space, prescribed = self.history, self.history.space, self._prescribed()
@@ -116,12 +120,10 @@ class Planner:
         try:
             if all(record.values is None for record in history.records):
                 raise FloatingPointError("every evaluation so far has failed")
-            # While f goes on failing, a try would say nothing.
+            # While f goes on failing, a retry would be uninformative.
             works = history.records[-1].values or history.records[-1].given
-            suspects = retries.suspects_of(history) if works else []
-            if suspects and (
-                point := retries.retry(now, _on_its_scale(now.whole, schedule), suspects)
-            ):
+            suspects = suspects_of(history) if works else []
+            if suspects and (point := retry(now, _on_its_scale(now.whole, schedule), suspects)):
                 return point
             for view, rows in schedule.proposals(now):
                 if len(rows) and (point := view.history.first_new(rows, or_beside=True)):
@@ -157,3 +159,34 @@ class Planner:
 
 def _on_its_scale(view: HistoryView, schedule: Schedule) -> HistoryView:
     return (schedule.log_scale and views.log_scaled(view)) or view
+
+
+def suspects_of(history: History) -> list[Point]:
+    points = map(history.rerun_at, worth_a_try(history.log, history.pending))
+    return [point for point in points if point is not None]
+
+
+def last_resort(history: History) -> Point | None:
+    """Return the suspect nearest the answer, for a space that has no new point left."""
+    if not (suspects := suspects_of(history)):
+        return None
+    best, space = history.answer(), history.space
+    distances = cdist(space.encode(suspects), space.encode([best.point if best else suspects[0]]))
+    return suspects[distances.argmin()]
+
+
+def retry(now: Iteration, view: HistoryView, suspects: list[Point]) -> Point | None:
+    """Return the suspect nearest the model's optimum, if suspects keep the search from there."""
+    model, rows = now.model(view), view.space.encode(suspects)
+    hopeful = model.without_failures()
+    score, search = hopeful.score(MEAN), hopeful.search(Purpose.RETRY.rng(now.seed, now.size))
+    likeliest = rows[[search.values(score, rows).argmax()]]
+    ends = np.vstack([ModelOptimum(hopeful, search).find(likeliest)[0], likeliest])
+    optimum = ends[[search.values(score, ends).argmax()]]
+    # Successes all round outvote the smooth model of the failures, but the point is still taken.
+    if (point := view.history.written.nearest(*view.space.decode(optimum))) in suspects:
+        return point
+    distances = cdist(optimum, rows)[0]
+    is_theirs = distances.min() <= c.SUSPECT_REACH * cdist(optimum, view.data.failed).min()
+    is_barred = model.may_fail(optimum, c.KEPT_DEVIATIONS)[0]
+    return suspects[distances.argmin()] if is_theirs and is_barred else None

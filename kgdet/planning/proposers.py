@@ -10,11 +10,10 @@ import numpy as np
 
 from kgdet.planning import constants as c
 from kgdet.planning.designs import maximin_latin_hypercube, support_points, tplhd
-from kgdet.planning.frame import same_slice
 from kgdet.planning.iteration import Iteration, Purpose
 from kgdet.planning.optimum import ModelOptimum
 from kgdet.planning.search import farthest_first
-from kgdet.planning.views import HistoryView
+from kgdet.planning.views import HistoryView, same_slice
 from kgdet.policy.policies import POLICIES, smoothed_log_kgcp
 from kgdet.policy.search import thorough
 from kgdet.space.space import Space

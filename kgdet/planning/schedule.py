@@ -10,11 +10,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from kgdet.planning import constants as c
-from kgdet.planning import proposers, screening, views
-from kgdet.planning.basins import drain_to, in_basins, in_valley
+from kgdet.planning import landscape, proposers, views
 from kgdet.planning.iteration import Iteration
+from kgdet.planning.landscape import drain_to, in_basins, in_valley
 from kgdet.planning.views import HistoryView
-from kgdet.policy.exploitation import EVERY, LAST_STEPS, least_gain
+from kgdet.policy.optimum import EVERY, LAST_STEPS, least_gain
 from kgdet.support.arrays import Array
 
 # Candidates, each lot with the view that it is in. The next lot is made only if none was new.
@@ -61,12 +61,12 @@ class Schedule:
     def proposals(self, now: Iteration) -> Proposals:
         """Move on to the present, and yield this step's candidates."""
         view = whole = now.whole
-        if now.heuristics.idle and screening.suits(whole):
+        if now.heuristics.idle and landscape.suits(whole):
             self._settle_probe(now, whole)
             view = views.holding(whole, self.held) if self.held else whole
             if not self.suspects and (suspects := self._screen(now, view)):
                 self.suspects, self.probed = suspects, int(whole.data.records[0])
-                yield whole, screening.probe(whole, self.probed, suspects)
+                yield whole, landscape.probe(whole, self.probed, suspects)
         if now.heuristics.log_scale:
             view = self._choose_scale(now, view)
         if self.phase is Phase.START:
@@ -115,7 +115,7 @@ class Schedule:
         yield view, rows
 
     def _settle_probe(self, now: Iteration, view: HistoryView) -> None:
-        effect = screening.effect(view, self.probed, self.suspects) if self.suspects else None
+        effect = landscape.effect(view, self.probed, self.suspects) if self.suspects else None
         if effect is None:
             return
         if effect < c.NO_EFFECT:
@@ -138,7 +138,7 @@ class Schedule:
         if self.failed_probes >= c.FAILED_PROBES or not due:
             return []
         self.screened = now.size
-        found = screening.suspects(view, now.model(view))
+        found = landscape.suspects(view, now.model(view))
         return self.held + found if found else []
 
     def _choose_scale(self, now: Iteration, view: HistoryView) -> HistoryView:

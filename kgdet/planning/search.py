@@ -9,8 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from kgdet.policy.search import UNIFORM_CANDIDATES, UNIFORM_STARTS, Scoring, Search, rough
-from kgdet.policy.swarm import fly
+from kgdet.policy.search import UNIFORM_CANDIDATES, UNIFORM_STARTS, Merit, Search, fly, rough
 from kgdet.space.region import Region
 from kgdet.space.space import Space
 from kgdet.support.arrays import Array
@@ -54,13 +53,13 @@ class SpaceSearch:
         """Return the best points evaluated, moved within today's bounds."""
         return self._space.snap(self._ranked[:count])
 
-    def values(self, score: Scoring, points: Array) -> Array:
+    def values(self, score: Merit, points: Array) -> Array:
         return np.nan_to_num(to_numpy(score(self._tensor(points))), nan=-np.inf)
 
-    def best_first(self, score: Scoring, points: Array) -> Array:
+    def best_first(self, score: Merit, points: Array) -> Array:
         return _by_value(points, self.values(score, points))
 
-    def screen(self, score: Scoring, *, near_best: bool) -> tuple[Array, Array]:
+    def screen(self, score: Merit, *, near_best: bool) -> tuple[Array, Array]:
         """Return the starts for a refinement, and all the candidates from best to worst."""
         score = rough(score)
         if not near_best:
@@ -73,7 +72,7 @@ class SpaceSearch:
         winners = values.reshape(-1, _FAMILY).argmax(axis=1) + np.arange(0, len(points), _FAMILY)
         return points[winners], _by_value(points, values)
 
-    def climb(self, score: Scoring, starts: Array, effort: Effort) -> Array:
+    def climb(self, score: Merit, starts: Array, effort: Effort) -> Array:
         """Refine each start; return the allowed points reached, best first."""
         space = self._space
         ends, values = self._ascend(score, starts, space.ordered, effort)
@@ -89,7 +88,7 @@ class SpaceSearch:
         """Return up to this many allowed rows that differ in one step or one choice."""
         return self._space.snap(self._rng.permutation(self._space.neighbours(row)[1:])[:count])
 
-    def swarm(self, score: Scoring, starts: Array, candidates: Array) -> Array:
+    def swarm(self, score: Merit, starts: Array, candidates: Array) -> Array:
         """Fly a swarm from the starts and the best candidates; return its finds, best first."""
         space = self._space
         particles = np.vstack([starts, candidates[: _PARTICLES - len(starts)]])
@@ -106,7 +105,7 @@ class SpaceSearch:
     def _tensor(self, array: np.ndarray) -> Tensor:
         return to_tensor(array, self._lengths)
 
-    def _values_of_new(self, score: Scoring, points: Array) -> Array:
+    def _values_of_new(self, score: Merit, points: Array) -> Array:
         values = self.values(score, points)
         if not self._space.real.any():
             values[cdist(points, self._ranked).min(axis=1) == 0] = -np.inf
@@ -126,7 +125,7 @@ class SpaceSearch:
         return self._space.snap(centres + rng.standard_normal(centres.shape) * lengths * moved)
 
     def _ascend(
-        self, score: Scoring, starts: Array, movable: np.ndarray, effort: Effort
+        self, score: Merit, starts: Array, movable: np.ndarray, effort: Effort
     ) -> tuple[Array, Array]:
         mask = None if movable.all() else self._tensor(movable)
         if self._space.region is not None and not hasattr(score, "with_gradient"):
@@ -161,11 +160,11 @@ class SpaceSearch:
             ends[best] = self._contract(score, ends[[best]], effort)[0][0]
         return ends
 
-    def _better(self, score: Scoring, first: Array, second: Array) -> Array:
+    def _better(self, score: Merit, first: Array, second: Array) -> Array:
         prefer_first = self.values(score, first) > self.values(score, second)
         return np.where(prefer_first[:, None], first, second)
 
-    def _contract(self, score: Scoring, rows: Array, effort: Effort) -> tuple[Array, Array]:
+    def _contract(self, score: Merit, rows: Array, effort: Effort) -> tuple[Array, Array]:
         def snap(points: Tensor) -> Tensor:
             return self._tensor(self._space.snap(to_numpy(points)))
 
@@ -173,7 +172,7 @@ class SpaceSearch:
         ends, values = self._search.contract(score, starts, effort, real, snap)
         return to_numpy(ends), to_numpy(values)
 
-    def _hop(self, score: Scoring, rows: Array) -> Array:
+    def _hop(self, score: Merit, rows: Array) -> Array:
         """Change one integer or choice at a time, for as long as that helps."""
         for _ in range(10):
             groups = [self._space.neighbours(row) for row in rows]

@@ -12,13 +12,12 @@ from torch import Tensor
 from kgdet.gp.data import typical_gap
 from kgdet.gp.process import GaussianProcess
 from kgdet.planning import constants as c
-from kgdet.planning.fitting import Fitter
-from kgdet.planning.output_model import OutputModel
+from kgdet.planning.fitting import Fitter, OutputModel
 from kgdet.planning.search import SpaceSearch
 from kgdet.policy.monte_carlo import soft_step
 from kgdet.policy.policies import Policy
 from kgdet.policy.score import Constraint
-from kgdet.policy.search import Scoring, step_lengths
+from kgdet.policy.search import Merit, step_lengths
 from kgdet.records.training_set import TrainingSet
 from kgdet.space.criteria import Criterion, Sample
 from kgdet.space.space import Space
@@ -113,7 +112,7 @@ class Surrogate:
 
     def score(
         self, policy: Policy, pending: Array | None = None, *, pessimistic: bool = True
-    ) -> Scoring:
+    ) -> Merit:
         """Return the goal's score of new points.
 
         Args:
@@ -130,7 +129,7 @@ class Surrogate:
         return self.data.problem.goal.score(model.past_failures(), policy, pending)
 
     def fantasized(self, cube: Array) -> Self:
-        """Kriging believer (Ginsbourger et al. 2010): condition on the models' own means here."""
+        """Return the Kriging believer of these points: see `Score.with_pending`."""
         if not len(cube):
             return self
         X = self.tensor(cube)

@@ -4,21 +4,18 @@ Each function returns a matplotlib `Figure` that pyplot does not know of. Save i
 `figure.savefig("name.png")`, or leave it as the last line of a notebook's cell.
 """
 
-from kgdet.support.extras import needs_extra
+from kgdet.support.arguments import needs_extra
 
 with needs_extra("plot"):
     import matplotlib  # noqa: F401
 
 from kgdet.plots.experiments import experiment
-from kgdet.plots.fronts import front
 from kgdet.plots.models import model
 from kgdet.plots.page import report
-from kgdet.plots.responses import response
-from kgdet.plots.runs import progress
-from kgdet.plots.sensitivity import importance
-from kgdet.plots.slicing import slices
+from kgdet.plots.runs import front, progress, response
 from kgdet.plots.structure import truss
 from kgdet.plots.validation import leave_one_out
+from kgdet.plots.variables import importance, slices
 
 __all__ = [
     "experiment",

@@ -10,8 +10,17 @@ from matplotlib.figure import Figure
 
 from kgdet.experiments.results import Experiment
 from kgdet.experiments.statistics import Interval, median_interval
-from kgdet.plots.canvas import COLORS, Canvas, Style, add_legend, count_along, note, wrapped
-from kgdet.plots.scales import logarithmic, set_scale
+from kgdet.plots.canvas import (
+    COLORS,
+    Canvas,
+    Style,
+    add_legend,
+    count_along,
+    logarithmic,
+    note,
+    set_scale,
+    wrapped,
+)
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 

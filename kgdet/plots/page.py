@@ -8,12 +8,16 @@ from matplotlib.figure import Figure, SubFigure
 
 from kgdet.loop.result import Result, final_model_of, history_of
 from kgdet.plots.canvas import RED, Canvas, Style, wrapped
-from kgdet.plots.fronts import draw_front, pairs_grid
-from kgdet.plots.responses import draw_response, used_arrays
-from kgdet.plots.runs import check_result, draw_progress
-from kgdet.plots.sensitivity import by_importance, draw_importance
-from kgdet.plots.slicing import draw_slices, grid_for
+from kgdet.plots.runs import (
+    check_result,
+    draw_front,
+    draw_progress,
+    draw_response,
+    pairs_grid,
+    used_arrays,
+)
 from kgdet.plots.validation import Predictions, draw_predictions, verdict
+from kgdet.plots.variables import by_importance, draw_importance, draw_slices, grid_for
 from kgdet.support.progress import progress_bar
 
 _WIDTH, _HEADING = 12, 1.3  # inches

@@ -1,8 +1,10 @@
-"""The progress of a run."""
+"""A run's results: its progress, its front, and the arrays that its simulator returns."""
+
+from itertools import combinations
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from kgdet.goals.front import hypervolumes
 from kgdet.loop.result import Result, history_of
@@ -12,16 +14,25 @@ from kgdet.plots.canvas import (
     ORANGE,
     PURPLE,
     RED,
+    STAR,
     Canvas,
     Style,
+    clearest,
     count_along,
+    keep_in_view,
     legend_above,
     wrapped,
 )
-from kgdet.plots.scales import clearest
-from kgdet.records.penalties import on_borders, penalised
 from kgdet.records.record import Record
+from kgdet.records.training_set import on_borders, penalised
+from kgdet.space.criteria import TextCriterion
+from kgdet.space.formula import Comparison
+from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
+
+# How far an axis stretches for other points: in spans of the front, and of the best curve.
+_FRONT_REACH, _CURVE_REACH = 2.0, 1.5
+_FEW_ELEMENTS = 30  # each of which gets a dot
 
 
 def progress(result: Result) -> Figure:
@@ -73,7 +84,7 @@ def true_values(result: Result, records: list[Record], objective: int = 0) -> Ar
 
 
 def modelled(result: Result) -> tuple[Array, Array]:
-    """Return the points and true values, less the failures that say nothing of their points."""
+    """Return the points and true values, less the results that are set aside."""
     records = history_of(result).records
     return np.array([record.point for record in records]), true_values(result, records)
 
@@ -142,3 +153,130 @@ def _draw_values(axes: Axes, result: Result, number: np.ndarray) -> None:
             axes.plot(number[rows], heights, marker, color=color, label=label, **along_edge)
     if eligible.any():
         axes.step(number, best, where="post", color=BLUE, label="best so far")
+
+
+def front(result: Result) -> Figure:
+    """Show the front of a run with several objectives, with a panel for each pair of them.
+
+    The star is `result.x`. Points far behind the front are out of view.
+
+    Args:
+        result: The `Result` of a run whose `objective` was a list.
+
+    Example:
+        >>> plots.front(result).savefig("front.png")
+    """
+    check_result(result)
+    if result.y.ndim == 1:
+        raise ValueError(
+            "The run has one objective, and so no front: use plots.progress, or resume it with "
+            "a list as objective."
+        )
+    rows, columns = pairs_grid(result)
+    figure = Canvas(3 + 3 * columns, 1 + 3.3 * rows)
+    draw_front(figure, result)
+    return figure
+
+
+def pairs_grid(result: Result) -> tuple[int, int]:
+    return {2: (1, 1), 3: (1, 3), 4: (2, 3)}[result.y.shape[1]]
+
+
+def draw_front(figure: FigureBase, result: Result) -> None:
+    panels = figure.subplots(*pairs_grid(result), squeeze=False).ravel()
+    for axes, pair in zip(panels, combinations(range(result.y.shape[1]), 2), strict=True):
+        _draw_pair(axes, result, [*pair])
+    handles, labels = panels[0].get_legend_handles_labels()
+    if handles:
+        figure.legend(handles, labels, loc="outside upper left", ncols=4, frameon=False)
+
+
+def _draw_pair(axes: Axes, result: Result, pair: list[int]) -> None:
+    y, on_front = result.y[:, pair], np.isin(np.arange(len(result.y)), result.pareto)
+    known = ~np.isnan(y[:, 0]) & ~set_aside(history_of(result).rows)
+    eligible = history_of(result).eligible(history_of(result).rows)
+    hollow: Style = {"marker": "o", "markersize": 4, "fillstyle": "none", "color": ORANGE}
+    for points, label, style in (
+        (y[known & ~eligible], "infeasible", hollow),
+        (y[eligible & ~on_front], "dominated", {"marker": ".", "color": GREY}),
+        (y[result.pareto], "front", {"marker": "o", "color": BLUE}),
+    ):
+        if len(points):
+            axes.plot(*points.T, linestyle="", label=label, **style)
+    if result.success:
+        axes.plot(*result.fun[pair], color="black", markerfacecolor="white", label="x", **STAR)
+    names = objective_names(result)
+    for axis, objective, values in zip((axes.xaxis, axes.yaxis), pair, y[on_front].T, strict=True):
+        axis.set_label_text(names[objective], parse_math=False)
+        keep_in_view(axis, values, _FRONT_REACH)
+
+
+def response(result: Result, name: str) -> Figure:
+    """Show an array output at the best point, over those of the other points.
+
+    A limit that a text puts on it is drawn, and so is a fixed curve that a text compares it with.
+    An array of several dimensions is shown row after row.
+
+    Args:
+        result: The `Result` of a run with `objective`.
+        name: The output.
+
+    Example:
+        >>> plots.response(result, "stress").savefig("stress.png")
+    """
+    check_result(result)
+    if name not in (arrays := _arrays(result)):
+        have = f"give one of {quoted([*arrays])}" if arrays else "return one from f, with objective"
+        raise ValueError(f"name is {quoted(name)}, which is no array among the outputs: {have}.")
+    figure = Canvas(7, 4)
+    draw_response(figure.subplots(), result, name)
+    return figure
+
+
+def used_arrays(result: Result) -> list[str]:
+    """Name the arrays that the formulas read, and that vary from point to point."""
+    read = {name for record in history_of(result).rows for name in record.read}
+    return [name for name, rows in _arrays(result).items() if name in read and not _is_fixed(rows)]
+
+
+def draw_response(axes: Axes, result: Result, name: str) -> None:
+    arrays, history = _arrays(result), history_of(result)
+    rows, best = arrays[name], history.answer()
+    is_best = np.array([record is best for record in history.rows])
+    others = rows[~is_best & ~set_aside(history.rows) & np.isfinite(rows).any(axis=1)]
+    if len(others):
+        axes.plot(others.T, color=GREY, alpha=0.35, linewidth=0.7)[0].set_label("other points")
+    in_view = [*rows[is_best]]
+    dots = "." if rows.shape[1] <= _FEW_ELEMENTS else ""
+    if best is not None:
+        axes.plot(rows[is_best][0], color=BLUE, linewidth=2, marker=dots, label="best point")
+    texts = [each.formula for each in history.problem.criteria if isinstance(each, TextCriterion)]
+    texts = [text for text in texts if name in text.names]
+    limits = [limit for text in texts if isinstance(text, Comparison) for limit in text.limits]
+    for i, level in enumerate({level for output, _, level in limits if output == name}):
+        axes.axhline(level, color=RED, linestyle="--", label="_" * i + "limit")
+        in_view.append(np.array([level]))
+    curves = []
+    for other in dict.fromkeys(other for text in texts for other in text.names if other != name):
+        if other in arrays and arrays[other].shape == rows.shape and _is_fixed(arrays[other]):
+            in_view.append(np.fmax.reduce(arrays[other]))
+            label = wrapped(other, 20, 1)
+            curves += axes.plot(in_view[-1], color="black", linestyle=":", marker=dots, label=label)
+    keep_in_view(axes.yaxis, np.concatenate([[], *in_view]), _CURVE_REACH)
+    axes.set_ylabel(wrapped(name, 32), parse_math=False)
+    count_along(axes, "element")
+    if axes.lines:
+        legend_above(axes, curves)
+
+
+def _arrays(result: Result) -> dict[str, Array]:
+    return {
+        name: stack.reshape(len(stack), -1)
+        for name, stack in result.outputs.items()
+        if stack.dtype != object and stack.ndim > 1 and stack.size
+    }
+
+
+def _is_fixed(rows: Array) -> bool:
+    known = rows[np.isfinite(rows).all(axis=1)]
+    return len(known) > 1 and not np.ptp(known, axis=0).any()

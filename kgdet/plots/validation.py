@@ -7,10 +7,9 @@ from matplotlib.figure import Figure, FigureBase
 from scipy.spatial import KDTree
 
 from kgdet.loop.result import Result, history_of
-from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, note, stacked
+from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, is_steep, note, stacked
+from kgdet.plots.models import pooled
 from kgdet.plots.runs import objective_names, true_values
-from kgdet.plots.scales import is_steep
-from kgdet.plots.views import pooled
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy
 

@@ -123,7 +123,7 @@ class Score:
         return values.amax(-1, keepdim=True)
 
     def with_pending(self, X: Tensor) -> "Score":
-        """Return the score once these points have been observed at the model's own mean."""
+        """Kriging believer (Ginsbourger et al. 2010): condition on the model's own mean here."""
         return replace(
             self,
             objective=self.objective.fantasized(X),

@@ -14,12 +14,12 @@ from torch import Tensor
 from kgdet.gp.correlation import distance
 from kgdet.gp.process import GaussianProcess
 from kgdet.policy.policies import Policy
+from kgdet.support.arrays import SAME_POINT, Array
 from kgdet.support.ascent import Differentiable, Effort, ascend, best_rows
 from kgdet.support.hardware import to_tensor
-from kgdet.support.proximity import SAME_POINT
 from kgdet.support.streams import Random
 
-Scoring = Callable[[Tensor], Tensor]
+Merit = Callable[[Tensor], Tensor]
 
 # The paper's search: this many uniform points are screened, and the best few are climbed.
 UNIFORM_CANDIDATES, UNIFORM_STARTS = 1000, 10
@@ -31,6 +31,9 @@ _ROUGH_CALLS = 10
 _CLOUD, _SHRINKAGE = np.geomspace(0.1, 4, 24), 0.3
 # Clouds pay for every point, so on a rough score too only the leader goes on from this round.
 _CLOUD_RACE = 4
+
+# The constriction coefficients of Clerc and Kennedy (2002).
+_INERTIA, _ATTRACTION = 0.7298, 1.49618
 
 
 def thorough(policy: Policy) -> Effort:
@@ -58,12 +61,12 @@ class Search:
         *batch, _, d = self.known.shape
         return to_tensor(self.rng.random((*batch, count, d)), self.known) * self.upper
 
-    def screen(self, score: Scoring, candidates: Tensor, count: int) -> Tensor:
+    def screen(self, score: Merit, candidates: Tensor, count: int) -> Tensor:
         """Return the best few candidates, best first."""
         return best_rows(candidates, rough(score)(candidates), count)
 
     def refine(
-        self, score: Scoring, starts: Tensor, effort: Effort, movable: Tensor | None = None
+        self, score: Merit, starts: Tensor, effort: Effort, movable: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Return the peaks above `… × s × d` starts, and their values.
 
@@ -88,7 +91,7 @@ class Search:
 
     def contract(
         self,
-        score: Scoring,
+        score: Merit,
         starts: Tensor,
         effort: Effort,
         movable: Tensor | None = None,
@@ -135,7 +138,7 @@ def step_lengths(model: GaussianProcess) -> Tensor:
     return (lengths.mean(-3) if model.ensemble else lengths).clamp_max(0.5)
 
 
-def rough(score: Scoring) -> Scoring:
+def rough(score: Merit) -> Merit:
     return getattr(score, "rough", score)
 
 
@@ -145,3 +148,28 @@ def _masked(f: Differentiable, movable: Tensor) -> Differentiable:
         return value, gradient * movable
 
     return masked
+
+
+def fly(
+    f: Callable[[Array], Array],
+    starts: Array,
+    lower: Array,
+    upper: Array,
+    rng: np.random.Generator,
+    iterations: int,
+) -> tuple[Array, Array]:
+    """Maximise f with one particle for each start; return each one's best point and value."""
+    x, velocity = starts, (rng.uniform(lower, upper, starts.shape) - starts) / 2
+    best, height = x, np.nan_to_num(f(x), nan=-np.inf)
+    particles = np.arange(len(x))
+    # Each particle hears only its neighbours on a ring, which keeps several peaks alive.
+    ring = np.column_stack([np.roll(particles, shift) for shift in (1, 0, -1)])
+    for _ in range(iterations):
+        leaders = best[ring[particles, height[ring].argmax(axis=1)]]
+        own, social = _ATTRACTION * rng.random((2, *x.shape))
+        velocity = _INERTIA * velocity + own * (best - x) + social * (leaders - x)
+        moved = np.clip(x + velocity, lower, upper)
+        x, velocity = moved, moved - x
+        value = f(x)
+        best, height = np.where((value > height)[:, None], x, best), np.fmax(value, height)
+    return best, height

@@ -1,12 +1,41 @@
-"""The paper's four analytic functions, all to be minimised."""
+"""What every test problem offers, and the paper's four analytic functions, to be minimised."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from kgdet.problems.base import Problem
 from kgdet.support.arrays import Array
 
 
-class Branin(Problem):
+class Benchmark(ABC):
+    """A function of a vector, with its `bounds`, its direction and its best known value."""
+
+    bounds: ClassVar[list[tuple[float, float]]]
+    optimum: ClassVar[float]
+    maximize: ClassVar[bool] = False
+
+    def __call__(self, x: ArrayLike) -> float:
+        return float(self._evaluate(self._vector(x)))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def _vector(self, x: ArrayLike) -> Array:
+        vector = np.asarray(x, dtype=float)
+        if vector.shape != (len(self.bounds),):
+            raise ValueError(
+                f"{self} takes one vector of {len(self.bounds)} numbers, but x has shape "
+                f"{vector.shape}. Call it once for each point."
+            )
+        return vector
+
+    @abstractmethod
+    def _evaluate(self, x: Array) -> float: ...
+
+
+class Branin(Benchmark):
     """Two variables, smooth, with three global minima."""
 
     bounds = [(-5.0, 10.0), (0.0, 15.0)]
@@ -17,7 +46,7 @@ class Branin(Problem):
         return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(x[0]) + 10
 
 
-class Hartmann(Problem):
+class Hartmann(Benchmark):
     """Six variables, with four Gaussian wells."""
 
     bounds = [(0.0, 1.0)] * 6
@@ -45,7 +74,7 @@ class Hartmann(Problem):
         return -self._DEPTHS @ np.exp(-(self._SHARPNESS * (x - self._CENTRES) ** 2).sum(axis=1))
 
 
-class Schwefel(Problem):
+class Schwefel(Benchmark):
     """Two variables, with the best of many minima far from the second best."""
 
     bounds = [(-500.0, 500.0)] * 2
@@ -55,7 +84,7 @@ class Schwefel(Problem):
         return np.sum(418.9828872724338 - x * np.sin(np.sqrt(np.abs(x))))
 
 
-class Eggholder(Problem):
+class Eggholder(Benchmark):
     """Two variables, rugged, with the global minimum on the boundary."""
 
     bounds = [(-512.0, 512.0)] * 2

@@ -1,9 +1,14 @@
 """Which results are set aside, and which inform the model without being the answer.
 
 That follows from all the results together, and is never stored. So a result comes back as soon as
-the cause of its doubt is undone.
+the cause of its doubt is undone, and a resumed run makes the same calls.
+
+A streak of failures is suspect, as when a licence server was down. A run that should work puts it
+to the test: beside a success while the streak lasts, and at one of its own points once it is over.
 """
 
+import itertools
+import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,16 +17,62 @@ from typing import Any
 import numpy as np
 
 from kgdet.records.outputs import is_real
-from kgdet.records.record import Doubt, Record
-from kgdet.records.sources import Setup, Source, Version, Versions
-from kgdet.records.streaks import disproved
+from kgdet.records.record import Doubt, Record, Setup, Source, Version, Versions
 from kgdet.space.space import Point
+
+LEAST_STREAK = 3
+NO_CAUSE = "no cause was given"
+_FAILED_TRIES = 2  # each costs a run, so a region that truly fails is then believed
+_EMPTY_CELL = re.compile(r"returned (None|nan|\(.*nan.*\))")
 
 AGREEMENT = 1e-6  # of an output's largest magnitude
 _FAILED_CHECKS = 2  # which count as a difference, while one may be chance
 
 # A point as the program gets it, or None if today's bounds or rules keep it from being run.
 Rerun = Callable[[Point], Point | None]
+
+
+def disproved(log: Sequence[Record]) -> set[int]:
+    """Return the rows of failures whose point has since worked, with the rest of their streaks."""
+    failed: defaultdict[Point, list[int]] = defaultdict(list)
+    rows: set[int] = set()
+    for row, record in enumerate(log):
+        if record.values is None:
+            failed[record.point].append(row)
+        else:  # the order of given rows means nothing
+            rows.update(r for r in failed.get(record.point, ()) if not record.given & log[r].given)
+    return rows.union(*(streak for streak in _streaks(log) if rows.intersection(streak)))
+
+
+def worth_a_try(log: Sequence[Record], pending: Sequence[Point]) -> list[Point]:
+    """Return the points of suspect failures that may be run again now."""
+    tried: set[Point] = set()
+    failed: set[Point] = set()
+    for record in log:
+        if record.values is None and record.aside is None:
+            (tried if record.point in failed and not record.given else failed).add(record.point)
+    if len(tried) >= _FAILED_TRIES or failed.intersection(pending):
+        return []
+    suspects = (log[row] for streak in _streaks(log) for row in streak)
+    return [*dict.fromkeys(r.point for r in suspects if r.aside is None and r.point not in tried)]
+
+
+def _streaks(log: Sequence[Record]) -> list[list[int]]:
+    """Return the rows of each suspect streak. Failures with no cause are one however few they are.
+
+    Those that were given are all one, wherever they are, since their order means nothing.
+    """
+    runs = itertools.groupby(range(len(log)), lambda row: log[row].values is None)
+    failures = [[*rows] for failed, rows in runs if failed]
+    unexplained = [[row for row in rows if _has_no_cause(log[row])] for rows in failures]
+    given = [row for rows in unexplained for row in rows if log[row].given]
+    return [*(rows for rows in failures if len(rows) >= LEAST_STREAK), *unexplained, given]
+
+
+def _has_no_cause(record: Record) -> bool:
+    return record.error == NO_CAUSE or (
+        record.given and bool(_EMPTY_CELL.fullmatch(record.error or ""))
+    )
 
 
 def judged(told: Sequence[Record], setups: Sequence[Setup], rerun: Rerun) -> list[Record]:
@@ -33,7 +84,7 @@ def judged(told: Sequence[Record], setups: Sequence[Setup], rerun: Rerun) -> lis
         # A failure that was put down to a mistake counts again once it has a value.
         if record.mark and (record.given or record.values is None):
             aside[row] = record.mark
-        # Until a formula has worked, what it cannot read says nothing of the point.
+        # Until a formula has worked, what it cannot read is no fault of the point.
         elif record.fault and record.fault.is_structural and not has_worked:
             aside[row] = Doubt.UNSCORED
     log = [*told]

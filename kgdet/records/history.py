@@ -14,16 +14,14 @@ import numpy as np
 from kgdet.goals.problem import Problem
 from kgdet.records.doubts import judged
 from kgdet.records.outputs import Outputs, from_json
-from kgdet.records.record import Doubt, Record
+from kgdet.records.record import Doubt, Record, Setup, Source
 from kgdet.records.rounding import Rounding, original_of
-from kgdet.records.scoring import Fault, Scoring
-from kgdet.records.sources import Setup, Source
+from kgdet.records.scoring import Assessor, Fault
 from kgdet.space.criteria import apart_from
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Real
 from kgdet.space.written import Written
-from kgdet.support.arrays import Array
-from kgdet.support.proximity import SAME_POINT
+from kgdet.support.arrays import SAME_POINT, Array
 
 _INTERRUPTED = "Its scoring was interrupted. Resume the run to score it."
 
@@ -41,7 +39,7 @@ class History:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.space = problem, problem.space
-        self._scoring = Scoring(problem.criteria, self.space)
+        self._assessor = Assessor(problem.criteria, self.space)
         self.told: list[Record] = []
         self.pending: list[Point] = []
         self.forbidden: set[Point] = set()
@@ -97,14 +95,14 @@ class History:
         """Score a new record, and the others again if it changes which shape is the commonest."""
         self._judge_again()
         record = self._named(record)
-        if record.outputs is not None and self._scoring.count(record.outputs):
+        if record.outputs is not None and self._assessor.count(record.outputs):
             self.told[:] = map(self._scored, self.told)
         return self._scored(record)
 
     def _named(self, record: Record) -> Record:
         if not record.outputs:
             return record
-        outputs = self._scoring.split(record.outputs) | self._fixed
+        outputs = self._assessor.split(record.outputs) | self._fixed
         return replace(record, outputs=apart_from(self.space.names, outputs))
 
     def scored(self, record: Record) -> Record:
@@ -114,7 +112,7 @@ class History:
     def _scored(self, record: Record) -> Record:
         if record.outputs is None or record.is_reported or self.problem.lacks_formulas:
             return record
-        verdict = self._scoring.verdict(record.outputs, record.point)
+        verdict = self._assessor.verdict(record.outputs, record.point)
         return replace(
             record,
             values=verdict.values,
@@ -154,7 +152,7 @@ class History:
         if (setup.fixed, setup.formats) != (before.fixed, before.formats):
             self.written = Written(self.space, setup.formats)
             self._fixed = apart_from(self.space.names, from_json(setup.fixed))
-            self._scoring = Scoring(self.problem.criteria, self.space)
+            self._assessor = Assessor(self.problem.criteria, self.space)
             told, self.told, self.forbidden = self.told, [], set()
             for record in told:
                 self._append(record)
@@ -241,7 +239,7 @@ class History:
         cube = space.encode(known)
         for row in proposals:
             same = np.abs(cube - row) <= SAME_POINT
-            if same.all(axis=1).any():  # the start offers its used rows again, and decoding is dear
+            if same.all(axis=1).any():  # the start offers its used rows again, and decoding is slow
                 continue
             (point,) = space.decode(row[None])
             if self._rounding.digits:
@@ -295,7 +293,7 @@ class History:
         if not (best := self.unbeaten(records)):
             return []
         order = self.problem.goal.preference(self.costs(best))
-        # Of equals the first to be found stands, but the order of given rows means nothing.
+        # Ties go to the first result, but the order of given rows is arbitrary.
         ties = [(0, r.point) if r.given else (1, ()) for r in best]
         return [best[i] for i in sorted(range(len(best)), key=lambda i: (order[i], ties[i]))]
 

@@ -13,12 +13,13 @@ from kgdet.records.replay import (
     FORMAT,
     VERSION,
     Replay,
+    formulas_of,
     header_of,
     journal_file,
     looks_named,
+    score_of,
     source_entry,
 )
-from kgdet.records.scores import formulas_of, score_of
 from kgdet.space.space import Point
 
 Entry = dict[str, Any]

@@ -9,8 +9,7 @@ from typing import NamedTuple
 from kgdet.records.decimals import is_numeral
 from kgdet.records.rows import DELIMITERS, Row, check_quotes, rows_of, split, uncommented
 from kgdet.space.cells import folded
-from kgdet.support.arguments import quoted
-from kgdet.support.limits import MAX_POINTS, check_size
+from kgdet.support.arguments import MAX_POINTS, check_size, quoted
 
 _TITLE_ROWS = 100  # how far down the header may be
 _MOST_NAMED = 10  # lines in a warning

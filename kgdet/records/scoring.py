@@ -9,8 +9,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from kgdet.records.outcome import LOWEST
 from kgdet.records.outputs import (
+    LOWEST,
     MAX_NUMBERS,
     Outputs,
     Unread,
@@ -52,7 +52,7 @@ class Verdict:
     reason: str | None = None
 
 
-class Scoring:
+class Assessor:
     """Scores results one by one, and knows each output's commonest shape."""
 
     def __init__(self, criteria: Criteria, space: Space) -> None:
@@ -78,7 +78,7 @@ class Scoring:
         return changed
 
     def shape_of(self, name: str) -> tuple[int, ...] | None:
-        """Of shapes that are as common, the first to be seen stands."""
+        """Ties go to the shape that was seen first."""
         return self._shapes[name].most_common(1)[0][0] if self._shapes.get(name) else None
 
     def verdict(self, outputs: Outputs, point: Point) -> Verdict:

@@ -11,16 +11,14 @@ import numpy as np
 from kgdet.goals.problem import Problem
 from kgdet.records.columns import aside_column, failure_reasons, find_columns
 from kgdet.records.history import History
-from kgdet.records.outcome import Outcome
 from kgdet.records.output_table import OutputColumns
-from kgdet.records.outputs import Outputs, bare_outputs
+from kgdet.records.outputs import Outcome, Outputs, bare_outputs
 from kgdet.records.record import Doubt, Record
 from kgdet.space.cells import is_missing, match_headers
 from kgdet.space.criteria import output_names
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Choice
-from kgdet.support.arguments import quoted
-from kgdet.support.limits import check_size
+from kgdet.support.arguments import check_size, quoted
 
 
 class AllData(list[Any]):
@@ -167,7 +165,7 @@ def _from_tables(space: Space, n_constraints: int | None, x0: Any, y0: Any) -> l
         )
     else:
         rows, reasons = _rows(y0, space, n_constraints)
-    # A spreadsheet's empty rows say nothing, and are no failures.
+    # A spreadsheet's empty rows are no failures.
     blank = {i for i in _blank_rows(x0) if i >= len(rows) or _is_blank([rows[i], reasons.get(i)])}
     points = space.points(_without_rows(x0, blank), "x0")
     if len(points) == 1 and not blank and len(rows) == 1 + (n_constraints or 0) > 1:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.space import linear, structure
+from kgdet.space import structure
 from kgdet.space.arithmetic import Arithmetic, flattened, joined
 from kgdet.space.syntax import excesses, parse
 from kgdet.support.arguments import quoted
@@ -58,7 +58,7 @@ class Formula(_Text):
             (self._root, *_), relations = parse(text)
             if relations:
                 raise ValueError(f"has {relations[0]}, but must give a value: compare nothing.")
-            self.affine = linear.affine(self._root)
+            self.affine = structure.affine(self._root)
         self.names = self._root.names
         self.name = self.names[0] if self._root.kind == "name" else None
 
@@ -99,7 +99,7 @@ class Comparison(_Text):
             if strict := [relation for relation in relations if relation in ("<", ">")]:
                 raise ValueError(f"has {strict[0]}: write {strict[0]}=, since the limit is met.")
             self._excesses = [excess for excess, _ in excesses(sides, relations)]
-            limits = [limit for excess in self._excesses for limit in linear.limits(excess)]
+            limits = [limit for excess in self._excesses for limit in structure.limits(excess)]
         self.names = tuple(dict.fromkeys(name for side in sides for name in side.names))
         self.limits, self.only_limits = [*filter(None, limits)], None not in limits
 

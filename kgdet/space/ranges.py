@@ -1,19 +1,91 @@
-"""Variables that are numbers between two bounds."""
+"""Variables that are numbers between two bounds, and what every kind of variable shares."""
 
 import math
 import numbers
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from kgdet.space.base import HOPS, Picklable, as_float, is_number
 from kgdet.space.cells import is_rounding_of
-from kgdet.space.steps import Steps
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
-from kgdet.support.storage import public
+from kgdet.support.storage import opened, public, stamped
+
+HOPS = (-4, -2, -1, 1, 2, 4)  # how many steps away a value's neighbours lie
+
+
+@dataclass(frozen=True)
+class Picklable:
+    """Pickles a variable as its arguments."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamped({each.name: getattr(self, each.name) for each in fields(self)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(opened(state, self))
+
+
+def as_float(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def is_number(value: Any) -> bool:
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_real and math.isfinite(as_float(value))
+
+
+class Steps:
+    """Counts in whole multiples of a common denominator, so that only the last division rounds.
+
+    Attributes:
+        size: The step.
+        count: How many values there are.
+        last: The greatest value, which is `high` if that is on a step.
+    """
+
+    def __init__(self, low: float, high: float, step: float) -> None:
+        self.size, self._low = float(step), float(low)
+        start, stride = _as_typed(low), _as_typed(step)
+        self._denominator = math.lcm(start.denominator, stride.denominator)
+        self._start, self._stride = int(start * self._denominator), int(stride * self._denominator)
+        self._whole = self._stride == self._denominator == 1
+        steps = (_as_typed(high) - start) / stride
+        # A step such as π / 8 reaches `high` only to within rounding.
+        reaches_high = abs(steps - round(steps)) <= min(1e-12 * steps, 1e-6)
+        self.count = (round(steps) if reaches_high else math.floor(steps)) + 1
+        self.last = float(high if reaches_high else start + (self.count - 1) * stride)
+
+    def at(self, index: int) -> float:
+        if 0 < index < self.count - 1:
+            return (self._start + index * self._stride) / self._denominator
+        return self.last if index > 0 else self._low
+
+    def index(self, value: float) -> int:
+        """Return the index of the value nearest this one, which lies within the bounds."""
+        if self._whole:  # in ints, since the difference may be past 2**53
+            return round(value) - self._start
+        return min(round((value - self._low) / self.size), self.count - 1)
+
+    def nearest(self, values: Array) -> Array:
+        """Return the value nearest each of these, which lie within the bounds."""
+        if self._whole:
+            return np.minimum(np.rint(values), self.last)
+        indices, places = np.unique(np.rint((values - self._low) / self.size), return_inverse=True)
+        return np.array([self.at(int(index)) for index in indices])[places]
+
+
+def _as_typed(number: float) -> Fraction:
+    """Return 1/3 for 0.3333333333333333 and 3/10 for 0.1 * 3, or else the shortest decimal."""
+    simple = Fraction(float(number)).limit_denominator(1000)
+    if abs(number) < 1e6 and math.isclose(simple, number, rel_tol=4e-16):
+        return simple
+    return Fraction(str(number))
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,8 @@ import numpy as np
 
 from kgdet.space.border import Border
 from kgdet.space.box import Box, Point
-from kgdet.space.equalities import Equalities
 from kgdet.space.rules import Rules
-from kgdet.space.sampling import Population
+from kgdet.space.sampling import Equalities, Population
 from kgdet.support.arrays import Array
 
 # A finite box is tested point by point up to this many, or this many cells of the cube.

@@ -15,8 +15,7 @@ import numpy as np
 from kgdet.space.arithmetic import Arithmetic
 from kgdet.space.box import Box, Point
 from kgdet.space.cells import rounding_error
-from kgdet.space.linear import coefficients
-from kgdet.space.structure import has_corners, pieces
+from kgdet.space.structure import coefficients, has_corners, pieces
 from kgdet.space.syntax import Node, excesses, parse
 from kgdet.space.variables import Choice, Variable
 from kgdet.support.ambient import users_settings

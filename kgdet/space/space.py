@@ -12,9 +12,8 @@ from kgdet.space.cells import match_headers
 from kgdet.space.region import Region, region_of
 from kgdet.space.rules import as_list, read_rules
 from kgdet.space.variables import Choice, Real, Variable, described
-from kgdet.support.arguments import quoted
+from kgdet.support.arguments import MAX_POINTS, check_size, quoted
 from kgdet.support.arrays import Array
-from kgdet.support.limits import MAX_POINTS, check_size
 
 Bounds = Sequence[Any] | Mapping[str, Any] | np.ndarray
 

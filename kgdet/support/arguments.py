@@ -1,9 +1,14 @@
-"""Reading the counts and seeds that several entry points take, and quoting what is refused."""
+"""Refusals that many entry points share: bad counts, too large a problem, a missing extra."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+
+MAX_POINTS = 10_000
+MAX_DIMENSIONS = 500
 
 
 def check_count(name: str, value: Any, *, least: int) -> None:
@@ -26,3 +31,29 @@ def quoted(value: Any) -> str:
 def shortened(text: str, length: int) -> str:
     """Cut the middle out of a text that is longer than this."""
     return text if len(text) <= length else f"{text[: length // 2]} … {text[-(length // 2) :]}"
+
+
+def check_size(points: int, dimensions: int) -> None:
+    if points > MAX_POINTS:
+        raise ValueError(
+            f"{points:,} points are past the limit of {MAX_POINTS:,}: exact Kriging needs n² "
+            "memory and n³ time. Use fewer points or a smaller budget, or a sparse model."
+        )
+    if dimensions > MAX_DIMENSIONS:
+        raise ValueError(
+            f"{dimensions:,} dimensions are past the limit of {MAX_DIMENSIONS} (each option of a "
+            "Choice counts as one). Leave out the variables that matter least."
+        )
+
+
+@contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    """Wrap the imports that only the given extra installs."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This part of kgdet needs {error.name!r}, which comes with the extra kgdet[{extra}]. "
+            f'In a clone of kgdet, run: pip install ".[{extra}]"',
+            name=error.name,
+        ) from error

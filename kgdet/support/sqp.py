@@ -11,8 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from kgdet.support.arrays import FAR, Array
-from kgdet.support.proximity import MERGE_RADIUS
+from kgdet.support.arrays import FAR, MERGE_RADIUS, Array
 
 # Maps a row of the unit cube to some values, and to their gradients as rows.
 Linearised = Callable[[Array], tuple[Array, Array]]

@@ -5,7 +5,7 @@ import torch
 from botorch.models import SingleTaskGP
 
 from kgdet import KGCP, Kriging, NoisyKGCP
-from kgdet.policy.envelope import expected_gain
+from kgdet.policy.normal import expected_gain
 from tests.gp.samples import THETA, assert_near, data, noisy_data, points
 
 # Stratified draws of a standard normal.

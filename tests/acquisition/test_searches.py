@@ -10,7 +10,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from scipy.optimize import minimize, rosen, rosen_der
 
 from kgdet import KGCP, optimize_acqf_swarm
-from kgdet.policy.swarm import fly
+from kgdet.policy.search import fly
 from kgdet.support.ascent import Effort, ascend
 from tests.devices import only_cpu_tensors
 from tests.gp.samples import assert_near, fixed_model, points

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from kgdet import Choice, Optimizer
 from kgdet.cli.table import read_table, write_table
-from kgdet.records.outcome import Outcome
+from kgdet.records.outputs import Outcome
 from kgdet.space.space import Space
 
 SPACE = Space({"höhe": (0, 5000), "bolt": Choice([0.5, 8, "8,8"])})

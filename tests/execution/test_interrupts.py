@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from kgdet import Optimizer, Strategy, minimize
-from kgdet.execution.interrupts import uninterrupted
+from kgdet.execution.signals import uninterrupted
 from tests.loop.forks import forked, is_running
 from tests.loop.simulators import SQUARE, Counted, bowl, wait_until
 

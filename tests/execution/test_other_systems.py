@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from kgdet import Command, minimize
-from kgdet.execution import family
+from kgdet.execution import signals
 from tests.execution.scripts import noted, survivors
 from tests.loop.forks import forked
 from tests.loop.simulators import wait_until
@@ -21,7 +21,7 @@ from tests.loop.simulators import wait_until
 
 def test_an_older_process_that_names_a_reused_id_as_its_parent_is_spared(monkeypatch):
     with (
-        closing(family.ProcessFamily()) as ours,
+        closing(signals.ProcessFamily()) as ours,
         subprocess.Popen(["cat"], stdin=subprocess.PIPE) as stranger,
     ):
         time.sleep(0.05)  # a few ticks of the clock that dates processes
@@ -58,7 +58,7 @@ def started(monkeypatch):
 def test_on_windows_the_watchdog_has_a_process_group_of_its_own(started, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", "win32")
-        family.ProcessFamily().close()
+        signals.ProcessFamily().close()
     assert started[0][1]["creationflags"] == 0x00000200
 
 

@@ -7,10 +7,11 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from kgdet.execution import outputs, patterns
-from kgdet.execution.outputs import number
+from kgdet.execution import patterns
+from kgdet.execution import text as windows
 from kgdet.execution.patterns import Pattern
 from kgdet.execution.readers import LastLine
+from kgdet.execution.text import number
 
 
 def last_line_numbers(path):
@@ -66,8 +67,8 @@ def test_an_overflow_is_not_passed_over_for_an_earlier_number(log):
 
 @pytest.mark.parametrize("codec", ["utf-8", "cp1252", "utf-16"])
 def test_a_match_is_whole_wherever_the_windows_meet(codec, log, monkeypatch):
-    monkeypatch.setattr(outputs, "WINDOW", 32)
-    monkeypatch.setattr(outputs, "MARGIN", 64)
+    monkeypatch.setattr(windows, "WINDOW", 32)
+    monkeypatch.setattr(windows, "MARGIN", 64)
     for shift in range(40):
         text = "°C\r\n1\r\n" + "é" * shift + "\r\n°C\r\n123456.75\r\n" + "x°C\r\n9\r\n" * 30
         assert last_match(log(text.encode(codec)), r"^°C\n(\S+)$") == 123456.75
@@ -146,8 +147,8 @@ def test_a_piece_of_a_number_is_a_failure_that_quotes_the_line(word, log):
 )
 @pytest.mark.parametrize("gap", [0, 100])
 def test_a_later_line_that_the_pattern_misses_is_a_failure(pattern, later, gap, log, monkeypatch):
-    monkeypatch.setattr(outputs, "WINDOW", 32)
-    monkeypatch.setattr(outputs, "MARGIN", 64)
+    monkeypatch.setattr(windows, "WINDOW", 32)
+    monkeypatch.setattr(windows, "MARGIN", 64)
     steps = "step\n" * gap
     with pytest.raises(ValueError, match=re.escape(repr(later))):
         last_match(log(f"mass = 3.0\n{steps}{later}\n{steps}".encode()), pattern)

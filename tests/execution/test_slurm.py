@@ -16,7 +16,7 @@ from kgdet import Choice, Command, DakotaDriver, load, minimize
 from kgdet.cli.main import main
 from kgdet.execution import jobs, local
 from kgdet.execution.folders import End, RunFolder
-from kgdet.execution.job_ends import late_end
+from kgdet.execution.jobs import late_end
 from tests.execution.scripts import script
 from tests.loop.forks import forked, is_running
 from tests.loop.simulators import wait_until

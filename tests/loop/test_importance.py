@@ -6,7 +6,7 @@ from scipy.stats import qmc
 
 import kgdet
 from kgdet import Choice, Integer, Real
-from kgdet.loop.importance import total_indices
+from kgdet.loop.result import total_indices
 from kgdet.space.space import Space
 
 

@@ -9,7 +9,7 @@ import torch
 from scipy.spatial.distance import pdist
 
 from kgdet import Choice, Integer, Optimizer, Real, Stop, Strategy, minimize
-from kgdet.support.limits import MAX_DIMENSIONS, MAX_POINTS
+from kgdet.support.arguments import MAX_DIMENSIONS, MAX_POINTS
 from tests.devices import only_cpu_tensors
 from tests.loop.simulators import MIXED, SQUARE, bowl, bracket
 from tests.stored.fixtures import modules_named_by

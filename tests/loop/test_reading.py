@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from kgdet import Choice, Integer, Optimizer, Real, load, minimize
-from kgdet.support.limits import MAX_POINTS
+from kgdet.support.arguments import MAX_POINTS
 from tests.loop.simulators import SQUARE, bowl
 from tests.stored.fixtures import ANSWERS, FIRST_RELEASE
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from kgdet import Integer, Optimizer, load, maximize, minimize
+from kgdet.records.doubts import NO_CAUSE, disproved, worth_a_try
 from kgdet.records.record import Record
-from kgdet.records.streaks import NO_CAUSE, disproved, worth_a_try
 
 SQUARE, GRID = [(0, 1)] * 2, [Integer(0, 10)] * 2
 

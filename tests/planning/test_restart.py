@@ -8,12 +8,12 @@ from scipy.spatial.distance import cdist
 from kgdet import Optimizer, Strategy, minimize
 from kgdet.goals.problem import Problem
 from kgdet.planning import views
-from kgdet.planning.basins import in_basins, in_valley
 from kgdet.planning.fitting import Fitter
+from kgdet.planning.landscape import in_basins, in_valley
 from kgdet.planning.schedule import Phase
 from kgdet.planning.surrogate import Surrogate
 from kgdet.records.history import History, Record
-from kgdet.records.outcome import Outcome
+from kgdet.records.outputs import Outcome
 from kgdet.records.training_set import TrainingSet
 from tests.planning.runs import resumed, states
 

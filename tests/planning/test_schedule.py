@@ -9,8 +9,8 @@ from scipy.optimize import rosen
 
 from kgdet import Choice, Integer, Strategy, minimize
 from kgdet.planning import fitting
-from kgdet.planning.frame import Frame
 from kgdet.planning.schedule import Phase, Schedule
+from kgdet.planning.views import Frame
 from tests.planning.runs import resumed, states, without
 
 

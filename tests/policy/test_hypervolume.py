@@ -8,9 +8,8 @@ import pytest
 import torch
 from scipy.special import ndtri
 
-from kgdet.policy.formula import FormulaScore
-from kgdet.policy.hypervolume import HypervolumeScore
 from kgdet.policy.policies import POLICIES, log_ei, log_kgcp
+from kgdet.policy.sampled import FormulaScore, HypervolumeScore
 
 LIKE = torch.zeros((), dtype=torch.float64)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import eigh
 
-from kgdet.problems.frame import AXIAL_STIFFNESS, BENDING_STIFFNESS, MASS_PER_LENGTH, assemble
+from kgdet.problems.truss import AXIAL_STIFFNESS, BENDING_STIFFNESS, MASS_PER_LENGTH, assemble
 
 LENGTH, ELEMENTS = 3.0, 12
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from kgdet import Optimizer, Stop, load, minimize
-from kgdet.records.outcome import Outcome
+from kgdet.records.outputs import Outcome
 from tests.loop.simulators import SQUARE
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from kgdet.goals.problem import Problem
 from kgdet.records.history import History, Record
-from kgdet.records.outcome import Outcome
+from kgdet.records.outputs import Outcome
 from kgdet.records.training_set import TrainingSet
 
 

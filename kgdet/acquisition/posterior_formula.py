@@ -17,15 +17,15 @@ from botorch.sampling import MCSampler
 from torch import Tensor
 
 from kgdet.gp.warp import Warp
+from kgdet.models.any_model import warped_member
 from kgdet.models.draws import Belief
 from kgdet.models.kriging import Kriging
-from kgdet.models.outputs import warped_member
-from kgdet.policy.outcomes import Outcomes
+from kgdet.policy.joint import JointDraws
 from kgdet.support.hardware import precise
 
 
 class PosteriorFormula:
-    """Maps points to their `Outcomes`.
+    """Maps points to their `JointDraws`.
 
     An objective sees the outputs in their own units. With none, a warped output is scored in its
     latent values, as the closed forms score it.
@@ -79,7 +79,7 @@ class PosteriorFormula:
 
     def outcomes(
         self, belief: Belief, sampler: MCSampler, X: Tensor, unit: Tensor, sizes: Tensor
-    ) -> Outcomes:
+    ) -> JointDraws:
         draws = belief.draws(sampler)
         if draws.requires_grad:  # a draw on which a formula is undefined must not spoil the rest
             draws.register_hook(_finite)
@@ -91,7 +91,7 @@ class PosteriorFormula:
                 "it must take away their last dimension, as lambda Y, X=None: Y[..., 0] does."
             )
         excesses = [self._excesses(Y, like) for Y, like in ((draws, values), (centre, mean))]
-        return Outcomes(values, mean.mean(0), excesses[0], excesses[1][0], unit, sizes)
+        return JointDraws(values, mean.mean(0), excesses[0], excesses[1][0], unit, sizes)
 
     def _excesses(self, Y: Tensor, values: Tensor) -> Tensor:
         """Return each constraint's value on each draw, along a last dimension."""

@@ -1,4 +1,4 @@
-"""Ending a process together with all that it started.
+"""Signals: holding Ctrl-C back, and ending a process together with all that it started.
 
 A process can leave its parent and its session, but it takes its environment along. So a family is
 known by a variable in the environment, its mark. macOS hides the environment of its own programs,
@@ -7,13 +7,16 @@ it imports nothing of kgdet.
 """
 
 import os
+import signal
 import subprocess
 import sys
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from types import FrameType
+from typing import Any
 
 import psutil
 
@@ -24,6 +27,42 @@ _SECONDS_TO_DIE = 5.0
 _CREATE_NEW_PROCESS_GROUP = 0x200  # Windows ignores start_new_session
 
 _OPEN: set["ProcessFamily"] = set()
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Deliver Ctrl-C at the end of the block. Keep the block short, and free of the user's code."""
+    if (handler := _handler()) is None:
+        yield
+        return
+    frames: list[FrameType | None] = []
+    try:
+        signal.signal(signal.SIGINT, lambda _, frame: frames.append(frame))
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if frames:
+            handler(signal.SIGINT, frames[0])
+
+
+@contextmanager
+def noting_ctrl_c(note: Callable[[], Any]) -> Iterator[None]:
+    """Call `note` at each Ctrl-C, which is then delivered as usual."""
+    if (handler := _handler()) is None:
+        yield
+        return
+    try:
+        signal.signal(signal.SIGINT, lambda *arguments: (note(), handler(*arguments)))
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def _handler() -> Callable[[int, FrameType | None], Any] | None:
+    """Return what Ctrl-C calls, if this thread may replace it."""
+    handler = signal.getsignal(signal.SIGINT)
+    is_main = threading.current_thread() is threading.main_thread()
+    return handler if is_main and callable(handler) else None
 
 
 class ProcessFamily:

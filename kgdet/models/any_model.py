@@ -1,7 +1,7 @@
-"""One output of any BoTorch model, as a score takes it: signed so that larger is better.
+"""Any BoTorch model as a score takes it, with no absolute floor under its variance.
 
-Our own models hand over their process. Any other is read through its `posterior`. Neither way
-puts an absolute floor under the variance.
+Our own models hand over their process. Any other is read through its `posterior`. An output is
+signed so that larger is better.
 """
 
 from dataclasses import dataclass, replace
@@ -10,17 +10,95 @@ from typing import cast
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
-from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior
+from botorch.models.gpytorch import MultiTaskGPyTorchModel
+from botorch.models.model import Model, ModelList
+from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from kgdet.gp.linalg import append_rows, whiten
 from kgdet.gp.process import GaussianProcess
-from kgdet.models import reading
+from kgdet.models.distributions import root_of
 from kgdet.models.kriging import Kriging
 from kgdet.models.posterior import WithMoments
 from kgdet.models.transforms import Transformed
-from kgdet.support.hardware import precise
+from kgdet.support.hardware import precise, precise_dtype
+
+
+def marginals(posterior: WithMoments) -> tuple[Tensor, Tensor]:
+    """Return the mean and the variance at each point of a single-output posterior."""
+    if isinstance(posterior, GPyTorchPosterior):
+        variance = posterior.distribution.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+    else:
+        variance = posterior.variance.squeeze(-1)
+    mean = posterior.mean.squeeze(-1)
+    return precise(mean), precise(variance).expand(mean.shape)
+
+
+def deviation(variance: Tensor) -> Tensor:
+    # Rounding can leave no variance, or less than none. The floor is too small to mask any units.
+    return variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.25).sqrt()
+
+
+def joint(posterior: Posterior) -> tuple[Tensor, Tensor]:
+    """Return the mean and covariance of a single-output Gaussian posterior."""
+    if not isinstance(posterior, GPyTorchPosterior):
+        raise TypeError(
+            f"This needs a Gaussian posterior, but the model gives a {type(posterior).__name__}. "
+            "Apply any nonlinear outcome transform to train_Y yourself."
+        )
+    covariance = posterior.distribution.lazy_covariance_matrix.to_dense()
+    return precise(posterior.mean.squeeze(-1)), precise(covariance)
+
+
+def beside(X: Tensor, others: Tensor) -> Tensor:
+    """Append `… × m × d` points to every batch of X."""
+    return append_rows(X, others.to(X))
+
+
+def explained(covariance: Tensor, cross: Tensor) -> Tensor:
+    """Return rows V such that V Vᵀ = cross · covariance⁻¹ · crossᵀ, even if that is singular."""
+    return whiten(root_of(covariance, jitter=torch.finfo(covariance.dtype).eps ** 0.75), cross)
+
+
+def number_for(model: Model, number: float | list[float] | Tensor) -> Tensor:
+    """Put a number on the model's device, without rounding it to the default dtype."""
+    tensors = [*model.parameters(), *model.buffers()]
+    device = tensors[0].device if tensors else torch.device("cpu")
+    return torch.as_tensor(number, dtype=precise_dtype(device), device=device)
+
+
+def members(model: Model) -> list[Model]:
+    return cast(list[Model], list(model.models)) if isinstance(model, ModelList) else [model]
+
+
+def shown_inputs(model: Model) -> Tensor | None:
+    """Return the model's training points before any input transform, if it shows them."""
+    if isinstance(model, ModelList):
+        inputs = [X for member in members(model) if (X := shown_inputs(member)) is not None]
+        distinct = [X for i, X in enumerate(inputs) if not any(map(X.equal, inputs[:i]))]
+        return torch.cat(distinct, dim=-2) if len(inputs) == len(model.models) else None
+    if not (train_inputs := getattr(model, "train_inputs", None)):
+        return None
+    # In eval mode `train_inputs` are already transformed, and BoTorch sets the originals aside.
+    original = model._original_train_inputs if model._has_transformed_inputs else None
+    X = train_inputs[0] if original is None else original
+    for copied in (is_ensemble(model), model.num_outputs > 1):  # once for each member and output
+        X = X[..., 0, :, :] if copied and X.dim() > 2 else X
+    return X.detach()
+
+
+def has_tasks(model: Model) -> bool:
+    return any(isinstance(member, MultiTaskGPyTorchModel) for member in members(model))
+
+
+def training_inputs(model: Model, remedy: str) -> Tensor:
+    """Return the points at which the output was observed, or say what to pass in their place."""
+    if has_tasks(model):
+        raise ValueError(f"This model's training inputs belong to several tasks: pass {remedy}.")
+    if (X := shown_inputs(model)) is None:
+        raise ValueError(f"A {type(model).__name__} shows no training inputs: pass {remedy}.")
+    return X
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +129,10 @@ class PosteriorOutput:
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         if self.pending is None:
-            mean, variance = reading.marginals(self._posterior(self.model, X))
+            mean, variance = marginals(self._posterior(self.model, X))
         else:
             mean, variance = self._given(X, self.pending.to(X))
-        return mean if self.sign > 0 else -mean, reading.deviation(variance)
+        return mean if self.sign > 0 else -mean, deviation(variance)
 
     def fantasized(self, X: Tensor) -> "PosteriorOutput":
         return replace(self, pending=X)
@@ -64,16 +142,16 @@ class PosteriorOutput:
 
     def _given(self, X: Tensor, pending: Tensor) -> tuple[Tensor, Tensor]:
         """Take from the variance what the pending points would explain. The mean stays."""
-        posterior, q = self._posterior(self.model, reading.beside(X, pending)), X.shape[-2]
+        posterior, q = self._posterior(self.model, beside(X, pending)), X.shape[-2]
         if not isinstance(posterior, GPyTorchPosterior):
             fantasies = posterior.mean.detach().flatten(0, -3)[0, q:]
             conditioned = self.model.condition_on_observations(pending, fantasies)
-            return reading.marginals(self._posterior(conditioned, X))
-        mean, covariance = reading.joint(posterior)
+            return marginals(self._posterior(conditioned, X))
+        mean, covariance = joint(posterior)
         variance = covariance.diagonal(dim1=-2, dim2=-1)[..., :q]
-        explained = reading.explained(covariance[..., q:, q:], covariance[..., :q, q:])
+        root = explained(covariance[..., q:, q:], covariance[..., :q, q:])
         least = variance * torch.finfo(variance.dtype).eps
-        return mean[..., :q], least.maximum(variance - explained.square().sum(-1))
+        return mean[..., :q], least.maximum(variance - root.square().sum(-1))
 
 
 ModelOutput = GaussianProcess | PosteriorOutput
@@ -85,7 +163,7 @@ def output_of(
     """Return what a transform makes of a model's outputs: an objective, if it has a direction."""
     member, weight, offset = _selected(model, transform)
     sign = -1 if maximize is not None and not maximize else 1
-    if any(map(_warps, reading.members(model) if member is None else [member])):
+    if any(map(_warps, members(model) if member is None else [member])):
         _check_warped(member, weight, offset, maximize)
     if isinstance(member, Kriging) and _is_affine(member):
         return _process_of(member, weight, offset, sign)
@@ -128,7 +206,7 @@ def _process_of(model: Kriging, weight: float, offset: float, sign: int) -> Gaus
 
 
 def _holder(model: Model, index: int) -> tuple[Model, int]:
-    for member in reading.members(model):
+    for member in members(model):
         if index < member.num_outputs:
             break
         index -= member.num_outputs
@@ -140,7 +218,7 @@ def _selected(
 ) -> tuple[Model | None, float, float]:
     """Return the single-output model that the transform picks, if any, with a weight and offset."""
     if transform is None:
-        return reading.members(model)[0], 1, 0
+        return members(model)[0], 1, 0
     if type(transform) is ScalarizedPosteriorTransform:
         weights = transform.get_buffer("weights").tolist()
         used = [index for index, weight in enumerate(weights) if weight]

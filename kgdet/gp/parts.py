@@ -1,13 +1,14 @@
-"""The parts that say how far apart two points are: the lengthscales, and a shear."""
+"""A model's parts: its lengthscales, a shear, a nugget, and a σ² that has no closed form."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from kgdet.gp.data import Data
-from kgdet.gp.part import Inputs, Part
 from kgdet.gp.solver import Gradients, Solver
 
 # Lengthscales from 1/1,000 to 1,000 times the data's range: a tighter cap hurts smooth functions.
@@ -15,6 +16,62 @@ SHORTEST_LENGTHSCALE = 1e-3
 PRIOR_DEVIATION = 3.0
 # The square of the difference in ln θ beyond which pooling ceases to draw two variables together.
 _POOL_WIDTH = 0.5
+
+
+@dataclass
+class Inputs:
+    """The solver's arguments, which each part of the model changes in turn.
+
+    Attributes:
+        shear: The matrix that X was multiplied by.
+        log_weights: What the parts add to the log density, beside their normal priors.
+    """
+
+    X: Tensor
+    y: Tensor
+    theta: Tensor = field(init=False)
+    noise: Tensor | None = None
+    variance: Tensor | None = None
+    shear: Tensor | None = None
+    log_weights: list[Tensor] = field(default_factory=list)
+
+
+class Part(ABC):
+    """Some parameters, with their bounds, their prior, their effect and their gradient.
+
+    A part belongs to one scaled data set or batch, and a `value` is `… × size` in its units.
+
+    Attributes:
+        name: The key of its value.
+        size: How many parameters it has.
+        lower: Their lower bound. With `upper` equal to it, they are held.
+        centre: Where their search starts, and the mean of their normal prior.
+        deviation: The deviation of that prior, which is flat by default.
+        sampled: Whether the members of an ensemble differ in them.
+    """
+
+    name: str
+    size: int = 1
+    lower: float | Tensor
+    upper: float | Tensor
+    centre: float | Tensor
+    deviation: float = math.inf
+    sampled: bool = True
+
+    @abstractmethod
+    def apply(self, value: Tensor, inputs: Inputs) -> None:
+        """Change the solver's arguments."""
+
+    @abstractmethod
+    def gradient(self, value: Tensor, solver: Solver, gradients: Gradients) -> Tensor:
+        """Chain the solver's gradients to the value, and add those of the part's log weight."""
+
+    def to_data_units(self, value: Tensor) -> Tensor:
+        """Return the value in the units of the unscaled data, in which it outlasts a rescaling."""
+        return value.squeeze(-1)
+
+    def from_data_units(self, value: Tensor) -> Tensor:
+        return value.unsqueeze(-1)
 
 
 class Lengthscales(Part):
@@ -133,3 +190,48 @@ class Shear(Part):
 
 def _differences(value: Tensor) -> Tensor:
     return value.unsqueeze(-1) - value.unsqueeze(-2)
+
+
+class Nugget(Part):
+    """The logarithm of a constant on Ψ's diagonal."""
+
+    name = "log_nugget"
+    lower, centre = math.log(1e-12), math.log(1e-2)
+
+    def __init__(self, largest: float) -> None:
+        self.upper = math.log(largest)
+
+    def apply(self, value: Tensor, inputs: Inputs) -> None:
+        inputs.noise = value.exp()
+
+    def gradient(self, value: Tensor, solver: Solver, gradients: Gradients) -> Tensor:
+        return gradients.noise.sum(-1, keepdim=True) * value.exp()
+
+
+class ProcessVariance(Part):
+    """ln σ², where it is held, or where known noise variances add Yvar / σ² to Ψ's diagonal."""
+
+    name = "log_variance"
+    lower, centre, upper = math.log(1e-10), math.log(0.1), math.log(1e10)
+
+    def __init__(self, data: Data) -> None:
+        self._data = data
+
+    def apply(self, value: Tensor, inputs: Inputs) -> None:
+        variance = value.exp()
+        inputs.variance = variance.squeeze(-1)
+        if self._data.y_variance is not None:
+            known = self._data.y_variance / variance
+            inputs.noise = known if inputs.noise is None else inputs.noise + known
+
+    def gradient(self, value: Tensor, solver: Solver, gradients: Gradients) -> Tensor:
+        assert self._data.y_variance is not None  # only then is σ² fitted
+        misfit = (gradients.y * (solver.trend(solver.X) - solver.y)).sum(-1)
+        dilution = (gradients.noise * self._data.y_variance).sum(-1) / solver.variance
+        return ((misfit - solver.count) / 2 - dilution).unsqueeze(-1)
+
+    def to_data_units(self, value: Tensor) -> Tensor:
+        return super().to_data_units(value + 2 * self._data.y_scale.abs().log())
+
+    def from_data_units(self, value: Tensor) -> Tensor:
+        return super().from_data_units(value) - 2 * self._data.y_scale.abs().log()

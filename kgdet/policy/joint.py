@@ -27,7 +27,7 @@ _SHARE = smoothed_log_kgcp(_ROUGH)
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class JointDraws:
     """What q points may give. A level, such as the incumbent, has the shape `…` or fewer.
 
     Attributes:
@@ -184,8 +184,8 @@ class Outcomes:
 
 
 @dataclass(frozen=True, eq=False)
-class NormalOutcomes:
-    """The rankings of `Outcomes` in closed form, for a normal objective with no constraints."""
+class JointNormal:
+    """The rankings of `JointDraws` in closed form, for a normal objective with no constraints."""
 
     mean: Tensor
     covariance: Tensor

@@ -14,7 +14,7 @@ from torch import Tensor
 from kgdet.gp.correlation import is_near
 from kgdet.gp.data import Data
 from kgdet.policy.optimum import Pieces, local_optimum
-from kgdet.policy.search import Scoring
+from kgdet.policy.search import Merit
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import best_rows
 from kgdet.support.hardware import precise, to_numpy, to_tensor
@@ -59,9 +59,7 @@ class Optimum(NamedTuple):
         return -steepness * offset.square().sum((-2, -1)) * (1 + known)
 
 
-def climb(
-    promise: Scoring, margins: Scoring, X: Tensor, known: Data, least: float
-) -> Tensor | None:
+def climb(promise: Merit, margins: Merit, X: Tensor, known: Data, least: float) -> Tensor | None:
     """Return a new `1 × d` point that promises more than `least`, in the box that X spans.
 
     `promise` maps `s × d` points to the logarithms of their gains. `margins` maps them to

@@ -1,11 +1,11 @@
-"""Refusing training data of the wrong type, shape or content."""
+"""Checking the training data, and keeping their columns as a batch of the core's data sets."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from kgdet.gp.data import check_finite
-from kgdet.support.limits import check_size
+from kgdet.support.arguments import check_size
 
 # What to do in place of the arguments of BoTorch's own models.
 _INSTEAD = {
@@ -68,3 +68,45 @@ def check_tensors(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -
     if train_Yvar is not None and (train_Yvar < 0).any():
         row = int((train_Yvar < 0).nonzero()[0, -2])
         raise ValueError(f"train_Yvar is negative in row {row}. Give variances of 0 or more.")
+
+
+class Columns(NamedTuple):
+    """Converts between BoTorch's `… × h × n × m` outputs and the core's `… × m × h × n` values.
+
+    Only an ensemble has the dimension h, and the core has no dimension for a single column.
+    """
+
+    number: int
+    ensemble: bool
+
+    @property
+    def several(self) -> bool:
+        return self.number > 1
+
+    @property
+    def dim(self) -> int:
+        """The columns' place in the core's values."""
+        return -3 if self.ensemble else -2
+
+    def points(self, X: Tensor) -> Tensor:
+        """Let the columns share `… × h × n × d` points."""
+        return self._with_members(X).unsqueeze(self.dim - 1) if self.several else X
+
+    def values(self, Y: Tensor) -> Tensor:
+        return self._with_members(Y).movedim(-1, self.dim) if self.several else Y.squeeze(-1)
+
+    def outputs(self, y: Tensor) -> Tensor:
+        return y.movedim(self.dim, -1) if self.several else y.unsqueeze(-1)
+
+    def last(self, y: Tensor) -> Tensor:
+        """Put several columns last, and give a single one no dimension."""
+        return self.outputs(y) if self.several else y
+
+    def _with_members(self, rows: Tensor) -> Tensor:
+        return rows.unsqueeze(0) if self.ensemble and rows.dim() == 2 else rows
+
+
+def take(tensor: Tensor, dim: int, indices: list[int]) -> Tensor:
+    """Return these columns of a tensor. A single one loses its dimension."""
+    chosen = indices if len(indices) > 1 else indices[0]
+    return tensor[(..., chosen, *[slice(None)] * (-1 - dim))].clone()

@@ -1,8 +1,8 @@
-"""How the model's value moves with each variable, near the best point."""
+"""Which variables matter, and how the model's value moves with each near the best point."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,15 +10,65 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from kgdet.loop.result import Result, final_model_of, history_of
-from kgdet.plots.canvas import BLUE, GREY, ORANGE, RED, STAR, Canvas, Style, stacked, wrapped
+from kgdet.plots.canvas import (
+    BLUE,
+    COLORS,
+    GREY,
+    ORANGE,
+    RED,
+    STAR,
+    Canvas,
+    Style,
+    add_legend,
+    around_model,
+    stacked,
+    wrapped,
+)
 from kgdet.plots.runs import check_result, modelled, objective_names
-from kgdet.plots.scales import around_model
 from kgdet.space.space import Point
 from kgdet.space.variables import Choice, Variable
 from kgdet.support.arrays import Array
 
 _TICKS = 101  # along a range
 _FEW_LEVELS = 25  # up to this many, each level is drawn on its own
+
+
+def importance(result: Result) -> Figure:
+    """Show `result.importance()` as bars, with the variable that matters most on top.
+
+    Args:
+        result: The `Result` of a run with at least one success.
+
+    Example:
+        >>> plots.importance(result).savefig("importance.png")
+    """
+    check_result(result)
+    indices = result.importance()
+    figure = Canvas(7, 1.2 + 0.2 * len(indices) * (1 + history_of(result).problem.n_objectives))
+    draw_importance(figure.subplots(), indices, result)
+    return figure
+
+
+def by_importance(indices: Mapping[str, Any]) -> list[str]:
+    return sorted(indices, key=lambda name: -np.max(indices[name]))
+
+
+def draw_importance(axes: Axes, indices: Mapping[str, Any], result: Result) -> None:
+    names, objectives = by_importance(indices), objective_names(result)
+    places, height = np.arange(len(names)), 0.6 / len(objectives) ** 0.7
+    for i, shares in enumerate(np.reshape([indices[name] for name in names], (len(names), -1)).T):
+        offset = height * (i - (len(objectives) - 1) / 2)
+        bars = axes.barh(places + offset, shares, height=height, color=COLORS[i])
+        bars.set_label(objectives[i])
+        axes.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
+    if len(objectives) > 1:
+        add_legend(axes, axes.containers, loc="lower right", fontsize="small")
+    constrained = history_of(result).space.constrained
+    labels = [wrapped(name, 32) for name in names]
+    axes.set_yticks(places, labels, parse_math=False, fontsize="small")
+    where = "\nover the whole box, ignoring the input constraints" if constrained else ""
+    axes.set(xlabel=f"total Sobol index{where}", xlim=(0, 1.12), ylim=(len(names) - 0.3, -0.7))
+    axes.set_xticks(np.linspace(0, 1, 6))
 
 
 class _Slice(NamedTuple):

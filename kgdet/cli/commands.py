@@ -11,6 +11,7 @@ import kgdet
 from kgdet.cli.files import is_in_a_run, is_input
 from kgdet.cli.terminal import ExitStatus, one_line, outliving_the_terminal, say
 from kgdet.loop.result import history_of
+from kgdet.records.replay import OtherProblem
 
 if TYPE_CHECKING:
     from kgdet import Result
@@ -45,6 +46,12 @@ def run(path: Path) -> ExitStatus:
             result = optimize(
                 study.program, **study.arguments, journal=journal, callback=show, progress=False
             )
+    except OtherProblem as error:
+        error.remedy = (
+            "Undo that change, or export the results, move the journal away, and name the export "
+            "as data."
+        )
+        raise
     except SetupError:
         raise
     except RuntimeError as error:

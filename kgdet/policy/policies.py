@@ -1,6 +1,7 @@
 """The policies, as functions of `gap` = μ − y_max and the deviation `s` > 0, for maximisation.
 
 With z = gap / s and h(u) = φ(u) + u Φ(u):  EI = s h(z),  ED = s h(−z),  KGCP = s h(−|z|).
+KGCP is from van der Herten et al. (2016), and its logarithm follows Ament et al. (2023).
 Autograd works on all of them. The `_with_derivatives` forms also return ∂/∂gap and ∂/∂s, for speed.
 """
 

@@ -52,6 +52,15 @@ def formulas_of(problem: Problem) -> Entry | None:
     return {"objective": objective, "constraints": constraints, "maximize": problem.maximize}
 
 
+class OtherProblem(ValueError):
+    """A call does not match its journal. A caller that is not Python has another `remedy`."""
+
+    remedy = "Make the same call, or start a new journal and pass this one as x0=kgdet.load(path)."
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} {self.remedy}"
+
+
 class StoredValues:
     """What a journal's lines say of the scores.
 
@@ -167,6 +176,8 @@ class Replay:
                     self.read_event(entry)
                 else:
                     self.read_header(entry, history)
+            except OtherProblem as error:
+                raise OtherProblem(file.refusal(line, error.args[0])) from None
             except KeyError as error:
                 raise file.refusal(line, f"{error} is missing. Mend the line.") from None
             except (TypeError, ValueError, OverflowError) as error:
@@ -382,11 +393,7 @@ def _check_problem(header: dict[str, Any], problem: Problem) -> None:
         if key == "bounds" and isinstance(found, dict):
             name = next(n for n in [*wanted, *found] if found.get(n) != wanted.get(n))
             key, found, wanted = f"the bounds of {quoted(name)}", found.get(name), wanted.get(name)
-        raise ValueError(
-            f"the journal has {key} as {quoted(found)}, but that is now {quoted(wanted)}. Undo the "
-            "change, or start a new journal with the old results: as x0=kgdet.load(path), or in a "
-            "study with their export as data."
-        )
+        raise OtherProblem(f"the journal has {key} as {quoted(found)}, not {quoted(wanted)}.")
 
 
 def _is_number(value: Any) -> bool:

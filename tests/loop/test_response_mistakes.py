@@ -148,3 +148,17 @@ def test_a_bare_array_is_not_mistaken_for_the_variable_y(tmp_path):
 def test_a_dict_without_an_objective_names_the_remedy():
     with pytest.raises(ValueError, match="needs an objective"):
         Optimizer([(0, 1)]).tell([0.5], {"mass": 1})
+
+
+@pytest.mark.slow
+def test_a_function_that_raises_on_every_draw_is_modelled_by_its_values():
+    def misfit(out):
+        if out["norm"] != np.hypot(*out["offset"]):
+            raise ArithmeticError("the outputs disagree")
+        return out["norm"] ** 2
+
+    def f(x):
+        return {"offset": x - 0.3, "norm": np.hypot(*(x - 0.3))}
+
+    with pytest.warns(UserWarning, match="misfit raises ArithmeticError: the outputs disagree"):
+        assert minimize(f, [(0, 1)] * 2, 25, objective=misfit, seed=0).fun < 1e-5

@@ -36,7 +36,7 @@ def traded():
 def test_a_response_shows_the_best_curve_the_others_the_limit_and_the_target(fitted):
     (axes,) = plots.response(fitted, "curve").axes
     np.testing.assert_array_equal(points(axes, "best point")[:, 1], solve(fitted.x)["curve"])
-    np.testing.assert_array_equal(points(axes, " wanted")[:, 1], 1 + PLACES)
+    np.testing.assert_array_equal(points(axes, "wanted")[:, 1], 1 + PLACES)
     assert {*points(axes, "limit")[:, 1]} == {2.2}
     assert len(axes.lines) == len(X) - 1 + 2
 

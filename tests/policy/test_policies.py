@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from kgdet.policy import normal, policies
+from kgdet.policy.policies import with_known_gradient
 from tests.gp.oracle import mp
 from tests.gp.samples import assert_near
 
@@ -144,3 +145,13 @@ def test_constrained_limits():
     assert_near(score(GAP, S, doubtful, tensor(1e9)), policies.log_ei(GAP, S) - 0.5)
     expected = derivatives(policies.log_kgcp, GAP, S)
     assert_near(derivatives(partial(score, penalty=tensor(2.0)), GAP, S, certain)[:2], expected)
+
+
+def test_an_error_in_a_known_gradient_is_not_hidden_by_autograd():
+    def broken(x):
+        raise RuntimeError("a mistake")
+
+    x = torch.tensor(2.0)
+    with pytest.raises(RuntimeError, match="a mistake"):
+        with_known_gradient(broken, lambda x: (x**2,), x)
+    assert torch.func.grad(lambda x: with_known_gradient(broken, lambda x: (x**2,), x)[0])(x) == 4

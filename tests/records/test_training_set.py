@@ -44,3 +44,12 @@ def test_minus_infinity_does_not_hide_a_penalty_in_its_constraint():
     with pytest.warns(UserWarning, match=r"1 of 4 results look like a penalty.*g1"):
         data = TrainingSet.of(history_of([(1, 9, -math.inf), (3, 1, -2), (6, 2, 3), (9, 3, 1e50)]))
     assert data.limits[:, 0].tolist() == [-3, -2, 3]
+
+
+def test_outputs_that_span_decades_leave_no_point_of_a_front_out():
+    history = History(Problem.of([(0, 1)] * 2, ["sum(size**2)", "sum(1 / size)"]))
+    for x in np.linspace(0, 1, 15):
+        history.add(Record.of((x, 0.5), Outcome.of({"size": [10 ** (8 * x), 1]}, None)))
+    history.add(Record.of((0.5, 0.9), Outcome.of({"size": [1e12, 1e-3]}, None)))
+    data = TrainingSet.of(history)
+    assert len(data.points) == 15 and data.failed.tolist() == [[0.5, 0.9]]

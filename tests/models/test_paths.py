@@ -76,8 +76,12 @@ def test_a_step_of_turbo_improves_on_its_centre(name):
     assert model.covar_module.base_kernel.lengthscale.shape == (1, 2)
     centre, half = X[f(X).argmax()], 0.2 * weights / weights.prod().sqrt()
     low, high = (centre - half).clamp(0, 1), (centre + half).clamp(0, 1)
-    chosen = MaxPosteriorSampling(model, replacement=False)(low + (high - low) * points(300, 2), 4)
-    assert len(chosen.unique(dim=0)) == 4 and f(chosen).max() > f(X).max()
+    sample, candidates = MaxPosteriorSampling(model, replacement=False), points(300, 2)
+    candidates = low + (high - low) * candidates
+    steps = torch.stack([sample(candidates, 4) for _ in range(100)])  # only one in five gains
+    assert all(len(chosen.unique(dim=0)) == 4 for chosen in steps)
+    assert f(steps).max() > f(X).max()
+    assert f(steps).median() > f(candidates).quantile(0.57)
 
 
 def test_the_kernel_is_the_prior_covariance():

@@ -140,7 +140,9 @@ def test_leave_one_out_is_the_model_without_that_row(result, name):
 
 @pytest.mark.parametrize("name", ["maximised", "old data outside", "paper"], scope="module")
 def test_expected_gain_is_the_largest_expected_improvement(result, name):
-    axes = np.linspace(*np.transpose(BOX), 101), result.x + np.linspace(-0.02, 0.02, 101)[:, None]
+    # The peak beside the best point is as narrow as the run happens to have made it.
+    near = [result.x + np.linspace(-reach, reach, 101)[:, None] for reach in (1, 0.2, 0.02, 0.002)]
+    axes = np.clip([np.linspace(*np.transpose(BOX), 101), *near], *np.transpose(BOX))
     grid = np.vstack([np.stack(np.meshgrid(*axis.T), -1).reshape(-1, 2) for axis in axes])
     mean, variance = (t.numpy() for t in result.to_botorch().latent.marginals(torch.tensor(grid)))
     gap, s = (mean - result.fun) * (1 if result.maximize else -1), np.sqrt(variance)

@@ -35,13 +35,16 @@ def test_the_start_fills_a_millionth_of_the_box_evenly():
 
 
 @pytest.mark.parametrize(
-    "rule", [DISC, lambda x: x @ x - 0.81, lambda x: x @ x <= 0.81], ids=["text", "g", "verdict"]
+    ("rule", "tolerance"),
+    # A verdict has no slope, so random steps feel their way along its border.
+    [(DISC, 1e-6), (lambda x: x @ x - 0.81, 1e-6), (lambda x: x @ x <= 0.81, 2e-3)],
+    ids=["text", "g", "verdict"],
 )
 @pytest.mark.slow
-def test_an_optimum_on_a_curved_border_is_found_accurately(rule):
+def test_an_optimum_on_a_curved_border_is_found_accurately(rule, tolerance):
     result = minimize(downhill, UNIT * 2, 18, input_constraints=[rule], seed=0)
     assert (every_point(result) ** 2).sum(axis=1).max() <= 0.81 + 1e-12
-    assert result.fun == pytest.approx(-0.9 * math.sqrt(5), abs=1e-6)
+    assert result.fun == pytest.approx(-0.9 * math.sqrt(5), abs=tolerance)
 
 
 def test_an_optimum_on_a_border_that_curves_away_on_log_scales():

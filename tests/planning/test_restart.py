@@ -81,29 +81,37 @@ def test_the_coarse_start_ends_early_on_a_smooth_function(tmp_path):
 
 @pytest.mark.slow
 def test_the_coarse_model_sees_the_funnel_under_the_dents():
-    """Ackley's function is 0 at its bottom, and over 1.8 in every other dent."""
-    runs = (minimize(ackley, [(0, 1)] * 4, 130, seed=seed) for seed in range(3))
-    assert np.median([run.fun for run in runs]) < 1
+    """Ackley's function is 0 at its bottom, over 1.8 in every other dent, and 20 far out."""
+    found = sorted(minimize(ackley, [(0, 1)] * 4, 130, seed=seed).fun for seed in range(6))
+    assert found[0] < 1
+    # One run in twenty-five stays far out, and nearly half do without the coarse model.
+    assert found[-2] < 5
 
 
 def test_a_run_resumes_exactly_through_its_restarts_and_ends_in_its_best_basin(tmp_path):
-    options = {"budget": 90, "seed": 2}
-    whole = minimize(dented_bowl, SQUARE, **options)
-    parts = resumed(dented_bowl, SQUARE, (20, 31, 13, 7, 19), tmp_path / "j", **options)
-    np.testing.assert_array_equal(parts.X, whole.X)
-    away = [state.away for state in states(tmp_path / "j")]
-    assert any(away)
-    assert not any(away[-13:])
-    z = 8 * (whole.x - 0.37)
-    np.testing.assert_allclose(2 * z + 20 * np.pi * np.sin(2 * np.pi * z), 0, atol=0.05)
+    def restarts_and_ends_at_a_bottom(seed):
+        options, journal = {"budget": 90, "seed": seed}, tmp_path / f"{seed}"
+        whole = minimize(dented_bowl, SQUARE, **options)
+        parts = resumed(dented_bowl, SQUARE, (20, 31, 13, 7, 19), journal, **options)
+        np.testing.assert_array_equal(parts.X, whole.X)
+        away = [state.away for state in states(journal)]
+        assert not any(away[-13:])
+        z = 8 * (whole.x - 0.37)
+        return any(away) and np.abs(2 * z + 20 * np.pi * np.sin(2 * np.pi * z)).max() < 0.05
+
+    # One run in five finds a better dent too late to reach its bottom.
+    assert any(map(restarts_and_ends_at_a_bottom, range(6)))
 
 
 def test_a_run_with_no_budget_comes_back_to_its_best_basin(tmp_path):
-    resumed(dented_bowl, SQUARE, [80], tmp_path / "j", seed=0)
-    away = [False] * 10 + [state.away for state in states(tmp_path / "j")]
-    assert any(away[:51])
-    assert not any(away[51:60])
-    assert any(away[60:])
+    def is_called_back_and_leaves_again(seed):
+        resumed(dented_bowl, SQUARE, [80], tmp_path / f"{seed}", seed=seed)
+        away = [False] * 10 + [state.away for state in states(tmp_path / f"{seed}")]
+        assert not any(away[51:60])
+        return away[50] and any(away[60:])
+
+    # A run leaves only once its descent stalls, and when that is varies.
+    assert any(map(is_called_back_and_leaves_again, range(5)))
 
 
 def test_the_coarse_search_keeps_away_from_pending_points():

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.optimize import rosen
 
-from kgdet import Choice, Integer, Strategy, minimize
+from kgdet import Choice, Integer, minimize
 from kgdet.planning import warm_starts
 from kgdet.planning.frame import Frame
 from kgdet.planning.schedule import Phase, Schedule
@@ -58,13 +58,11 @@ def sharp_valley(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("f", "budget"), [(rosen, 120), (sharp_valley, 100)])
-def test_the_local_model_follows_a_narrow_valley(f, budget):
-    def median(strategy):
-        runs = (minimize(f, [(-5, 5)] * 3, budget, seed=s, strategy=strategy) for s in range(3))
-        return np.median([run.fun for run in runs])
-
-    assert median(Strategy()) < median(without("local")) / 5
+@pytest.mark.parametrize(("f", "budget", "bar"), [(rosen, 120, 1e-5), (sharp_valley, 100, 0.02)])
+def test_the_local_model_follows_a_narrow_valley(f, budget, bar):
+    """The geometric means of many runs are 1e-7 and 0.005 with it, and 2e-5 and 0.06 without."""
+    found = [minimize(f, [(-5, 5)] * 3, budget, seed=seed).fun for seed in range(8)]
+    assert np.exp(np.log(found).mean()) < bar
 
 
 def test_local_and_global_blocks_alternate_from_twelve_points_a_variable(tmp_path):

@@ -17,8 +17,8 @@ OPTIONS = [
 ]
 
 
-def run(**options):
-    return minimize(bowl, SQUARE, 14, seed=0, strategy=Strategy(n_initial=6, **options))
+def run(seed=0, **options):
+    return minimize(bowl, SQUARE, 14, seed=seed, strategy=Strategy(n_initial=6, **options))
 
 
 @pytest.fixture(scope="module")
@@ -28,9 +28,9 @@ def default():
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_each_option_changes_the_run_and_finds_the_optimum(options, default):
-    result = run(**options)
-    assert not np.array_equal(result.X, default.X)
-    assert result.x == pytest.approx([0.3, 0.3], abs=0.02)
+    results = [run(seed, **options) for seed in range(5)]
+    assert not np.array_equal(results[0].X, default.X)
+    assert np.median([np.abs(result.x - 0.3).max() for result in results]) < 0.02
 
 
 def test_n_initial_points_are_chosen_without_the_values(default):

@@ -11,11 +11,11 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from kgdet.acquisition.base import BotorchScore, ScoreFunction, as_column
+from kgdet.acquisition.base import BotorchScore, ScoreFunction, as_column, without_luck
 from kgdet.gp.correlation import is_near
 from kgdet.gp.data import Data, Observations
 from kgdet.models import any_model
-from kgdet.models.any_model import ModelOutput, model_of, output_of
+from kgdet.models.any_model import ModelOutput, model_of, output_of, reinterpolated
 from kgdet.models.memo import Memo
 from kgdet.policy import policies
 from kgdet.policy.optimum import EVERY, check_schedule, gain_unit, least_gain
@@ -35,7 +35,8 @@ class ImprovementPolicy(ScoreFunction):
 
     Args:
         model: Any single-output BoTorch model.
-        best_f: The best value so far. By default, the best mean over the training inputs.
+        best_f: The best value so far. By default, the best mean over the training inputs. Where the
+            model has chosen a nugget, a better value is luck, and counts as that mean.
         posterior_transform: Makes one output of several.
         maximize: Whether larger values are better.
         X_pending: `m × d` points that are being evaluated.
@@ -55,8 +56,11 @@ class ImprovementPolicy(ScoreFunction):
         super().__init__(model, posterior_transform)
         self.maximize = maximize
         output = self._objective()  # which refuses a direction that contradicts the model's
-        if best_f is None:
-            best_f = output.value(self._training_means("best_f").amax(-1, keepdim=True)).squeeze(-1)
+        if best_f is None or reinterpolated(model) is not model:
+            best = output.value(self._training_means("best_f").amax(-1, keepdim=True)).squeeze(-1)
+            best_f = (
+                best if best_f is None else without_luck(best_f, best, maximize, output.ensemble)
+            )
         self._register_number("best_f", best_f)
         self.set_X_pending(X_pending)
 
@@ -64,7 +68,7 @@ class ImprovementPolicy(ScoreFunction):
     def _policy(self) -> Policy: ...
 
     def _objective(self) -> ModelOutput:
-        return output_of(self.model, self.posterior_transform, self.maximize)
+        return output_of(reinterpolated(self.model), self.posterior_transform, self.maximize)
 
     def _build(self) -> Score:
         output = self._objective()

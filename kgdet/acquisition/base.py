@@ -242,6 +242,16 @@ def as_column(number: Tensor, objective: ModelOutput) -> Tensor:
     return number.unsqueeze(-1)
 
 
+def without_luck(
+    best_f: float | Tensor, smoothed: Tensor, maximize: bool, ensemble: bool
+) -> Tensor:
+    """Hold a best value to the best of the smoothed ones, where there is one."""
+    best = torch.as_tensor(best_f, dtype=smoothed.dtype, device=smoothed.device)
+    best = best.unsqueeze(-1) if ensemble and 0 < best.dim() < smoothed.dim() else best
+    is_luck = best > smoothed if maximize else best < smoothed
+    return smoothed.where(is_luck & smoothed.isfinite() & best.isfinite(), best)
+
+
 def _for_monte_carlo(cls: type, arguments: tuple[Any, ...], options: dict[str, Any]) -> str | None:
     """Name an argument that shows that the class was taken for a Monte Carlo one."""
     for value in (*arguments, *options.values()):

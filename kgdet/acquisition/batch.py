@@ -13,7 +13,7 @@ from botorch.sampling import MCSampler
 from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
-from kgdet.acquisition.base import Storable, checked_pending, finite_in
+from kgdet.acquisition.base import Storable, checked_pending, finite_in, without_luck
 from kgdet.acquisition.lead import GENTLE, STEEP, Optimum, climb
 from kgdet.acquisition.posterior_formula import PosteriorFormula
 from kgdet.gp.correlation import is_near
@@ -234,6 +234,8 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         if self.X_baseline is not None:
             baseline = self._one_by_one(self.X_baseline)
             found = formula.value(baseline.best_feasible())
+            if best is not None and any_model.reinterpolated(self.model) is not self.model:
+                best = without_luck(best, found, self.maximize, is_ensemble(self.model))
             best = found if best is None else best.where(found.isfinite(), found)
             loss = baseline.extent() if loss is None else loss
             self.unit, self.sizes = baseline.scales()
@@ -272,7 +274,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
 
     def _formula(self) -> PosteriorFormula:
         parts = self.posterior_transform, self.objective, self.constraints
-        return PosteriorFormula(self.model, *parts, self.maximize)
+        return PosteriorFormula(any_model.reinterpolated(self.model), *parts, self.maximize)
 
     def _count(self) -> int:
         """Return the number of training and pending points."""

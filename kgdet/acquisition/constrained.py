@@ -7,9 +7,9 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from kgdet.acquisition.base import ScoreFunction, as_column
+from kgdet.acquisition.base import ScoreFunction, as_column, without_luck
 from kgdet.models import any_model
-from kgdet.models.any_model import ModelOutput, output_at
+from kgdet.models.any_model import ModelOutput, output_at, reinterpolated
 from kgdet.policy.policies import POLICIES
 from kgdet.policy.score import Constraint, Score
 from kgdet.support.storage import public
@@ -69,13 +69,20 @@ class LogConstrainedKGCP(ScoreFunction):
                 X = any_model.training_inputs(model, "penalty")
                 low, high = objective.value(objective.mean(X)).aminmax(dim=-1)
                 self.penalty = (high - low).masked_fill(high == low, 1.0)
-            if best_f is None:
+            if best_f is None or reinterpolated(model) is not model:
                 best = self._build().best_feasible(any_model.training_inputs(model, "best_f"))
-                self.best_f = objective.value(best).squeeze(-1)
+                best = objective.value(best).squeeze(-1)
+                self.best_f = (
+                    best
+                    if best_f is None
+                    else without_luck(best_f, best, maximize, objective.ensemble)
+                )
         self.set_X_pending(X_pending)
 
     def _objective(self) -> ModelOutput:
-        return output_at(self.model, self.objective_index, self.penalty, self.maximize)
+        return output_at(
+            reinterpolated(self.model), self.objective_index, self.penalty, self.maximize
+        )
 
     def _build(self) -> Score:
         objective = self._objective()
@@ -89,7 +96,7 @@ class LogConstrainedKGCP(ScoreFunction):
         return Score(POLICIES["kgcp"], objective, incumbent, constraints, penalty)
 
     def _constraint(self, index: int, limits: Limits) -> Constraint:
-        output = output_at(self.model, index, self.penalty)
+        output = output_at(reinterpolated(self.model), index, self.penalty)
         lower, upper = (
             None if limit in (None, open_end) else output.latent(self.penalty.new_tensor([limit]))
             for limit, open_end in zip(limits, (-math.inf, math.inf), strict=True)

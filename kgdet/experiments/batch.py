@@ -159,7 +159,7 @@ class _Replicates:
 
     def step(self, X: Tensor, y: Tensor, points: bool, optima: bool) -> Found:
         model = self._fit(self._settings, X, y, self._estimate or self._first_estimate(X, y))
-        self._estimate, found = model.estimate, Found()
+        self._estimate, model, found = model.estimate, model.reinterpolated(), Found()
         if points:
             peaks, scored = self._policy_maxima(model, X)
             found = Found(self._alternated(peaks, model, X, y), scored)
@@ -208,7 +208,7 @@ class _Replicates:
         if not count or least is None:
             return peaks
         rows = slice(-count, None)
-        model = model if count == len(X) else model.take(rows)
+        model = model if count == len(X) else model.take(rows).reinterpolated()
         optimum, gain = self._optimum(Use.EXPLOITATION, model, X[rows], y[rows])
         promising = gain > least * gain_unit(model, model.observed)
         chosen = optimum.where(promising.unsqueeze(-1) & ~_is_known(model, optimum), peaks[rows])

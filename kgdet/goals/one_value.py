@@ -31,7 +31,7 @@ class OneValue(Goal):
         incumbent = y.new_full((1,), -math.inf) if limits and not model.data.feasible else y[:1]
         penalty = (y.max() - y.min()).clamp_min(1e-6) if limits else None
         score = Score(policy, objective, incumbent, limits, penalty)
-        if model.nugget:  # the best value seen is then partly luck
+        if model.nugget or model.is_noisy:  # the best value seen is then partly luck
             score = replace(score, incumbent=score.best_feasible(model.tensor(model.data.points)))
         return score.with_pending(model.tensor(pending)) if len(pending) else score
 

@@ -19,6 +19,8 @@ from kgdet.support.streams import Random
 SAME_VALUE = 1e-5
 # No lengthscale can follow a slope this steep, in ranges of y for each range of x.
 STEEPEST = 1e4
+# An input whose span is no more than this many of its last bits does not vary.
+_LAST_BITS = 4
 # The principal components of an array that its θ is fitted to, and the least that is not rounding.
 _COMPONENTS, _LEAST_COMPONENT = 8, 1e-10
 
@@ -102,7 +104,8 @@ class Data:
             x_centre, span = (low + high) / 2, high - low
             if isotropic:
                 span = span.amax(-1, keepdim=True).expand_as(span)
-            x_scale = _positive(span, x_centre)
+            is_rounding = span <= _LAST_BITS * torch.finfo(X.dtype).eps * x_centre.abs()
+            x_scale = _positive(span.masked_fill(is_rounding, 0.0), x_centre)
         else:
             x_centre, x_scale = origin, torch.ones_like(origin)
         if best is None:
@@ -117,13 +120,20 @@ class Data:
         X, y = (X - x_centre) / x_scale, (y - y_centre) / y_scale
         return cls(X, y, y_variance, x_centre, x_scale, y_centre, y_scale)
 
-    def merged(self) -> "Data":
-        """Give the noise-free repeats of a point their mean value, and ignore all but the first."""
+    def merged(self, noisy: bool | Tensor = False) -> "Data":
+        """Give the noise-free repeats of a point their mean value, and ignore all but the first.
+
+        In the data sets that `noisy` marks, a repeat with another value stays a row of its own.
+        """
         if (twin := _twins(self.X.detach(), self.y_variance)) is None:
             return self
         y, index = torch.broadcast_tensors(self.y, twin)
         extent = y.amax(-1, keepdim=True) - y.amin(-1, keepdim=True)
         conflicts = (y - y.gather(-1, index)).abs() > SAME_VALUE * extent
+        if noisy is not False:
+            apart = conflicts & (noisy if noisy is True else noisy.unsqueeze(-1))
+            twin = index = torch.arange(y.shape[-1], device=y.device).where(apart, index)
+            conflicts = conflicts & ~apart
         means = y.scatter_reduce(-1, index, y, "mean", include_self=False).gather(-1, index)
         y = torch.where(conflicts.any(-1, keepdim=True), means, y)
         return replace(self, y=y, twin=twin, conflicts=conflicts)

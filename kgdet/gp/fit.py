@@ -10,7 +10,6 @@ from torch import Tensor
 
 from kgdet.gp import mle, slice_sampling
 from kgdet.gp.data import Observations
-from kgdet.gp.diagnostics import looks_noisy
 from kgdet.gp.likelihood import Family, Likelihood, Parameters, blocks_of
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.selection import Estimate, select
@@ -91,7 +90,7 @@ def _fit(
     log_theta: Tensor | None,
 ) -> GaussianProcess:
     data, is_step = settings.scale(observations, origin=origin), origin is not None
-    family = start.family if start is not None and settings.selects else None
+    family = None if start is None else _allowed(start.family, settings)
     likelihood = Likelihood(settings, data.components(), family, log_theta=log_theta)
     if log_theta is not None and len(likelihood.parts) == 1:
         estimate = Estimate(likelihood.family, likelihood.centre, 0, 0)
@@ -104,8 +103,6 @@ def _fit(
     if estimate.family is not likelihood.family:
         likelihood = likelihood.like(family=estimate.family)
     rows, exact = estimate.mode, settings.is_exact(data) and log_theta is None
-    if exact and settings.check_noise:
-        estimate = replace(estimate, noisy=looks_noisy(likelihood, rows))
     if settings.num_samples is not None:
         chains = start.chains if isinstance(start, Estimate) else None
         rows = _sample(likelihood, rows, rng, chains, is_step)
@@ -116,6 +113,12 @@ def _fit(
         likelihood = likelihood.like(data=data)
     process = GaussianProcess.of_rows(likelihood, rows, estimate, jittered=is_step)
     return interpolating(process) if exact and not is_step else process
+
+
+def _allowed(family: Family, settings: Settings) -> Family:
+    """Return what these settings let a fit take over from an earlier one."""
+    correlation = family if settings.selects else Family(settings.nu)
+    return correlation._replace(noisy=settings.chooses_nugget and family.noisy)
 
 
 def _next_estimate(likelihood: Likelihood, last: Estimate | None, rng: Random) -> Estimate:
@@ -141,7 +144,8 @@ def _from_parameters(likelihood: Likelihood, start: Parameters, rng: Random) -> 
     rivals = torch.cat([row, mle.shifted(likelihood, row, (-2.0, 2.0)), likelihood.centre], -2)
     near = not likelihood.value(rivals).argmax(-1).any()  # it is not, if its units were others
     n, family = likelihood.n, likelihood.family
-    if near and not likelihood.settings.selects and n > _ONE_PEAK:
+    chooses = likelihood.settings.selects or likelihood.settings.chooses_nugget
+    if near and not chooses and n > _ONE_PEAK:
         effort = Effort(40 + 2 * likelihood.size, _TOLERANCE)
         return Estimate(family, mle.climb(likelihood, row, effort, first_step=0.3)[0], n, n)
     # A fit of one point is so old that the selection races it against fresh starts and families.
@@ -196,6 +200,8 @@ def _largest_miss(process: GaussianProcess) -> Tensor:
         misses = misses / warp.slope(data.y_centre + data.y * data.y_scale)
     misses = misses if data.ignored is None else misses.masked_fill(data.ignored, 0.0)
     misses = misses.amax(-1, keepdim=True)
+    if solver.noise is not None:  # a data set with a nugget is not meant to be interpolated
+        misses = misses * (solver.noise == 0)
     return misses.amax(0) if process.likelihood.settings.array else misses
 
 
@@ -213,23 +219,16 @@ def fit_by_direction(
     if start is not None:
         start.check_fits(y.shape[: dim + 1], d)
     order: list[int] = []
-    noisy = False
-    parts: dict[str, list[Tensor]] = {}
+    found = []
     for direction in dict.fromkeys(directions):
         group = [i for i, each in enumerate(directions) if each == direction]
         index = torch.tensor(group, device=X.device)
         data = Observations(X.index_select(dim, index), y.index_select(dim, index))
         earlier = None if start is None else start.map(partial(_columns, index))
-        found = fit(settings.of_columns(group), data, copy.deepcopy(rng), earlier).parameters
-        zeros = data.X.new_zeros(data.y.shape[:-1])
-        absent = {"log_warp": zeros, "shear": data.X.new_zeros(*zeros.shape, d, d)}
-        for name, value in (absent | found.values | {"nu": zeros + found.family.nu}).items():
-            parts.setdefault(name, []).append(value)
+        found.append(fit(settings.of_columns(group), data, copy.deepcopy(rng), earlier).parameters)
         order += group
-        noisy |= found.noisy
     back = torch.tensor(order, device=X.device).argsort()
-    values = {name: torch.cat(each, dim).index_select(dim, back) for name, each in parts.items()}
-    return Parameters(values, Family(values.pop("nu"), True), found.counts, noisy)
+    return Parameters.joined(found, d, dim).map(lambda value, _: value.index_select(dim, back))
 
 
 def _columns(index: Tensor, value: Tensor, own: int) -> Tensor:

@@ -39,6 +39,7 @@ class Family(NamedTuple):
 
     nu: float | Tensor
     sheared: bool | Tensor = False
+    noisy: bool | Tensor = False  # whether it has a nugget, where the settings leave that open
 
 
 class Likelihood:
@@ -47,7 +48,7 @@ class Likelihood:
     Args:
         settings: The parts.
         data: The scaled data.
-        family: The smoothness, and whether there is a shear. By default, as in the settings.
+        family: What selection has chosen. By default, as in the settings.
         log_theta: ln θ in the data's own units, to hold fixed.
         held_variance: Whether σ² is a parameter even though it has a closed form.
     """
@@ -62,7 +63,7 @@ class Likelihood:
         held_variance: bool = False,
     ) -> None:
         self.settings, self.data, self._log_theta = settings, data, log_theta
-        self.family = nu, sheared = family or Family(settings.nu)
+        self.family = nu, sheared, noisy = family or Family(settings.nu)
         self.n, d = data.X.shape[-2:]
         self.shearable = range(d) if settings.shearable is None else settings.shearable
         self.lengthscales = Lengthscales(
@@ -75,13 +76,14 @@ class Likelihood:
         if log_theta is not None:
             self.lengthscales.hold(self.lengthscales.from_data_units(log_theta))
         self.parts: list[Part] = [self.lengthscales]
-        if settings.fixed_nugget is None:
-            self.parts.append(Nugget(settings.largest_nugget))
+        if settings.fixed_nugget is None or noisy is not False:
+            chosen, active = settings.chooses_nugget, None if isinstance(noisy, bool) else noisy
+            self.parts.append(Nugget(settings.largest_nugget, chosen=chosen, active=active))
         if held_variance or data.y_variance is not None:
             self.parts.append(ProcessVariance(data))
         if settings.warp:
             self.parts.append(WarpWidth(data, settings.unwarped(data.y)))
-        if sheared is not False:  # it comes last, so that the other parts keep their places
+        if sheared is not False:
             self.parts.append(Shear(data, self.shearable, None if sheared is True else sheared))
         self._sizes = [part.size for part in self.parts]
         self.size = sum(self._sizes)
@@ -127,6 +129,10 @@ class Likelihood:
     def values(self, rows: Tensor) -> Values:
         parts = zip(self.parts, rows.split_with_sizes(self._sizes, -1), strict=True)
         return {part.name: value for part, value in parts}
+
+    def row_of(self, values: Values) -> Tensor:
+        """Return the row of another family's values, with any other part at its centre."""
+        return self.row(lambda part: values.get(part.name, part.centre))
 
     def values_of_members(self, rows: Tensor, ensemble: bool) -> Values:
         """Split the rows of a fit or of a sample, keeping once what its members share."""
@@ -225,12 +231,11 @@ def blocks_of(
 
 @dataclass(frozen=True)
 class Parameters:
-    """The value of each part, the family, and the `counts` and `noisy` of their `Estimate`."""
+    """The value of each part, the family, and the `counts` of their `Estimate`."""
 
     values: Values
     family: Family
     counts: tuple[int, ...] | None = None
-    noisy: bool = False
 
     def map(self, f: Callable[[Tensor, int], Tensor]) -> Self:
         """Apply f to each tensor, and to the number of dimensions that follow its batch."""
@@ -253,17 +258,22 @@ class Parameters:
             )
 
     @classmethod
-    def joined(cls, blocks: Sequence[Self], d: int) -> Self:
-        """Join blocks of a batch, which may differ in smoothness and in having a shear."""
+    def joined(cls, blocks: Sequence[Self], d: int, dim: int = 0) -> Self:
+        """Join blocks of a batch along one of its dimensions. They may differ in their parts."""
         if len(blocks) == 1:
             return blocks[0]
+        names = dict.fromkeys(name for block in blocks for name in block.values)
         parts: dict[str, list[Tensor]] = {}
         for block in blocks:
-            zeros = torch.zeros_like(block.values["log_theta"][:, :1, 0])
-            shear, nu = zeros[..., None, None].expand(-1, -1, d, d), zeros + block.family.nu
-            for name, value in ({"shear": shear, "nu": nu} | block.values).items():
+            # The members of an ensemble share what the family decides.
+            zeros = torch.zeros_like(block.values["log_theta"][..., 0])
+            zeros = zeros if zeros.dim() == dim + 1 else zeros[..., :1]
+            absent = {"shear": zeros[..., None, None].expand(*zeros.shape, d, d)}
+            own = {name: block.values.get(name, absent.get(name, zeros)) for name in names}
+            own |= {"nu": zeros + block.family.nu, "noisy": zeros + block.family.noisy}
+            for name, value in own.items():
                 parts.setdefault(name, []).append(value)
-        values = {name: torch.cat(each) for name, each in parts.items()}
-        sheared = any("shear" in block.values for block in blocks)
-        noisy = any(block.noisy for block in blocks)
-        return cls(values, Family(values.pop("nu"), sheared), blocks[0].counts, noisy)
+        values = {name: torch.cat(each, dim) for name, each in parts.items()}
+        nu, noisy = values.pop("nu"), values.pop("noisy").bool()
+        any_noisy = any(block.family.noisy is not False for block in blocks)
+        return cls(values, Family(nu, "shear" in values, any_noisy and noisy), blocks[-1].counts)

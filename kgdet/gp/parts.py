@@ -193,19 +193,29 @@ def _differences(value: Tensor) -> Tensor:
 
 
 class Nugget(Part):
-    """The logarithm of a constant on Ψ's diagonal."""
+    """The logarithm of a constant on Ψ's diagonal.
+
+    Args:
+        largest: The most that it may be.
+        chosen: Whether selection chose to have it, so that an ensemble's members share it.
+        active: For a batch, marks the data sets that have it.
+    """
 
     name = "log_nugget"
     lower, centre = math.log(1e-12), math.log(1e-2)
 
-    def __init__(self, largest: float) -> None:
-        self.upper = math.log(largest)
+    def __init__(self, largest: float, *, chosen: bool, active: Tensor | None = None) -> None:
+        self.upper, self.sampled = math.log(largest), not chosen
+        self._active = None if active is None else active.unsqueeze(-1)
 
     def apply(self, value: Tensor, inputs: Inputs) -> None:
-        inputs.noise = value.exp()
+        inputs.noise = self._nugget(value)
 
     def gradient(self, value: Tensor, solver: Solver, gradients: Gradients) -> Tensor:
-        return gradients.noise.sum(-1, keepdim=True) * value.exp()
+        return gradients.noise.sum(-1, keepdim=True) * self._nugget(value)
+
+    def _nugget(self, value: Tensor) -> Tensor:
+        return value.exp() if self._active is None else value.exp() * self._active
 
 
 class ProcessVariance(Part):

@@ -102,7 +102,7 @@ class GaussianProcess:
         jitter: float = 0.0,
     ) -> Self:
         """Condition on data at given parameters. `best` is where the warp begins."""
-        data = settings.scale(observations, best=best)
+        data = settings.scale(observations, best=best, noisy=parameters.family.noisy)
         likelihood = Likelihood(settings, data, parameters.family, held_variance=held_variance)
         values = {p.name: p.from_data_units(parameters.values[p.name]) for p in likelihood.parts}
         ensemble = ensemble or settings.num_samples is not None
@@ -124,7 +124,7 @@ class GaussianProcess:
         values = {p.name: p.to_data_units(self.values[p.name]) for p in self.likelihood.parts}
         if self.estimate is None:
             return Parameters(values, self.likelihood.family)
-        return Parameters(values, self.likelihood.family, self.estimate.counts, self.estimate.noisy)
+        return Parameters(values, self.likelihood.family, self.estimate.counts)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -137,7 +137,12 @@ class GaussianProcess:
 
     @property
     def is_exact(self) -> bool:
-        return self.likelihood.settings.is_exact(self.data)
+        """Whether it has no variance at its data."""
+        return self.solver.noise is None
+
+    @property
+    def has_chosen_nugget(self) -> bool:
+        return self.likelihood.family.noisy is not False
 
     @property
     def in_graph(self) -> bool:
@@ -314,6 +319,17 @@ class GaussianProcess:
         process = self._changed(lambda solver: solver.fantasized(self.coordinates(X)))
         process._known = append_rows(self._known, self.data.scale(X))
         return process
+
+    def reinterpolated(self) -> Self:
+        """Return the exact process of the values that a chosen nugget smooths; or else this one.
+
+        Such noise repeats itself, so a second run at a point would teach nothing. This is
+        re-interpolation (Forrester, Keane and Bressloff 2006).
+        """
+        if not self.has_chosen_nugget or self.is_exact:
+            return self
+        jitter, escalate = self.likelihood.jitter, not self.likelihood.settings.replicates
+        return self._changed(lambda solver: solver.reinterpolated(jitter, escalate=escalate))
 
     def with_values(self, y: Tensor) -> Self:
         """Return the process of other values at the same points, with the same σ²."""

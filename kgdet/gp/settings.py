@@ -13,6 +13,7 @@ from kgdet.gp.correlation import CORRELATIONS
 from kgdet.gp.data import Data, Observations
 from kgdet.gp.parts import SHORTEST_LENGTHSCALE
 from kgdet.gp.trend import POLYNOMIALS, Basis
+from kgdet.support.arguments import quoted
 from kgdet.support.hardware import precise, precise_dtype
 
 
@@ -21,6 +22,7 @@ class Settings:
     """The keyword arguments of `Kriging`, and then the parts that it does not offer.
 
     Attributes:
+        nugget: None lets the likelihood choose whether there is one.
         choose_smoothness: Whether the likelihood chooses `nu`.
         shear: Whether the likelihood may turn the metric away from the axes.
         pool: Whether to draw the θ of the variables towards each other.
@@ -37,13 +39,12 @@ class Settings:
             has those that it would have alone.
         continue_chains: Whether a search's slice sampler goes on from the last step's samples.
         decimals: What the scaled values are rounded to, so that their units leave no trace.
-        check_noise: Whether a fit of exact data also tells if they look noisy.
     """
 
     trend: str | Basis = "constant"
     nu: float = 2.5
     isotropic: bool = False
-    nugget: float | str = 0.0
+    nugget: float | str | None = 0.0
     prior: bool = True
     num_samples: int | None = None
 
@@ -61,7 +62,6 @@ class Settings:
     replicates: bool = False
     continue_chains: bool = False
     decimals: int | None = None
-    check_noise: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.trend) and self.trend not in list(POLYNOMIALS):
@@ -69,10 +69,15 @@ class Settings:
         if self.nu not in list(CORRELATIONS):
             known = ", ".join(map(str, sorted(CORRELATIONS))).replace(", inf", " or math.inf")
             raise ValueError(f"nu is {self.nu!r}: use {known}.")
-        if self.nugget != "mle" and not (
-            isinstance(self.nugget, Real) and 0 <= float(self.nugget) < math.inf
-        ):
-            raise ValueError(f'nugget is {self.nugget!r}: use a number of 0 or more, or "mle".')
+        if isinstance(self.nugget, Real):
+            is_valid = 0 <= float(self.nugget) < math.inf
+        else:
+            is_valid = isinstance(self.nugget, str | None) and self.nugget in ("mle", None)
+        if not is_valid:
+            raise ValueError(
+                f'nugget is {quoted(self.nugget)}: use one number of 0 or more, "mle" or None. '
+                "Give each row's own noise as train_Yvar, or as y_variance to KrigingRegressor.fit."
+            )
         if self.num_samples is not None and not (
             isinstance(self.num_samples, Integral) and self.num_samples >= 1
         ):
@@ -80,15 +85,20 @@ class Settings:
 
     @property
     def fixed_nugget(self) -> float | None:
-        return None if self.nugget == "mle" else float(self.nugget)
+        return None if self.nugget == "mle" else float(self.nugget or 0)
+
+    @property
+    def chooses_nugget(self) -> bool:
+        return self.nugget is None
 
     @property
     def selects(self) -> bool:
-        """Whether a fit chooses among families of models."""
+        """Whether a fit chooses among correlations."""
         return self.choose_smoothness or self.shear
 
     def is_exact(self, data: Data) -> bool:
-        return self.nugget == 0 and data.y_variance is None
+        """Whether there is no noise, other than a nugget that the likelihood may choose."""
+        return not self.nugget and data.y_variance is None
 
     def best_of(self, y: Tensor) -> Tensor:
         y, sign = precise(y.detach()), self.sign(y)
@@ -124,8 +134,12 @@ class Settings:
         *,
         origin: Tensor | None = None,
         best: Tensor | None = None,
+        noisy: bool | Tensor = True,
     ) -> Data:
-        """Scale data as these parts need, and merge repeats unless the points are `distinct`."""
+        """Scale data as these parts need, and merge repeats unless the points are `distinct`.
+
+        `noisy` marks the data sets that may have a chosen nugget, whose repeats may then differ.
+        """
         if self.warp and best is None:
             best = self.best_of(observations.y)
         data = Data.scaled(
@@ -139,7 +153,7 @@ class Settings:
         if self.decimals is not None:
             data = replace(data, y=data.y.round(decimals=self.decimals))
         data = replace(data, is_array=True) if self.array else data
-        return data if self.distinct or self.nugget != 0 else data.merged()
+        return data if self.distinct or self.nugget else data.merged(self.chooses_nugget and noisy)
 
     def members(self, theta: Any, X: Tensor) -> tuple[int, ...]:
         """Return the shape of the ensemble, which is empty for a single θ."""
@@ -167,4 +181,4 @@ class Settings:
 
 
 PAPER = Settings(prior=False)
-ADAPTIVE = Settings(choose_smoothness=True, shear=True, pool=True, warp=True)
+ADAPTIVE = Settings(nugget=None, choose_smoothness=True, shear=True, pool=True, warp=True)

@@ -115,6 +115,11 @@ class Solver:
         rows = _BLOCK * n // self.factor.numel() if self.X.dim() == 2 else _BATCH_BLOCK
         return max(rows * block_factor(self.X.device), d, n // 4, 32)
 
+    @property
+    def smoothed(self) -> Tensor:
+        """The mean at the data, but for the jitter."""
+        return self.y if self.noise is None else self.y - self.noise * self.weights.squeeze(-2)
+
     def _regress(self, y: Tensor) -> None:
         values = whiten(self.factor, y.unsqueeze(-2))
         explained = values @ self._Q
@@ -221,6 +226,22 @@ class Solver:
         """Return a solver of other values at the same points, with the same factor and σ²."""
         solver = copy.copy(self)
         solver._regress(y)
+        return solver
+
+    def reinterpolated(self, jitter: float, *, escalate: bool) -> "Solver":
+        """Return the exact solver of the smoothed values, with the same mean and σ²."""
+        solver = Solver(
+            self.X,
+            self.smoothed,
+            self.theta,
+            self.correlation,
+            self.basis,
+            variance=self.variance,
+            ignored=self.ignored,
+            jitter=jitter,
+            escalate=escalate,
+        )
+        solver.coefficients, solver.weights = self.coefficients, self.weights
         return solver
 
     def fantasized(self, X: Tensor) -> "Solver":

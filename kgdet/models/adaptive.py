@@ -23,11 +23,11 @@ from kgdet.support.storage import public, public_within
 
 @public
 class AdaptiveKriging(Kriging):
-    """Kriging whose likelihood chooses the smoothness, a full metric, and a warp of the values.
+    """Kriging whose likelihood chooses the smoothness, a full metric, a warp and a nugget.
 
     The warp maps a value that is `gap` worse than the best to c ln(1 + gap / c) worse, and leaves
-    better values as they are. So the posterior is in the units of `train_Y` and interpolates, but
-    is not Gaussian. Its `mean` and `variance` are exact, and can be huge: plot its `quantile`s.
+    better values as they are. So the posterior is in the units of `train_Y`, but is not
+    Gaussian. Its `mean` and `variance` are exact, and can be huge: plot its `quantile`s.
     kgdet's acquisition functions work on the warped values unasked. Give others `latent`.
 
         model = AdaptiveKriging(X, Y).fit()
@@ -43,8 +43,8 @@ class AdaptiveKriging(Kriging):
             this is a list, with a direction for each or None for no warp.
         warp: Whether to warp. Turn it off for a constraint whose large and small values both count.
         num_samples: Makes `fit` slice-sample this many θ, which share the other choices.
-        nugget: As on `Kriging`: `"mle"` infers the noise. Any above zero turns the warp off. By
-            default there is none, and `fit` warns if the values look noisy; 0 rules that out.
+        nugget: By default the fit takes one if the likelihood clearly asks for it, and 0 rules that
+            out. Any other is as on `Kriging`, and turns the warp off.
     """
 
     def __init__(
@@ -65,10 +65,7 @@ class AdaptiveKriging(Kriging):
         check_tensors(train_X, train_Y, train_Yvar)
         if train_Yvar is not None and not train_Yvar.any():
             train_Yvar = None
-        settings = _directed(maximize, train_Y.shape[-1])
-        settings = replace(
-            settings, nugget=0.0 if nugget is None else nugget, check_noise=nugget is None
-        )
+        settings = replace(_directed(maximize, train_Y.shape[-1]), nugget=nugget)
         warp = bool(warp) and settings.warp and train_Yvar is None and not settings.nugget
         warp = warp and _can_warp(input_transform, outcome_transform)
         if warp:

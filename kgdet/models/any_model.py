@@ -4,6 +4,7 @@ Our own models hand over their process. Any other is read through its `posterior
 signed so that larger is better.
 """
 
+import operator
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -70,6 +71,14 @@ def number_for(model: Model, number: float | list[float] | Tensor) -> Tensor:
 
 def members(model: Model) -> list[Model]:
     return cast(list[Model], list(model.models)) if isinstance(model, ModelList) else [model]
+
+
+def reinterpolated(model: Model) -> Model:
+    """Return the model as the policies see it: see `GaussianProcess.reinterpolated`."""
+    exact = [m.reinterpolated() if isinstance(m, Kriging) else m for m in members(model)]
+    if all(map(operator.is_, exact, members(model))):
+        return model
+    return type(model)(*exact) if isinstance(model, ModelList) else exact[0]
 
 
 def shown_inputs(model: Model) -> Tensor | None:

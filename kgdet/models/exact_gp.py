@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -57,6 +58,8 @@ class KrigingGP(ExactGP, GPyTorchModel):
             if outcome_transform is not None:
                 train_Y, train_Yvar = outcome_transform.train()(train_Y, train_Yvar, X=X)
                 check_tensors(X, train_Y, train_Yvar)
+        if settings.chooses_nugget and not (theta is None and train_Yvar is None):
+            settings = replace(settings, nugget=0.0)
         members = settings.members(theta, X)
         if members and theta is not None and train_X.dim() > 2:
             raise ValueError(
@@ -85,7 +88,8 @@ class KrigingGP(ExactGP, GPyTorchModel):
         with torch.inference_mode(False), torch.no_grad(), threads_for(X.shape[-2]):
             data = settings.scale(Observations(X, self.train_targets, noise))
             data.check_trend(settings.trend)
-            data.warn_of_conflicts(settings.is_exact(data), stacklevel=3)
+            is_exact = settings.is_exact(data) and not settings.chooses_nugget
+            data.warn_of_conflicts(is_exact, stacklevel=3)
             self._hyperparameters = Hyperparameters.initial(settings, data, theta, like=train_X)
         self._is_ensemble = self._hyperparameters.is_ensemble
 
@@ -120,6 +124,19 @@ class KrigingGP(ExactGP, GPyTorchModel):
     def latent(self) -> Self:
         """The Gaussian model of the warped values. With no warp, that is the model itself."""
         return self
+
+    def reinterpolated(self) -> Self:
+        """Return the exact model of the values that a chosen nugget smooths; or else this one."""
+        if self._hyperparameters.reinterpolates or not self._hyperparameters.has_chosen_nugget:
+            return self
+
+        def exact() -> Self:
+            model = self.duplicate()
+            model._hyperparameters.reinterpolates = True
+            return model
+
+        process = (self.eval() if self.training else self).process()
+        return exact() if process.in_graph else self._exact_memo.get([], exact, key=process)
 
     def observations(self) -> Observations:
         """Return the data after both transforms, in either mode."""
@@ -228,9 +245,9 @@ class KrigingGP(ExactGP, GPyTorchModel):
         if more.noise is not None:
             model.likelihood = KnownNoiseLikelihood(more.noise).eval()
         if more.y.shape[:-1].numel() == self._num_outputs:  # one data set, and no fantasies
-            settings = self._hyperparameters.settings
-            data = settings.scale(more)
-            data.warn_of_conflicts(settings.is_exact(data), stacklevel=3)
+            settings, noisy = self._hyperparameters.settings, process.likelihood.family.noisy
+            data = settings.scale(more, noisy=noisy)
+            data.warn_of_conflicts(settings.is_exact(data) and noisy is False, stacklevel=3)
         return model
 
     def duplicate(self) -> Self:
@@ -241,6 +258,10 @@ class KrigingGP(ExactGP, GPyTorchModel):
 
     @cached_property
     def _memo(self) -> Memo[GaussianProcess]:
+        return Memo()
+
+    @cached_property
+    def _exact_memo(self) -> Memo[Self]:
         return Memo()
 
     @cached_property

@@ -1,6 +1,5 @@
 """The parts' values as the parameters of a GPyTorch module."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -14,7 +13,7 @@ from torch.nn import Parameter
 from kgdet.gp.data import Data, Observations
 from kgdet.gp.fit import fit, fit_by_direction
 from kgdet.gp.likelihood import Family, Likelihood, Parameters
-from kgdet.gp.parts import PRIOR_DEVIATION
+from kgdet.gp.parts import PRIOR_DEVIATION, Nugget
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.settings import Settings
 from kgdet.gp.warp import Warp
@@ -23,11 +22,7 @@ from kgdet.support.hardware import precise
 
 # The dimensions of a parameter or a buffer after its batch.
 _OWN_DIMENSIONS = {"log_theta": 1, "prior_median": 1, "warp_best": 1, "shear": 2}
-_NOISY = (
-    "The values look noisy, and the model will pass through every one of them. If they are, pass "
-    'nugget="mle" or train_Yvar. If they are exact, with detail finer than the points can show, '
-    "pass nugget=0."
-)
+_NOT_ALWAYS_STORED = "prior_median", "chosen_nugget"
 
 
 class Hyperparameters(Module):
@@ -40,7 +35,10 @@ class Hyperparameters(Module):
     # The least jitter to try. A model that takes over a run's estimates needs the run's, so a
     # state dict has it where it is not zero.
     jitter = 0.0
+    # Whether a chosen nugget only smooths the values, which are then taken as exact.
+    reinterpolates = False
     schedule: Tensor
+    chosen_nugget: Tensor  # 0 where there is none; a state dict has it if any is not
 
     def __init__(
         self,
@@ -56,7 +54,7 @@ class Hyperparameters(Module):
         for name, parameter in parameters.items():
             self.register_parameter(name, parameter)
         for name, buffer in buffers.items():
-            self.register_buffer(name, buffer, persistent=name != "prior_median")
+            self.register_buffer(name, buffer, persistent=name not in _NOT_ALWAYS_STORED)
         if (median := buffers.get("prior_median")) is not None:
             normal = NormalPrior(median.new_zeros(()), median.new_tensor(PRIOR_DEVIATION))
             self.register_prior("theta_prior", normal, log_theta_from_median)
@@ -84,6 +82,8 @@ class Hyperparameters(Module):
             values["shear"] = like.new_zeros(*shape, d, d)
             buffers["nu"] = like.new_full(shape, settings.nu)
             buffers["schedule"] = like.new_zeros(3, dtype=torch.long)
+        if settings.chooses_nugget:
+            buffers["chosen_nugget"] = like.new_zeros(shape)
         if settings.warp:
             buffers["warp_best"] = data.y_centre.to(like)
         fixed = {"log_theta": theta is not None, "log_variance": data.y_variance is None}
@@ -108,13 +108,15 @@ class Hyperparameters(Module):
             "theta_is_fixed": self.theta_is_fixed,
             "is_ensemble": self.is_ensemble,
             "jitter": self.jitter,
+            "reinterpolates": self.reinterpolates,
         }
 
     @classmethod
     def restored(cls, plain: dict[str, Any]) -> Self:
         plain = plain | {"settings": Settings(**plain["settings"])}
-        jitter, module = plain.pop("jitter"), cls(**plain)
-        module.jitter = jitter
+        attributes = {name: plain.pop(name) for name in ("jitter", "reinterpolates")}
+        module = cls(**plain)
+        vars(module).update(attributes)
         return module
 
     @property
@@ -147,9 +149,15 @@ class Hyperparameters(Module):
 
     @property
     def nugget(self) -> Tensor:
+        if self.settings.chooses_nugget:
+            return self.chosen_nugget
         if (fixed := self.settings.fixed_nugget) is None:
             return self.log_nugget.detach().exp()
         return torch.full_like(self.log_variance, fixed)
+
+    @property
+    def has_chosen_nugget(self) -> bool:
+        return self.settings.chooses_nugget and bool(self.chosen_nugget.any())
 
     def tensors(self) -> list[Tensor | None]:
         """Return all that a factorisation depends on."""
@@ -159,17 +167,20 @@ class Hyperparameters(Module):
         values = {
             name: precise(p.detach() if detach else p) for name, p in self._parameters.items()
         }
+        noisy: bool | Tensor = False
+        if self.has_chosen_nugget:
+            noisy = _plain(self.chosen_nugget > 0)
+            values["log_nugget"] = precise(self.chosen_nugget).log().clamp_min(Nugget.lower)
         if not self.settings.selects:
-            return Parameters(values, Family(self.settings.nu))
+            return Parameters(values, Family(self.settings.nu, noisy=noisy))
         nu = self.nu if len(kinds := self.nu.unique()) > 1 else float(kinds)
-        sheared = self.shear.detach().flatten(-2).any(-1)
-        family = Family(nu, sheared if sheared.dim() and sheared.any() else bool(sheared.any()))
+        family = Family(nu, _plain(self.shear.detach().flatten(-2).any(-1)), noisy)
         return Parameters(values, family, tuple(self.schedule.tolist()))
 
     def process(self, observations: Observations, *, detach: bool = True) -> GaussianProcess:
         """Condition on the data. The latent values are in their units."""
         observations.check()
-        return GaussianProcess.at(
+        process = GaussianProcess.at(
             self.current(detach=detach),
             self.settings,
             observations,
@@ -178,6 +189,7 @@ class Hyperparameters(Module):
             held_variance=bool(self.variance_is_held),
             jitter=self.jitter,
         ).in_units()
+        return process.reinterpolated() if self.reinterpolates else process
 
     def hold_variance(self, variance: Tensor) -> None:
         """Keep σ² at this value until the next `fit`."""
@@ -197,14 +209,11 @@ class Hyperparameters(Module):
                 process = fit(self.settings, observations, rng, earlier, log_theta=log_theta)
                 found = process.parameters
         self.store(found, observations)
-        if found.noisy:
-            self.settings = replace(self.settings, check_noise=False)
-            warnings.warn(_NOISY, stacklevel=3)
 
     def _warm_start(self, settings: Settings) -> Parameters:
         """Return the estimates, as the start of a fit with these settings."""
         estimates = self.current().of_first_member() if self.is_ensemble else self.current()
-        alike = replace(settings, check_noise=self.settings.check_noise) == self.settings
+        alike = settings == self.settings
         return estimates if alike and not self.is_ensemble else replace(estimates, counts=None)
 
     def store(self, estimates: Parameters, observations: Observations, jitter: float = 0.0) -> None:
@@ -214,8 +223,11 @@ class Hyperparameters(Module):
         for name, parameter in self._parameters.items():
             if name in values and not (name == "log_theta" and self.theta_is_fixed):
                 parameter.data = values[name].to(like).clone()
+        batch, d = observations.y.shape[:-1], observations.X.shape[-1]
+        if self.settings.chooses_nugget:
+            nugget = values["log_nugget"].exp() if "log_nugget" in values else 0.0
+            self.chosen_nugget = like.new_zeros(batch).add_(nugget * estimates.family.noisy)
         if self.settings.selects:
-            batch, d = observations.y.shape[:-1], observations.X.shape[-1]
             if "shear" not in values:
                 self.shear.data = like.new_zeros(*batch, d, d)
             self.nu = like.new_zeros(batch).add_(estimates.family.nu)
@@ -229,10 +241,20 @@ class Hyperparameters(Module):
         super()._save_to_state_dict(destination, prefix, *more)
         if self.jitter:
             destination[f"{prefix}jitter"] = precise(self.log_theta).new_tensor(self.jitter)
+        if self.has_chosen_nugget:
+            destination[f"{prefix}chosen_nugget"] = self.chosen_nugget
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *more: Any) -> None:
         self.jitter = float(state_dict.pop(f"{prefix}jitter", 0.0))
+        if self.settings.chooses_nugget:
+            nugget = state_dict.pop(f"{prefix}chosen_nugget", torch.zeros_like(self.chosen_nugget))
+            self.chosen_nugget = nugget.to(self.chosen_nugget, copy=True)
         super()._load_from_state_dict(state_dict, prefix, *more)
+
+
+def _plain(marks: Tensor) -> bool | Tensor:
+    """Keep a tensor only for a batch of which any is marked."""
+    return marks if marks.dim() and marks.any() else bool(marks.any())
 
 
 def log_theta_from_median(module: Hyperparameters) -> Tensor:

@@ -66,7 +66,8 @@ class Kriging(KrigingGP, FantasizeMixin):
         trend: `"constant"`, `"linear"`, `"quadratic"`, or a callable from `… × d` to `… × p`.
         nu: The Matérn smoothness: 1.5, 2.5, or `math.inf` for the Gaussian correlation.
         isotropic: Whether all inputs share one θ.
-        nugget: A constant on the correlation matrix's diagonal, or `"mle"` to estimate it.
+        nugget: A constant on the correlation matrix's diagonal, or `"mle"` to estimate it. With
+            None, the fit takes one if the likelihood clearly asks for it and `theta` is not given.
         theta: 1 / lengthscale², held fixed. An `h × d` tensor gives an ensemble. Like `isotropic`
             and `trend`, it refers to the units of `train_X` after `input_transform`.
         prior: Whether θ has a weak log-normal prior. `False` is the plain likelihood.
@@ -84,7 +85,7 @@ class Kriging(KrigingGP, FantasizeMixin):
         trend: str | Basis = "constant",
         nu: float = 2.5,
         isotropic: bool = False,
-        nugget: float | str = 0.0,
+        nugget: float | str | None = 0.0,
         theta: Any = None,
         prior: bool = True,
         num_samples: int | None = None,

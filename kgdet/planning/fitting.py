@@ -66,7 +66,7 @@ class OutputModel:
         # Jitter moves the mean off the data. Exact at the first point, which is the best, a step
         # from there needs only a good slope to gain digits.
         solver, gain = process.solver, to_tensor(units[:, None, None], process.scale)
-        miss = solver.y[..., :1] - solver.mean(solver.X[..., :1, :]).mean(1, keepdim=True)
+        miss = (solver.smoothed[..., :1] - solver.mean(solver.X[..., :1, :])).mean(1, keepdim=True)
         process = process.in_units(gain * process.scale * miss, gain)
         shapes = {name: stack.shape[1:] for name, stack in outputs.items()}
         normals = rng.standard_normal((c.MOST_DRAWS, blocks[0].shape[1]))
@@ -82,6 +82,9 @@ class OutputModel:
             return self
         other = other.in_units(gain=self.fitted.scale / other.scale)
         return replace(self, fitted=other, process=other, _scatters={})
+
+    def reinterpolated(self) -> Self:
+        return replace(self, process=self.process.reinterpolated())
 
     def fantasized(self, X: Tensor) -> Self:
         return replace(self, process=self.process.fantasized(X))
@@ -163,7 +166,7 @@ class Fitter:
         self._last, self._rng, self._changes = last, rng, changes
         self.processes: list[GaussianProcess] = []
         self.memory: dict[str, Any] = {}
-        parts = strategy.heuristics.model
+        parts, changes = strategy.heuristics.model, {"nugget": strategy.nugget, **changes}
         self._settings = replace(
             PAPER if parts is None else replace(ADAPTIVE, **{**parts, **changes}),
             groups=tuple(space.groups.tolist()),
@@ -230,15 +233,16 @@ class Fitter:
 
 
 def to_json(estimate: Estimate) -> dict[str, Any]:
-    (nu, sheared), mode = estimate.family, estimate.mode[0].tolist()
+    (nu, sheared, noisy), mode = estimate.family, estimate.mode[0].tolist()
     stored = {"nu": str(nu), "sheared": sheared, "p": mode, "counts": list(estimate.counts)}
+    stored |= {"noisy": True} if noisy else {}
     return stored if estimate.chains is None else stored | {"chains": estimate.chains.tolist()}
 
 
 def from_json(stored: Any, like: Tensor) -> Estimate | None:
     """Read a warm start. It is only a hint, so any other form gives None and a cold fit."""
     try:
-        family = Family(float(stored["nu"]), bool(stored["sheared"]))
+        family = Family(float(stored["nu"]), bool(stored["sheared"]), "noisy" in stored)
         fitted, challenged, turn = map(int, stored["counts"])
         chains = like.new_tensor(stored["chains"]) if "chains" in stored else None
         estimate = Estimate(

@@ -39,7 +39,8 @@ class ModelOptimum:
 
     def __init__(self, model: Surrogate, search: SpaceSearch, pending: Array | None = None) -> None:
         self._search, self._space, self._goal = search, model.space, model.data.problem.goal
-        self._known, self._pending = model, model.data.points[:0] if pending is None else pending
+        self._known = model.reinterpolated()
+        self._pending = model.data.points[:0] if pending is None else pending
         self.merit: Merit = model.score(MEAN, pending) if model.closed_form else self._merit
 
     def find(self, rivals: Array | None = None) -> tuple[Array, float]:

@@ -51,6 +51,7 @@ class Strategy:
         design: The start: `"lhs"`, a maximin Latin hypercube, or the paper's `"tplhd"`.
         n_initial: The size of the start. By default 10; fewer for one variable or a small budget.
         search: `"gradient"`, or `"swarm"` for a particle swarm on the unsmoothed policy.
+        nugget: By default a model takes one if its values are clearly noisy. 0 rules that out.
     """
 
     policy: str = "kgcp"
@@ -59,6 +60,7 @@ class Strategy:
     design: str = "lhs"
     n_initial: int | None = None
     search: str = "gradient"
+    nugget: float | None = None
 
     heuristics: ClassVar[Heuristics] = Heuristics()
 
@@ -84,7 +86,7 @@ class Strategy:
         climbs the policy from the best 10 of a uniform sample, and never evaluates its own optimum.
         """
         return PaperStrategy(
-            policy=policy, hyperparameters=hyperparameters, design="tplhd", n_initial=10
+            policy=policy, hyperparameters=hyperparameters, design="tplhd", n_initial=10, nugget=0
         )
 
 
@@ -118,4 +120,5 @@ _OPTIONS = {
     "hyperparameters": ("mle", "slice"),
     "design": ("lhs", "tplhd"),
     "search": ("gradient", "swarm"),
+    "nugget": (None, 0),
 }

@@ -1,6 +1,6 @@
 """The models of a run's outputs, and what they say of its objectives and its constraints."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -90,6 +90,11 @@ class Surrogate:
         noise = self.fitter.processes[0].inputs.noise
         return 0.0 if noise is None else float(noise.mean())
 
+    @property
+    def is_noisy(self) -> bool:
+        """Whether any model has chosen a nugget."""
+        return any(process.has_chosen_nugget for process in self.fitter.processes)
+
     def evidence(self) -> float:
         """Return the log density of all the models' fits, up to a constant of the values alone."""
         return sum(process.evidence() for process in self.fitter.processes)
@@ -120,11 +125,11 @@ class Surrogate:
             pending: Points that are being evaluated.
             pessimistic: Whether to expect the worst value far from the data, if the strategy does.
         """
-        model = self
+        model = self.reinterpolated()
         if pessimistic and self.fitter.strategy.heuristics.pessimism:
             # Good points crowd the data, so the fitted trend flatters what nothing has visited.
-            own = [o if isinstance(o, Criterion) else o.pessimistic() for o in self.objectives]
-            model = replace(self, objectives=own)
+            own = [o if isinstance(o, Criterion) else o.pessimistic() for o in model.objectives]
+            model = replace(model, objectives=own)
         pending = self.data.points[:0] if pending is None else pending
         return self.data.problem.goal.score(model.past_failures(), policy, pending)
 
@@ -133,22 +138,30 @@ class Surrogate:
         if not len(cube):
             return self
         X = self.tensor(cube)
+        return self._changed(lambda model: model.fantasized(X))
+
+    def reinterpolated(self) -> Self:
+        """Return the models as the policies see them: see `GaussianProcess.reinterpolated`."""
+        return self._changed(lambda model: model.reinterpolated()) if self.is_noisy else self
+
+    def _changed(self, change: Callable[[Any], Any]) -> Self:
         return replace(
             self,
-            outputs=[model.fantasized(X) for model in self.outputs],
-            objectives=[
-                o if isinstance(o, Criterion) else o.fantasized(X) for o in self.objectives
-            ],
-            limits=[k._replace(output=k.output.fantasized(X)) for k in self.limits],
+            outputs=[*map(change, self.outputs)],
+            objectives=[o if isinstance(o, Criterion) else change(o) for o in self.objectives],
+            limits=[k._replace(output=change(k.output)) for k in self.limits],
         )
 
     def attained(self, pending: Array) -> Array:
         """Return the feasible gains, a row for each, with those expected of the pending points."""
         gains = -self.data.costs[self.data.eligible]
-        if not len(pending):
-            return gains
-        expected = self.gains(pending)[(self.margins(pending, 0.0) >= 0).all(axis=1)]
-        return np.vstack([gains, expected[np.isfinite(expected).all(axis=1)]])
+        if self.is_noisy:  # the best of those are partly luck
+            gains = smoothed if len(smoothed := self._expected(self.data.points)) else gains
+        return np.vstack([gains, self._expected(pending)]) if len(pending) else gains
+
+    def _expected(self, cube: Array) -> Array:
+        gains = self.gains(cube)[(self.margins(cube, 0.0) >= 0).all(axis=1)]
+        return gains[np.isfinite(gains).all(axis=1)]
 
     # Failures
 

@@ -188,10 +188,17 @@ def _outputs(record: State) -> State | None:
 
 
 def _model(state: State, version: int) -> State:
-    if version:
-        return state
-    old = vars(state["_modules"]["_hyperparameters"])
-    plain = {
+    stored = state["_modules"]["_hyperparameters"]
+    plain = {"reinterpolates": False} | (stored if version else _hyperparameters(vars(stored)))
+    plain["settings"] = settings = dict(plain["settings"])
+    if settings.pop("check_noise", False):  # where it warned of noise, a fit now chooses a nugget
+        buffers, settings["nugget"] = plain["buffers"], None
+        plain["buffers"] = buffers | {"chosen_nugget": buffers["nu"].new_zeros(buffers["nu"].shape)}
+    return state | {"_modules": dict(state["_modules"]) | {"_hyperparameters": plain}}
+
+
+def _hyperparameters(old: State) -> State:
+    return {
         "settings": vars(old["settings"]),
         "parameters": {k: v for k, v in old["_parameters"].items() if v is not None},
         "buffers": {k: v for k, v in old["_buffers"].items() if v is not None},
@@ -199,7 +206,6 @@ def _model(state: State, version: int) -> State:
         "is_ensemble": old["is_ensemble"],
         "jitter": 0.0,
     }
-    return state | {"_modules": dict(state["_modules"]) | {"_hyperparameters": plain}}
 
 
 def _paths(state: State, version: int) -> State:

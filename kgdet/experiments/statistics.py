@@ -44,8 +44,11 @@ def median_interval(values: ArrayLike) -> Interval:
     That is so for any distribution. Fewer than 6 rows have no such pair, and get NaN.
     """
     values = np.asarray(values, dtype=float)
-    ends = np.apply_along_axis(lambda x: stats.quantile_test(x).confidence_interval(), 0, values)
-    return Interval(np.median(values, axis=0), *ends)
+    # Which two they are depends on the count alone.
+    places = np.array(stats.quantile_test(np.arange(len(values))).confidence_interval())
+    ordered, median = np.sort(values, axis=0), np.median(values, axis=0)
+    low, high = (median * np.nan if np.isnan(i) else ordered[int(i)] for i in places)
+    return Interval(median, low, high)
 
 
 def contest(gains: Array) -> Contest:

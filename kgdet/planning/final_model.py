@@ -107,7 +107,8 @@ class FinalModel:
                 search, score = self._search(), model.score(POLICIES["ei"], pessimistic=False)
                 starts = search.screen(score, near_best=True)[0]
                 ends = search.climb(score, starts, Effort(c.QUICK_CALLS, c.QUICK_TOLERANCE))
-                ends = np.vstack([ends, ModelOptimum(model, search).find()[0]])
+                if model.closed_form is None:  # draws have no gradient to lead to a narrow peak
+                    ends = np.vstack([ends, ModelOptimum(model, search).find()[0]])
                 gain = math.exp(search.values(score, ends).max())
             return self._problem.goal.in_units(model, gain)
 

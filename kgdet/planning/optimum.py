@@ -54,9 +54,8 @@ class ModelOptimum:
             # This merit is a logarithm, and too steep to climb from a point that is known.
             corners = map(self._descend, [best[0], *self._relaxed(best[0]), *rivals])
             starts = np.vstack([*corners, search.screen(self.merit, near_best=True)[0]])
-            rows = search.climb(self.merit, starts, OPTIMUM._replace(tolerance=c.QUICK_TOLERANCE))[
-                :1
-            ]
+            effort = OPTIMUM._replace(tolerance=c.QUICK_TOLERANCE)
+            rows = search.climb(self.merit, starts, effort)[:1]
         merits = search.values(self.merit, rows)
         return rows[merits.argmax()], self._gain(float(merits.max()))
 

@@ -17,7 +17,9 @@ TABLE = RESULTS / "noise.jsonl"
 
 def solved(task: Problem, jitter: float, seed: int, **strategy) -> kgdet.Result:
     f, options = partial(task.rough, jitter=jitter), {"strategy": kgdet.Strategy(**strategy)}
-    return kgdet.minimize(f, task.bounds, task.budget, objective=task.objective, seed=seed, **options)
+    return kgdet.minimize(
+        f, task.bounds, task.budget, objective=task.objective, seed=seed, **options
+    )
 
 
 def run(entrant: str, problem: str, seed: int) -> Row:

@@ -87,7 +87,10 @@ def main() -> None:
     designs = latin_hypercube(BOUNDS, 0, RUNS)
     logs = np.log([*map(sag, designs)])
     coefficients, (misfit,), *_ = np.linalg.lstsq([*map(_terms, designs)], logs)
-    fit = {"coefficients": coefficients.round(7).tolist(), "scatter": round((misfit / RUNS) ** 0.5, 5)}
+    fit = {
+        "coefficients": coefficients.round(7).tolist(),
+        "scatter": round((misfit / RUNS) ** 0.5, 5),
+    }
     FIT.write_text(json.dumps(fit) + "\n")
 
 

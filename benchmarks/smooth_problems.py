@@ -40,7 +40,9 @@ class Problem:
         low, high = np.transpose(self.bounds)
         box = [(0, 1)] * len(low)
         starts = latin_hypercube(box, 0)
-        ends = (minimize(lambda u: self.smooth(low + u * (high - low)), u, bounds=box) for u in starts)
+        ends = (
+            minimize(lambda u: self.smooth(low + u * (high - low)), u, bounds=box) for u in starts
+        )
         return min(end.fun for end in ends)
 
 

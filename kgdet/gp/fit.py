@@ -188,7 +188,7 @@ def interpolating(process: GaussianProcess, tolerated: float = _INTERPOLATION) -
         going &= (miss > tolerated) | (after < 0.7 * miss)
         rows, miss = shorter.where(going, rows), after.where(going, miss)
         going &= miss > _INTERPOLATION
-    return process if rows is process.rows else process.with_rows(rows)
+    return process if rows is process.rows else process.with_rows(rows).in_units_of(process)
 
 
 def _largest_miss(process: GaussianProcess) -> Tensor:

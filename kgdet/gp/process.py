@@ -1,7 +1,6 @@
 """A fitted Gaussian process of one output, which knows its units."""
 
 import copy
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
@@ -19,6 +18,8 @@ from kgdet.gp.slice_sampling import CHAINS
 from kgdet.gp.solver import Solver
 from kgdet.gp.trend import unscale_polynomial
 from kgdet.gp.warp import Warp
+from kgdet.support.arrays import Array
+from kgdet.support.hardware import to_numpy
 
 Transform = Callable[[Tensor], Tensor]
 
@@ -170,6 +171,13 @@ class GaussianProcess:
         process._affine = sign * process.centre, sign * process.scale, process.scale.abs()
         return process
 
+    def in_units_of(self, other: Self) -> Self:
+        """Return the process in the units of another fit of the same data."""
+        if other._sign is None:
+            return self
+        gain = other.scale / self.scale
+        return self.in_units(other.centre - gain * self.centre, gain, other._sign)
+
     def behind(self, transform: Transform | None) -> Self:
         """Return the process that takes points through this transform."""
         process = copy.copy(self)
@@ -197,6 +205,17 @@ class GaussianProcess:
         if self.warp is None:
             return self.value(mean), s * self.scale.abs() if self._sign is None else s
         return self.value(mean), (self.value(mean + s) - self.value(mean - s)).abs() / 2
+
+    def pooled(self, mean: Tensor, variance: Tensor) -> tuple[Array, Array]:
+        """Do the same for the mixture of one data set's members, with a row for each element."""
+        mean, variance = (
+            part.reshape(len(self.scale), -1, part.shape[-1])
+            for part in torch.broadcast_tensors(mean, variance)
+        )
+        centre = mean.mean(1, keepdim=True)
+        s = (variance + (mean - centre).square()).mean(1, keepdim=True).sqrt()
+        median, spread = (to_numpy(part[:, 0]) for part in self.median_and_spread(centre, s))
+        return median, spread
 
     def points(self, X: Tensor) -> Tensor:
         """Return X after the transform, or refuse it."""
@@ -274,9 +293,10 @@ class GaussianProcess:
     def scatter(self, normals: Tensor) -> Tensor:
         """Map `s × … × n` standard normals to `s × … × k` draws of an array, of variance σ².
 
-        They have the covariance of the data's residuals, Rᵀ Ψ⁻¹ R / n, which is never formed.
+        They are correlated as the data's residuals are, by Rᵀ Ψ⁻¹ R, which is never formed.
         """
-        residuals = self.solver.residual.squeeze(-2) / math.sqrt(normals.shape[-1])
+        residuals = torch.nn.functional.normalize(self.solver.residual.squeeze(-2), dim=-1)
+        residuals = residuals * self.solver.variance.sqrt().unsqueeze(-1)
         return torch.einsum("k...n,s...n->s...k", self._stretched(residuals), normals)
 
     def log_density(self, y: Tensor) -> Tensor:
@@ -330,6 +350,9 @@ class GaussianProcess:
             return self
         jitter, escalate = self.likelihood.jitter, not self.likelihood.settings.replicates
         return self._changed(lambda solver: solver.reinterpolated(jitter, escalate=escalate))
+
+    def widened(self, factor: float) -> Self:
+        return self._changed(lambda solver: solver.widened(factor))
 
     def with_values(self, y: Tensor) -> Self:
         """Return the process of other values at the same points, with the same σ²."""

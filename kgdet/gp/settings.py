@@ -78,10 +78,11 @@ class Settings:
                 f'nugget is {quoted(self.nugget)}: use one number of 0 or more, "mle" or None. '
                 "Give each row's own noise as train_Yvar, or as y_variance to KrigingRegressor.fit."
             )
-        if self.num_samples is not None and not (
-            isinstance(self.num_samples, Integral) and self.num_samples >= 1
-        ):
+        if self.num_samples is None:
+            return
+        if not (isinstance(self.num_samples, Integral) and self.num_samples >= 1):
             raise ValueError(f"num_samples is {self.num_samples!r}: use 1 or more, or None.")
+        object.__setattr__(self, "num_samples", int(self.num_samples))  # torch refuses NumPy's
 
     @property
     def fixed_nugget(self) -> float | None:

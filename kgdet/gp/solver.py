@@ -228,6 +228,12 @@ class Solver:
         solver._regress(y)
         return solver
 
+    def widened(self, factor: float) -> "Solver":
+        """Return a solver whose deviations are this many times as large."""
+        solver = copy.copy(self)
+        solver.variance = self.variance * factor**2
+        return solver
+
     def reinterpolated(self, jitter: float, *, escalate: bool) -> "Solver":
         """Return the exact solver of the smoothed values, with the same mean and σ²."""
         solver = Solver(

@@ -1,7 +1,6 @@
 """What a run found."""
 
 import math
-import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,9 +10,9 @@ import numpy as np
 
 from kgdet.planning.strategy import Strategy
 from kgdet.records.history import History
-from kgdet.records.output_table import shown_outputs, table_of
+from kgdet.records.output_table import shown_outputs, table_of, used_outputs
 from kgdet.records.record import Doubt, Record
-from kgdet.space.space import Point, Space
+from kgdet.space.space import Point
 from kgdet.support.arguments import check_size, needs_extra
 from kgdet.support.arrays import Array
 from kgdet.support.storage import opened, public, stamped
@@ -25,8 +24,8 @@ if TYPE_CHECKING:
     from kgdet.planning.final_model import FinalModel
     from kgdet.planning.planner import Planner
 
-_SAMPLES = 2**12  # enough for Ishigami's indices to within 0.01
-_BLOCK = 512  # points in one prediction, which bounds its memory
+_RECENT = 0.75  # of the results: a fit of fewer is too old to give the noise
+_MOST_NOISES = 3  # in a message
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,17 @@ class Plan:
     def of(cls, planner: "Planner") -> "Plan":
         arguments = (planner.strategy, planner.budget, planner.first, str(planner.device))
         return cls(planner.seed, planner.memory, *arguments)
+
+    def noise(self, history: History) -> dict[str, float] | None:
+        """Return what the run's last fit found, unless that was of other results or outputs."""
+        match self.memory.get("noise"):
+            case [int(count) | float(count), dict(noise)] if (
+                _RECENT * len(history.records) <= count <= len(history.records)
+            ):
+                names = used_outputs(history.records)
+                if all(isinstance(noise.get(name), int | float) for name in names):
+                    return {name: float(noise[name]) for name in names}
+        return None
 
     def planner(self, history: History, *, is_stored: bool = False) -> "Planner":
         # Importing torch takes seconds, and reading a result needs none of it.
@@ -86,7 +96,12 @@ class Result:
         fun = problem.shown(history.values([answer or Record((), None)])[0])
         self.fun: Any = fun if fun.ndim else float(fun)
         self.success: bool = answer is not None
-        remarks = [reason, _doubts(history), *problem.goal.remarks(history)]
+        remarks = [
+            reason,
+            _doubts(history),
+            *problem.goal.remarks(history),
+            _noise(plan.noise(history)),
+        ]
         self.message: str = " ".join(
             filter(None, remarks if answer else [_shortfall(history), reason])
         )
@@ -131,14 +146,14 @@ class Result:
         return None if model is None else self._history.space.present(model.optimum())
 
     @cached_property
-    def model(self) -> "Kriging | None":
-        """The final model, in internal coordinates and units that may change.
+    def noise(self) -> dict[str, float]:
+        """The deviation of each used output's numerical noise near the answer, or 0.
 
-        With `objective` it is that of `to_botorch`.
+        Of an array it is the root mean square. With no `objective` the outputs are y, g1, ….
         """
-        from kgdet.planning.export import internal_model
-
-        return None if self._final_model is None else internal_model(self._final_model)
+        if (noise := self._plan.noise(self._history)) is not None:
+            return noise
+        return {} if self._final_model is None else self._final_model.noise
 
     @cached_property
     def expected_gain(self) -> float:
@@ -154,7 +169,8 @@ class Result:
 
         Where the loop warped the values, these are the model's mean mapped back, and half the
         width of its one-deviation interval mapped back. A formula's mean is its value at the
-        outputs' means, and its deviation is that of their draws about it.
+        outputs' means, and its deviation is that of their draws about it. The deviations are
+        scaled to fit the errors of a cross-validation. Both leave out any `noise`.
 
         Args:
             X: The points.
@@ -181,16 +197,21 @@ class Result:
     def importance(self) -> dict[str, Any]:
         """Return, by name, each variable's total Sobol index of the mean of `predict`.
 
-        That is the share of the mean's variance that involves the variable, with all variables
-        independent and uniform on their own scales. With input constraints it is still over the
-        whole box, and warns of that. With several objectives, each variable has an array.
+        That is the share of the mean's variance that involves the variable, over the points that
+        the input constraints allow, uniform on each variable's own scale. Variables that an
+        equality ties together have one index. It is NaN where the model's own error could move it
+        by over 0.15. With several objectives, each variable has an array.
 
         Example:
             ```python
             idle = [name for name, share in result.importance().items() if share < 0.01]
             ```
         """
-        return total_indices(self._history.space, self._fitted())
+        from kgdet.planning.importance import total_indices
+
+        indices = self._history.problem.shown(total_indices(self._fitted()))
+        each = indices.tolist() if indices.ndim == 1 else indices
+        return dict(zip(self._history.space.names, each, strict=True))
 
     def to_botorch(self) -> "Kriging":
         """Return the final model for BoTorch, in the units and the sign of `f`.
@@ -239,7 +260,7 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         # The model is a function of the history, so it is fitted again rather than stored.
-        derived = ("_history", "_plan", "_planner", "_final_model", "model", "outputs")
+        derived = ("_history", "_plan", "_planner", "_final_model", "outputs")
         attributes = {name: value for name, value in vars(self).items() if name not in derived}
         history, plan = self._history.to_plain(), {**vars(self._plan)}
         return stamped({"history": history, "plan": plan, "attributes": attributes})
@@ -289,52 +310,13 @@ def _doubts(history: History) -> str:
     return " ".join(f"{count} set aside: {doubt}." for doubt, count in counts.items())
 
 
+def _noise(noise: dict[str, float] | None) -> str:
+    found = [f"{deviation:.2g} in {name}" for name, deviation in (noise or {}).items() if deviation]
+    more = f", and more in {len(found) - _MOST_NOISES} others" * (len(found) > _MOST_NOISES)
+    listed = ", ".join(found[:_MOST_NOISES])
+    return listed and f"The results have noise, of deviation {listed}{more}."
+
+
 def _tally(errors: list[str | None]) -> str:
     failures = sum(error is not None for error in errors)
     return f"{len(errors)} ({failures} failed)" if failures else str(len(errors))
-
-
-def total_indices(space: Space, final_model: "FinalModel") -> dict[str, Any]:
-    """Return each variable's total Sobol index of the model's mean, over the whole box.
-
-    The variables are independent, and uniform on their own scales. A variable that is held fixed
-    has the index 0, and so have all if the mean is constant. Several objectives have an index each.
-    """
-    # Importing scipy.stats is slow, and reading a journal never needs it.
-    from scipy.stats import sobol_indices, uniform
-
-    if space.constrained:
-        warnings.warn(
-            "The importance is over the whole box of the bounds, and ignores input_constraints. "
-            "Where they forbid points, the model has no data and can only extrapolate.",
-            stacklevel=3,
-        )
-
-    def mean(unit: Array) -> Array:
-        """Map uniform numbers, a row for each variable, to a row of means for each objective."""
-        points = space.draw(unit.T)
-        blocks = np.split(points, range(_BLOCK, len(points), _BLOCK))
-        means = np.concatenate([final_model.centre(space.encode(block)) for block in blocks])
-        return np.atleast_2d(means.T)
-
-    count = len(space.names)
-    probe = mean(np.random.default_rng(0).random((count, _SAMPLES)))
-    # A formula may have no value in part of the box, which then counts as typical.
-    typical = np.array([[np.median(np.append(row[np.isfinite(row)], 0.0))] for row in probe])
-
-    def centred(means: Array) -> Array:
-        return np.where(np.isfinite(means), means - typical, 0.0)
-
-    # The indices are ratios, so they would make as much of rounding errors as of a real effect.
-    size, indices = np.ptp(centred(probe), axis=1), np.zeros((len(probe), count))
-    varies = size > 16 * np.spacing(np.abs(centred(probe) + typical).max(axis=1))
-    if count == 1:  # which SciPy's estimator cannot take
-        indices[varies] = 1.0
-    elif varies.any():
-        indices[varies] = sobol_indices(
-            func=lambda unit: centred(mean(unit))[varies] / size[varies, None],
-            n=_SAMPLES,
-            dists=[uniform()] * count,
-            rng=0,
-        ).total_order.clip(0, 1)
-    return dict(zip(space.names, indices.T if len(probe) > 1 else indices[0].tolist(), strict=True))

@@ -129,14 +129,15 @@ class KrigingGP(ExactGP, GPyTorchModel):
         """Return the exact model of the values that a chosen nugget smooths; or else this one."""
         if self._hyperparameters.reinterpolates or not self._hyperparameters.has_chosen_nugget:
             return self
-
-        def exact() -> Self:
-            model = self.duplicate()
-            model._hyperparameters.reinterpolates = True
-            return model
-
         process = (self.eval() if self.training else self).process()
-        return exact() if process.in_graph else self._exact_memo.get([], exact, key=process)
+        if process.in_graph:
+            return self._smoothed()
+        return self._smoothed_memo.get([], self._smoothed, key=process)
+
+    def _smoothed(self) -> Self:
+        model = self.duplicate()
+        model._hyperparameters.reinterpolates = True
+        return model
 
     def observations(self) -> Observations:
         """Return the data after both transforms, in either mode."""
@@ -250,6 +251,14 @@ class KrigingGP(ExactGP, GPyTorchModel):
             data.warn_of_conflicts(settings.is_exact(data) and noisy is False, stacklevel=3)
         return model
 
+    def widen(self, factors: Tensor) -> None:
+        """Hold σ² where each column's deviations are so many times as large, until the next fit."""
+        variance = self.eval().process().variance
+        factors = (
+            factors.reshape(-1, *[1] * self._is_ensemble) if self.columns.several else factors[0]
+        )
+        self._hyperparameters.hold_variance(variance * factors**2)
+
     def duplicate(self) -> Self:
         """Copy all but the data, which may be part of a graph and so cannot be copied."""
         data = (*self.observations(), *self.train_inputs, self._original_train_inputs)
@@ -261,7 +270,7 @@ class KrigingGP(ExactGP, GPyTorchModel):
         return Memo()
 
     @cached_property
-    def _exact_memo(self) -> Memo[Self]:
+    def _smoothed_memo(self) -> Memo[Self]:
         return Memo()
 
     @cached_property

@@ -114,9 +114,9 @@ class Hyperparameters(Module):
     @classmethod
     def restored(cls, plain: dict[str, Any]) -> Self:
         plain = plain | {"settings": Settings(**plain["settings"])}
-        attributes = {name: plain.pop(name) for name in ("jitter", "reinterpolates")}
+        jitter, reinterpolates = plain.pop("jitter"), plain.pop("reinterpolates")
         module = cls(**plain)
-        vars(module).update(attributes)
+        module.jitter, module.reinterpolates = jitter, reinterpolates
         return module
 
     @property

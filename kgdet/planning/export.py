@@ -2,63 +2,52 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize
 from torch import Tensor
 
-from kgdet.gp.likelihood import Family, Parameters
-from kgdet.gp.process import GaussianProcess
+from kgdet.gp.likelihood import Parameters
 from kgdet.models.adaptive import AdaptiveKriging
 from kgdet.models.kriging import Kriging
 from kgdet.planning.final_model import FinalModel
+from kgdet.planning.named_models import NamedModel
+from kgdet.records.output_table import used_outputs
 from kgdet.records.outputs import is_finite
 from kgdet.space.space import Space
 from kgdet.support.hardware import to_tensor
 
 
-def internal_model(final: FinalModel) -> Kriging:
-    """Return a Gaussian model of the latent values, in the solver's own coordinates."""
-    if final.outputs:
-        return to_botorch(final)
-    solver, nu = final.process.solver, float(final.process.likelihood.family.nu)
-    X, Y, theta = solver.X.clone(), solver.y.clone().unsqueeze(-1), solver.theta.clone()
-    return Kriging(X, Y, nu=nu, theta=theta).eval()
-
-
 def to_botorch(final: FinalModel) -> Kriging:
     """Return a model of the outputs that are used, or else of the objective, in users' units."""
     surrogate, records = final.surrogate, final.records
+    names = [name for name in used_outputs(records) if is_finite(final.outputs.get(name))]
+    models = [*map(final.model_of, names)] or [final.objective_model()]
+    columns = [final.outputs[name].reshape(len(records), -1) for name in names]
+    columns = columns or [surrogate.data.problem.sign * surrogate.data.costs[:, :1]]
+    counts = [each.shape[1] for each in columns]
     X = surrogate.tensor(final.history.space.features([record.point for record in records]))
-    to_cube = _to_cube(surrogate.space, X)
-    used = dict.fromkeys(name for record in records for name in record.read)
-    if names := [name for name in used if is_finite(final.outputs.get(name))]:
-        columns = [final.outputs[name].reshape(len(records), -1) for name in names]
-        processes = [final.model_of(name).fitted for name in names]
-        Y = surrogate.tensor(np.hstack(columns))
-        model: Kriging = AdaptiveKriging(X, Y, None, to_cube, warp=False, nugget=0.0)
-        parameters = _by_column(processes, [each.shape[1] for each in columns])
-        return _with(model, parameters, processes[0])
+    data = X, surrogate.tensor(np.hstack(columns)), None, _to_cube(surrogate.space, X)
 
-    problem, process = surrogate.data.problem, final.process
-    data = X, surrogate.tensor(problem.sign * surrogate.data.costs[:, :1]), None, to_cube
-    settings, members = process.likelihood.settings, len(process.solver.theta)
-    options: dict[str, Any] = {"num_samples": members if process.ensemble else None}
-    if settings.selects or settings.warp:
-        options |= {"maximize": problem.maximize, "warp": settings.warp, "nugget": 0.0}
-        model = AdaptiveKriging(*data, **options)
+    first, is_single = models[0].process, sum(counts) == 1
+    settings = first.likelihood.settings
+    members = first.batch_shape[-1] if settings.num_samples and is_single else None
+    if settings.selects or settings.warp or not is_single:
+        warps = [None if each.process.warp is None else each.gain > 0 for each in models]
+        maximize = [each for each, count in zip(warps, counts, strict=True) for _ in range(count)]
+        model: Kriging = AdaptiveKriging(*data, maximize=maximize, num_samples=members)
     else:
-        model = Kriging(*data, prior=settings.prior, **options)
-    values = process.parameters.values | {"log_theta": process.solver.theta.log()}  # by column
-    return _with(model, replace(process.parameters, values=values), process)
-
-
-def _with(model: Kriging, parameters: Parameters, process: GaussianProcess) -> Kriging:
+        model = Kriging(*data, prior=settings.prior, num_samples=members)
+    blocks = [*map(_by_column, models, counts)]
+    parameters = (
+        Parameters.joined(blocks, X.shape[-1]) if not is_single else _own(models[0], members)
+    )
+    widening = np.repeat([final.held_out(each.process).widening for each in models], counts)
     with torch.inference_mode(False):
         observations = model.eval().observations()
-        model.hyperparameters.store(parameters, observations, process.likelihood.jitter)
+        model.hyperparameters.store(parameters, observations, first.likelihood.jitter)
+        model.widen(surrogate.tensor(widening))
     return model
 
 
@@ -72,14 +61,16 @@ def _to_cube(space: Space, like: Tensor) -> ChainedInputTransform | Normalize:
     return ChainedInputTransform(log=logarithm, cube=normalize).to(like.device)
 
 
-def _by_column(processes: list[GaussianProcess], counts: list[int]) -> Parameters:
-    """Give each column the parameters of its output. Of an ensemble, take the first member."""
-    parts: dict[str, list[torch.Tensor]] = {"log_theta": [], "shear": [], "nu": []}
-    for process, count in zip(processes, counts, strict=True):
-        theta = process.solver.theta.reshape(-1, process.solver.theta.shape[-1])[0]
-        shear = process.parameters.values.get("shear", theta.new_zeros(len(theta), len(theta)))
-        nu = theta.new_tensor(process.likelihood.family.nu)
-        for name, value in zip(parts, (theta.log(), shear, nu), strict=True):
-            parts[name].append(value.expand(count, *value.shape))
-    values = {name: torch.cat(each).squeeze(0) for name, each in parts.items()}
-    return Parameters(values, Family(values.pop("nu"), True), (0, 0, 0))
+def _own(model: NamedModel, members: int | None) -> Parameters:
+    """Return an output's parameters in its units, for so many members or else for the first."""
+    process = model.process
+    values = process.parameters.values | {"log_theta": process.solver.theta.log()}  # by column
+    if process.warp is not None:
+        values["log_warp"] = values["log_warp"] + math.log(abs(model.gain))
+    if members is None and values["log_theta"].dim() > 1:
+        values["log_theta"] = values["log_theta"][0]
+    return replace(process.parameters, values=values, counts=(0, 0, 0))
+
+
+def _by_column(model: NamedModel, count: int) -> Parameters:
+    return _own(model, None).map(lambda value, _: value.expand(count, *value.shape))

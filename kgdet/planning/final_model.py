@@ -8,12 +8,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from kgdet.gp.calibration import HeldOut, held_out
 from kgdet.gp.fit import interpolating
 from kgdet.gp.process import GaussianProcess
 from kgdet.gp.warp import WarpWidth
 from kgdet.planning import constants as c
-from kgdet.planning.fitting import OutputModel
 from kgdet.planning.iteration import Purpose
+from kgdet.planning.named_models import NamedModel, named_model, noise_of
 from kgdet.planning.optimum import ModelOptimum
 from kgdet.planning.planner import Planner
 from kgdet.planning.search import SpaceSearch
@@ -24,7 +25,7 @@ from kgdet.records.outputs import is_real
 from kgdet.space.criteria import Criterion
 from kgdet.space.space import Point
 from kgdet.support.arguments import quoted
-from kgdet.support.arrays import MERGE_RADIUS, Array, mixture
+from kgdet.support.arrays import MERGE_RADIUS, Array
 from kgdet.support.ascent import Effort
 from kgdet.support.hardware import to_numpy
 
@@ -33,7 +34,7 @@ class FinalModel:
     """The models of a history that no longer changes, on the scales that the search had.
 
     Points are rows of the history's own unit cube. A formula's mean is its value at the outputs'
-    means, and its deviation comes from their draws.
+    means, and its deviation comes from their draws. Deviations are widened by `gp.calibration`.
 
     Attributes:
         surrogate: The search's own.
@@ -46,17 +47,17 @@ class FinalModel:
         self.policy = planner.strategy.policy
         self._problem, self._seed = self.history.problem, planner.seed
         self._computing = planner.computing
-        self._models: dict[str, OutputModel] = {}
+        self._models: dict[str, NamedModel] = {}
+        self._held_out: dict[GaussianProcess, HeldOut] = {}
 
     @cached_property
     def outputs(self) -> dict[str, np.ndarray]:
         return shown_outputs(self.history, self.records)
 
     @cached_property
-    def process(self) -> GaussianProcess:
-        """The model of the first objective's own values, where no output has one."""
-        own = self._exact.objectives[0]
-        return own if isinstance(own, GaussianProcess) else self.surrogate.fitter.processes[0]
+    def noise(self) -> dict[str, float]:
+        with self._computing():
+            return noise_of(self.surrogate, self.history, self._seed)
 
     def predict(self, cube: Array) -> tuple[Array, Array]:
         """Return the mean and the deviation at each point."""
@@ -72,9 +73,12 @@ class FinalModel:
     def predict_output(self, name: str, cube: Array) -> tuple[Array, Array]:
         model = self.model_of(name)
         with self._computing():
-            mean, relative = model.moments(self.surrogate.tensor(self._rescaled(cube)))
-            mean, variance = mixture(mean, model.deviation(relative) ** 2)
-        return dict(model.named(mean))[name], dict(model.named(np.sqrt(variance)))[name]
+            X = self.surrogate.tensor(self._rescaled(cube))
+            moments = _moments_of(self.calibrated(model.process), X)
+        median, spread = (
+            part[model.elements].T.reshape(len(cube), *model.shape) for part in moments
+        )
+        return model.offset + model.gain * median, abs(model.gain) * spread
 
     def leave_one_out(self, cube: Array) -> tuple[Array, Array]:
         """Predict each point, without its own value if the model holds that."""
@@ -88,6 +92,20 @@ class FinalModel:
             left_mean, left_deviation = self._moments(points, left_out=True)
         mean[held], deviation[held] = left_mean[rows[held]], left_deviation[rows[held]]
         return mean, deviation
+
+    def cross_validation(self) -> tuple[Array, Array]:
+        """Return the objectives at one point of each cluster, and as the others predict them."""
+        model, gains = self._exact, self.surrogate.data.costs * np.nan
+        with self._computing():
+            if checks := [self.held_out(each.fitted) for each in model.outputs]:
+                rows = min((check.rows for check in checks), key=len)
+                means = [(check.median.T[None, : len(rows)], np.empty(0)) for check in checks]
+                gains[rows] = model.gains(model.data.points[rows], means) if len(rows) else np.nan
+            for i, own in enumerate(model.objectives):
+                if isinstance(own, GaussianProcess):
+                    gains[self.held_out(own).rows, i] = self.held_out(own).median[0]
+        judged = np.isfinite(gains).all(axis=1)
+        return self._problem.sign * model.data.costs[judged], -self._problem.sign * gains[judged]
 
     def optimum(self) -> Point:
         """Return the optimum of the mean, among the points that are likely to be feasible."""
@@ -122,33 +140,68 @@ class FinalModel:
         # The loop scores a transformed output, whose units would mean nothing to the user.
         return (values - values.min()) / (np.ptp(values) or 1)
 
-    def model_of(self, name: str) -> OutputModel:
+    def model_of(self, name: str) -> NamedModel:
         """Return an output's model. One that the search lacks is fitted when it is first used."""
         if name not in self._models:
-            searched = (each for each in self._exact.outputs if name in each.shapes)
+            self._check_output(name)
             with self._computing():
-                self._models[name] = next(searched, None) or self._fit(name)
+                model = named_model(self._exact, name, self.outputs[name], self._seed)
+                if model.process not in self._searched:
+                    model = model._replace(process=interpolating(model.process, c.TOLERATED_MISS))
+            self._models[name] = model
         return self._models[name]
+
+    def objective_model(self) -> NamedModel:
+        """Return the first objective's, where it has no formula."""
+        own = self._exact.objectives[0]
+        assert isinstance(own, GaussianProcess)
+        return NamedModel(own, (), gain=-self._problem.sign)
+
+    def held_out(self, process: GaussianProcess) -> HeldOut:
+        if process not in self._held_out:
+            with self._computing():
+                self._held_out[process] = held_out(process)
+        return self._held_out[process]
+
+    def calibrated(self, process: GaussianProcess) -> GaussianProcess:
+        return process.widened(self.held_out(process).widening)
 
     @cached_property
     def _exact(self) -> Surrogate:
-        """The surrogate, with lengthscales short enough to interpolate."""
+        """The surrogate, with lengthscales short enough to interpolate what has no noise."""
+        model = self.surrogate
         with self._computing():
             objectives = [
                 each if isinstance(each, Criterion) else self._for_predictions(each, -costs)
-                for each, costs in zip(
-                    self.surrogate.objectives, self.surrogate.data.costs.T, strict=True
-                )
+                for each, costs in zip(model.objectives, model.data.costs.T, strict=True)
             ]
-            outputs = [*map(_interpolating, self.surrogate.outputs)]
-        return replace(self.surrogate, objectives=objectives, outputs=outputs)
+            outputs = [
+                o.with_process(interpolating(o.fitted, c.TOLERATED_MISS)) for o in model.outputs
+            ]
+        return replace(model, objectives=objectives, outputs=outputs)
+
+    @property
+    def _searched(self) -> list[GaussianProcess]:
+        own = [each for each in self._exact.objectives if isinstance(each, GaussianProcess)]
+        return own + [each.fitted for each in self._exact.outputs]
+
+    @cached_property
+    def _calibrated(self) -> Surrogate:
+        """The models of the objectives alone."""
+        model = self._exact
+        outputs = [each.with_process(self.calibrated(each.fitted)) for each in model.outputs]
+        objectives = [
+            o if isinstance(o, Criterion) else self.calibrated(o) for o in model.objectives
+        ]
+        data = replace(model.data, constraints=())
+        return replace(model, data=data, objectives=objectives, outputs=outputs)
 
     def _for_predictions(self, process: GaussianProcess, gains: Array) -> GaussianProcess:
         """Where most values tie with the best, no width of the warp leaves the others alone."""
         far = to_numpy(process.data.y) < -math.exp(WarpWidth.upper)
 
         def error(model: GaussianProcess) -> float:
-            return float(np.abs(self._in_units(model, None)[0] - gains)[far].mean())
+            return float(np.abs(_moments_of(model, None)[0][0] - gains)[far].mean())
 
         if process.warp is not None and far.any():
             fitter = self.surrogate.fitter.apart(self._seed, warp=False)
@@ -156,34 +209,29 @@ class FinalModel:
             process = unwarped if c.UNWARPED_GAIN * error(unwarped) < error(process) else process
         return interpolating(process, c.TOLERATED_MISS)
 
-    def _fit(self, name: str) -> OutputModel:
+    def _check_output(self, name: str) -> None:
         if not self.outputs:
             raise ValueError(
                 f"output is {quoted(name)}, but a run has outputs only with objective."
             )
-        known = {
-            n: np.isfinite(v).reshape(len(v), -1).all(axis=1)
-            for n, v in self.outputs.items()
-            if is_real(v) and v.size
-        }
-        if name not in known or not known[name].any():
+        known = [
+            other
+            for other, stack in self.outputs.items()
+            if is_real(stack) and stack.size
+            if np.isfinite(stack).reshape(len(stack), -1).all(axis=1).any()
+        ]
+        if name not in known:
             raise ValueError(
                 f"output is {quoted(name)}, but the successful results have numbers only for "
-                f"{quoted([n for n, rows in known.items() if rows.any()])}: give one of those."
+                f"{quoted(known)}: give one of those."
             )
-        rows, fitter = known[name], self.surrogate.fitter.apart(self._seed)
-        (model,) = fitter.outputs(
-            {name: self.outputs[name][rows]}, self.surrogate.data.points[rows]
-        )
-        return _interpolating(model)
 
     def _moments(self, rows: Array, *, left_out: bool = False) -> tuple[Array, Array]:
         """Predict at these rows. With `left_out` they are the data, each from the others."""
-        model, X = self._exact, self.surrogate.tensor(rows)
+        model, X = self._calibrated, self.surrogate.tensor(rows)
         gains, spread = np.empty((2, len(rows), len(model.objectives)))
         if any(model.data.objectives):
             moments = [each.leave_one_out() for each in model.outputs] if left_out else None
-            model = replace(model, data=replace(model.data, constraints=()))
             gains = model.gains(rows, moments)
             with np.errstate(all="ignore"):
                 squares = np.square(model.drawn(X, c.MOST_DRAWS, moments)[0] - gains)
@@ -191,20 +239,8 @@ class FinalModel:
                 spread = np.sqrt(np.where(counted, squares, 0).sum(axis=0) / counted.sum(axis=0))
         for i, own in enumerate(model.objectives):
             if isinstance(own, GaussianProcess):
-                gains[:, i], spread[:, i] = self._in_units(own, None if left_out else X)
+                (gains[:, i],), (spread[:, i],) = _moments_of(own, None if left_out else X)
         return self._problem.shown(-self._problem.sign * gains), self._problem.shown(spread)
-
-    def _in_units(self, process: GaussianProcess, X: Tensor | None) -> tuple[Array, Array]:
-        """Return the median and the spread at X, or else at each of the data from the others."""
-        if X is None:
-            mean, variance, _ = process.leave_one_out()
-        else:
-            mean, s = process.moments(X)
-            variance = s.square()
-        pooled, spread = mixture(to_numpy(mean), to_numpy(variance.expand_as(mean)))
-        moments = map(self.surrogate.tensor, (pooled, np.sqrt(spread)))
-        median, deviation = map(to_numpy, process.median_and_spread(*moments))
-        return median, deviation
 
     def _rescaled(self, cube: Array) -> Array:
         """Map rows of the history's cube to the model's, which may have more logarithms."""
@@ -218,5 +254,9 @@ class FinalModel:
         return self.surrogate.search(Purpose.SEARCH.rng(self._seed))
 
 
-def _interpolating(model: OutputModel) -> OutputModel:
-    return model.with_process(interpolating(model.fitted, c.TOLERATED_MISS))
+def _moments_of(process: GaussianProcess, X: Tensor | None) -> tuple[Array, Array]:
+    """Return the median and the spread at X, or else at each of the data from the others."""
+    if X is None:
+        return process.pooled(*process.leave_one_out()[:2])
+    mean, s = process.moments(X)
+    return process.pooled(mean, s.square())

@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import accumulate, pairwise, starmap
 from typing import Any, Self
 
 import numpy as np
@@ -77,10 +78,6 @@ class OutputModel:
         return len(self.fitted.scale)
 
     def with_process(self, other: GaussianProcess) -> Self:
-        """Return the model with another fit of the same data, which takes this one's units."""
-        if other is self.fitted:
-            return self
-        other = other.in_units(gain=self.fitted.scale / other.scale)
         return replace(self, fitted=other, process=other, _scatters={})
 
     def reinterpolated(self) -> Self:
@@ -102,9 +99,6 @@ class OutputModel:
         mean, variance, _ = self.fitted.leave_one_out()
         return self._relative(mean, variance.sqrt())
 
-    def deviation(self, relative: Array) -> Array:
-        return relative * to_numpy(self.fitted.variance.sqrt()).T[:, None]
-
     def draws(self, mean: Array, relative: Array, count: int) -> Array:
         """Map moments to `count × m × k` draws, in antithetic pairs."""
         scatter, members = self._scatter(count)
@@ -116,11 +110,16 @@ class OutputModel:
 
     def named(self, elements: Array) -> Iterator[tuple[str, Array]]:
         """Split `… × k` elements into the outputs."""
-        start = 0
         for name, shape in self.shapes.items():
-            end = start + math.prod(shape)
-            yield name, elements[..., start:end].reshape(*elements.shape[:-1], *shape)
-            start = end
+            yield name, elements[..., self._places[name]].reshape(*elements.shape[:-1], *shape)
+
+    def elements_of(self, name: str) -> slice:
+        return self._places[name]
+
+    @cached_property
+    def _places(self) -> dict[str, slice]:
+        ends = accumulate(map(math.prod, self.shapes.values()), initial=0)
+        return dict(zip(self.shapes, starmap(slice, pairwise(ends)), strict=True))
 
     def _relative(self, mean: Tensor, s: Tensor) -> tuple[Array, Array]:
         relative = s[0] / self.fitted.variance[0].sqrt().unsqueeze(-1)
@@ -215,8 +214,7 @@ class Fitter:
             shortest_lengthscale=_FAILURE_LENGTHSCALE,
         )
         process = self._fit("failure", np.vstack([working, failed]), labels, settings)
-        process.solver.variance = process.solver.variance * _FAILURE_DEVIATION**2
-        return _at_most_zero(process)
+        return _at_most_zero(process.widened(_FAILURE_DEVIATION))
 
     def _fit(self, name: str, points: Array, y: Array, settings: Settings) -> GaussianProcess:
         if not math.isfinite(float(y.max()) - float(y.min())):

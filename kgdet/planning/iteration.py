@@ -35,6 +35,7 @@ class Iteration:
         like: A tensor with the device and dtype to work in.
         warm_starts: Each view's last estimates, by its name. A fit renews them.
         fitted: Each view's last model, which serves for as long as its results are the same.
+        latest: The last model of all the results that this step has used.
     """
 
     history: History
@@ -46,6 +47,7 @@ class Iteration:
     like: Tensor
     warm_starts: dict[str, dict[str, Any]]
     fitted: dict[str, tuple[object, Surrogate]]
+    latest: Surrogate | None = None
 
     @cached_property
     def whole(self) -> HistoryView:
@@ -96,6 +98,8 @@ class Iteration:
             self.fitted[name] = key, Surrogate.fit(view.data, fitter)
         surrogate = self.fitted[name][1]
         self.warm_starts[name] = surrogate.fitter.memory
+        if len(view.data.points) == len(self.whole.data.points):
+            self.latest = surrogate
         return surrogate
 
     def age(self, view: HistoryView, *, challenge: bool) -> None:

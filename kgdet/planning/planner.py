@@ -14,6 +14,7 @@ from kgdet.planning import constants as c
 from kgdet.planning import proposers, views
 from kgdet.planning.designs import tplhd
 from kgdet.planning.iteration import Iteration, Purpose
+from kgdet.planning.named_models import noise_of
 from kgdet.planning.optimum import ModelOptimum
 from kgdet.planning.schedule import Schedule
 from kgdet.planning.strategy import Strategy
@@ -30,7 +31,7 @@ from kgdet.support.hardware import computing, precise
 
 _FIT_ERRORS = FloatingPointError, torch.linalg.LinAlgError, np.linalg.LinAlgError
 _OF_ANOTHER = Doubt.CHANGED, Doubt.OLD_FAILURE
-_SECTIONS = "schedule", "views", "aside"
+_SECTIONS = "schedule", "views", "aside", "noise"
 
 
 class Planner:
@@ -38,7 +39,7 @@ class Planner:
 
     Attributes:
         seed: The root of all randomness.
-        memory: The models' warm starts and the schedule after the last step, as JSON.
+        memory: The models' warm starts, the schedule and the noise after the last step, as JSON.
     """
 
     def __init__(
@@ -93,7 +94,7 @@ class Planner:
             else:
                 point = self._modelled(now, schedule) if history.records else None
             point = point or history.first_new(proposers.space_filling(now), or_beside=True)
-        self._remember(now, schedule)
+            self._remember(now, schedule)
         if point is None and space.size < math.inf:
             return next((point for point in space if point not in taken), None)
         return point
@@ -139,7 +140,7 @@ class Planner:
     def _recall(self, prescribed: int) -> tuple[Iteration, Schedule]:
         """Read the memory. The whole history's warm starts are at its top."""
         top = {name: each for name, each in self.memory.items() if name not in _SECTIONS}
-        schedule, others, aside = map(self.memory.get, _SECTIONS)
+        schedule, others, aside, _ = map(self.memory.get, _SECTIONS)
         starts = {"": top} | (others if isinstance(others, dict) else {})
         if (aside or 0) != self._aside():  # the schedule knows the results by their places
             schedule, starts = None, {"": {}}
@@ -148,7 +149,10 @@ class Planner:
 
     def _remember(self, now: Iteration, schedule: Schedule) -> None:
         others = {name: each for name, each in now.warm_starts.items() if name}
-        sections = zip(_SECTIONS, (schedule.stored(), others, self._aside()), strict=True)
+        noise = self.memory.get("noise") if self.memory.get("aside", 0) == self._aside() else None
+        if now.latest is not None:
+            noise = [len(self.history.records), noise_of(now.latest, self.history, self.seed)]
+        sections = zip(_SECTIONS, (schedule.stored(), others, self._aside(), noise), strict=True)
         self.memory = now.warm_starts[""] | {name: each for name, each in sections if each}
 
     def _aside(self) -> int:

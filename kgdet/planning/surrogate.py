@@ -85,6 +85,12 @@ class Surrogate:
         return own if self.data.has_closed_form and isinstance(own, GaussianProcess) else None
 
     @property
+    def own_processes(self) -> list[GaussianProcess]:
+        """Those of the objectives and the constraints that are modelled by their own values."""
+        limits: list[Any] = [limit.output for limit in self.limits[: self.data.limits.shape[1]]]
+        return [o for o in self.objectives if isinstance(o, GaussianProcess)] + limits
+
+    @property
     def nugget(self) -> float:
         """The first model's noise, as a share of its variance."""
         noise = self.fitter.processes[0].inputs.noise

@@ -89,7 +89,7 @@ def _with_model(result: Result, advance: Callable[[], None]) -> Figure:
     heights |= {"slices": m * (1 + 2.3 * grid_for(len(kept))[0]), "accuracy": m * 3.4}
     figure, parts = _page([*heights.values()])
     part = dict(zip(heights, parts, strict=True))
-    _draw_heading(part["top"], result, *verdict(predictions, result))
+    _draw_heading(part["top"], result, *verdict(result))
 
     if m > 1:
         draw_front(part["front"], result)

@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
-from scipy.spatial import KDTree
 
-from kgdet.loop.result import Result, history_of
+from kgdet.loop.result import Result, final_model_of, history_of
 from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, is_steep, note, stacked
 from kgdet.plots.models import pooled
 from kgdet.plots.runs import objective_names, true_values
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
 
 _LIMIT = 3  # deviations
 _LEAST_EXPLAINED = 0.5  # the usual bar for a cross-validated R²
+_POOR = "The model is too poor to trust, and so are its importance and slices"
 _FEWEST = 5  # values that can judge a model, even of one variable
 
 
@@ -100,42 +100,36 @@ def _draw_objective(figure: FigureBase, predictions: Predictions) -> None:
     right.set_title(count, fontsize="medium")
 
 
-def verdict(each: list[Predictions], result: Result) -> tuple[str, bool]:
+def verdict(result: Result) -> tuple[str, bool]:
     """Return a sentence on the accuracy of a run's model, and whether to trust that model.
 
     Of several objectives, it speaks of the one that is predicted worst.
     """
-    findings = [(*_finding(predictions, result), predictions.quantity) for predictions in each]
-    sentence, share, quantity = min(findings, key=lambda finding: finding[1])
-    return sentence + (f" That is for {quantity}." if quantity else ""), share >= _LEAST_EXPLAINED
-
-
-def _finding(predictions: Predictions, result: Result) -> tuple[str, float]:
-    """Return the sentence, and the share of the variance that is explained."""
-    space, known = history_of(result).space, predictions.known
-    observed, mean, _ = np.array(predictions[:3])[:, known]
-    poor = "The model is too poor to trust, and so are its importance and slices"
+    model, names = final_model_of(result), objective_names(result)
+    assert model is not None
+    data, space = model.surrogate.data, model.history.space
     needed = max(_FEWEST, 2 + sum(variable.levels > 1 for variable in space.variables))
-    cube = space.encode([record.point for record in history_of(result).rows])[known]
-    if len(np.unique(cube, axis=0)) < needed:
-        return f"{poor}: it needs values at {needed} points or more.", 0.0
-    if not np.ptp(observed):
-        return f"{poor}: all its values are equal, which shows no variable's effect.", 0.0
-    share = _explained(cube, observed, mean)
-    amount = f"{np.floor(100 * share):.0f}%" if share >= 0.01 else "none"
-    finding = f"predicting each value from the others explains {amount} of their variance."
-    return f"{'The model fits' if share >= _LEAST_EXPLAINED else poor}: {finding}", share
+    if len(data.points) < needed:
+        return f"{_POOR}: it needs values at {needed} points or more.", False
+    if (equal := np.ptp(data.costs, axis=0) == 0).any():
+        share, worst = 0.0, int(equal.argmax())
+        finding = "all its values are equal, which shows no variable's effect."
+    else:
+        shares = [*map(_explained, *(each.T for each in model.cross_validation()))]
+        share, worst = min(shares), int(np.argmin(shares))
+        amount = f"{np.floor(100 * share):.0f}%" if share >= 0.01 else "none"
+        finding = (
+            f"predicting each cluster of runs from the rest explains {amount} of the variance."
+        )
+    trusted, which = share >= _LEAST_EXPLAINED, f" That is for {names[worst]}." * (len(names) > 1)
+    return f"{'The model fits' if trusted else _POOR}: {finding}{which}", trusted
 
 
-def _explained(cube: Array, observed: Array, predicted: Array) -> float:
-    """Return R², with each point weighted by the distance to its nearest neighbour.
-
-    Points crowd round the best one and predict each other there, which says little of the rest.
-    """
-    distinct = KDTree(np.unique(cube, axis=0))
-    weights = np.sqrt(distinct.query(cube, k=[2])[0][:, 0])
-    centre = np.average(observed, weights=weights**2)
-    error, spread = (np.hypot.reduce(weights * (observed - guess)) for guess in (predicted, centre))
+def _explained(observed: Array, predicted: Array) -> float:
+    """Return R², or 0 if it is less."""
+    if not len(observed) or not np.ptp(observed):
+        return 0.0
+    error, spread = (np.hypot.reduce(observed - guess) for guess in (predicted, observed.mean()))
     return float(1 - min(error / spread, 1) ** 2)
 
 

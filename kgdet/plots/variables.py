@@ -30,6 +30,7 @@ from kgdet.space.variables import Choice, Variable
 from kgdet.support.arrays import Array
 
 _TICKS = 101  # along a range
+_UNKNOWN = 0.15  # an index that is not known is ranked as this
 _FEW_LEVELS = 25  # up to this many, each level is drawn on its own
 
 
@@ -50,7 +51,7 @@ def importance(result: Result) -> Figure:
 
 
 def by_importance(indices: Mapping[str, Any]) -> list[str]:
-    return sorted(indices, key=lambda name: -np.max(indices[name]))
+    return sorted(indices, key=lambda name: -np.nan_to_num(indices[name], nan=_UNKNOWN).max())
 
 
 def draw_importance(axes: Axes, indices: Mapping[str, Any], result: Result) -> None:
@@ -58,15 +59,16 @@ def draw_importance(axes: Axes, indices: Mapping[str, Any], result: Result) -> N
     places, height = np.arange(len(names)), 0.6 / len(objectives) ** 0.7
     for i, shares in enumerate(np.reshape([indices[name] for name in names], (len(names), -1)).T):
         offset = height * (i - (len(objectives) - 1) / 2)
-        bars = axes.barh(places + offset, shares, height=height, color=COLORS[i])
+        bars = axes.barh(places + offset, np.nan_to_num(shares), height=height, color=COLORS[i])
         bars.set_label(objectives[i])
-        axes.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
+        labels = ["the runs cannot tell" if np.isnan(s) else f"{s:.2f}" for s in shares]
+        axes.bar_label(bars, labels, padding=3, fontsize="small")
     if len(objectives) > 1:
         add_legend(axes, axes.containers, loc="lower right", fontsize="small")
     constrained = history_of(result).space.constrained
     labels = [wrapped(name, 32) for name in names]
     axes.set_yticks(places, labels, parse_math=False, fontsize="small")
-    where = "\nover the whole box, ignoring the input constraints" if constrained else ""
+    where = "\nover the points that the input constraints allow" if constrained else ""
     axes.set(xlabel=f"total Sobol index{where}", xlim=(0, 1.12), ylim=(len(names) - 0.3, -0.7))
     axes.set_xticks(np.linspace(0, 1, 6))
 

@@ -43,6 +43,18 @@ def stacks_of(records: Sequence[Record]) -> dict[str, np.ndarray]:
     return stacks
 
 
+def used_outputs(records: Sequence[Record]) -> list[str]:
+    """Return the numeric outputs that the formulas read, in the order of their first reading."""
+    read = (
+        name
+        for record in records
+        if record.values is not None
+        for name in record.read
+        if is_real((record.outputs or {}).get(name))
+    )
+    return [*dict.fromkeys(read)]
+
+
 def shown_outputs(history: History, records: Sequence[Record]) -> dict[str, np.ndarray]:
     """Return the stacks that users see. With no `objective` they would only repeat the values."""
     return stacks_of(records) if history.problem.has_formulas else {}

@@ -20,7 +20,7 @@ from kgdet.support.arrays import Array
 
 # A finite box is tested point by point up to this many, or this many cells of the cube.
 _MAX_LISTED, _MAX_LISTED_CELLS = 100_000, 4_000_000
-_BISECTIONS = 20
+_BISECTIONS, _REDRAWS = 20, 40
 _DISCRETE_WEIGHT = 1e3  # a change of step or option counts for more than any move of the reals
 
 
@@ -62,6 +62,31 @@ class Region:
         """Return the allowed rows a step away, with the equalities' variables following suit."""
         rows = self._completed(self._box.neighbours(row))
         return rows[self.allowed(rows)]
+
+    def redrawn(self, cube: Array, index: int, rng: np.random.Generator) -> Array:
+        """Return allowed rows with this variable drawn again, and any that equalities tie to it.
+
+        After a draw that breaks a rule, the range shrinks towards the row's own value (Neal 2003).
+        """
+        box, linked = self._box, self.rules.equations[:, :-1] != 0
+        links = linked.T @ linked | np.eye(len(box.variables), dtype=bool)
+        tied = np.flatnonzero(np.linalg.matrix_power(links, len(linked))[index])
+        columns, cube, rows = np.isin(box.groups, tied), cube.copy(), np.arange(len(cube))
+        low, high = np.zeros(len(cube)), np.ones(len(cube))
+        for _ in range(_REDRAWS):
+            unit = rng.uniform(low[rows], high[rows])
+            fresh = box.spread(np.tile(unit[:, None], len(box.variables)))
+            trials = np.where(
+                columns, self.sample(len(rows), rng) if len(tied) > 1 else fresh, cube[rows]
+            )
+            allowed = self.allowed(trials)
+            if box.variables[index].ordered:
+                rise = (trials - cube[rows])[:, columns.argmax()]
+                low[rows[rise < 0]], high[rows[rise > 0]] = unit[rise < 0], unit[rise > 0]
+            cube[rows[allowed]], rows = trials[allowed], rows[~allowed]
+            if not len(rows):
+                break
+        return cube
 
     def _retreat(self, cube: Array) -> Array:
         """Return the last allowed point on the way to each row from the nearest known one."""

@@ -189,7 +189,9 @@ def _outputs(record: State) -> State | None:
 
 def _model(state: State, version: int) -> State:
     stored = state["_modules"]["_hyperparameters"]
-    plain = {"reinterpolates": False} | (stored if version else _hyperparameters(vars(stored)))
+    plain: State = {"reinterpolates": False} | (
+        stored if version else _hyperparameters(vars(stored))
+    )
     plain["settings"] = settings = dict(plain["settings"])
     if settings.pop("check_noise", False):  # where it warned of noise, a fit now chooses a nugget
         buffers, settings["nugget"] = plain["buffers"], None
@@ -239,6 +241,7 @@ _CONVERTERS: dict[str, Callable[[State, int], State]] = {
     "KrigingPaths": _paths,
     "KGCPSampler": _sampler,
     "Experiment": _adding(recipe=None),
+    "KrigingRegressor": _adding(adaptive=False),
     "Real": _adding(step=None),
     "Integer": _adding(step=1),
     "Choice": _adding(ordered=False),

@@ -21,6 +21,7 @@ OPTIMUM_EVERY = 3  # steps; KGCP never samples a gain that it is sure of
 
 # The climbs
 QUICK_CALLS, QUICK_TOLERANCE = 12, 1e-2  # a logarithm within 0.01 of its peak is as good a point
+GLOBAL_TOLERANCE = 1e-3  # on the model of all points, a closer climb gains more than it costs
 OPTIMUM_STARTS = 3  # the best points; the mean's optimum is seldom far from all of them
 CROWDED = 1e-4  # a policy's peak this near a known point only polishes, as the optimum does better
 

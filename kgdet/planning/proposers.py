@@ -21,6 +21,7 @@ from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
 
 _QUICK = Effort(c.QUICK_CALLS, c.QUICK_TOLERANCE)
+_GLOBAL = Effort(c.QUICK_CALLS, c.GLOBAL_TOLERANCE)
 
 
 def start_design(now: Iteration) -> Array:
@@ -44,7 +45,7 @@ def model_optimum(now: Iteration, view: HistoryView, least_gain: float, least_st
 
 
 def policy_maxima(
-    now: Iteration, view: HistoryView, quick: Effort = _QUICK, *, pessimistic: bool = True
+    now: Iteration, view: HistoryView, quick: Effort = _GLOBAL, *, pessimistic: bool = True
 ) -> Array:
     """Propose the policy's peaks, as in the paper's Algorithm 1, and then its other candidates."""
     strategy, model = now.strategy, now.model(view)

@@ -242,6 +242,7 @@ _CONVERTERS: dict[str, Callable[[State, int], State]] = {
     "KGCPSampler": _sampler,
     "Experiment": _adding(recipe=None),
     "KrigingRegressor": _adding(adaptive=False),
+    "PaperStrategy": _adding(nugget=0),
     "Real": _adding(step=None),
     "Integer": _adding(step=1),
     "Choice": _adding(ordered=False),

@@ -51,7 +51,7 @@ def test_a_slanted_ridge_is_sheared_along_its_direction(first):
 @routes
 def test_each_data_set_of_a_batch_gets_its_own_family(first):
     batch = torch.stack([WAVE, CUSPS, RIDGE]).unsqueeze(1)
-    nu, sheared = selected(batch, first, warp=False).likelihood.family
+    nu, sheared, noisy = selected(batch, first, warp=False).likelihood.family
     assert nu[0] == math.inf > nu[1]
-    assert sheared.flatten().tolist() == [False, False, True]
-    assert selected(WAVE, first, warp=False).likelihood.family == (math.inf, False)
+    assert sheared.flatten().tolist() == [False, False, True] and not torch.as_tensor(noisy).any()
+    assert selected(WAVE, first, warp=False).likelihood.family == (math.inf, False, False)

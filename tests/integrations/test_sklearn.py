@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import ConstantKernel, Matern
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 from sklearn.model_selection import GridSearchCV, LeaveOneOut, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -20,7 +20,6 @@ NEW_X, NEW_Y = points(10, seed=1).numpy(), hill(points(10, seed=1)).numpy().rave
 ENSEMBLE = [THETA, [40.0, 2.0], [1.0, 30.0]]
 
 
-@pytest.mark.filterwarnings("ignore:Rows .* have the same x")
 @parametrize_with_checks([KrigingRegressor()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -116,3 +115,90 @@ def test_mistakes_are_named():
         regressor.leave_one_out()
     with pytest.raises(ValueError, match="only one"):
         KrigingRegressor(theta=THETA).fit(X, y).predict(X, return_std=True, return_cov=True)
+
+
+def noisy_sine(seed, n=80):
+    rng = np.random.default_rng(seed)
+    X = rng.random((n, 1))
+    return X, np.sin(6 * X[:, 0]) + 0.2 * rng.standard_normal(n)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_on_noisy_data_it_is_as_good_as_a_white_kernel(adaptive):
+    grid, ratios = np.linspace(0, 1, 100)[:, None], []
+    for seed in range(5):
+        theirs = GaussianProcessRegressor(ConstantKernel() * Matern(nu=2.5) + WhiteKernel())
+        errors = [
+            np.std(each.fit(*noisy_sine(seed)).predict(grid) - np.sin(6 * grid[:, 0]))
+            for each in (KrigingRegressor(adaptive=adaptive), theirs)
+        ]
+        ratios.append(errors[0] / errors[1])
+    assert np.median(ratios) < 1.2
+
+
+@pytest.mark.parametrize("options", [{}, {"adaptive": True}, {"num_samples": np.int64(2)}])
+@pytest.mark.parametrize("columns", [(), (1,), (3,)])
+def test_shapes_are_those_of_scikit_learns_own(columns, options):
+    Y = np.multiply.outer(y, np.arange(1, 4)[: np.prod(columns, dtype=int)].reshape(columns))
+    ours = KrigingRegressor(**options).fit(X, Y)
+    theirs = GaussianProcessRegressor(Matern(), optimizer=None).fit(X, Y)
+    for call in (
+        lambda each: [each.predict(NEW_X), each.sample_y(NEW_X, 4), each.sample_y(NEW_X)],
+        lambda each: each.predict(NEW_X, return_std=True),
+        lambda each: each.predict(NEW_X, return_cov=True),
+    ):
+        assert [*map(np.shape, call(ours))] == [*map(np.shape, call(theirs))]
+    assert_allclose(ours.predict(X), Y.squeeze(), atol=1e-5)
+    (mean, std), cov = ours.predict(NEW_X, return_std=True), ours.predict(NEW_X, return_cov=True)[1]
+    assert_allclose(np.einsum("ii...->i...", cov), std**2, rtol=1e-4)
+    assert_allclose(ours.predict(NEW_X), mean)
+    assert ours.leave_one_out().residuals.shape == Y.squeeze().shape
+
+
+@pytest.mark.parametrize("theta", [THETA, ENSEMBLE])
+def test_samples_have_the_mean_and_the_covariance_that_it_predicts(theta):
+    regressor = KrigingRegressor(theta=theta).fit(X, y)
+    (mean, cov), draws = regressor.predict(NEW_X, return_cov=True), regressor.sample_y(NEW_X, 20000)
+    assert_allclose(draws.mean(axis=1), mean, atol=0.05 * cov.max() ** 0.5)
+    assert_allclose(np.cov(draws), cov, atol=0.1 * cov.max())
+    assert_array_equal(regressor.sample_y(NEW_X, 2, 5), regressor.sample_y(NEW_X, 2, 5))
+
+
+def test_known_noise_weighs_each_row():
+    spoilt, variance = y + 5 * (np.arange(25) == 3), np.where(np.arange(25) == 3, 1e4, 0)
+    assert_allclose(KrigingRegressor().fit(X, spoilt, variance).predict(X), y, atol=0.05)
+    for wrong, message in ((variance[:5], r"shape \(5,\)"), (-variance, "negative")):
+        with pytest.raises(ValueError, match=f"y_variance has .*{message}"):
+            KrigingRegressor().fit(X, y, y_variance=wrong)
+    with pytest.raises(ValueError, match=r"nugget is .*y_variance"):
+        KrigingRegressor(nugget=variance).fit(X, y)
+
+
+def test_the_adaptive_model_follows_values_over_decades_in_either_direction():
+    Y, truth = (np.exp(9 * A[:, :1] + np.sin(3 * A[:, 1:])) * [1, -1] for A in (X, NEW_X))
+    ratios = KrigingRegressor(adaptive=True).fit(X, Y).predict(NEW_X) / truth
+    assert (np.median(np.abs(ratios - 1), axis=0) < 0.1).all()
+    with pytest.raises(ValueError, match="leave out trend"):
+        KrigingRegressor(adaptive=True, trend="linear").fit(X, y)
+
+
+def test_a_span_of_a_few_last_bits_is_no_span():
+    column = np.resize([0.3, 0.1 + 0.2], len(X))
+    regressor = KrigingRegressor().fit(np.c_[X, column], y)
+    assert regressor.score(np.c_[NEW_X, np.full(10, np.float32(0.3))], NEW_Y) > 0.99
+
+
+def test_a_mean_alone_costs_no_variance(monkeypatch):
+    regressor = KrigingRegressor().fit(X, y)
+    monkeypatch.delattr("kgdet.gp.solver.Solver.marginal")
+    assert regressor.score(NEW_X, NEW_Y) > 0.99
+
+
+def test_a_refit_that_fails_leaves_the_old_model_under_the_old_names():
+    frame = pd.DataFrame(X, columns=["a", "b"])
+    regressor = KrigingRegressor().fit(frame, y)
+    with pytest.raises(ValueError, match="nu is 7"):
+        regressor.set_params(nu=7).fit(frame[["b", "a"]], y)
+    assert_allclose(regressor.predict(frame), y, atol=1e-6)
+    with pytest.raises(ValueError, match="feature names"):
+        regressor.predict(frame[["b", "a"]])

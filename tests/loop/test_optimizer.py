@@ -161,7 +161,7 @@ def batches(strategy, device=None, guard=nullcontext):
             for x in [optimizer.ask() for _ in range(size)]:
                 optimizer.tell(x, None if x["width"] > 0.75 else bracket(x))
         result = optimizer.result()
-        return result.X, result.x_model, result.predict(result.X)[0].tolist(), result.model
+        return result.X, result.x_model, result.predict(result.X)[0].tolist(), result.to_botorch()
 
 
 @pytest.mark.parametrize(
@@ -182,7 +182,7 @@ def test_a_gpu_gives_the_model_and_the_optimum_of_the_cpu():
     X = np.random.default_rng(0).random((15, 2))
     data = {"x0": X, "y0": [bowl(x) for x in X], "seed": 0}
     cpu, gpu = (Optimizer(SQUARE, device=device, **data).result() for device in ("cpu", "cuda"))
-    assert gpu.model.theta.is_cuda
+    assert gpu.to_botorch().theta.is_cuda
     np.testing.assert_allclose(gpu.predict(1 - X), cpu.predict(1 - X), atol=1e-3)
     assert minimize(bowl, SQUARE, 5, device="cuda", **data).x == pytest.approx([0.3] * 2, abs=0.01)
     assert len(batches(Strategy(hyperparameters="slice"), "cuda")[0]) == 14

@@ -183,8 +183,8 @@ def test_leave_one_out_and_importance_describe_the_objective():
 def test_the_botorch_model_has_a_column_for_each_element_that_is_used(sized):
     X = np.array([[1.3, 1.1, 0.9], [2.0, 1.0, 1.5]])
     posterior = sized.to_botorch().posterior(torch.as_tensor(X))
-    assert sized.model.num_outputs == 4
-    for moment, index in ((posterior.mean, 0), (posterior.variance.sqrt(), 1)):
+    low, median, high = posterior.quantile(torch.special.ndtr(torch.tensor([-1.0, 0, 1])))
+    for moment, index in ((median, 0), ((high - low) / 2, 1)):
         expected = [sized.predict(X, "mass")[index], sized.predict(X, "stress")[index]]
         np.testing.assert_allclose(moment.detach(), np.column_stack(expected), rtol=1e-3, atol=1e-4)
 

@@ -70,9 +70,9 @@ def test_the_botorch_model_takes_the_users_values(result):
 
 
 def test_the_model_is_an_ordinary_kriging_that_takes_gradients(result):
-    model = result.model
+    model = result.to_botorch().latent
     assert isinstance(model, Kriging)
-    X = model.train_inputs[0].clone().requires_grad_()
+    X = torch.tensor(result.X[result.y.argsort()]).requires_grad_()
     mean = model.posterior(X).mean.squeeze(-1)
     torch.testing.assert_close(mean, model.train_targets, atol=1e-4, rtol=0)
     assert torch.autograd.grad(mean.sum(), X)[0].norm() > 0
@@ -80,11 +80,11 @@ def test_the_model_is_an_ordinary_kriging_that_takes_gradients(result):
 
 def test_a_result_pickles_with_its_model_and_without_its_function(tmp_path):
     result = minimize(lambda x: bowl(x), SQUARE, 8, seed=0, journal=tmp_path / "run.jsonl")
-    before = result.predict([[0.1, 0.9]]), result.model.theta
+    before = result.predict([[0.1, 0.9]]), result.to_botorch().theta
     copy = pickle.loads(pickle.dumps(result))
     np.testing.assert_array_equal(copy.predict([[0.1, 0.9]]), before[0])
     np.testing.assert_array_equal(copy.x_model, result.x_model)
-    assert torch.equal(copy.model.theta, before[1]) and repr(copy) == repr(result)
+    assert torch.equal(copy.to_botorch().theta, before[1]) and repr(copy) == repr(result)
 
 
 def test_a_lambda_among_the_rules_is_pickled():
@@ -159,7 +159,7 @@ def test_failures_are_counted_with_their_own_kind_of_row():
 
 def test_an_empty_result_says_so():
     result = Optimizer(SQUARE).result()
-    assert (result.x, result.x_model, result.model, result.success) == (None, None, None, False)
+    assert (result.x, result.x_model, result.noise, result.success) == (None, None, {}, False)
     assert math.isnan(result.fun) and result.to_frame().shape == (0, 4)
     assert "No evaluation has succeeded" in repr(result)
     assert math.isnan(result.expected_gain)

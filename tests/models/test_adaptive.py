@@ -95,7 +95,7 @@ def test_it_is_textbook_kriging_of_the_warped_values_in_the_sheared_metric():
 def test_the_likelihood_chooses_the_smoothness_and_the_warp():
     X = data(40, 1)[0]
     rough = points(40, 1).sub(0.5).cumsum(0)[X[:, 0].argsort().argsort()]
-    assert AdaptiveKriging(X, rough).fit().nu == 1.5
+    assert AdaptiveKriging(X, rough, nugget=0).fit().nu == 1.5
     smooth = AdaptiveKriging(X[:15], wave(X[:15])).fit()
     assert smooth.nu == math.inf
     assert smooth.warp.width > 10 * wave(X).std() and warped_model().warp.width < Y.std() / 10
@@ -294,9 +294,11 @@ def test_repeated_rows_predict_as_without_them(apart):
     assert_near(median(model, NEW), median(warped_model(), NEW), 1e-3)
 
 
-def test_conflicting_rows_warn_and_are_averaged():
+def test_with_no_nugget_conflicting_rows_warn_and_are_averaged():
     with pytest.warns(UserWarning, match="Rows 4 and 16") as caught:
-        model = AdaptiveKriging(torch.cat([X, X[[4]]]), torch.cat([Y, Y[[4]] - 0.5])).fit()
+        model = AdaptiveKriging(
+            torch.cat([X, X[[4]]]), torch.cat([Y, Y[[4]] - 0.5]), nugget=0
+        ).fit()
     assert caught[0].filename == __file__
     assert_near(model.posterior(X[[4]]).mean, Y[[4]] - 0.25, 1e-5)
 

@@ -144,7 +144,9 @@ def test_expected_gain_is_the_largest_expected_improvement(result, name):
     near = [result.x + np.linspace(-reach, reach, 101)[:, None] for reach in (1, 0.2, 0.02, 0.002)]
     axes = np.clip([np.linspace(*np.transpose(BOX), 101), *near], *np.transpose(BOX))
     grid = np.vstack([np.stack(np.meshgrid(*axis.T), -1).reshape(-1, 2) for axis in axes])
-    mean, variance = (t.numpy() for t in result.to_botorch().latent.marginals(torch.tensor(grid)))
+    model = result.to_botorch()
+    model.hyperparameters.variance_is_held.fill_(False)  # the search's own, before any widening
+    mean, variance = (t.numpy() for t in model.latent.marginals(torch.tensor(grid)))
     gap, s = (mean - result.fun) * (1 if result.maximize else -1), np.sqrt(variance)
     largest = (gap * stats.norm.cdf(gap / s) + s * stats.norm.pdf(gap / s)).max()
     assert result.expected_gain == pytest.approx(largest, rel=0.05)

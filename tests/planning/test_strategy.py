@@ -47,8 +47,10 @@ def test_the_papers_protocol_starts_from_its_tplhd_and_models_plain_values(polic
     result = minimize(bowl, [(-1, 2), (-1, 2)], 12, seed=0, strategy=strategy)
     np.testing.assert_allclose(result.X[:10], 3 * tplhd(10, 2) - 1)
     assert result.x_model == pytest.approx([0.3, 0.3], abs=0.05)
-    modelled = np.sort(result.model.train_targets.numpy())
-    assert np.corrcoef(modelled, np.sort(-result.y))[0, 1] == pytest.approx(1, abs=1e-12)
+    model = result.to_botorch()
+    assert (
+        model.warp is None and model.train_targets.tolist() == result.y[result.y.argsort()].tolist()
+    )
 
 
 def test_a_strategy_is_frozen_and_pickles_with_its_protocol():

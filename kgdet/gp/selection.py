@@ -120,7 +120,7 @@ def _refitted(likelihood: Likelihood, last: Estimate, rng: Random, tolerance: fl
         mode = mle.reestimate(likelihood, last.mode, rng, tolerance)
         if not likelihood.settings.chooses_nugget:
             return Estimate(last.family, mode, n, n)
-        best = _nugget_contest(_Contender(likelihood, mode, likelihood.value(mode)))
+        best = _with_or_without_nugget(_Contender(likelihood, mode, likelihood.value(mode)))
         return Estimate(best.family, best.mode, n, n)
     effort = _REFIT if selects else Effort(3 + likelihood.size, tolerance)
     best = _Contender(likelihood, *mle.climb(likelihood, last.mode, effort, first_step=0.3))
@@ -129,7 +129,7 @@ def _refitted(likelihood: Likelihood, last: Estimate, rng: Random, tolerance: fl
     # The last challenger is the incumbent's own family, from a fresh start.
     challengers = [*_challengers(likelihood, best.family), best.family]
     best = _contest(best, challengers[last.turn % len(challengers)], _CHALLENGE, rng)
-    best = _nugget_contest(best, roughen=last.turn % 2 == 0)
+    best = _with_or_without_nugget(best, roughen=last.turn % 2 == 0)
     return Estimate(best.family, best.mode, n, n, last.turn + 1)
 
 
@@ -191,6 +191,14 @@ def _contest(best: _Contender, family: Family, effort: Effort, rng: Random) -> _
         start = best_rows(starts, challenger.value(starts))
     found = _Contender(challenger, *mle.climb(challenger, start, effort, first_step=0.5))
     return _chosen(_merit(found) > _merit(best), found, best)
+
+
+def _with_or_without_nugget(best: _Contender, *, roughen: bool = True) -> _Contender:
+    """A nugget may win only by having found a better peak, which an exact model would share."""
+    winner = _nugget_contest(best, roughen=roughen)
+    if _any(best.likelihood, is_new := winner.family.noisy & (best.family.noisy ^ True)):
+        winner = _chosen(is_new, _nugget_contest(winner, roughen=False), winner)
+    return winner
 
 
 def _nugget_contest(best: _Contender, *, roughen: bool = True) -> _Contender:

@@ -39,9 +39,9 @@ def disproved(log: Sequence[Record]) -> set[int]:
     for row, record in enumerate(log):
         if record.values is None:
             failed[record.point].append(row)
-        else:  # the order of given rows means nothing
-            rows.update(r for r in failed.get(record.point, ()) if not record.given & log[r].given)
-    return rows.union(*(streak for streak in _streaks(log) if rows.intersection(streak)))
+        elif failed and record.point in failed:  # the order of given rows means nothing
+            rows.update(r for r in failed[record.point] if not record.given & log[r].given)
+    return rows and rows.union(*(streak for streak in _streaks(log) if rows.intersection(streak)))
 
 
 def worth_a_try(log: Sequence[Record], pending: Sequence[Point]) -> list[Point]:

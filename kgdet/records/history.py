@@ -213,7 +213,8 @@ class History:
 
     def admits(self, point: Point) -> bool:
         """Return whether a record's point is within the bounds and obeys the input constraints."""
-        return point not in self._outside and point not in self.forbidden
+        is_outside = self._outside and point in self._outside  # an empty set spares the hash
+        return not (is_outside or (self.forbidden and point in self.forbidden))
 
     def rerun_at(self, point: Point) -> Point | None:
         """Return where a record's point would be run now, if it may be."""

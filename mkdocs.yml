@@ -30,6 +30,7 @@ nav:
       - Variables and rules: variables.md
       - Whole responses: responses.md
       - Several objectives: objectives.md
+      - Solvers that remesh: noise.md
       - Outside programs: programs.md
       - Clusters: clusters.md
       - Results in doubt: doubts.md
@@ -48,6 +49,7 @@ nav:
       - The race: race.md
       - The drop-in: drop_in.md
       - Responses and fronts: formula_figures.md
+      - Noise and claims: noise_figures.md
       - Speed: speed.md
       - Studies: studies.md
       - Experiments: experiment_figures.md

@@ -6,7 +6,7 @@ from scipy.stats import qmc
 
 import kgdet
 from kgdet import Choice, Integer, Real
-from kgdet.loop.result import total_indices
+from kgdet.planning.importance import total_indices
 from kgdet.space.space import Space
 
 
@@ -22,8 +22,12 @@ def ishigami_indices():
 def indices_of(f, bounds, input_constraints=()):
     """Take a function of the points' numbers as an exact model, to test the estimate alone."""
     space = Space(bounds, input_constraints)
-    model = SimpleNamespace(centre=lambda cube: f(*np.transpose(space.decode(cube))))
-    return total_indices(space, model)
+    model = SimpleNamespace(
+        history=SimpleNamespace(space=space),
+        centre=lambda cube: f(*np.transpose(space.decode(cube))),
+        predict=lambda cube: (None, np.zeros(len(cube))),
+    )
+    return dict(zip(space.names, total_indices(model)[:, 0], strict=True))
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-200, 0), (1e200, 0), (1e-3, 1e6)])
@@ -71,7 +75,7 @@ def test_rounding_errors_are_no_effect(count):
     assert set(indices.values()) == {0}
 
 
-def test_input_constraints_are_ignored_with_a_warning():
-    with pytest.warns(UserWarning, match="whole box"):
-        indices = indices_of(lambda a, b: a + 2 * b, [(0, 1)] * 2, ["x1 <= 0.1"])
-    assert indices == pytest.approx({"x0": 0.2, "x1": 0.8}, abs=0.01)
+def test_a_variable_is_drawn_again_within_what_the_others_allow():
+    """In the triangle, a given b has the variance (1 − b)² / 12, whose mean is 1 / 24."""
+    indices = indices_of(lambda a, b: a + 2 * b, [(0, 1)] * 2, ["x0 + x1 <= 1"])
+    assert indices == pytest.approx({"x0": 0.25, "x1": 1.0}, abs=0.05)

@@ -15,15 +15,16 @@ export PYTHONPYCACHEPREFIX = $(abspath $(VENV))/pycache
 ONE_THREAD = OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test check lint pytest docs floors
-.NOTPARALLEL:
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python -m kgdet.demo
 
-test: $(VENV)/.has-dev check
+test: $(VENV)/.has-dev
+	$(MAKE) check
 
 # `check` and its three parts use the environment as it is.
-check: lint pytest docs
+check:
+	$(MAKE) --jobs 3 lint pytest docs
 
 lint:
 	$(BIN)/ruff check .
@@ -31,8 +32,9 @@ lint:
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Many tests wait for a solver or for Slurm, so two cores can keep three workers busy.
 pytest:
-	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(ONE_THREAD) $(BIN)/python -m pytest --numprocesses 3 --dist worksteal
 
 docs:
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

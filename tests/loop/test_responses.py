@@ -155,8 +155,8 @@ def test_every_strategy_serves(strategy):
 
 @pytest.mark.parametrize("stop", [Stop(target=1e-6), Stop(expected_gain=1e-6), Stop(patience=3)])
 def test_stopping_rules_apply_to_the_formula(stop):
-    result = minimize(residuals, DECAY_BOUNDS, 40, **SQUARES, stop=stop)
-    assert result.nfev < 30 and result.fun < 1e-6
+    result = minimize(residuals, DECAY_BOUNDS, 60, **SQUARES, stop=stop)
+    assert result.message.startswith("Stopped by") and result.nfev < 45 and result.fun < 1e-6
 
 
 def test_predictions_of_an_output_and_of_the_objective(calibrated):

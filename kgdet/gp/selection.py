@@ -33,7 +33,8 @@ _SMOOTHNESS_PENALTY, _SHEAR_PENALTY, _NUGGET_PENALTY = 1.0, 1.0, 3.0
 _FROM_EXACT = {1e-6: -1.5, 1e-4: -1.5, 1e-3: -3.0, 3e-2: -5.0}
 _FROM_CENTRE = {1e-5: -2.0, 1e-3: 0.0, 1e-2: 2.5, 1e-1: 1.0}
 _WITHOUT_NUGGET = 0.0, 1.5, 3.0, 5.0
-# A start that lies so far below the incumbent, and further for each point, is not worth a climb.
+# A start that lies so far below the incumbent, and further for each point, is not worth a climb. A
+# warm fit soon has another chance, and climbs to a nugget only from a start that is likelier already.
 _HOPELESS, _HOPELESS_PER_POINT = 10.0, 0.3
 _MOST_SHEARED = 20
 
@@ -195,13 +196,13 @@ def _contest(best: _Contender, family: Family, effort: Effort, rng: Random) -> _
 
 def _with_or_without_nugget(best: _Contender, *, roughen: bool = True) -> _Contender:
     """A nugget may win only by having found a better peak, which an exact model would share."""
-    winner = _nugget_contest(best, roughen=roughen)
+    winner = _nugget_contest(best, roughen=roughen, patient=True)
     if _any(best.likelihood, is_new := winner.family.noisy & (best.family.noisy ^ True)):
         winner = _chosen(is_new, _nugget_contest(winner, roughen=False), winner)
     return winner
 
 
-def _nugget_contest(best: _Contender, *, roughen: bool = True) -> _Contender:
+def _nugget_contest(best: _Contender, *, roughen: bool = True, patient: bool = False) -> _Contender:
     """Try a nugget where there is none, and do without where there is one.
 
     Noise drives an exact fit to the roughest correlation. With `roughen` that is the one to beat.
@@ -214,7 +215,7 @@ def _nugget_contest(best: _Contender, *, roughen: bool = True) -> _Contender:
     challenger = best.likelihood.like(family=Family(nu, sheared, noisy ^ True))
     starts = _starts_across(challenger, best.as_row_of(challenger), noisy)
     values = challenger.value(starts)
-    margin = _HOPELESS + _HOPELESS_PER_POINT * challenger.n
+    margin = (_HOPELESS + _HOPELESS_PER_POINT * challenger.n) * (noisy if patient else 1)
     hopeful = (values.amax(-1, keepdim=True) > best.value - margin) & ~challenger.uninformative
     if not _any(challenger, hopeful):
         return best

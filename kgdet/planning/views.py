@@ -187,9 +187,10 @@ def local(view: HistoryView) -> HistoryView | None:
     if not data.feasible or len(rows) < c.FEWEST_LOCAL_POINTS * ordered.sum():
         return None
     frame = Frame.round(data.points[rows], ordered)
-    # The frame has turned the axes already, so there is no shear.
+    # The frame has turned the axes already, so there is no shear. This model is to resolve the
+    # detail that the global one may take for noise, so there is no nugget either.
     data = frame.training_set(data, rows)
-    return HistoryView(view.history, data, "local", {"shear": False}, frame)
+    return HistoryView(view.history, data, "local", {"shear": False, "nugget": 0}, frame)
 
 
 def local_size(view: HistoryView) -> int:

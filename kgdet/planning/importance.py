@@ -15,8 +15,8 @@ from kgdet.support.arrays import Array
 _SAMPLES = 2**12  # enough for Ishigami's indices to within 0.01
 _BLOCK = 512  # points in one prediction, which bounds its memory
 _LARGEST_SHIFT = 0.15
-# How far the model's error is taken to go with or against a variable's effect.
-_CORRELATION = 0.25
+# How far an index errs for each unit of the model's own error: see docs/mathematics.md.
+_SHIFT_PER_ERROR = 0.2
 
 
 def total_indices(model: FinalModel) -> Array:
@@ -44,20 +44,15 @@ def total_indices(model: FinalModel) -> Array:
     indices = np.clip(changes / (2 * variance), 0, 1)
 
     deviations = scaled(model.predict(cube[:_BLOCK])[1].reshape(_BLOCK, -1))
-    in_doubt = shifts(indices, np.square(deviations).mean(axis=0) / variance) > _LARGEST_SHIFT
+    # Means of squares would be those of a warp's far tail, which scales all the effects alike.
+    error = deviations.mean(axis=0) / np.where(
+        varies, np.abs(base - base.mean(axis=0)).mean(axis=0), 1
+    )
+    in_doubt = _SHIFT_PER_ERROR * error * np.sqrt(indices * (1 - indices) + 0.25) > _LARGEST_SHIFT
     free = np.array([variable.levels > 1 for variable in model.history.space.variables])
     if free.sum() == 1:
         return np.outer(free, varies).astype(float)
     return np.where(in_doubt & free[:, None], np.nan, indices)
-
-
-def shifts(indices: Array, error: Array) -> Array:
-    """Return how far an error of this share of the variance could move each index.
-
-    All of that error may involve the variable, or none of it.
-    """
-    crossed = 2 * _CORRELATION * np.sqrt(indices * (1 - indices) * error)
-    return (np.maximum(indices, 1 - indices) * error + crossed) / (1 + error)
 
 
 def _samples(space: Space) -> Iterator[Array]:

@@ -170,7 +170,7 @@ def test_known_noise_weighs_each_row():
     for wrong, message in ((variance[:5], r"shape \(5,\)"), (-variance, "negative")):
         with pytest.raises(ValueError, match=f"y_variance has .*{message}"):
             KrigingRegressor().fit(X, y, y_variance=wrong)
-    with pytest.raises(ValueError, match=r"nugget is .*y_variance"):
+    with pytest.raises(ValueError, match=r"(?s)nugget is .*y_variance"):
         KrigingRegressor(nugget=variance).fit(X, y)
 
 

@@ -70,11 +70,11 @@ def test_the_botorch_model_takes_the_users_values(result):
 
 
 def test_the_model_is_an_ordinary_kriging_that_takes_gradients(result):
-    model = result.to_botorch().latent
+    model = result.to_botorch()
     assert isinstance(model, Kriging)
-    X = torch.tensor(result.X[result.y.argsort()]).requires_grad_()
+    X = torch.tensor(result.X).requires_grad_()
     mean = model.posterior(X).mean.squeeze(-1)
-    torch.testing.assert_close(mean, model.train_targets, atol=1e-4, rtol=0)
+    torch.testing.assert_close(mean, torch.tensor(result.y), atol=1e-4 * np.ptp(result.y), rtol=0)
     assert torch.autograd.grad(mean.sum(), X)[0].norm() > 0
 
 

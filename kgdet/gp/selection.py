@@ -24,7 +24,7 @@ from kgdet.support.streams import Random
 _CHALLENGE_GROWTH, _SMALL_GROWTH = 0.08, 0.25
 # So few points cannot tell families apart.
 _TOO_FEW = 10
-_REFIT, _CHALLENGE = Effort(6, 0.02), Effort(16, 0.02)
+_REFIT, _WARM_NUGGET, _CHALLENGE = Effort(6, 0.02), Effort(9, 0.02), Effort(16, 0.02)
 # The log-likelihood that a family must gain: for leaving the default smoothness, and for each
 # element of a shear, as Akaike's criterion has it. A nugget gives up interpolation, and needs more.
 _SMOOTHNESS_PENALTY, _SHEAR_PENALTY, _NUGGET_PENALTY = 1.0, 1.0, 3.0
@@ -34,7 +34,7 @@ _FROM_EXACT = {1e-6: -1.5, 1e-4: -1.5, 1e-3: -3.0, 3e-2: -5.0}
 _FROM_CENTRE = {1e-5: -2.0, 1e-3: 0.0, 1e-2: 2.5, 1e-1: 1.0}
 _WITHOUT_NUGGET = 0.0, 1.5, 3.0, 5.0
 # A start that lies so far below the incumbent, and further for each point, is not worth a climb. A
-# warm fit soon has another chance, and climbs to a nugget only from a start that is likelier already.
+# warm fit soon has another chance, and climbs to a nugget only from a likelier start.
 _HOPELESS, _HOPELESS_PER_POINT = 10.0, 0.3
 _MOST_SHEARED = 20
 
@@ -121,7 +121,7 @@ def _refitted(likelihood: Likelihood, last: Estimate, rng: Random, tolerance: fl
         mode = mle.reestimate(likelihood, last.mode, rng, tolerance)
         if not likelihood.settings.chooses_nugget:
             return Estimate(last.family, mode, n, n)
-        best = _with_or_without_nugget(_Contender(likelihood, mode, likelihood.value(mode)))
+        best = _warm_nugget_contest(_Contender(likelihood, mode, likelihood.value(mode)))
         return Estimate(best.family, best.mode, n, n)
     effort = _REFIT if selects else Effort(3 + likelihood.size, tolerance)
     best = _Contender(likelihood, *mle.climb(likelihood, last.mode, effort, first_step=0.3))
@@ -130,7 +130,7 @@ def _refitted(likelihood: Likelihood, last: Estimate, rng: Random, tolerance: fl
     # The last challenger is the incumbent's own family, from a fresh start.
     challengers = [*_challengers(likelihood, best.family), best.family]
     best = _contest(best, challengers[last.turn % len(challengers)], _CHALLENGE, rng)
-    best = _with_or_without_nugget(best, roughen=last.turn % 2 == 0)
+    best = _warm_nugget_contest(best, roughen=last.turn % 2 == 0)
     return Estimate(best.family, best.mode, n, n, last.turn + 1)
 
 
@@ -194,15 +194,19 @@ def _contest(best: _Contender, family: Family, effort: Effort, rng: Random) -> _
     return _chosen(_merit(found) > _merit(best), found, best)
 
 
-def _with_or_without_nugget(best: _Contender, *, roughen: bool = True) -> _Contender:
-    """A nugget may win only by having found a better peak, which an exact model would share."""
-    winner = _nugget_contest(best, roughen=roughen, patient=True)
-    if _any(best.likelihood, is_new := winner.family.noisy & (best.family.noisy ^ True)):
-        winner = _chosen(is_new, _nugget_contest(winner, roughen=False), winner)
-    return winner
+def _warm_nugget_contest(best: _Contender, *, roughen: bool = True) -> _Contender:
+    """A nugget may win only by having found a better peak, so an exact model gets a reply there.
+
+    Replicates would all pay for that, and wait for their next contest.
+    """
+    winner = _nugget_contest(best, roughen=roughen, warm=True)
+    is_new = winner.family.noisy & (best.family.noisy ^ True)
+    if best.likelihood.settings.replicates or not _any(best.likelihood, is_new):
+        return winner
+    return _chosen(is_new, _nugget_contest(winner, roughen=False), winner)
 
 
-def _nugget_contest(best: _Contender, *, roughen: bool = True, patient: bool = False) -> _Contender:
+def _nugget_contest(best: _Contender, *, roughen: bool = True, warm: bool = False) -> _Contender:
     """Try a nugget where there is none, and do without where there is one.
 
     Noise drives an exact fit to the roughest correlation. With `roughen` that is the one to beat.
@@ -215,12 +219,12 @@ def _nugget_contest(best: _Contender, *, roughen: bool = True, patient: bool = F
     challenger = best.likelihood.like(family=Family(nu, sheared, noisy ^ True))
     starts = _starts_across(challenger, best.as_row_of(challenger), noisy)
     values = challenger.value(starts)
-    margin = (_HOPELESS + _HOPELESS_PER_POINT * challenger.n) * (noisy if patient else 1)
+    margin = (_HOPELESS + _HOPELESS_PER_POINT * challenger.n) * (noisy if warm else 1)
     hopeful = (values.amax(-1, keepdim=True) > best.value - margin) & ~challenger.uninformative
     if not _any(challenger, hopeful):
         return best
-    start = best_rows(starts, values)
-    found = _Contender(challenger, *mle.climb(challenger, start, _CHALLENGE, first_step=0.5))
+    start, effort = best_rows(starts, values), _WARM_NUGGET if warm else _CHALLENGE
+    found = _Contender(challenger, *mle.climb(challenger, start, effort, first_step=0.5))
     return _chosen(hopeful & (_merit(found) > _merit(best)), found, best)
 
 

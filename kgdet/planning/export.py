@@ -54,11 +54,11 @@ def to_botorch(final: FinalModel) -> Kriging:
 def _to_cube(space: Space, like: Tensor) -> ChainedInputTransform | Normalize:
     log, start, span = space.scales()
     ends = np.array([start, start + span]) / np.where(log, math.log(10), 1)
-    normalize = Normalize(len(log), bounds=to_tensor(ends, like), min_range=0.0)
-    if not log.any():
-        return normalize.to(like.device)
-    logarithm = Log10(np.flatnonzero(log).tolist())
-    return ChainedInputTransform(log=logarithm, cube=normalize).to(like.device)
+    with torch.device(like.device):
+        normalize = Normalize(len(log), bounds=to_tensor(ends, like), min_range=0.0)
+        if not log.any():
+            return normalize
+        return ChainedInputTransform(log=Log10(np.flatnonzero(log).tolist()), cube=normalize)
 
 
 def _own(model: NamedModel, members: int | None) -> Parameters:

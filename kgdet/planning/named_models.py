@@ -13,7 +13,7 @@ from kgdet.records.output_table import stacks_of, used_outputs
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy
 
-_ROUNDING = 1e-6  # of an output's range
+_ROUNDING = 1e-6  # of an output's range, or of its size
 
 
 class NamedModel(NamedTuple):
@@ -76,5 +76,7 @@ def noise_of(surrogate: Surrogate, history: History, seed: int) -> dict[str, flo
     row = next((i for i, record in enumerate(records) if record is answer), 0)
     for name, stack in stacks_of(records).items():
         if name in noise and np.isfinite(stack).all() and np.ptp(stack, axis=0).any():
-            noise[name] = float(f"{named_model(surrogate, name, stack, seed).noise(row):.3g}")
+            deviation = named_model(surrogate, name, stack, seed).noise(row)
+            is_rounding = deviation < _ROUNDING * min(np.ptp(stack), np.abs(stack[row]).max())
+            noise[name] = 0.0 if is_rounding else float(f"{deviation:.3g}")
     return noise

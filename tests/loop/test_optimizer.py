@@ -171,8 +171,9 @@ def batches(strategy, device=None, guard=nullcontext):
 )
 @pytest.mark.slow
 def test_the_loop_makes_every_tensor_on_its_own_device(strategy):
+    *plain, _ = batches(strategy)  # which also imports BoTorch, outside the guard
     *guarded, model = batches(strategy, guard=only_cpu_tensors)
-    assert guarded == list(batches(strategy)[:3])
+    assert guarded == plain
     assert model.theta.device.type == "cpu"
 
 

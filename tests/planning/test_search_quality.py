@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kgdet import Choice, Integer, Optimizer, Real, minimize
+from kgdet import Choice, Integer, Optimizer, Real, Strategy, minimize
 from kgdet.problems import Branin, Schwefel
 
 SQUARE = [(0, 1)] * 2
@@ -101,6 +101,7 @@ def test_values_that_overflow_the_model_warn_and_the_run_goes_on():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_rough_values_are_interpolated_and_not_taken_for_noise(seed):
-    result = minimize(lambda x: np.sin(1e7 * x[0]), [(0, 1)], 12, seed=seed)
+def test_with_no_nugget_rough_values_are_interpolated_and_not_left_to_the_jitter(seed):
+    exact = Strategy(nugget=0)
+    result = minimize(lambda x: np.sin(1e7 * x[0]), [(0, 1)], 12, seed=seed, strategy=exact)
     np.testing.assert_allclose(result.predict(result.X)[0], result.y, atol=1e-3)

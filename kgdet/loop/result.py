@@ -47,11 +47,10 @@ class Plan:
     def noise(self, history: History) -> dict[str, float] | None:
         """Return what the run's last fit found, unless that was of other results or outputs."""
         match self.memory.get("noise"):
-            case [int(count) | float(count), dict(noise)] if (
-                _RECENT * len(history.records) <= count <= len(history.records)
-            ):
-                names = used_outputs(history.records)
-                if all(isinstance(noise.get(name), int | float) for name in names):
+            case [int(count) | float(count), dict(noise)]:
+                names, size = used_outputs(history.records), len(history.records)
+                has_all = all(isinstance(noise.get(name), int | float) for name in names)
+                if has_all and _RECENT * size <= count <= size:
                     return {name: float(noise[name]) for name in names}
         return None
 
@@ -312,7 +311,7 @@ def _doubts(history: History) -> str:
 
 def _noise(noise: dict[str, float] | None) -> str:
     found = [f"{deviation:.2g} in {name}" for name, deviation in (noise or {}).items() if deviation]
-    more = f", and more in {len(found) - _MOST_NOISES} others" * (len(found) > _MOST_NOISES)
+    more = ", and more in other outputs" * (len(found) > _MOST_NOISES)
     listed = ", ".join(found[:_MOST_NOISES])
     return listed and f"The results have noise, of deviation {listed}{more}."
 

@@ -39,10 +39,10 @@ def to_botorch(final: FinalModel) -> Kriging:
         model: Kriging = AdaptiveKriging(*data, maximize=maximize, num_samples=members)
     else:
         model = Kriging(*data, prior=settings.prior, num_samples=members)
-    blocks = [*map(_by_column, models, counts)]
-    parameters = (
-        Parameters.joined(blocks, X.shape[-1]) if not is_single else _own(models[0], members)
-    )
+    if is_single:
+        parameters = _own(models[0], members)
+    else:
+        parameters = Parameters.joined([*map(_by_column, models, counts)], X.shape[-1])
     widening = np.repeat([final.held_out(each.process).widening for each in models], counts)
     with torch.inference_mode(False):
         observations = model.eval().observations()

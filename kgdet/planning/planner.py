@@ -3,7 +3,7 @@
 import copy
 import math
 import zlib
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import numpy as np
@@ -151,7 +151,10 @@ class Planner:
         others = {name: each for name, each in now.warm_starts.items() if name}
         noise = self.memory.get("noise") if self.memory.get("aside", 0) == self._aside() else None
         if now.latest is not None:
-            noise = [len(self.history.records), noise_of(now.latest, self.history, self.seed)]
+            with suppress(
+                *_FIT_ERRORS
+            ):  # of an output's own model, which the search can do without
+                noise = [len(self.history.records), noise_of(now.latest, self.history, self.seed)]
         sections = zip(_SECTIONS, (schedule.stored(), others, self._aside(), noise), strict=True)
         self.memory = now.warm_starts[""] | {name: each for name, each in sections if each}
 

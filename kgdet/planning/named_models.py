@@ -10,6 +10,7 @@ from kgdet.planning.fitting import Fitter
 from kgdet.planning.surrogate import Surrogate
 from kgdet.records.history import History
 from kgdet.records.output_table import stacks_of, used_outputs
+from kgdet.records.outputs import LOWEST
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy
 
@@ -38,7 +39,7 @@ def named_model(surrogate: Surrogate, name: str, stack: Array, seed: int) -> Nam
     for model in surrogate.outputs:
         if name in model.shapes:
             return NamedModel(model.fitted, model.shapes[name], model.elements_of(name))
-    rows, shape = np.isfinite(stack).reshape(len(stack), -1).all(axis=1), stack.shape[1:]
+    rows, shape = _usable(stack), stack.shape[1:]
     fitter, points = surrogate.fitter.apart(seed), surrogate.data.points[rows]
     if math.prod(shape) > 1:
         return NamedModel(fitter.outputs({name: stack[rows]}, points)[0].fitted, shape)
@@ -46,6 +47,11 @@ def named_model(surrogate: Surrogate, name: str, stack: Array, seed: int) -> Nam
         if (line := _line_through(process, stack.ravel())) is not None:
             return NamedModel(process, shape, slice(None), *line)
     return _likelier_warp(fitter, points, stack[rows].ravel())._replace(shape=shape)
+
+
+def _usable(stack: Array) -> np.ndarray:
+    """Mark the rows that have numbers, and no stand-in for an infinity."""
+    return np.asarray((np.abs(stack) < -LOWEST / 2).reshape(len(stack), -1).all(axis=1))
 
 
 def _line_through(process: GaussianProcess, values: Array) -> tuple[float, float] | None:
@@ -75,7 +81,7 @@ def noise_of(surrogate: Surrogate, history: History, seed: int) -> dict[str, flo
     records, answer = [history.records[row] for row in surrogate.data.records], history.answer()
     row = next((i for i, record in enumerate(records) if record is answer), 0)
     for name, stack in stacks_of(records).items():
-        if name in noise and np.isfinite(stack).all() and np.ptp(stack, axis=0).any():
+        if name in noise and _usable(stack).all() and np.ptp(stack, axis=0).any():
             deviation = named_model(surrogate, name, stack, seed).noise(row)
             is_rounding = deviation < _ROUNDING * min(np.ptp(stack), np.abs(stack[row]).max())
             noise[name] = 0.0 if is_rounding else float(f"{deviation:.3g}")

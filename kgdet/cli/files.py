@@ -7,7 +7,7 @@ from typing import Any
 import tomli  # the source of `tomllib`, which in Python 3.11 fills memory on a very long key
 
 from kgdet.execution.folders import POINT
-from kgdet.execution.text import decoded, plain
+from kgdet.support.encodings import decoded, with_line_feeds
 
 
 def read_text(path: Path, megabytes: int) -> str:
@@ -22,7 +22,7 @@ def read_text(path: Path, megabytes: int) -> str:
 
 def read_keys(study: Path) -> dict[str, Any]:
     """Return a study file's TOML, unchecked."""
-    text = plain(read_text(study, megabytes=1))
+    text = with_line_feeds(read_text(study, megabytes=1))
     try:
         return tomli.loads(text)
     except RecursionError:

@@ -86,7 +86,7 @@ def _study(keys: dict[str, Any], stored: Space | None) -> Study:
     if "data" in keys:
         data = path_of("data", keys["data"])
         with _within(f"data {keys['data']}"):
-            points, values = read_table(data, space, width)
+            points, values = read_table(data, space, width, criteria.names if criteria else ())
     arguments |= {"x0": points, "y0": AllData(values)}
     return Study(program, keys.get("maximize", False), arguments)
 

@@ -2,6 +2,8 @@
 
 import csv
 import math
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,18 +16,21 @@ from kgdet.records.columns import (
     result_columns,
     surplus_limits,
 )
-from kgdet.records.decimals import Notation
-from kgdet.records.named_table import escaped, named_table
 from kgdet.records.output_table import OutputColumns, table_of
 from kgdet.records.outputs import Outcome
-from kgdet.records.rows import Row
 from kgdet.space.cells import fitting_options, is_missing, match_headers
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Variable
 from kgdet.support.arguments import quoted
+from kgdet.tables.decimals import Notation
+from kgdet.tables.reader import TableReader
 
 if TYPE_CHECKING:
     from kgdet import Result
+
+# A spreadsheet runs text that begins so, unless an apostrophe comes first. Text that already has
+# apostrophes there gets one more, so that reading can always take one off.
+_FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 
 
 def write_table(path: Path, result: "Result") -> None:
@@ -40,85 +45,63 @@ def write_table(path: Path, result: "Result") -> None:
 
 
 def read_table(
-    path: Path, space: Space, n_constraints: int | None
+    path: Path, space: Space, n_constraints: int | None, read: Sequence[str] = ()
 ) -> tuple[list[dict[str, Any]], list[Any]]:
-    """Return x0 and y0: the points with their values or, with no `n_constraints`, outputs."""
-    *outputs, errors = result_columns(space.names, n_constraints or 0)
-    wanted = space.names if n_constraints is None else [*space.names, *outputs]
+    """Return x0 and y0. With no `n_constraints` those are outputs, of which formulas `read` some."""
+    *values, errors = result_columns(space.names, n_constraints or 0)
+    wanted = space.names if n_constraints is None else [*space.names, *values]
     options = [o for v in space.variables if isinstance(v, Choice) for o in v.options]
-    header, rows, delimiter = named_table(
-        read_text(path, megabytes=100), wanted, lambda cell: bool(fitting_options(options, cell))
+    reader = TableReader(read_text(path, megabytes=100))
+    header, numbered, delimiter = reader.cells(
+        wanted, lambda cell: bool(fitting_options(options, cell))
     )
-    aside, left_out = aside_column(header, [row.cells for row in rows], space.names)
-    rows = [row for index, row in enumerate(rows) if index not in left_out]
-    if n_constraints is None:
-        return _read_outputs(space, header, rows, delimiter, aside)
-    found = match_headers([*wanted, errors], header, "the header")
-    refuse_surplus(surplus_limits(h for h in header if h not in found.values()), n_constraints)
-    places = {name: header.index(label) for name, label in found.items()}
-    results = [[row.cell(places[name]) for name in outputs] for row in rows]
-    reasons = failure_reasons([row.cell(places.get(errors, row.width)) for row in rows], results)
-
-    variables = dict(zip(space.names, space.variables, strict=True))
-    cells = ((name, row.cell(places[name])) for row in rows for name in wanted)
-    notation = Notation((c for name, c in cells if not _is_text(variables.get(name), c)), delimiter)
-    points = []
-    values: list[list[float] | Outcome] = []
-    for index, row in enumerate(rows):
-        try:
-            x = {name: _input(v, row.cell(places[name]), notation) for name, v in variables.items()}
-            points.append(space.present(space.point(x, "this row")))
-            if index in reasons:
-                values.append(Outcome(None, reasons[index]))
-                continue
-            numbers = [
-                _output(*pair, notation) for pair in zip(outputs, results[index], strict=True)
-            ]
-        except ValueError as error:
-            raise ValueError(f"line {row.line}: {error}") from None
-        values.append(numbers)
-    return points, values
-
-
-def _read_outputs(
-    space: Space, header: list[str], rows: list[Row], delimiter: str, aside: int | None
-) -> tuple[list[dict[str, Any]], list[Any]]:
-    table = OutputColumns(header, space.names, aside)
-    variables = dict(zip(space.names, space.variables, strict=True))
-    places = {
-        n: header.index(label)
-        for n, label in match_headers(space.names, header, "the header").items()
+    header, rows = [*map(_unescaped, header)], [[*map(_unescaped, cells)] for _, cells in numbered]
+    aside, left_out = aside_column(header, rows, space.names)
+    lines = {
+        line: row
+        for i, ((line, _), row) in enumerate(zip(numbered, rows, strict=True))
+        if i not in left_out
     }
-    used = [place for each in table.places.values() for place in each.flat]
-    if not used:
-        raise ValueError("it has no outputs: give a column for each, as mass or stress[0].")
-    results = [[row.cell(place) for place in used] for row in rows]
-    marks = [row.cell(row.width if table.error is None else table.error) for row in rows]
-    reasons = failure_reasons(marks, results)
-    inputs = (
-        row.cell(p)
-        for row in rows
-        for n, p in places.items()
-        if not _is_text(variables[n], row.cell(p))
+    found = match_headers(
+        wanted if n_constraints is None else [*wanted, errors], header, "the header"
     )
-    notation = Notation([*inputs, *(cell for cells in results for cell in cells)], delimiter)
-    points, values = [], []
-    for index, (row, cells) in enumerate(zip(rows, results, strict=True)):
+    places = {name: header.index(label) for name, label in found.items()}
+    if n_constraints is None:
+        table = OutputColumns(header, space.names, aside, read)
+        used, error = [place for each in table.places.values() for place in each.flat], table.error
+        if not used:
+            raise ValueError("it has no outputs: give a column for each, as mass or stress[0].")
+    else:
+        refuse_surplus(surplus_limits(h for h in header if h not in found.values()), n_constraints)
+        used, error = [places[name] for name in values], places.get(errors)
+    results = [[row[place] for place in used] for row in lines.values()]
+    reasons = failure_reasons(
+        ["" if error is None else row[error] for row in lines.values()], results
+    )
+    variables = dict(zip(space.names, space.variables, strict=True))
+    inputs = [(v, row[places[name]]) for row in lines.values() for name, v in variables.items()]
+    numerals = [cell for variable, cell in inputs if not _is_text(variable, cell)]
+    notation = Notation([*numerals, *(cell for cells in results for cell in cells)], delimiter)
+
+    def outcome(cells: list[str]) -> Any:
+        if n_constraints is not None:
+            return [_output(*pair, notation) for pair in zip(values, cells, strict=True)]
+        numbers = {
+            p: c if (v := notation.read(c)) is None else v for p, c in zip(used, cells, strict=True)
+        }
+        return Outcome.of(None if all(map(is_missing, cells)) else table.outputs(numbers), None)
+
+    x0, y0 = [], []
+    for index, (line, row) in enumerate(lines.items()):
         try:
-            x = {name: _input(v, row.cell(places[name]), notation) for name, v in variables.items()}
-            points.append(space.present(space.point(x, "this row")))
-            if index in reasons:
-                values.append(Outcome(None, reasons[index]))
-                continue
-            numbers = {
-                p: cell if (v := notation.read(cell)) is None else v
-                for p, cell in zip(used, cells, strict=True)
-            }
-            is_empty = all(map(is_missing, cells))
-            values.append(Outcome.of(None if is_empty else table.outputs(numbers), None))
-        except ValueError as error:
-            raise ValueError(f"line {row.line}: {error}") from None
-    return points, values
+            x = {name: _input(v, row[places[name]], notation) for name, v in variables.items()}
+            x0.append(space.present(space.point(x, "this row")))
+            y0.append(
+                Outcome(None, reasons[index]) if index in reasons else outcome(results[index])
+            )
+        except ValueError as fault:
+            raise ValueError(f"line {line}: {fault}") from None
+    return x0, y0
 
 
 def _plain(cell: Any) -> Any:
@@ -128,7 +111,7 @@ def _plain(cell: Any) -> Any:
     return cell if isinstance(cell, str | bool | None) else str(cell)
 
 
-def _is_text(variable: Variable | None, cell: str) -> bool:
+def _is_text(variable: Variable, cell: str) -> bool:
     if not isinstance(variable, Choice):
         return False
     texts = [option.strip() for option in variable.options if isinstance(option, str)]
@@ -147,4 +130,8 @@ def _output(name: str, cell: str, notation: Notation) -> float:
 
 
 def _escaped(cell: Any) -> Any:
-    return escaped(cell) if isinstance(cell, str) else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def _unescaped(cell: str) -> str:
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell

@@ -38,7 +38,8 @@ class Command(Program):
             the number. By default, the numbers on the last line that is not blank.
         outputs: In place of those two, for a run with an `objective`: the name of a file that holds
             a JSON object, or a dict that says where each output is. An entry has a `pattern`, with
-            `all` for every match; or a `column`, with `along` and `at` to interpolate it. It may
+            `all` for every match; or a `column`, with `along` and `at` to interpolate it, and
+            `table`, `after`, `skip` and `sort` to say which rows. `reduce` makes one number. It may
             name a `file`, and is `fixed` if that is one of `files`, which no run writes.
         folder: Where the calls' folders are made and kept.
         timeout: Seconds after which the program, and all that it started, is killed.

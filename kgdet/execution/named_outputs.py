@@ -2,8 +2,9 @@
 
 import json
 import math
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from numbers import Integral
@@ -13,17 +14,29 @@ from typing import Any
 import numpy as np
 
 from kgdet.execution.inputs import file_in_call
-from kgdet.execution.patterns import Pattern, text_and_flags
+from kgdet.execution.patterns import Pattern, line_of_last, text_and_flags
 from kgdet.execution.readers import Reader, noting_no_match
-from kgdet.execution.text import decoded, nearest, plain
-from kgdet.records.numeric_table import NumericTables
+from kgdet.execution.text import nearest
 from kgdet.records.outputs import Unread, refuse_unread
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
+from kgdet.support.encodings import decoded, with_line_feeds
+from kgdet.tables.reader import TableReader
 
 Spec = dict[str, Any]
 
-_KEYS = ("file", "pattern", "all", "column", "along", "at", "fixed")
+_OF_A_COLUMN = {"along", "at", "table", "after", "skip", "sort"}
+_KEYS = ("file", "pattern", "all", "column", *sorted(_OF_A_COLUMN), "reduce", "fixed")
+_REDUCTIONS: dict[str, Callable[[Array], Any]] = {
+    **{name: getattr(np, name) for name in ("max", "min", "mean", "sum")},
+    "rms": lambda values: np.sqrt(np.mean(values**2)),
+    "last": lambda values: values[-1],
+}
+_WHOLE_NUMBERS: dict[str, tuple[Callable[[int], bool], str]] = {
+    **dict.fromkeys(("column", "along"), (lambda n: n > 0, "a header, or a number from 1")),
+    "table": (bool, "a number from 1, or from -1 to count from the end"),
+    "skip": (lambda n: n >= 0, "how many rows to leave out"),
+}
 _MEGABYTES = 100
 # A solver prints its last step with few digits, so `at` may lie this share of it beyond.
 _PRINTED = 1e-5
@@ -60,7 +73,7 @@ class NamedOutputs(Reader):
     def read_some(self, paths: dict[str, Path]) -> dict[str, Any]:
         """Read these outputs, each from its file."""
         text_of = cache(_whole_text)
-        tables_of = cache(lambda path: NumericTables(text_of(path)))
+        tables_of = cache(lambda path: TableReader(text_of(path)))
         found: dict[str, Any] = {}
 
         def value_of(name: str, spec: Spec, path: Path) -> Any:
@@ -69,16 +82,20 @@ class NamedOutputs(Reader):
                     pattern, many = Pattern(*spec["pattern"]), spec.get("all")
                     return pattern.all_in(text_of(path), path) if many else pattern.last_in(path)
             try:
-                if "along" not in spec:
-                    return tables_of(path).column(spec["column"])
-                columns = tables_of(path).columns(spec["along"], spec["column"])
-                return _interpolated(np.asarray(self._at(spec, self.fixed | found)), *columns)
+                after = "after" in spec and line_of_last(text_of(path), *spec["after"])
+                keys = [spec[key] for key in ("along", "column") if key in spec]
+                which = {key: spec[key] for key in ("table", "skip") if key in spec}
+                *steps, values = tables_of(path).columns(*keys, after=after, **which)
+                at = np.asarray(self._at(spec, self.fixed | found))
+                return _interpolated(at, steps[0], values, spec.get("sort")) if steps else values
             except ValueError as error:
                 raise ValueError(f"{name!r} cannot be read from {path.name}: {error}") from None
 
         for name in sorted(paths, key=lambda name: isinstance(self.specs[name].get("at"), str)):
             try:
-                found[name] = value_of(name, self.specs[name], paths[name])
+                found[name] = _reduced(
+                    value_of(name, self.specs[name], paths[name]), self.specs[name]
+                )
             except ValueError as error:
                 if self.specs[name].get("fixed"):
                     raise
@@ -91,7 +108,7 @@ class NamedOutputs(Reader):
         return np.asarray(fixed[at]).tolist() if isinstance(at, str) else at
 
     def is_finite(self, result: Any) -> bool:
-        return all(np.isfinite(value).all() for value in result.values())
+        return all(np.isfinite(result[name]).all() for name in result.keys() - self.fixed.keys())
 
 
 @dataclass(frozen=True)
@@ -142,32 +159,55 @@ def _spec(given: Any) -> Spec:
     for key, value in given.items():
         if key not in _KEYS:
             raise ValueError(f"the key {quoted(key)} is unknown: {nearest(str(key), _KEYS)}")
-        if key in ("all", "fixed") and not isinstance(value, bool):
+        if key in ("all", "sort", "fixed") and not isinstance(value, bool):
             raise TypeError(f"{key} is {quoted(value)}: give true or false, with no quotes.")
     if ("pattern" in given) == ("column" in given):
         raise ValueError("give either a pattern or a column.")
-    if stray := given.keys() & ({"along", "at"} if "pattern" in given else {"all"}):
+    if stray := given.keys() & (_OF_A_COLUMN if "pattern" in given else {"all"}):
         raise ValueError(
             f"{min(stray)} goes with a {'column' if 'pattern' in given else 'pattern'}."
         )
     if ("along" in given) != ("at" in given):
         raise ValueError("give both along, the column of the steps, and at, the values wanted.")
+    if "sort" in given and "along" not in given:
+        raise ValueError("sort goes with along, the column to sort by.")
+    if "reduce" in given and given["reduce"] not in [*_REDUCTIONS]:
+        raise ValueError(f"reduce is {quoted(given['reduce'])}: give one of {[*_REDUCTIONS]}.")
     spec = dict(given) | {"file": file_in_call("file", given.get("file"))}
     if "pattern" in spec:
         spec["pattern"] = text_and_flags(spec["pattern"])
-    for key in spec.keys() & {"column", "along"}:
-        spec[key] = _column(key, spec[key])
+    if "after" in spec:
+        spec["after"] = _marker(spec["after"])
+    for key in spec.keys() & _WHOLE_NUMBERS.keys():
+        if not (isinstance(spec[key], str) and key in ("column", "along")):
+            spec[key] = _whole_number(key, spec[key])
     if not isinstance(spec.get("at", ""), str):
         spec["at"] = _places(spec["at"])
     return spec
 
 
-def _column(key: str, value: Any) -> int | str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{key} is {quoted(value)}: give a header, or a number from 1.")
+def _whole_number(key: str, value: Any) -> int:
+    is_allowed, remedy = _WHOLE_NUMBERS[key]
+    if isinstance(value, bool) or not isinstance(value, Integral) or not is_allowed(int(value)):
+        raise ValueError(f"{key} is {quoted(value)}: give {remedy}.")
     return int(value)
+
+
+def _marker(pattern: Any) -> tuple[str, int]:
+    try:
+        compiled = re.compile(pattern)
+    except (TypeError, re.error) as error:
+        raise ValueError(f"after is {quoted(pattern)}, which is no pattern: {error}.") from None
+    return compiled.pattern, int(compiled.flags | re.MULTILINE)
+
+
+def _reduced(value: Any, spec: Spec) -> Any:
+    if "reduce" not in spec:
+        return value
+    values = np.atleast_1d(value)
+    if spec.get("fixed") and not np.isnan(values).all():
+        values = values[~np.isnan(values)]  # the gaps of a measurement
+    return float(_REDUCTIONS[spec["reduce"]](values))
 
 
 def _places(at: Any) -> Any:
@@ -182,13 +222,24 @@ def _places(at: Any) -> Any:
     return numbers.astype(float).tolist()
 
 
-def _interpolated(at: Array, steps: Array, values: Array) -> Array:
-    if steps[0] > steps[-1]:
-        steps, values = steps[::-1], values[::-1]
+def _interpolated(at: Array, steps: Array, values: Array, sort: bool | None) -> Array:
+    order = (
+        np.argsort(steps, kind="stable")
+        if sort
+        else slice(None, None, -1 if steps[0] > steps[-1] else 1)
+    )
+    steps, values = steps[order], values[order]
     if not (np.diff(steps) >= 0).all():
-        raise ValueError("its column of steps does not run one way, so no curve goes along it")
+        raise ValueError(
+            "its column of steps does not run one way, or has an empty cell. If the rows are in no "
+            "order, as nodes are, give sort = true"
+        )
+    if sort and (clashes := (np.diff(steps) == 0) & (np.diff(values) != 0)).any():
+        raise ValueError(
+            f"it has several values at {steps[clashes.argmax()]:g}, so no curve goes along it"
+        )
     low, high = steps[0] - _PRINTED * abs(steps[0]), steps[-1] + _PRINTED * abs(steps[-1])
-    if (outside := ~((low <= at) & (at <= high))).any():
+    if (outside := (at < low) | (at > high)).any():
         raise ValueError(
             f"its steps run from {steps[0]:g} to {steps[-1]:g}, which does not reach "
             f"{at[outside].flat[0]:g}"
@@ -199,7 +250,7 @@ def _interpolated(at: Array, steps: Array, values: Array) -> Array:
 def _whole_text(path: Path) -> str:
     if path.stat().st_size > _MEGABYTES << 20:
         raise ValueError(f"{path.name} is past the limit of {_MEGABYTES} MB: have less written")
-    return plain(decoded(path.read_bytes()))
+    return with_line_feeds(decoded(path.read_bytes()))
 
 
 def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

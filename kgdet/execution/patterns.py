@@ -1,9 +1,9 @@
 """Finding a number by a user's regular expression, and never a piece of one or a stale one."""
 
 import difflib
-import itertools
 import re
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,7 +11,6 @@ from pathlib import Path
 import regex
 
 from kgdet.execution.text import MARGIN, end_of, number, windows
-from kgdet.records.outputs import MAX_NUMBERS
 from kgdet.support.arguments import shortened
 
 # A search may take so many seconds, and so many more for each character.
@@ -55,12 +54,11 @@ class Pattern:
     def __init__(self, text: str, flags: int) -> None:
         self.text = text
         pieces = _pieces(text, flags)
-        flags = sum(regex.RegexFlag[flag.name] for flag in re.RegexFlag(flags) if flag.name)
         opening, closing = _group_of(pieces)
         head, group, tail = pieces[:opening], pieces[opening + 1 : closing], pieces[closing + 1 :]
         self._words = "".join(p[-1] if _is_literal(p) else " " for p in head + tail).split()
-        self._expression = regex.compile(_with_guard(pieces) or text, flags)
-        self._label = _label(head, flags)
+        self._expression = _compiled(_with_guard(pieces) or text, flags)
+        self._label = _label(head, self._expression.flags)
         # The pattern's author may mean to cut a number: by columns, or at a character of their own.
         by_columns = len(group) == 2 and bool(re.fullmatch(r"\{\d+\}", group[1]))
         self._may_grow_left = not by_columns and _is_open(head)
@@ -69,15 +67,14 @@ class Pattern:
     def last_in(self, path: Path) -> float:
         """Return the number of the last match, or raise a ValueError that quotes what is amiss."""
         with self._in_time(path):
-            for codec in ["utf-8"] if self.text.isascii() else ["utf-8", "cp1252"]:
-                if (value := self._last(path, codec)) is not None:
-                    return value
+            if (value := self._last(path)) is not None:
+                return value
         raise self._no_match(path)
 
     def all_in(self, text: str, path: Path) -> list[float]:
         """Return the number of every match in a file's text, in order."""
         with self._in_time(path):
-            matches = itertools.islice(_matches(self._expression, text), MAX_NUMBERS + 1)
+            matches = _matches(self._expression, text)
             if numbers := [self.number_of(match, path.name) for match in matches]:
                 return numbers
         raise self._no_match(path)
@@ -123,9 +120,9 @@ class Pattern:
                 start, end = min(start, begins), max(end, ends) if right else end
         return text[start:end]
 
-    def _last(self, path: Path, codec: str) -> float | None:
+    def _last(self, path: Path) -> float | None:
         later = None  # a line after the last match, which should have matched too
-        for text, inner in windows(path, codec):
+        for text, inner in windows(path):
             last = None
             for match in _matches(self._expression, text):
                 if match.start() in inner:
@@ -171,6 +168,21 @@ def text_and_flags(pattern: str | re.Pattern[str]) -> tuple[str, int]:
             r"as (\S+), round the number, and write any other as (?:…)."
         )
     return compiled.pattern, int(compiled.flags | re.MULTILINE)
+
+
+def line_of_last(text: str, pattern: str, flags: int) -> int:
+    """Return the number of the line on which a pattern last begins to match."""
+    try:
+        last = deque(_matches(_compiled(pattern, flags), text), maxlen=1)
+    except TimeoutError:
+        raise ValueError(f"after = '{pattern}' takes too long: give a few plain words") from None
+    if not last:
+        raise ValueError(f"after = '{pattern}' matches nothing")
+    return text.count("\n", 0, last[0].start()) + 1
+
+
+def _compiled(text: str, flags: int) -> regex.Pattern[str]:
+    return regex.compile(text, sum(regex.RegexFlag[f.name] for f in re.RegexFlag(flags) if f.name))
 
 
 def _matches(

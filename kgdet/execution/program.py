@@ -12,6 +12,8 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from kgdet.execution import inputs
 from kgdet.execution.evaluation import (
     CURRENT_CALL,
@@ -30,7 +32,7 @@ from kgdet.execution.readers import Reader, Reading
 from kgdet.execution.slurm import check_commands, read_options
 from kgdet.execution.templates import check_formats, fill, fill_file, placeholders
 from kgdet.records.disk import remedy_for, sync_path
-from kgdet.records.outputs import Outcome, read_outputs, to_json
+from kgdet.records.outputs import Outcome, encoded
 from kgdet.records.record import Setup
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice
@@ -215,7 +217,10 @@ class Program(ABC):
         simulator, *others = self._fingerprint(self._samples(space)[0])
         reader, codes = self._reader(), [*self.exit_codes]
         ways = {name: digest(way) for name, way in reader.ways.items()}
-        reading, fixed = digest([ways, codes]), to_json(read_outputs(self.fixed))
+        reading, fixed = (
+            digest([ways, codes]),
+            {n: encoded(np.asarray(v)) for n, v in self.fixed.items()},
+        )
         aliases = dict.fromkeys(others, simulator)
         aliases[migrations.reading_digest(vars(reader), codes)] = reading
         specs = {name: sorted({*each} - {""}) for name, each in self.formats(space).items()}

@@ -7,7 +7,6 @@ is exempt from most of that, since the loop asks only for what is written.
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from kgdet.execution.text import nearest
 from kgdet.space.variables import Choice, Variable
 from kgdet.space.written import as_written, read_back
+from kgdet.support.encodings import encoding_of
 
 _BRACES = re.compile(r"\{\{([^{}\r\n]*)\}\}")
 # Braces with no word in them, such as a matrix {{1, 2e3}}, belong to the solver's own language.
@@ -87,14 +87,10 @@ def _spelled(value: float, argument: bool) -> str:
 
 def _encoding_of(data: bytes) -> tuple[str, str]:
     """Return a codec and an error handler that show the placeholders, and lose no byte."""
-    for codec in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be") if b"\0" in data else ():
-        with suppress(UnicodeDecodeError):
-            if _BRACES.search(data.decode(codec, "surrogatepass")):
-                return codec, "surrogatepass"
-    with suppress(UnicodeDecodeError):
-        data.decode("utf-8")
-        return "utf-8", "strict"
-    return "cp1252", "surrogateescape"
+    codec = encoding_of(data)
+    if codec in ("utf-16", "utf-32"):  # these would write the mark in this machine's byte order
+        codec += "-le" if data.startswith(b"\xff") else "-be"
+    return codec, "surrogatepass" if codec.endswith(("-le", "-be")) else "surrogateescape"
 
 
 def check_formats(name: str, variable: Variable, specs: Collection[str]) -> None:

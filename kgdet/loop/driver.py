@@ -241,7 +241,7 @@ class _Driver:
         self._lost = 0
         self._to_run_alone.discard(record.point)
         pass_on(outcome, self._history)
-        check_result(self._history, record)
+        check_result(self._history, record, self._run.start_size)
         self._report()
 
     def _take_back(self, error: ExecutorError) -> None:

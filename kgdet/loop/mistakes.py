@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from kgdet.records.history import History
+from kgdet.records.outputs import is_real
 from kgdet.records.record import Doubt, Record
 from kgdet.records.scoring import Fault
 from kgdet.space.ranges import is_number
@@ -38,17 +39,82 @@ _LEAST_SUSPECT = 3  # closing failures, in a run that ends before it can probe
 _STEP, _ATTEMPTS = 1e-4, 100  # in the unit cube
 
 
-def check_result(history: History, record: Record) -> None:
+def check_result(history: History, record: Record, start_size: int) -> None:
     """Raise a ValueError if a result that has just been kept shows a mistake, or else warn."""
     worked = any(each.values for each in history.records)
     if record.fault in (Fault.UNKNOWN, Fault.TOO_LARGE) or (
         record.fault is Fault.MISFIT and not worked
     ):
         raise ValueError(f"{record.error} This result is kept: mend the cause, and resume.")
+    if not worked and _is_first_misshapen(history, record):
+        raise ValueError(
+            f"{record.error} This result is kept: mend the formula and resume or, if this run only "
+            "ended early, resume as it is."
+        )
+    if len(history.records) == start_size and (reason := _unequal(history) or _shared_nan(history)):
+        raise ValueError(f"{reason} The results are kept, and none is paid for again.")
     if record.fault is Fault.SHAPE:
         history.warn_once("shape", f"{record.error} It counts as a failure, as will any like it.")
     if reason := _hidden_output(history, record):
         raise ValueError(f"{reason} This result is kept.")
+
+
+def _is_first_misshapen(history: History, record: Record) -> bool:
+    """Only shapes make a text raise on numbers."""
+    raised = [each for each in history.records if each.fault is Fault.RAISED and _arrays(each)]
+    is_numeric = {*record.read} <= {*_arrays(record), *history.space.names}
+    is_texts = not history.problem.criteria.has_function
+    return record.fault is Fault.RAISED and len(raised) == 1 and is_numeric and is_texts
+
+
+def _arrays(record: Record) -> dict[str, Array]:
+    return {n: v for n, v in (record.outputs or {}).items() if n in record.read and is_real(v)}
+
+
+def _unequal(history: History) -> str | None:
+    """Describe an output whose length differs in most results. One other length is of aborts."""
+    records = history.records
+    if 2 * sum(record.fault is Fault.SHAPE for record in records) <= len(records):
+        return None
+    for name in dict.fromkeys(name for record in records for name in record.read):
+        if len(sizes := {each[name].size for each in map(_arrays, records) if name in each}) > 2:
+            return (
+                f"The output {name!r} has from {min(sizes)} to {max(sizes)} elements, and a formula "
+                "needs one length. In a Command or a study file, give it reduce, or along with at, "
+                "and resume. Otherwise return one number, or None for a run that ends early."
+            )
+    return None
+
+
+def _shared_nan(history: History) -> str | None:
+    """Describe the elements that a formula reads and that are NaN in every result, but not all."""
+    found = [each for each in map(_arrays, history.records) if each]
+    if len(found) < _TRIES or any(record.values for record in history.records):
+        return None
+    for name, first in found[0].items():
+        alike = [each[name] for each in found if name in each and each[name].shape == first.shape]
+        empty = np.isnan(alike).all(axis=0) & history.problem.criteria.elements(name, first.shape)
+        if (
+            len(alike) == len(found)
+            and name not in history.fixed
+            and empty.any()
+            and not empty.all()
+        ):
+            places = ["".join(f"[{i}]" for i in index) for index in np.argwhere(empty)[:5]]
+            return (
+                f"{', '.join(name + place for place in places)} is NaN in every result. Leave that "
+                f"out of the formula, as {name}[1:] leaves out the first element, and resume. If a "
+                "measurement has a gap there, a fixed output leaves it out by itself."
+            )
+    return None
+
+
+def warn_of_gaps(history: History) -> None:
+    if gaps := [name for name in history.gaps if name in history.problem.criteria.names]:
+        counts = ", ".join(f"{history.gaps[name].sum()} in {name!r}" for name in gaps)
+        history.warn_once(
+            "gaps", f"The measurements have gaps, which formulas leave out: {counts}."
+        )
 
 
 def misfit(records: Sequence[Record]) -> str | None:

@@ -149,7 +149,7 @@ class Optimizer:
         if isinstance(error, BaseException):
             error = Outcome.raised(error).error
         told = told if error is None else replace(told, error=str(error))
-        check_result(history, self._run.tell(told))
+        check_result(history, self._run.tell(told), self._run.start_size)
 
     def result(self) -> Result:
         """Return what is known so far."""

@@ -16,7 +16,7 @@ from kgdet.execution.folders import RunFolder
 from kgdet.execution.ledger import Ledger, open_calls
 from kgdet.execution.signals import uninterrupted
 from kgdet.goals.problem import Problem
-from kgdet.loop.mistakes import warn_of_doubts
+from kgdet.loop.mistakes import warn_of_doubts, warn_of_gaps
 from kgdet.loop.own_journal import OwnJournal
 from kgdet.loop.result import Plan, Result, history_of
 from kgdet.loop.resuming import take_in
@@ -113,6 +113,7 @@ class Run:
         setups = history.setups
         with self._saving("its first lines"):
             take_in(history, start, journal, self.ledger, planner.seed, self.budget)
+        warn_of_gaps(history)
         if history.setups != setups:
             self._gains.clear()
         # A call that has ended is paid for, and a batch job goes on, whatever has changed since.

@@ -1,7 +1,9 @@
 """A run's final model as a BoTorch model. Importing this takes seconds, which a run is spared."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 import torch
@@ -14,19 +16,21 @@ from kgdet.models.kriging import Kriging
 from kgdet.planning.final_model import FinalModel
 from kgdet.planning.named_models import NamedModel
 from kgdet.records.output_table import used_outputs
-from kgdet.records.outputs import is_finite
+from kgdet.records.outputs import has_numbers
 from kgdet.space.space import Space
+from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_tensor
 
 
 def to_botorch(final: FinalModel) -> Kriging:
     """Return a model of the outputs that are used, or else of the objective, in users' units."""
     surrogate, records = final.surrogate, final.records
-    names = [name for name in used_outputs(records) if is_finite(final.outputs.get(name))]
-    models = [*map(final.model_of, names)] or [final.objective_model()]
-    columns = [final.outputs[name].reshape(len(records), -1) for name in names]
+    names = [name for name in used_outputs(records) if has_numbers(final.outputs.get(name))]
+    models = [model for name in names for model in _of_all_elements(final, name)]
+    models = models or [final.objective_model()]
+    columns = [_columns(final, name) for name in names]
     columns = columns or [surrogate.data.problem.sign * surrogate.data.costs[:, :1]]
-    counts = [each.shape[1] for each in columns]
+    counts = [len(model.places) for model in models]
     X = surrogate.tensor(final.history.space.features([record.point for record in records]))
     data = X, surrogate.tensor(np.hstack(columns)), None, _to_cube(surrogate.space, X)
 
@@ -49,6 +53,26 @@ def to_botorch(final: FinalModel) -> Kriging:
         model.hyperparameters.store(parameters, observations, first.likelihood.jitter)
         model.widen(surrogate.tensor(widening))
     return model
+
+
+def _of_all_elements(final: FinalModel, name: str) -> Iterator[NamedModel]:
+    """Yield a model for each run of elements in turn. Those that have none borrow the first."""
+    models = final.models_of(name)
+    owners = np.zeros(final.outputs[name][0].size, dtype=int)
+    for index, model in enumerate(models):
+        owners[model.places] = index
+    for index, places in groupby(range(len(owners)), owners.__getitem__):
+        yield models[index]._replace(places=np.array([*places]))
+
+
+def _columns(final: FinalModel, name: str) -> Array:
+    """Return an output's values. Where one is no number, the model's stands in, or else 0."""
+    values = final.outputs[name]
+    if not np.isfinite(values).all():
+        cube = final.history.space.encode([record.point for record in final.records])
+        predicted = np.nan_to_num(final.predict_output(name, cube)[0])
+        values = np.where(np.isfinite(values), values, predicted)
+    return values.reshape(len(values), -1)
 
 
 def _to_cube(space: Space, like: Tensor) -> ChainedInputTransform | Normalize:

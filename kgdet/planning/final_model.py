@@ -14,14 +14,14 @@ from kgdet.gp.process import GaussianProcess
 from kgdet.gp.warp import WarpWidth
 from kgdet.planning import constants as c
 from kgdet.planning.iteration import Purpose
-from kgdet.planning.named_models import NamedModel, named_model, noise_of
+from kgdet.planning.named_models import FIRST, NamedModel, named_models, noise_of
 from kgdet.planning.optimum import ModelOptimum
 from kgdet.planning.planner import Planner
 from kgdet.planning.search import SpaceSearch
 from kgdet.planning.surrogate import Surrogate
 from kgdet.policy.policies import POLICIES
 from kgdet.records.output_table import shown_outputs
-from kgdet.records.outputs import is_real
+from kgdet.records.outputs import has_numbers
 from kgdet.space.criteria import Criterion
 from kgdet.space.space import Point
 from kgdet.support.arguments import quoted
@@ -47,7 +47,7 @@ class FinalModel:
         self.policy = planner.strategy.policy
         self._problem, self._seed = self.history.problem, planner.seed
         self._computing = planner.computing
-        self._models: dict[str, NamedModel] = {}
+        self._models: dict[str, list[NamedModel]] = {}
         self._held_out: dict[GaussianProcess, HeldOut] = {}
 
     @cached_property
@@ -71,14 +71,15 @@ class FinalModel:
         return np.asarray(self._problem.shown(-self._problem.sign * gains))
 
     def predict_output(self, name: str, cube: Array) -> tuple[Array, Array]:
-        model = self.model_of(name)
+        models, shape = self.models_of(name), self.outputs[name].shape[1:]
+        mean, deviation = np.full((2, math.prod(shape), len(cube)), np.nan)
         with self._computing():
             X = self.surrogate.tensor(self._rescaled(cube))
-            moments = _moments_of(self.calibrated(model.process), X)
-        median, spread = (
-            part[model.elements].T.reshape(len(cube), *model.shape) for part in moments
-        )
-        return model.offset + model.gain * median, abs(model.gain) * spread
+            for model in models:
+                median, spread = _moments_of(self.calibrated(model.process), X)
+                mean[model.places] = model.offset + model.gain * median[model.elements]
+                deviation[model.places] = abs(model.gain) * spread[model.elements]
+        return mean.T.reshape(len(cube), *shape), deviation.T.reshape(len(cube), *shape)
 
     def leave_one_out(self, cube: Array) -> tuple[Array, Array]:
         """Predict each point, without its own value if the model holds that."""
@@ -140,22 +141,24 @@ class FinalModel:
         # The loop scores a transformed output, whose units would mean nothing to the user.
         return (values - values.min()) / (np.ptp(values) or 1)
 
-    def model_of(self, name: str) -> NamedModel:
-        """Return an output's model. One that the search lacks is fitted when it is first used."""
+    def models_of(self, name: str) -> list[NamedModel]:
+        """Return an output's models. What the search lacks is fitted when it is first used."""
         if name not in self._models:
             self._check_output(name)
             with self._computing():
-                model = named_model(self._exact, name, self.outputs[name], self._seed)
-                if model.process not in self._searched:
-                    model = model._replace(process=interpolating(model.process, c.TOLERATED_MISS))
-            self._models[name] = model
+                self._models[name] = [
+                    each
+                    if each.process in self._searched
+                    else each._replace(process=interpolating(each.process, c.TOLERATED_MISS))
+                    for each in named_models(self._exact, name, self.outputs[name], self._seed)
+                ]
         return self._models[name]
 
     def objective_model(self) -> NamedModel:
         """Return the first objective's, where it has no formula."""
         own = self._exact.objectives[0]
         assert isinstance(own, GaussianProcess)
-        return NamedModel(own, (), gain=-self._problem.sign)
+        return NamedModel(own, FIRST, gain=-self._problem.sign)
 
     def held_out(self, process: GaussianProcess) -> HeldOut:
         if process not in self._held_out:
@@ -214,12 +217,7 @@ class FinalModel:
             raise ValueError(
                 f"output is {quoted(name)}, but a run has outputs only with objective."
             )
-        known = [
-            other
-            for other, stack in self.outputs.items()
-            if is_real(stack) and stack.size
-            if np.isfinite(stack).reshape(len(stack), -1).all(axis=1).any()
-        ]
+        known = [other for other, stack in self.outputs.items() if has_numbers(stack)]
         if name not in known:
             raise ValueError(
                 f"output is {quoted(name)}, but the successful results have numbers only for "

@@ -14,44 +14,52 @@ from kgdet.records.outputs import LOWEST
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy
 
+FIRST = np.zeros(1, dtype=int)  # the place of an output that is one number
 _ROUNDING = 1e-6  # of an output's range, or of its size
 
 
 class NamedModel(NamedTuple):
-    """An output is `offset + gain ·` some elements of a process."""
+    """Some `places` of a flattened output are `offset + gain ·` these `elements` of a process."""
 
     process: GaussianProcess
-    shape: tuple[int, ...]
-    elements: slice = slice(None)
+    places: np.ndarray
+    elements: np.ndarray | slice = slice(None)
     offset: float = 0.0
     gain: float = 1.0
 
-    def noise(self, row: int) -> float:
-        """Return the root mean square of the elements' noise, at one of the process's points."""
+    def noise(self, row: int) -> Array:
+        """Return the deviation of each element's noise, at one of the process's points."""
         process = self.process
         mean = process.observed[..., row : row + 1]
-        spread = process.pooled(mean.expand_as(process.noise), process.noise)[1][self.elements]
-        return abs(self.gain) * math.hypot(*spread.ravel()) / math.sqrt(spread.size)
+        spread = process.pooled(mean.expand_as(process.noise), process.noise)[1]
+        return np.asarray(abs(self.gain) * spread[self.elements, 0])
 
 
-def named_model(surrogate: Surrogate, name: str, stack: Array, seed: int) -> NamedModel:
-    """Return the search's model of values that have a row for each point, or else a new one."""
+def named_models(surrogate: Surrogate, name: str, stack: Array, seed: int) -> list[NamedModel]:
+    """Return the search's models of values that have a row for each point, and new ones of the rest.
+
+    An element that is never a number has none.
+    """
+    values, found = stack.reshape(len(stack), -1), []
+    usable = np.abs(values) < -LOWEST / 2  # and no stand-in for an infinity
+    rest = usable.any(axis=0)
     for model in surrogate.outputs:
         if name in model.shapes:
-            return NamedModel(model.fitted, model.shapes[name], model.elements_of(name))
-    rows, shape = _usable(stack), stack.shape[1:]
+            same = (surrogate.data.varying[name].reshape(values.shape) == values).all(axis=0)
+            places, rest = np.flatnonzero(same), rest & ~same
+            found.append(NamedModel(model.fitted, places, model.elements_of(name).start + places))
+    rest &= usable.all(axis=0) | usable[:, rest].all(axis=1).any()
+    if not rest.any():
+        return found
+    rows, places = usable[:, rest].all(axis=1), np.flatnonzero(rest)
     fitter, points = surrogate.fitter.apart(seed), surrogate.data.points[rows]
-    if math.prod(shape) > 1:
-        return NamedModel(fitter.outputs({name: stack[rows]}, points)[0].fitted, shape)
+    if values.shape[1] > 1:
+        (model,) = fitter.outputs({name: values[rows][:, rest]}, points)
+        return [*found, NamedModel(model.fitted, places)]
     for process in surrogate.own_processes if rows.all() else ():
-        if (line := _line_through(process, stack.ravel())) is not None:
-            return NamedModel(process, shape, slice(None), *line)
-    return _likelier_warp(fitter, points, stack[rows].ravel())._replace(shape=shape)
-
-
-def _usable(stack: Array) -> np.ndarray:
-    """Mark the rows that have numbers, and no stand-in for an infinity."""
-    return np.asarray((np.abs(stack) < -LOWEST / 2).reshape(len(stack), -1).all(axis=1))
+        if (line := _line_through(process, values[:, 0])) is not None:
+            return [NamedModel(process, places, slice(None), *line)]
+    return [_likelier_warp(fitter, points, values[rows, 0])]
 
 
 def _line_through(process: GaussianProcess, values: Array) -> tuple[float, float] | None:
@@ -69,7 +77,7 @@ def _likelier_warp(fitter: Fitter, points: Array, values: Array) -> NamedModel:
         y = model.process.data.y.new_tensor(model.gain * values)
         return float(model.process.log_density(y).mean())
 
-    models = (NamedModel(fitter.objective("", points, s * values), (), gain=s) for s in (1, -1))
+    models = (NamedModel(fitter.objective("", points, s * values), FIRST, gain=s) for s in (1, -1))
     return max(models, key=density)
 
 
@@ -81,8 +89,13 @@ def noise_of(surrogate: Surrogate, history: History, seed: int) -> dict[str, flo
     records, answer = [history.records[row] for row in surrogate.data.records], history.answer()
     row = next((i for i, record in enumerate(records) if record is answer), 0)
     for name, stack in stacks_of(records).items():
-        if name in noise and _usable(stack).all() and np.ptp(stack, axis=0).any():
-            deviation = named_model(surrogate, name, stack, seed).noise(row)
-            is_rounding = deviation < _ROUNDING * min(np.ptp(stack), np.abs(stack[row]).max())
+        if name not in noise or name in history.fixed:
+            continue
+        marks = history.problem.criteria.elements(name, stack.shape[1:])
+        read = np.where(marks, stack, 0.0)
+        if (np.abs(read) < -LOWEST / 2).all() and np.ptp(read, axis=0).any():
+            (model, *_) = named_models(surrogate, name, read, seed)
+            deviation = math.hypot(*model.noise(row)) / math.sqrt(marks.sum())
+            is_rounding = deviation < _ROUNDING * min(np.ptp(read), np.abs(read[row]).max())
             noise[name] = 0.0 if is_rounding else float(f"{deviation:.3g}")
     return noise

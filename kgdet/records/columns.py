@@ -4,10 +4,10 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
-from kgdet.records.decimals import is_numeral
 from kgdet.space.cells import folded, is_missing, match_headers
 from kgdet.space.criteria import output_names
 from kgdet.support.arguments import quoted
+from kgdet.tables.decimals import is_numeral
 
 _NO_ERROR = re.compile(r"0([.,]0*)?|-*|no(ne| errors?)?|ok(ay)?|false|success(ful)?|converged")
 

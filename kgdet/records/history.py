@@ -35,6 +35,7 @@ class History:
         forbidden: The records' points that lie within the bounds and break an input constraint.
         setups: Those that an outside program has had, the present one last.
         written: The space as it reaches that program.
+        fixed: The outputs that it does not write, which every record shares.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -45,7 +46,7 @@ class History:
         self.forbidden: set[Point] = set()
         self.setups: tuple[Setup, ...] = ()
         self.written = Written(self.space, {})
-        self._fixed: Outputs = {}
+        self.fixed: Outputs = {}
         self._outside: set[Point] = set()
         self._rounding = Rounding({})
         self._warned: set[str] = set()
@@ -92,7 +93,7 @@ class History:
         return record
 
     def _taken_in(self, record: Record) -> Record:
-        """Score a new record, and the others again if it changes which shape is the commonest."""
+        """Score a new record, and the others again if it changes which shape is the usual one."""
         self._judge_again()
         record = self._named(record)
         if record.outputs is not None and self._assessor.count(record.outputs):
@@ -102,8 +103,13 @@ class History:
     def _named(self, record: Record) -> Record:
         if not record.outputs:
             return record
-        outputs = self._assessor.split(record.outputs) | self._fixed
-        return replace(record, outputs=apart_from(self.space.names, outputs))
+        outputs = self._assessor.split(self.own(record.outputs))
+        return replace(record, outputs=apart_from(self.space.names, outputs) | self.fixed)
+
+    def own(self, outputs: Outputs) -> Outputs:
+        """Return a result's outputs but for the study's."""
+        given = self.setups[-1].fixed if self.setups else ()
+        return {n: v for n, v in outputs.items() if n not in given and n not in self.fixed}
 
     def scored(self, record: Record) -> Record:
         """Return the record with the values of its outputs, or with why they have none."""
@@ -151,11 +157,19 @@ class History:
         self._judge_again()
         if (setup.fixed, setup.formats) != (before.fixed, before.formats):
             self.written = Written(self.space, setup.formats)
-            self._fixed = apart_from(self.space.names, from_json(setup.fixed))
-            self._assessor = Assessor(self.problem.criteria, self.space)
+            self.fixed = apart_from(self.space.names, from_json(setup.fixed))
+            criteria = self.problem.criteria.leaving_out(self.gaps)
+            self.problem = replace(self.problem, criteria=criteria)
+            self._assessor = Assessor(criteria, self.space, self.fixed)
             told, self.told, self.forbidden = self.told, [], set()
             for record in told:
                 self._append(record)
+
+    @property
+    def gaps(self) -> dict[str, np.ndarray]:
+        """Marks the empty elements of each fixed array that has any."""
+        marks = {name: np.isnan(value) for name, value in self.fixed.items() if np.ndim(value)}
+        return {name: each for name, each in marks.items() if each.any()}
 
     def snapshot(self, *, pending: bool = False) -> "History":
         """Return a copy that later results leave alone, with the pending points only if asked."""

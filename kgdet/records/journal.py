@@ -128,7 +128,7 @@ class Journal:
         rows = enumerate(records, len(self._history.told) - len(records))
         self._append(*(self._result(told, row) for row, told in rows))
         if any(told.outputs is not None for told in records):
-            self.scored()  # since the commonest shape may have changed
+            self.scored()  # since the usual shape may have changed
 
     def corrected(self, corrections: Iterable[tuple[int, Record]]) -> None:
         """Write the results that have replaced these rows: given again, or read again."""
@@ -188,7 +188,7 @@ class Journal:
         outputs: Entry = {}
         if told.outputs is not None and self._history.problem.has_formulas:
             outputs = {"reported": True, "error": told.error} if told.error else {}
-            outputs["outputs"] = to_json(told.outputs)
+            outputs["outputs"] = to_json(self._history.own(told.outputs))
         source = {"source": source_entry(told.source, score | outputs)} if told.source else {}
         event = {"event": "given" if told.given else "tell", "x": self._labels(told.point)}
         return event | score | source | outputs

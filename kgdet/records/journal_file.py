@@ -1,6 +1,5 @@
 """A file of JSON lines that only grows, and that survives crashes and text editors."""
 
-import codecs
 import itertools
 import json
 import os
@@ -15,9 +14,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from kgdet.records.disk import append_synced, remedy_for, replace_synced, sync_path
+from kgdet.support.encodings import decoded, encoding_of, with_line_feeds
 
-# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
-_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+_TORN = bytes(range(0x80, 0x100))  # a crash can cut the last character in half
 
 
 def checksum(memory: Any) -> int:
@@ -79,7 +78,7 @@ class JournalFile:
         raw = b""
         if self.path.is_file():
             raw, self._mode = self.path.read_bytes(), self.path.stat().st_mode & 0o777
-        text = self._decode(raw).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        text = with_line_feeds(decoded(raw, encoding_of(raw.rstrip(_TORN))))
         lines = text.split("\n")
         entries: list[tuple[int, Any]] = []
         for number, line in enumerate(lines, 1):
@@ -156,19 +155,6 @@ class JournalFile:
             f"was changed or removed during the run, and has been put back as it was.{kept} Edit "
             "a journal only between runs."
         )
-
-    def _decode(self, raw: bytes) -> str:
-        starts = (
-            e for e in _ENCODINGS if raw.startswith(tuple(c.encode(e) for c in "\ufeff{\r\n "))
-        )
-        encoding = next(starts, "utf-8")
-        try:
-            # Not final: a crash can cut the last character in half.
-            return codecs.getincrementaldecoder(encoding)().decode(raw, final=False)
-        except UnicodeDecodeError as error:
-            line = raw[: error.start].decode(encoding).count("\n") + 1
-            cause = f"this is not {encoding} text. Save it as UTF-8, or use another journal."
-            raise self.refusal(line, cause) from None
 
 
 def _encoded(entries: Iterable[Any], *, allow_nan: bool = False) -> bytes:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kgdet.records.history import History
-from kgdet.records.outputs import is_finite
+from kgdet.records.outputs import has_numbers, is_finite, is_real
 from kgdet.records.record import Record
 from kgdet.space.criteria import Criterion, Sample
 from kgdet.support.arguments import shortened
@@ -67,10 +67,23 @@ class Modelling:
     def _data(self) -> Sample:
         records = self._records
         read = dict.fromkeys(name for record in records for name in record.read)
-        stacks = {name: stack for name in read if (stack := _stacked(records, name)) is not None}
+        stacks = {name: stack for name in read if (stack := self._stacked(name)) is not None}
         varying = {n: stack[None] for n, stack in stacks.items() if np.ptp(stack, axis=0).any()}
         fixed = {name: value for name, value in self._outputs.items() if name not in varying}
         return Sample(varying, fixed, np.array([record.point for record in records]))
+
+    def _stacked(self, name: str) -> Array | None:
+        """Return what is read of a result's own output, with a row for each record and else 0."""
+        values: list[Any] = [(record.outputs or {}).get(name) for record in self._records]
+        if name in self._history.fixed or not all(
+            is_real(value) and value.shape == values[0].shape for value in values
+        ):
+            return None
+        if not is_finite(stack := np.stack(values)):  # no model can take an infinity
+            known = stack[np.isfinite(stack)] if has_numbers(stack) else np.zeros(1)
+            stack = stack.clip(known.min(), known.max())
+        stack = np.where(self._history.problem.criteria.elements(name, values[0].shape), stack, 0.0)
+        return stack if is_finite(stack) else None
 
     def _names(self, criterion: Criterion) -> set[str]:
         """A function may branch, so it is watched on the best and the worst result."""
@@ -105,13 +118,6 @@ class Modelling:
             "its own values are modelled, which takes more runs. Let it take any nearby outputs.",
         )
         return True
-
-
-def _stacked(records: list[Record], name: str) -> Array | None:
-    """Return an output with a row for each record, if all have it finite and of one shape."""
-    values: list[Any] = [(record.outputs or {}).get(name) for record in records]
-    alike = all(is_finite(value) and value.shape == values[0].shape for value in values)
-    return np.stack(values) if alike else None
 
 
 def _linear_pieces(criterion: Criterion, data: Sample) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from kgdet.records.columns import set_apart
 from kgdet.records.history import History
-from kgdet.records.outputs import Outputs, Unread, is_finite, is_real
+from kgdet.records.outputs import Outputs, Unread, has_numbers, is_finite, is_real, usual_shape
 from kgdet.records.record import Record
 from kgdet.space.cells import folded, is_missing, match_headers
 from kgdet.support.arguments import quoted
@@ -28,16 +28,16 @@ def stacks_of(records: Sequence[Record]) -> dict[str, np.ndarray]:
     for name in dict.fromkeys(name for record in records for name in record.outputs or ()):
         values: list[Any] = [(record.outputs or {}).get(name) for record in records]
         values = [None if isinstance(value, Unread) else value for value in values]
-        reals = [*filter(is_finite, values)]
+        reals = [*filter(has_numbers, values)]
         if not reals and all(value is None or is_real(value) for value in values):
             reals = [*filter(is_real, values)]
         if not reals:
             stacks[name] = np.fromiter(values, dtype=object, count=len(values))
             continue
-        ((shape, _),) = Counter(value.shape for value in reals).most_common(1)
+        shape = usual_shape(Counter(value.shape for value in reals))
         stack = stacks[name] = np.full((len(records), *shape), math.nan)
         for row, (record, value) in enumerate(zip(records, values, strict=True)):
-            spoilt = name in record.read and not is_finite(value)
+            spoilt = name in record.read and record.values is None and not is_finite(value)
             if is_real(value) and np.shape(value) == shape and not spoilt:
                 stack[row] = value
     return stacks
@@ -88,9 +88,13 @@ class OutputColumns:
     """
 
     def __init__(
-        self, labels: Sequence[Any], variables: Collection[str], aside: int | None
+        self,
+        labels: Sequence[Any],
+        variables: Collection[str],
+        aside: int | None,
+        read: Sequence[str],
     ) -> None:
-        """`aside` is the place of the column that `columns.aside_column` finds."""
+        """`aside` is the place that `columns.aside_column` finds, and `read` the texts' names."""
         inputs = match_headers([*variables], labels, "the header").values()
         others = {i: str(label).strip() for i, label in enumerate(labels) if label not in inputs}
         others.pop(-1 if aside is None else aside, None)
@@ -106,14 +110,20 @@ class OutputColumns:
                 continue
             if elements.setdefault(name, {}).setdefault((*map(int, index),), place) != place:
                 raise ValueError(f"The column {quoted(label)} is there twice: leave out one.")
-        self.places = {name: _arranged(name, found) for name, found in elements.items()}
+        self._read = [name for name in read if name not in variables]
+        renamed = {
+            label: n for n, label in match_headers(self._read, elements, "The header").items()
+        }
+        self.places = {renamed.get(n, n): _arranged(n, found) for n, found in elements.items()}
 
     def outputs(self, cells: Sequence[Any] | Mapping[int, Any]) -> Outputs:
-        """Read a row whose numbers have been parsed. A lone cell may hold anything."""
+        """Read a row whose numbers have been parsed. A lone cell that no text reads may hold anything."""
         outputs = {}
         for name, places in self.places.items():
             found = [math.nan if _is_empty(cells[i]) else cells[i] for i in places.flat]
-            if places.ndim and (texts := [cell for cell in found if isinstance(cell, str)]):
+            if (places.ndim or name in self._read) and (
+                texts := [cell for cell in found if isinstance(cell, str)]
+            ):
                 raise ValueError(
                     f"{name!r} holds {quoted(texts[0])}: give a number, or nothing for a failure."
                 )

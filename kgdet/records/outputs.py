@@ -39,6 +39,10 @@ class Unread:
     reason: str
 
 
+class TooLarge(Unread):
+    """Takes the place of an output that is past the limit, and so is never copied."""
+
+
 def refuse_unread(outputs: Mapping[str, Any]) -> None:
     for value in outputs.values():
         if isinstance(value, Unread):
@@ -50,7 +54,7 @@ def read_outputs(returned: Any) -> Outputs:
     keys = returned.keys() if hasattr(returned, "keys") else ()
     if isinstance(returned, Mapping) or (len(keys) and all(isinstance(k, str) for k in keys)):
         return {str(name): _output(returned[name]) for name in keys}
-    if not isinstance(y := _output(returned), np.ndarray):
+    if not isinstance(y := _output(returned), np.ndarray | TooLarge):
         raise ValueError(
             f"The result is {quoted(returned)}, but it must be a dict of outputs, a number, an "
             "array, or None for a failure."
@@ -86,6 +90,22 @@ def count_of(outputs: Outputs) -> int:
     return sum(value.size for value in outputs.values() if isinstance(value, np.ndarray))
 
 
+def too_large(count: int) -> str:
+    return (
+        f"The result holds {count:,} numbers or more, past the limit of {MAX_NUMBERS:,}, so a "
+        "journal lacks its largest outputs. Return fewer."
+    )
+
+
+def usual_shape(counts: Mapping[tuple[int, ...], int]) -> tuple[int, ...]:
+    """Return the largest that two results share, or else of all: a run that ends early is short."""
+    return max([shape for shape in counts if counts[shape] > 1] or counts, key=math.prod)
+
+
+def has_numbers(value: Any) -> bool:
+    return is_real(value) and bool(np.isfinite(value).any())
+
+
 def described(outputs: Outputs) -> str:
     """List the names and the shapes."""
 
@@ -103,7 +123,7 @@ def to_json(outputs: Outputs) -> dict[str, Any]:
     for name in sorted(outputs, key=lambda name: count_of({name: outputs[name]})):
         if (room := room - count_of({name: outputs[name]})) >= 0:
             kept.add(name)
-    return {name: _encoded(value) for name, value in outputs.items() if name in kept}
+    return {name: encoded(value) for name, value in outputs.items() if name in kept}
 
 
 def from_json(stored: Any) -> Outputs:
@@ -112,12 +132,19 @@ def from_json(stored: Any) -> Outputs:
     return {name: _decoded(value) for name, value in stored.items()}
 
 
-def _output(value: Any) -> Any:
+def _output(value: Any, most: float = MAX_NUMBERS) -> Any:
     if isinstance(value, Unread):
         return value
     if isinstance(value, str):
         return shortened(str(value), _LONGEST_TEXT)
     try:
+        size = (
+            len(value)
+            if isinstance(value, list | tuple)
+            else math.prod(getattr(value, "shape", ()))
+        )
+        if size > most:
+            return TooLarge(too_large(size))
         return _array(value)
     except (TypeError, ValueError, OverflowError, RuntimeError):
         pass
@@ -153,13 +180,13 @@ def _is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType"
 
 
-def _encoded(value: Any) -> Any:
+def encoded(value: Any) -> Any:
     if isinstance(value, Unread):
         return {"unread": value.reason}
     if not isinstance(value, np.ndarray):
         return value if isinstance(value, str) else {"value": value}
     if value.dtype.kind == "c":
-        return {"real": _encoded(value.real), "imag": _encoded(value.imag)}
+        return {"real": encoded(value.real), "imag": encoded(value.imag)}
     if np.isfinite(value).all():
         return value.tolist()
     return {
@@ -179,7 +206,7 @@ def _decoded(stored: Any) -> Any:
             value = _decoded(real).astype(complex)
             value.imag = _decoded(imag)
             return value
-    return _output(stored)
+    return _output(stored, math.inf)
 
 
 class TooManyNumbers(ValueError):
@@ -217,7 +244,12 @@ class Outcome:
         if n_constraints is None:
             outputs = read_outputs(returned)
             is_bare = [*outputs] == ["y"] and not hasattr(returned, "keys")
-            if is_bare and outputs["y"].size and not np.isfinite(outputs["y"]).any():
+            if (
+                is_bare
+                and is_real(outputs["y"])
+                and outputs["y"].size
+                and not np.isfinite(outputs["y"]).any()
+            ):
                 return cls(None, f"returned {outputs['y'].flat[0]}")
             return cls(outputs)
         try:

@@ -3,7 +3,7 @@
 import math
 import traceback
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Collection, Container
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -13,12 +13,16 @@ from kgdet.records.outputs import (
     LOWEST,
     MAX_NUMBERS,
     Outputs,
+    TooLarge,
     Unread,
     bare_outputs,
     count_of,
     described,
+    has_numbers,
     is_finite,
     is_real,
+    too_large,
+    usual_shape,
 )
 from kgdet.space.criteria import Criteria, Criterion, apart_from, real_numbers
 from kgdet.space.space import Point, Space
@@ -30,7 +34,7 @@ class Fault(Enum):
 
     NOT_FINITE = auto()  # as when a solver diverges
     UNREAD = auto()  # one that is used was not in the run's files
-    SHAPE = auto()  # another than the output's commonest
+    SHAPE = auto()  # another than the output's usual one
     RAISED = auto()  # by a criterion
     MISFIT = auto()  # the criteria ask for what is not there: a mistake, unless they have worked
     UNKNOWN = auto()  # they read a name that no result has had
@@ -53,10 +57,10 @@ class Verdict:
 
 
 class Assessor:
-    """Scores results one by one, and knows each output's commonest shape."""
+    """Scores results one by one, and knows each output's usual shape. `fixed` are the study's."""
 
-    def __init__(self, criteria: Criteria, space: Space) -> None:
-        self.criteria, self._variables = criteria, set(space.names)
+    def __init__(self, criteria: Criteria, space: Space, fixed: Collection[str] = ()) -> None:
+        self.criteria, self._variables, self._fixed = criteria, set(space.names), fixed
         self._shapes: dict[str, Counter[tuple[int, ...]]] = {}
 
     def split(self, outputs: Outputs) -> Outputs:
@@ -68,26 +72,24 @@ class Assessor:
         return outputs
 
     def count(self, outputs: Outputs) -> bool:
-        """Take note of the shapes, and tell whether that changes any commonest one."""
+        """Take note of the shapes, and tell whether that changes any usual one."""
         changed = False
         for name, value in outputs.items():
             counts, before = self._shapes.setdefault(name, Counter()), self.shape_of(name)
-            if is_finite(value):
+            if has_numbers(value):
                 counts[value.shape] += 1
                 changed |= before not in (None, self.shape_of(name))
         return changed
 
     def shape_of(self, name: str) -> tuple[int, ...] | None:
-        """Ties go to the shape that was seen first."""
-        return self._shapes[name].most_common(1)[0][0] if self._shapes.get(name) else None
+        return usual_shape(self._shapes[name]) if self._shapes.get(name) else None
 
     def verdict(self, outputs: Outputs, point: Point) -> Verdict:
-        if (count := count_of(outputs)) > MAX_NUMBERS:
-            reason = (
-                f"The result holds {count:,} numbers, past the limit of {MAX_NUMBERS:,}, so a "
-                f"journal lacks its largest outputs. Return fewer. It has {described(outputs)}."
-            )
-            return Verdict(None, (), Fault.TOO_LARGE, reason)
+        own = {name: value for name, value in outputs.items() if name not in self._fixed}
+        reasons = [value.reason for value in own.values() if isinstance(value, TooLarge)]
+        if reasons or count_of(own) > MAX_NUMBERS:
+            reason = next(iter(reasons), too_large(count_of(own)))
+            return Verdict(None, (), Fault.TOO_LARGE, f"{reason} It has {described(own)}.")
         read: list[str] = []
         objectives = self.criteria.objectives
         found = [
@@ -98,25 +100,33 @@ class Assessor:
         if unread := [each for name in names if isinstance(each := outputs.get(name), Unread)]:
             return Verdict(None, names, Fault.UNREAD, unread[0].reason)
         faults = [each for each in found if isinstance(each, Verdict)]
-        spoilt = [fault for name in names if (fault := self._fault(name, outputs.get(name)))]
+        spoilt = [f for name in names if (f := self._fault(name, own.get(name), bool(faults)))]
         misfits = [each for each in (*spoilt, *faults) if each.fault and each.fault.is_structural]
+        if misfits and not any(isinstance(value, np.ndarray) for value in own.values()):
+            # Such as {"error": "mesh"}, which says nothing of the formulas.
+            return Verdict(
+                None, names, Fault.RAISED, f"The result is {quoted(own)}, with no number."
+            )
         if failure := next(iter([*misfits, *spoilt, *faults]), None):
             return replace(failure, read=names)
         return Verdict(tuple(each for each in found if isinstance(each, float)), names)
 
-    def _fault(self, name: str, value: object) -> Verdict | None:
+    def _fault(self, name: str, value: object, is_unscored: bool) -> Verdict | None:
         if not isinstance(value, np.ndarray):
             return None
         if not is_real(value):
             remedy = "Return its real and imaginary parts, or its magnitude, as outputs."
             return _failure(Fault.MISFIT, f"The output {name!r} is complex. {remedy}")
         if not is_finite(value):
-            kind = "NaN" if np.isnan(value).any() else "inf"
-            return _failure(Fault.NOT_FINITE, f"The output {name!r} has {kind}.")
+            used = value[self.criteria.elements(name, value.shape)]
+            # An infinity may do no harm, as in a minimum.
+            if np.isnan(used).any() or (is_unscored and np.isinf(used).any()):
+                kind = "NaN" if np.isnan(used).any() else "inf"
+                return _failure(Fault.NOT_FINITE, f"The output {name!r} has {kind}.")
         if (usual := self.shape_of(name)) not in (None, value.shape):
             return _failure(
                 Fault.SHAPE,
-                f"The output {name!r} has shape {value.shape}, but most results have {usual}. "
+                f"The output {name!r} has shape {value.shape}, but other results have {usual}. "
                 "Return it on one fixed grid, by interpolation if need be.",
             )
         return None

@@ -56,9 +56,7 @@ def read_start(history: History, x0: Any, y0: Any) -> Start:
     check_size(len(x0) if isinstance(x0, Sized) and np.iterable(x0) else 0, 0)
     if y0 is None:
         return Start(_first_points(space, x0), [])
-    return Start(
-        [], _from_tables(space, history.problem.width, x0, y0), True, isinstance(y0, AllData)
-    )
+    return Start([], _from_tables(history.problem, x0, y0), True, isinstance(y0, AllData))
 
 
 def warn_of_unusable(history: History, given: list[Record]) -> None:
@@ -156,12 +154,12 @@ def _check_options(old: Space, before: Point, new: Space, after: Point) -> None:
                 raise ValueError(f"{name!r} in x0 is {quoted(was)}, which is no option now.")
 
 
-def _from_tables(space: Space, n_constraints: int | None, x0: Any, y0: Any) -> list[Record]:
-    y0 = _aligned(y0, x0)
+def _from_tables(problem: Problem, x0: Any, y0: Any) -> list[Record]:
+    space, n_constraints, y0 = problem.space, problem.width, _aligned(y0, x0)
     aside = _aside_rows(x0, space) | _aside_rows(y0, space)
     if n_constraints is None:
         rows, reasons = _rows_of_outputs(
-            y0, space, len(space.points(_without_rows(x0, _blank_rows(x0)), "x0"))
+            y0, problem, len(space.points(_without_rows(x0, _blank_rows(x0)), "x0"))
         )
     else:
         rows, reasons = _rows(y0, space, n_constraints)
@@ -244,7 +242,7 @@ def _rows(y0: Any, space: Space, n_constraints: int) -> tuple[list[Any], dict[in
     return rows, {} if place is None else failure_reasons(cells[:, place], rows)
 
 
-def _rows_of_outputs(y0: Any, space: Space, count: int) -> tuple[list[Any], dict[int, str]]:
+def _rows_of_outputs(y0: Any, problem: Problem, count: int) -> tuple[list[Any], dict[int, str]]:
     """Return what `f` would have returned for each row, and a table's reasons for its failures."""
     if isinstance(y0, Mapping):
         sizes = {len(value) if _is_row(value) else None for value in y0.values()}
@@ -258,15 +256,23 @@ def _rows_of_outputs(y0: Any, space: Space, count: int) -> tuple[list[Any], dict
     if all(isinstance(label, Integral) for label in labels):
         return list(y0.to_numpy()), {}
     cells = y0.to_numpy(dtype=object) if hasattr(y0, "columns") else y0.tolist()
-    table = OutputColumns(list(labels), space.names, aside_column(labels, cells, space.names)[0])
-    rows = [table.outputs([*map(_number_if_one, row)]) for row in cells]
+    names = problem.space.names
+    table = OutputColumns(
+        [*labels], names, aside_column(labels, cells, names)[0], problem.criteria.names
+    )
     blank = [
         _is_blank([row[i] for places in table.places.values() for i in places.flat])
         for row in cells
     ]
     errors = [None if table.error is None else row[table.error] for row in cells]
     reasons = failure_reasons(errors, [[None if empty else 0] for empty in blank])
-    return [None if empty else row for row, empty in zip(rows, blank, strict=True)], reasons
+    found: list[Any] = [None] * len(cells)
+    for i in (i for i, empty in enumerate(blank) if not empty and i not in reasons):
+        try:
+            found[i] = table.outputs([*map(_number_if_one, cells[i])])
+        except ValueError as error:
+            raise ValueError(f"Row {i} of y0: {error}") from None
+    return found, reasons
 
 
 def _number_if_one(cell: Any) -> Any:

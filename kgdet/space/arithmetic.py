@@ -34,6 +34,8 @@ class Arithmetic:
         value = self(node.parts[0])
         if kind == "index":
             return indexed(value, node, dims)
+        if kind == "kept":
+            return _kept(value, node, dims)
         if kind == "negative":
             return np.negative(value)
         if kind in ELEMENTWISE:
@@ -95,6 +97,17 @@ def indexed(array: Array, node: Node, dims: int) -> Array:
             f"to {shape[0] - 1}."
         )
     return array[(*[slice(None)] * dims, index)]
+
+
+def _kept(array: Array, node: Node, dims: int) -> Array:
+    if not (shape := array.shape[dims:]):
+        return array
+    if shape != (len(node.detail),):
+        raise ValueError(
+            f"{quoted(node.text)} has the shape {shape}, and a measurement beside it "
+            f"{(len(node.detail),)}: make them equal."
+        )
+    return array[..., np.array(node.detail)]
 
 
 def flattened(array: Array, dims: int) -> Array:

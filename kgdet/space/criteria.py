@@ -1,13 +1,15 @@
 """What a run asks of its outputs: objectives and constraints, each a text or a function."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from kgdet.space.elements import Gaps
 from kgdet.space.formula import Comparison, Formula
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Choice
@@ -66,6 +68,14 @@ class Criterion(ABC):
         """Return the `s × m × k` r, if the value is known to rise with sum(r**2) alone."""
         return None
 
+    def elements(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        """Mark those that it may read of an output."""
+        return np.ones(shape, dtype=bool)
+
+    def leaving_out(self, gaps: Gaps) -> Self:
+        """Return the criterion that passes over these elements, where it can."""
+        return self
+
 
 class TextCriterion(Criterion):
     def __init__(self, source: str, role: str, space: Space) -> None:
@@ -85,6 +95,14 @@ class TextCriterion(Criterion):
                     f"The {self.title} does arithmetic on {name!r}, whose options are not all "
                     "numbers: give a function in place of the text."
                 )
+
+    def elements(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        return self.formula.elements(name, shape)
+
+    def leaving_out(self, gaps: Gaps) -> Self:
+        twin = copy.copy(self)
+        twin.formula = self.formula.leaving_out(gaps)
+        return twin
 
     def of_result(self, outputs: Mapping[str, Any], point: Point, read: list[str]) -> Any:
         read += self.formula.names
@@ -199,9 +217,21 @@ class Criteria:
 
     def variables(self, space: Space) -> list[str]:
         """Return the names of the variables that they may read."""
+        return [name for name in space.names if name in self.names or self.has_function]
+
+    def elements(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        """Mark those that they may read of an output."""
+        return np.any([each.elements(name, shape) for each in self], axis=0)
+
+    def leaving_out(self, gaps: Gaps) -> "Criteria":
+        kinds = self.objectives, self.constraints
+        return Criteria(*(tuple(each.leaving_out(gaps) for each in kind) for kind in kinds))
+
+    @property
+    def names(self) -> list[str]:
+        """Those in the texts."""
         texts = [each for each in self if isinstance(each, TextCriterion)]
-        read = {name for text in texts for name in text.formula.names}
-        return [name for name in space.names if name in read or self.has_function]
+        return [*dict.fromkeys(name for text in texts for name in text.formula.names)]
 
     @property
     def has_function(self) -> bool:

@@ -7,13 +7,14 @@ first dimension. A result may be a view of one of the values, so do not write to
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from kgdet.space import structure
 from kgdet.space.arithmetic import Arithmetic, flattened, joined
-from kgdet.space.syntax import excesses, parse
+from kgdet.space.elements import Gaps, elements_read, without_gaps
+from kgdet.space.syntax import Node, excesses, parse
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 
@@ -22,6 +23,7 @@ Values = Mapping[str, Any]
 
 class _Text:
     names: tuple[str, ...]
+    _roots: list[Node]
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -31,6 +33,16 @@ class _Text:
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return type(self), (self.text,)
+
+    def leaving_out(self, gaps: Gaps) -> Self:
+        """Return the formula whose reductions and limits pass over these elements."""
+        twin = type(self)(self.text)
+        twin._roots = [without_gaps(root, gaps) for root in twin._roots]
+        return twin
+
+    def elements(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        """Mark those that it reads of an output."""
+        return np.any([elements_read(root, name, shape) for root in self._roots], axis=0)
 
     @contextmanager
     def _working(self, opening: str) -> Iterator[None]:
@@ -55,12 +67,16 @@ class Formula(_Text):
     def __init__(self, text: str) -> None:
         super().__init__(text)
         with self._working("{}"):
-            (self._root, *_), relations = parse(text)
+            self._roots, relations = parse(text)
             if relations:
                 raise ValueError(f"has {relations[0]}, but must give a value: compare nothing.")
             self.affine = structure.affine(self._root)
         self.names = self._root.names
         self.name = self.names[0] if self._root.kind == "name" else None
+
+    @property
+    def _root(self) -> Node:
+        return self._roots[0]
 
     def __call__(self, values: Values, batch_dims: int = 0) -> Array:
         with self._working("In {},"):
@@ -98,8 +114,8 @@ class Comparison(_Text):
                 raise ValueError("is an equality: allow a tolerance, as in abs(a - b) <= 0.01.")
             if strict := [relation for relation in relations if relation in ("<", ">")]:
                 raise ValueError(f"has {strict[0]}: write {strict[0]}=, since the limit is met.")
-            self._excesses = [excess for excess, _ in excesses(sides, relations)]
-            limits = [limit for excess in self._excesses for limit in structure.limits(excess)]
+            self._roots = [excess for excess, _ in excesses(sides, relations)]
+            limits = [limit for excess in self._roots for limit in structure.limits(excess)]
         self.names = tuple(dict.fromkeys(name for side in sides for name in side.names))
         self.limits, self.only_limits = [*filter(None, limits)], None not in limits
 
@@ -107,5 +123,5 @@ class Comparison(_Text):
         """Return, along the last dimension, the smooth excesses that must all be at most 0."""
         value_of = Arithmetic(values, batch_dims)
         with self._working("In {},"):
-            parts = [structure.pieces(excess, 1, value_of) for excess in self._excesses]
+            parts = [structure.pieces(excess, 1, value_of) for excess in self._roots]
         return joined([flattened(part, batch_dims) for part in parts], batch_dims)

@@ -65,9 +65,7 @@ class Notation:
 
 def _readings(cell: str) -> dict[str, float]:
     """Return the cell's value under each decimal mark that gives it one."""
-    if (
-        "." in cell.strip()[:-4] and (value := number(cell)) is not None
-    ):  # so it groups no thousands
+    if "." in cell.strip()[:-4] and (value := number(cell)) is not None:  # it groups no thousands
         return {".": value}
     cell, readings = cell.strip().replace("\u2212", "-"), {}
     for mark, other in _OTHER.items():

@@ -1,0 +1,1 @@
+"""Tables in text, as solvers, instruments and spreadsheets write them."""

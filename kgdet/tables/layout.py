@@ -1,0 +1,244 @@
+"""Which lines are rows, and where a table ends and the next begins. docs/files.md has the rule."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import groupby, pairwise, takewhile
+
+from kgdet.tables.decimals import number
+from kgdet.tables.lines import Line, split, uncommented
+from kgdet.tables.table import Table
+
+_ABOVE = 6  # lines that may hold a table's title and header
+_STARTS_A_NUMBER = re.compile(r"[\s\"|(\[]*[-+]?\.?\d(?!\d*+(?:[^\W\d]|/))")
+_GARBLED = re.compile(r"[-+]?\.?\d(?!/).*|.*\*\*+")
+_SUMMARY = re.compile(
+    r"\W*(?:(?:sub)?totals?|sum|mean|average|avg|m(?:ax|in)(?:imum)?|rms)\b", re.I
+)
+_PAGE = re.compile(r".*\bpage\W+\d", re.I)
+_UNITS = re.compile(r"(?:\s*+(?:[(\[][^()\[\]]*[)\]]|-++|[,;|]))++\s*")
+
+
+def tables_in(lines: list[Line]) -> list[Table]:
+    """Return the tables in order. Those that are likelier a title or a log are marked so."""
+    tables, between = list[Table](), list[Line]()
+    table: Table | None = None
+    for is_rows, run in _runs(lines):
+        new = Table(run, between[-_ABOVE:]) if is_rows else None
+        if new and table and _goes_on(table, between, new):
+            table.rows += [line for line in between if _is_a_row(line, table)] + run
+            between = []
+        elif new and not _is_doubtful(new):
+            above = _closed(table, between) if table else between
+            table, between = _opened(run, above), []
+            tables.append(table)
+        else:
+            tables += [Table(run, new.above, is_doubtful=True)] if new else []
+            between += run
+    if table:
+        _closed(table, between)
+    tables = sorted((part for each in tables for part in _parts(each)), key=lambda each: each.line)
+    labels = {_first(t.model) for t in tables if t.shape.words and not t.is_doubtful}
+    latest: dict[tuple[str, int], Table] = {}
+    for table in tables:
+        table.is_doubtful &= labels.isdisjoint(map(_first, table.rows))
+        if not table.is_doubtful:
+            before, latest[table.shape.form] = latest.get(table.shape.form), table
+            has_own_header = table.headers and (len(table.above) > 1 or not table.shape.words)
+            if before and len(table.rows) > 1 and not has_own_header:
+                before.sequel = None if _restarts(before.rows, table.rows[0]) else table
+    return tables
+
+
+def _is_doubtful(table: Table) -> bool:
+    """Rows with labels need a header, or else two labels that differ and no sign of a log."""
+    shape, rows = table.shape, table.rows[:_ABOVE]
+    has_header = bool(table.above and table.labels(table.above[-1]))
+    if not shape.words:
+        return len(rows) == 1 and not shape.is_clean and not has_header
+    alike = [r for r in rows if r.shape and (r.shape.form == shape.form or r.shape.form[0])]
+    labels = {_first(row) for row in alike if not _first(row).endswith((":", "="))}
+    is_prose = shape.delimiter == " " and not shape.is_clean and len(labels) < 3
+    return (
+        len(labels) < 2 - (has_header and not _has_whole_numbers(rows[0], rows[0].gap)) or is_prose
+    )
+
+
+def _has_whole_numbers(line: Line, only_if: object = True) -> bool:
+    """A title such as "step 2" counts, where rows mostly measure."""
+    return bool(only_if) and not re.search(r"\d[.,]\d|\d[eE][-+]?\d", line.text)
+
+
+def _runs(lines: list[Line]) -> Iterator[tuple[bool, list[Line]]]:
+    """Yield the lines in turn: rows that belong together, and the text between."""
+    titles, start = set[str](), 0
+    while start < len(lines):
+        end = start + 1
+        while end < len(lines) and _adjoins(lines[end - 1], lines[end]):
+            end += 1
+        run = lines[start:end]
+        if run[0].shape and run[0].shape.words:
+            titles |= _titles(run, lines[max(start - 1, 0) : start], lines[end : end + 2])
+        for are_rows, group in groupby(run, _row_test(run, titles)):
+            part = [*group]
+            yield are_rows and any(line.shape for line in part), part
+        start = end
+
+
+def _adjoins(line: Line, following: Line) -> bool:
+    if not following.gap:
+        return _may_be_row(line) and _may_be_row(following)
+    ours, theirs = line.shape, following.shape
+    if not (ours and theirs and ours.words and theirs.words and ours.is_clean and theirs.is_clean):
+        return False
+    is_alike = ours.form == theirs.form and _first(following)[-1:] not in ":="
+    return is_alike and _has_whole_numbers(line) == _has_whole_numbers(following)
+
+
+def _may_be_row(line: Line) -> bool:
+    """A line of asterisks may be a drawn rule, which only its table can tell."""
+    return bool(line.text.strip("* \t") if line.shape else _STARTS_A_NUMBER.match(line.text))
+
+
+def _titles(run: list[Line], before: list[Line], after: list[Line]) -> set[str]:
+    """Return the first line's label if it is a title, as "step 1" is: by its place or its return."""
+    first, table = run[0], Table(run, before)
+    if (table.headers and not first.gap) or not _has_whole_numbers(first):
+        return set()
+    if len(run) == 1:
+        heads = len(after) == 2 and after[1].shape and Table(after[1:], after[:1]).headers
+        return {_first(first)} if heads else set()
+    returns = sum(_first(row) == _first(first) for row in run) > 1
+    return {_first(first)} if returns and not table.shape.words else set()
+
+
+def _row_test(run: list[Line], titles: set[str]) -> Callable[[Line], bool]:
+    """Among rows with no labels, a line with one must have their form, and be no last total."""
+    plain = Counter(row.shape.form for row in run if row.shape and not row.shape.words)
+    last = next((row.number for row in reversed(run) if row.shape and not row.shape.words), 0)
+    is_plain = plain.total() > 1 or (plain and len(run) < 4)
+
+    def is_row(line: Line) -> bool:
+        if (shape := line.shape) is None or not shape.words:
+            return _may_be_row(line)
+        if _first(line) in titles or _PAGE.match(line.text):
+            return False
+        fits = shape.form in plain and (shape.is_clean or shape.delimiter != " ")
+        return not is_plain or (fits and not (line.number > last and _SUMMARY.match(line.text)))
+
+    return is_row
+
+
+def _goes_on(table: Table, between: list[Line], new: Table) -> bool:
+    """Say whether rows carry a table on, after a page's header, an empty line or a remark."""
+    head, ours, theirs = new.rows[0], table.shape, new.shape
+    is_preamble = ours.words > theirs.words or (
+        len(table.rows) == 1 and _has_whole_numbers(table.model)
+    )
+    if is_preamble and new.headers and not table.headers and not _is_repeated(new.above[-1], table):
+        return False  # it was a count or a spreadsheet's notes, above the header
+    if _is_doubtful(new) and not _is_a_row(head, table):
+        return False
+    is_lone = 1 in (len(table.rows), len(new.rows)) and bool(ours.words) == bool(theirs.words)
+    if not (is_lone or _forms(table.rows[:_ABOVE]) & _forms(new.rows[:_ABOVE])):
+        return False
+    remarks = {line.number for line in takewhile(lambda line: not line.gap, between)}
+    for line, below in pairwise([*between, head]):
+        if _is_repeated(line, table) or _PAGE.match(line.text) or _is_a_row(line, table):
+            continue
+        if (labels := table.labels(line)) and any(labels[0] == h[0] for h in table.headers[:1]):
+            return False
+        heads_a_page = not below.gap and _is_repeated(below, table)
+        if _is_repeated(line, table, but_for_numbers=True):
+            return False
+        if uncommented(line.text) is None and (heads_a_page or line.number not in remarks):
+            return False
+    return True
+
+
+def _forms(rows: list[Line]) -> set[tuple[str, int]]:
+    return {row.shape.form for row in rows if row.shape}
+
+
+def _is_repeated(line: Line, table: Table, *, but_for_numbers: bool = False) -> bool:
+    texts = (" ".join(each.text.split()) for each in (line, *table.above))
+    own, *others = (re.sub(r"\d+", "0", text) if but_for_numbers else text for text in texts)
+    return own in others
+
+
+def _is_a_row(line: Line, table: Table) -> bool:
+    """Say whether text beside a table's rows is meant for one of them."""
+    shape, text = table.shape, line.text
+    if (
+        uncommented(text) is not None
+        or _is_repeated(line, table, but_for_numbers=True)
+        or _PAGE.match(text)
+    ):
+        return False
+    if not text.strip("* \t"):
+        return len(text.rstrip()) == len(table.model.text.rstrip()) or shape.width == 1
+    if _STARTS_A_NUMBER.match(text):
+        return not line.gap or not re.search(r"[^\W\d]{2}.*\s[^\W\d]{2}", text)
+    cells = [cell.strip() for cell in split(text, shape.delimiter)]
+    words = next((i for i, cell in enumerate(cells) if _GARBLED.fullmatch(cell)), len(cells))
+    has_numbers = words < len(cells) and words <= 3 and not cells[words - 1].endswith((":", "="))
+    if not shape.words:
+        ends_alike = has_numbers and len(cells) - words == shape.width - 1
+        is_whole = all(map(_GARBLED.fullmatch, cells[words:]))
+        return ends_alike and is_whole and not line.gap and not _SUMMARY.match(text)
+    is_alike = re.sub(r"\d+", "0", cells[0]) == re.sub(r"\d+", "0", _first(table.model))
+    if line.gap:
+        is_prose = any(map(str.isalpha, cells[words : max(len(cells) - 1, words + 2)]))
+        measures = _has_whole_numbers(line) == _has_whole_numbers(table.model) or "**" in text
+        return has_numbers and measures and not is_prose
+    is_short = len(text.split()) <= shape.width + 2 and not re.search(r"[:.!]( |$)", text)
+    return has_numbers or is_alike or is_short or (len(cells) > 1 and shape.delimiter != " ")
+
+
+def _closed(table: Table, below: list[Line]) -> list[Line]:
+    """Add the damaged rows at a table's end, and return the other lines."""
+    rows = [*takewhile(lambda line: _is_a_row(line, table) or _is_repeated(line, table), below)]
+    touching = takewhile(lambda line: not line.gap, below[len(rows) :])
+    rows = [line for line in (*rows, *touching) if _is_a_row(line, table)]
+    table.rows += rows
+    return [line for line in below if line not in rows]
+
+
+def _opened(run: list[Line], above: list[Line]) -> Table:
+    """Return a table of these rows, and of a damaged first one between them and their header."""
+    table, shorter = Table(run, above[-_ABOVE:]), Table(run, above[-_ABOVE - 1 : -1])
+    if not above or _UNITS.fullmatch(above[-1].text):
+        return table
+    last, is_under_header = above[-1], shorter.above and shorter.labels(shorter.above[-1])
+    if table.labels(last) and not (table.shape.words and is_under_header and not last.gap):
+        return table
+    if _is_a_row(last._replace(gap=last.gap or not is_under_header), shorter):
+        return Table([last._replace(shape=None), *run], shorter.above)
+    return table
+
+
+def _parts(table: Table) -> Iterator[Table]:
+    """Split a table where its first column starts again after a break."""
+    rows, start = table.rows, 0
+    spacing = min((b.number - a.number for a, b in pairwise(rows)), default=0)
+    for end, (last, row) in enumerate(pairwise(rows), 1):
+        is_break = row.number - last.number > min(spacing, row.gap + 1)
+        if is_break and _restarts([*rows[start : end : max((end - start) // 8, 1)], last], row):
+            yield Table(rows[start:end], table.above)
+            start = end
+    yield Table(rows[start:], table.above) if start else table
+
+
+def _restarts(rows: list[Line], following: Line) -> bool:
+    if rows[0].shape and rows[0].shape.width == 1:
+        return False
+    firsts = [*map(_first, (*rows[:: max(len(rows) // 8, 1)], rows[-1]))]
+    if (again := _first(following)) == firsts[0] and (len({*firsts}) > 1 or rows[0] is rows[-1]):
+        return True
+    values = [value for cell in (*firsts, again) if (value := number(cell)) is not None]
+    *before, last = values or [0.0]
+    return len(before) == len(firsts) and before == sorted(before) and before[0] < before[-1] > last
+
+
+def _first(line: Line) -> str:
+    return line.cells()[0] if line.shape else line.text.split()[0]

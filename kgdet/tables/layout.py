@@ -1,8 +1,9 @@
 """Which lines are rows, and where a table ends and the next begins. docs/files.md has the rule."""
 
 import re
+from bisect import bisect
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, pairwise, takewhile
 
 from kgdet.tables.decimals import number
@@ -10,6 +11,7 @@ from kgdet.tables.lines import Line, split, uncommented
 from kgdet.tables.table import Table
 
 _ABOVE = 6  # lines that may hold a table's title and header
+_LONGEST_BREAK = 1000  # lines of remarks, after which a table has ended
 _STARTS_A_NUMBER = re.compile(r"[\s\"|(\[]*[-+]?\.?\d(?!\d*+(?:[^\W\d]|/))")
 _GARBLED = re.compile(r"[-+]?\.?\d(?!/).*|.*\*\*+")
 _SUMMARY = re.compile(
@@ -23,25 +25,40 @@ def tables_in(lines: list[Line]) -> list[Table]:
     """Return the tables in order. Those that are likelier a title or a log are marked so."""
     tables, between = list[Table](), list[Line]()
     table: Table | None = None
+    start = end = 0  # of the last doubtful rows, in `between`
     for is_rows, run in _runs(lines):
-        new = Table(run, between[-_ABOVE:]) if is_rows else None
-        if new and table and _goes_on(table, between, new):
-            table.rows += [line for line in between if _is_a_row(line, table)] + run
+        if not is_rows:
+            between += run
+            continue
+        new = Table(run, between[-_ABOVE:])
+        if 0 < end - start < 3 and _is_promoted(tables[-1], between[end : end + _ABOVE], new):
+            earlier = tables.pop()
+            new = Table(earlier.rows + _rows_among(between[end:], earlier) + run, earlier.above)
+            del between[start:]
+        start = end = len(between)
+        if table and len(between) < _LONGEST_BREAK and _goes_on(table, between, new):
+            table.extend(_rows_among(between, table) + new.rows)
             between = []
-        elif new and not _is_doubtful(new):
+        elif not (_is_doubtful(new) and _is_doubtful(_opened(new.rows, new.above))):
             above = _closed(table, between) if table else between
-            table, between = _opened(run, above), []
+            table, between = _opened(new.rows, above), []
             tables.append(table)
         else:
-            tables += [Table(run, new.above, is_doubtful=True)] if new else []
-            between += run
+            tables.append(Table(new.rows, new.above, is_doubtful=True))
+            between += new.rows
+            end = len(between)
     if table:
         _closed(table, between)
+    numbers = [line.number for line in lines] if any(t.is_doubtful for t in tables) else []
+    for each in tables:
+        if each.is_doubtful and not _has_whole_numbers(each.model):
+            below = lines[(place := bisect(numbers, each.rows[-1].number)) : place + 1]
+            each.rows += [line for line in below if not line.shape and _is_a_row(line, each)]
     tables = sorted((part for each in tables for part in _parts(each)), key=lambda each: each.line)
     labels = {_first(t.model) for t in tables if t.shape.words and not t.is_doubtful}
     latest: dict[tuple[str, int], Table] = {}
     for table in tables:
-        table.is_doubtful &= labels.isdisjoint(map(_first, table.rows))
+        table.is_doubtful &= labels.isdisjoint(map(_first, table.rows[:_ABOVE]))
         if not table.is_doubtful:
             before, latest[table.shape.form] = latest.get(table.shape.form), table
             has_own_header = table.headers and (len(table.above) > 1 or not table.shape.words)
@@ -50,23 +67,39 @@ def tables_in(lines: list[Line]) -> list[Table]:
     return tables
 
 
+def _is_promoted(doubtful: Table, between: list[Line], new: Table) -> bool:
+    """Say whether later rows show that one or two were a table's first, and no title."""
+    is_alike = _has_whole_numbers(doubtful.model) == _has_whole_numbers(new.model)
+    is_table = (doubtful.shape.is_clean or not doubtful.shape.words) and not _first(
+        doubtful.model
+    ).endswith((":", "="))
+    return is_alike and is_table and len(between) < _ABOVE and _goes_on(doubtful, between, new)
+
+
+def _rows_among(lines: Iterable[Line], table: Table) -> list[Line]:
+    return [line for line in lines if _is_a_row(line, table)]
+
+
 def _is_doubtful(table: Table) -> bool:
     """Rows with labels need a header, or else two labels that differ and no sign of a log."""
     shape, rows = table.shape, table.rows[:_ABOVE]
     has_header = bool(table.above and table.labels(table.above[-1]))
+    if shape.delimiter != " " and not _has_whole_numbers(rows[0]):
+        return False
     if not shape.words:
         return len(rows) == 1 and not shape.is_clean and not has_header
     alike = [r for r in rows if r.shape and (r.shape.form == shape.form or r.shape.form[0])]
     labels = {_first(row) for row in alike if not _first(row).endswith((":", "="))}
     is_prose = shape.delimiter == " " and not shape.is_clean and len(labels) < 3
     return (
-        len(labels) < 2 - (has_header and not _has_whole_numbers(rows[0], rows[0].gap)) or is_prose
+        len(labels) < 2 - (has_header and not (rows[0].gap and _has_whole_numbers(rows[0])))
+        or is_prose
     )
 
 
-def _has_whole_numbers(line: Line, only_if: object = True) -> bool:
+def _has_whole_numbers(line: Line) -> bool:
     """A title such as "step 2" counts, where rows mostly measure."""
-    return bool(only_if) and not re.search(r"\d[.,]\d|\d[eE][-+]?\d", line.text)
+    return not re.search(r"\d\.\d|\d[eE][-+]?\d|;.*\d,\d|\*\*", line.text)
 
 
 def _runs(lines: list[Line]) -> Iterator[tuple[bool, list[Line]]]:
@@ -135,9 +168,11 @@ def _goes_on(table: Table, between: list[Line], new: Table) -> bool:
     is_preamble = ours.words > theirs.words or (
         len(table.rows) == 1 and _has_whole_numbers(table.model)
     )
-    if is_preamble and new.headers and not table.headers and not _is_repeated(new.above[-1], table):
+    has_header = new.headers and uncommented(new.above[-1].text) is None
+    if is_preamble and has_header and not table.headers and not _is_repeated(new.above[-1], table):
         return False  # it was a count or a spreadsheet's notes, above the header
-    if _is_doubtful(new) and not _is_a_row(head, table):
+    is_lone_label = len(new.rows) == 1 and theirs.words > ours.words
+    if (is_lone_label or _is_doubtful(new)) and not _is_a_row(head, table):
         return False
     is_lone = 1 in (len(table.rows), len(new.rows)) and bool(ours.words) == bool(theirs.words)
     if not (is_lone or _forms(table.rows[:_ABOVE]) & _forms(new.rows[:_ABOVE])):
@@ -175,6 +210,8 @@ def _is_a_row(line: Line, table: Table) -> bool:
         or _PAGE.match(text)
     ):
         return False
+    if _SUMMARY.match(text) and not shape.words:
+        return False
     if not text.strip("* \t"):
         return len(text.rstrip()) == len(table.model.text.rstrip()) or shape.width == 1
     if _STARTS_A_NUMBER.match(text):
@@ -183,13 +220,13 @@ def _is_a_row(line: Line, table: Table) -> bool:
     words = next((i for i, cell in enumerate(cells) if _GARBLED.fullmatch(cell)), len(cells))
     has_numbers = words < len(cells) and words <= 3 and not cells[words - 1].endswith((":", "="))
     if not shape.words:
-        ends_alike = has_numbers and len(cells) - words == shape.width - 1
+        ends_alike = has_numbers and words > 0 and len(cells) - words == shape.width - 1
         is_whole = all(map(_GARBLED.fullmatch, cells[words:]))
-        return ends_alike and is_whole and not line.gap and not _SUMMARY.match(text)
+        return ends_alike and is_whole and not line.gap
     is_alike = re.sub(r"\d+", "0", cells[0]) == re.sub(r"\d+", "0", _first(table.model))
     if line.gap:
         is_prose = any(map(str.isalpha, cells[words : max(len(cells) - 1, words + 2)]))
-        measures = _has_whole_numbers(line) == _has_whole_numbers(table.model) or "**" in text
+        measures = _has_whole_numbers(line) == _has_whole_numbers(table.model)
         return has_numbers and measures and not is_prose
     is_short = len(text.split()) <= shape.width + 2 and not re.search(r"[:.!]( |$)", text)
     return has_numbers or is_alike or is_short or (len(cells) > 1 and shape.delimiter != " ")
@@ -199,22 +236,28 @@ def _closed(table: Table, below: list[Line]) -> list[Line]:
     """Add the damaged rows at a table's end, and return the other lines."""
     rows = [*takewhile(lambda line: _is_a_row(line, table) or _is_repeated(line, table), below)]
     touching = takewhile(lambda line: not line.gap, below[len(rows) :])
-    rows = [line for line in (*rows, *touching) if _is_a_row(line, table)]
-    table.rows += rows
-    return [line for line in below if line not in rows]
+    table.rows += (rows := _rows_among([*rows, *touching], table))
+    taken = {row.number for row in rows}
+    return [line for line in below if line.number not in taken]
 
 
 def _opened(run: list[Line], above: list[Line]) -> Table:
-    """Return a table of these rows, and of a damaged first one between them and their header."""
-    table, shorter = Table(run, above[-_ABOVE:]), Table(run, above[-_ABOVE - 1 : -1])
-    if not above or _UNITS.fullmatch(above[-1].text):
+    """Return a table of these rows, and of any damaged first ones between them and their header."""
+    table = Table(run, above := above[-_ABOVE:])
+    headers = [place for place, line in enumerate(above) if table.labels(line)]
+    if not headers:
+        start = len(above) - bool(above and _is_a_row(above[-1]._replace(gap=1), Table(run, [])))
+    else:
+        start = 1 + next(p for p in headers if above[p].text == above[headers[-1]].text)
+        # Rows with labels look like a header once their numbers are lost.
+        is_second = table.shape.words and start - 2 in headers and not above[start - 1].gap
+        start -= bool(is_second and not _UNITS.fullmatch(above[start - 1].text))
+    headed = Table(run, above[:start])
+    if any(line.gap and not _is_repeated(line, headed) for line in above[start + 1 :]):
         return table
-    last, is_under_header = above[-1], shorter.above and shorter.labels(shorter.above[-1])
-    if table.labels(last) and not (table.shape.words and is_under_header and not last.gap):
-        return table
-    if _is_a_row(last._replace(gap=last.gap or not is_under_header), shorter):
-        return Table([last._replace(shape=None), *run], shorter.above)
-    return table
+    lost = [line for line in above[start:] if not _UNITS.fullmatch(line.text)]
+    lost = [line._replace(shape=None) for line in _rows_among(lost, headed)]
+    return Table(lost + run, headed.above) if lost else table
 
 
 def _parts(table: Table) -> Iterator[Table]:
@@ -230,7 +273,7 @@ def _parts(table: Table) -> Iterator[Table]:
 
 
 def _restarts(rows: list[Line], following: Line) -> bool:
-    if rows[0].shape and rows[0].shape.width == 1:
+    if all(row.shape and row.shape.width == 1 for row in (rows[0], rows[-1], following)):
         return False
     firsts = [*map(_first, (*rows[:: max(len(rows) // 8, 1)], rows[-1]))]
     if (again := _first(following)) == firsts[0] and (len({*firsts}) > 1 or rows[0] is rows[-1]):
@@ -241,4 +284,4 @@ def _restarts(rows: list[Line], following: Line) -> bool:
 
 
 def _first(line: Line) -> str:
-    return line.cells()[0] if line.shape else line.text.split()[0]
+    return line.cells()[0] if line.shape else re.split(r"[\s,;|*]+", line.text.strip(" \t|"))[0]

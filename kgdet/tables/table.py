@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from kgdet.support.arrays import Array
 from kgdet.tables.decimals import Notation, is_numeral, number
 from kgdet.tables.lines import Line, Shape, readings, split
 
-_SAMPLE = 300  # rows that show the decimal mark
+_SETTLED, _SAMPLE = 10, 300  # rows that show a table's form, and its decimal mark
 _UNIT = re.compile(r"\s+\([^()]*\)\s*$|\s*\[[^\[\]]*\]\s*$")
 
 
@@ -39,16 +39,32 @@ class Table:
     def line(self) -> int:
         return self.rows[0].number
 
+    def extend(self, rows: list[Line]) -> None:
+        if len(self.rows) < _SETTLED:  # the first may have been damaged
+            for name in ("model", "headers"):
+                vars(self).pop(name, None)
+        self.rows += rows
+
     @cached_property
     def model(self) -> Line:
         """A row of the commonest form among the first."""
-        rows = [row for row in self.rows[:_SAMPLE] if row.shape]
+        rows = [row for row in islice((row for row in self.rows if row.shape), _SETTLED)]
         forms = Counter((row.shape.form, row.shape.words > 0) for row in rows if row.shape)
 
-        def merit(row: Line) -> tuple[int, bool, int]:
+        def merit(row: Line) -> tuple[int, ...]:
             shape = row.shape
             assert shape is not None
-            return forms[shape.form, shape.words > 0], shape.is_clean, shape.width
+            above = (
+                readings(line.text, shape.delimiter) for line in self.above[-1:] if len(forms) > 1
+            )
+            is_headed = shape.width in map(len, chain.from_iterable(above))
+            return (
+                forms[shape.form, shape.words > 0],
+                is_headed,
+                shape.is_clean,
+                not shape.words,
+                shape.width,
+            )
 
         return max(rows, key=merit)
 
@@ -85,6 +101,8 @@ class Table:
             return [key - 1] if 0 < key <= self.shape.width else []
         if places := _places(key, self.headers):
             return places
+        if len({row.shape and row.shape.form for row in self.rows}) > 1:
+            return []
         short = [self.labels(line, unnamed=1) or [] for line in self.above[-1:]]
         return found if (found := _places(key, short)) and self.has_names(self.above[-1]) else []
 

@@ -44,9 +44,11 @@ def random_file(rng, damaged):
         if index == chosen:
             wanted = [float(row[-1]) for row in rows]
             if damaged:
-                # Nothing tells a first row of words alone from a title or a header.
+                # Nothing tells a first or a lone row of words alone from a title or a header.
                 place = rng.randrange(has_labels and not has_header, size)
-                rows[place] = rng.choice(DAMAGES)(rows[place])
+                rows[place] = rng.choice(DAMAGES[: 5 if has_labels and width == 2 else 6])(
+                    rows[place]
+                )
         lines += [title.format(index + 1), *[""] * (rng.random() < 0.5 or not has_header), *header]
         for number, row in enumerate(rows):
             if number and rng.random() < 0.15:

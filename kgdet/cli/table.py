@@ -47,7 +47,7 @@ def write_table(path: Path, result: "Result") -> None:
 def read_table(
     path: Path, space: Space, n_constraints: int | None, read: Sequence[str] = ()
 ) -> tuple[list[dict[str, Any]], list[Any]]:
-    """Return x0 and y0. With no `n_constraints` those are outputs, of which formulas `read` some."""
+    """Return x0 and y0. With no `n_constraints`, y0 has outputs, of which formulas `read` some."""
     *values, errors = result_columns(space.names, n_constraints or 0)
     wanted = space.names if n_constraints is None else [*space.names, *values]
     options = [o for v in space.variables if isinstance(v, Choice) for o in v.options]

@@ -79,9 +79,10 @@ def _unequal(history: History) -> str | None:
     for name in dict.fromkeys(name for record in records for name in record.read):
         if len(sizes := {each[name].size for each in map(_arrays, records) if name in each}) > 2:
             return (
-                f"The output {name!r} has from {min(sizes)} to {max(sizes)} elements, and a formula "
-                "needs one length. In a Command or a study file, give it reduce, or along with at, "
-                "and resume. Otherwise return one number, or None for a run that ends early."
+                f"The output {name!r} has from {min(sizes)} to {max(sizes)} elements, but a "
+                "formula needs one length. In a Command or a study file, give it reduce, or along "
+                "with at, and resume. Otherwise return one number, or None for a run that ends "
+                "early."
             )
     return None
 

@@ -36,7 +36,7 @@ class NamedModel(NamedTuple):
 
 
 def named_models(surrogate: Surrogate, name: str, stack: Array, seed: int) -> list[NamedModel]:
-    """Return the search's models of values that have a row for each point, and new ones of the rest.
+    """Return models of values with a row for each point: the search's, and new ones of the rest.
 
     An element that is never a number has none.
     """

@@ -117,7 +117,7 @@ class OutputColumns:
         self.places = {renamed.get(n, n): _arranged(n, found) for n, found in elements.items()}
 
     def outputs(self, cells: Sequence[Any] | Mapping[int, Any]) -> Outputs:
-        """Read a row whose numbers have been parsed. A lone cell that no text reads may hold anything."""
+        """Read a row of parsed cells. A lone cell that no formula reads may hold anything."""
         outputs = {}
         for name, places in self.places.items():
             found = [math.nan if _is_empty(cells[i]) else cells[i] for i in places.flat]

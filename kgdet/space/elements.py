@@ -1,4 +1,4 @@
-"""Which elements of an array a formula reads, and leaving out those where a measurement has a gap."""
+"""Which elements of an array a formula reads, and leaving out the gaps of a measurement."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -53,9 +53,11 @@ class Node:
     """A part of a formula.
 
     Attributes:
-        kind: "number", "name", "index", "kept", "negative", "terms", "factors", "power" or a function.
+        kind: "number", "name", "index", "kept", "negative", "terms", "factors", "power", or the
+            name of a function.
         parts: What it acts on. A long sum is one node, so the tree is as deep as the nesting.
-        detail: The number, the name, the index or slice, a mark for each element that is kept, or the operator before each part.
+        detail: The number, the name, the index or slice, a mark for each element that is kept,
+            or the operator before each part.
         text: How it was written.
     """
 

@@ -134,7 +134,7 @@ def _may_be_row(line: Line) -> bool:
 
 
 def _titles(run: list[Line], before: list[Line], after: list[Line]) -> set[str]:
-    """Return the first line's label if it is a title, as "step 1" is: by its place or its return."""
+    """Return the first line's label if its place or its return shows a title, as "step 1" is."""
     first, table = run[0], Table(run, before)
     if (table.headers and not first.gap) or not _has_whole_numbers(first):
         return set()
@@ -245,6 +245,8 @@ def _opened(run: list[Line], above: list[Line]) -> Table:
     """Return a table of these rows, and of any damaged first ones between them and their header."""
     table = Table(run, above := above[-_ABOVE:])
     headers = [place for place, line in enumerate(above) if table.labels(line)]
+    # A comment may have as many words as a header by chance.
+    headers = [place for place in headers if uncommented(above[place].text) is None] or headers
     if not headers:
         start = len(above) - bool(above and _is_a_row(above[-1]._replace(gap=1), Table(run, [])))
     else:

@@ -78,7 +78,7 @@ class TableReader:
         return first
 
     def cells(self, wanted: list[str], is_option: Callable[[str], bool]) -> Cells:
-        """Return all below the header that has these labels. A row that `is_option` is no comment."""
+        """Return all below the header with these labels. A row that `is_option` is no comment."""
         lines = lines_of(self._text)
         top = [*islice(lines, _TITLE_LINES)]
         place, header, delimiter = _header_with(wanted, top)
@@ -151,7 +151,7 @@ class TableReader:
 
     @staticmethod
     def _has_lone_commas(rows: list[Line]) -> bool:
-        """Say whether each row could be one number with a decimal comma, and some are split there."""
+        """Say whether each row could be one number with a decimal comma, at which some split."""
         is_split = any(row.shape and row.shape.delimiter == "," for row in rows)
         return is_split and all(_LONE_NUMBER.fullmatch(row.text) for row in rows)
 
@@ -197,11 +197,12 @@ def _check_length(number: int, cells: list[str], least: int, most: int) -> None:
 def _lacking(keys: tuple[int | str, ...], tables: list[Table]) -> str:
     if not (names := [key for key in keys if isinstance(key, str)]):
         widest = max(tables, key=lambda each: each.shape.width)
-        return f"its table at line {widest.line} has no column {max(keys)}: give 1 to {widest.shape.width}"
+        remedy = f"give 1 to {widest.shape.width}"
+        return f"its table at line {widest.line} has no column {max(keys)}: {remedy}"
     labels = [label for each in tables for header in each.headers[:2] for label in header]
     has = f"its headers are {quoted([*dict.fromkeys(labels)])}" if labels else "it has none"
     return (
-        f"it has no table with the columns {quoted([*keys]) if len(keys) > 1 else quoted(names[0])}, "
+        f"it has no table with the columns {quoted([*keys] if len(keys) > 1 else names[0])}, "
         f"and {has}: give a header that it has, or the column's number"
     )
 

@@ -48,7 +48,7 @@ class Table:
     @cached_property
     def model(self) -> Line:
         """A row of the commonest form among the first."""
-        rows = [row for row in islice((row for row in self.rows if row.shape), _SETTLED)]
+        rows = [*islice((row for row in self.rows if row.shape), _SETTLED)]
         forms = Counter((row.shape.form, row.shape.words > 0) for row in rows if row.shape)
 
         def merit(row: Line) -> tuple[int, ...]:
@@ -96,9 +96,11 @@ class Table:
         return None
 
     def places(self, key: int | str) -> list[int]:
-        """Return the columns with this number, or this header: exactly, or but for case or a unit."""
+        """Return the columns with this number or header: exactly, or but for case or a unit."""
         if isinstance(key, int):
-            return [key - 1] if 0 < key <= self.shape.width else []
+            # A damaged row must not hide its table from the count of those that have the column.
+            widths = (row.shape.width for row in self.rows[:_SETTLED] if row.shape)
+            return [key - 1] if 0 < key <= max(widths, default=self.shape.width) else []
         if places := _places(key, self.headers):
             return places
         if len({row.shape and row.shape.form for row in self.rows}) > 1:
@@ -137,11 +139,13 @@ class Table:
             )
         for row in rows:
             self._check(row)
+        if self.places(key)[0] >= self.shape.width:
+            raise ValueError(f"its table at line {self.line} has no column {key} below skip")
         first, *others = (self._numbers(rows, place) for place in self.places(key))
         if not all(np.array_equal(first, other, equal_nan=True) for other in others):
             places = [place + 1 for place in self.places(key)]
             raise ValueError(
-                f"the header {quoted(key)} stands over the columns {places}: give one of those numbers"
+                f"the header {quoted(key)} stands over the columns {places}: give one of those"
             )
         return first
 
@@ -170,7 +174,7 @@ class Table:
             return
         if shape and shape.form != usual.form and shape.is_clean and not shape.words:
             raise ValueError(
-                f"{_quote(row)}, which has {shape.width} cells where other rows have {usual.width}. "
+                f"{_quote(row)}, which has {shape.width} cells where others have {usual.width}. "
                 "If the rows wrap over several lines, read them with a pattern"
             )
         is_prose = shape and shape.delimiter == " " and usual.is_clean and not usual.words

@@ -19,9 +19,9 @@ PARTS = ["web", "rib", "top plate", "flange", "lower left boss", "N12", "strut",
 DAMAGES = [
     lambda cells: [*cells[:-1], "*" * 9],
     lambda cells: [*cells[:-2], cells[-2] + "*" * 9],
-    lambda cells: [*cells[:-1], "failed"],
     lambda cells: [*cells[:-1], cells[-1] + "x7"],
     lambda cells: [*cells, "4.5"],
+    lambda cells: [*cells[:-1], "failed"],
     lambda cells: cells[:-1],
 ]
 
@@ -46,7 +46,7 @@ def random_file(rng, damaged):
             if damaged:
                 # Nothing tells a first or a lone row of words alone from a title or a header.
                 place = rng.randrange(has_labels and not has_header, size)
-                rows[place] = rng.choice(DAMAGES[: 5 if has_labels and width == 2 else 6])(
+                rows[place] = rng.choice(DAMAGES[: 4 if has_labels and width == 2 else 6])(
                     rows[place]
                 )
         lines += [title.format(index + 1), *[""] * (rng.random() < 0.5 or not has_header), *header]

@@ -23,7 +23,8 @@ def column(text, key, **which):
         "\ufeff# f gain\r\n1 1.5D+03\r\n# restart at 2\r\n\r\n2 -2.25d0\r\n3 .125\r\n",
         "Run 7\n3\n\n  f    gain\n Hz      dB\n ---  ---\n1 1500\n2 -2.25\n3 0.125\nTotal 9\n",
         "f gain\n1 1500\n2 -2.25\n3 0.125\n\n3 rows written",
-        "f gain\n1 1500\nStep reduced\n2 -2.25\nWarning: the solver cut step 2\n3 0.125\ndone in 5 s",
+        "f gain\n1 1500\nStep reduced\n2 -2.25\nWarning: the solver cut step 2\n3 0.125\n"
+        "done in 5 s",
         "Freq (Hz)   Gain (dB)\n1.0E+00 1.5E+03\n2.0E+00-2.25E+00\n3.0E+00 1.25E-01\n",
         "f [Hz] gain [dB]\n1 1500\n2 -2.25\n3 0.125",
         'Trial,2,\n"f, Hz",gain,note\n1,"1,500.0",ok\n,,\n2,-2.25,\n3, 0.125,"a, b"\n',

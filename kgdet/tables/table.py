@@ -17,6 +17,7 @@ from kgdet.tables.decimals import Notation, is_numeral, number
 from kgdet.tables.lines import Line, Shape, readings, split
 
 _SETTLED, _SAMPLE = 10, 300  # rows that show a table's form, and its decimal mark
+_BRACKETED = re.compile(r"(?<!\w)\(\s*\d+(?:[.,]\d+)*\s*\)")
 _UNIT = re.compile(r"\s+\([^()]*\)\s*$|\s*\[[^\[\]]*\]\s*$")
 
 
@@ -176,6 +177,11 @@ class Table:
             raise ValueError(
                 f"{_quote(row)}, which has {shape.width} cells where others have {usual.width}. "
                 "If the rows wrap over several lines, read them with a pattern"
+            )
+        if len(_BRACKETED.findall(row.text)) != len(_BRACKETED.findall(self.model.text)):
+            raise ValueError(
+                f"{_quote(row)}, whose brackets are unlike other rows' and may mean a negative "
+                "number: write those with a minus sign"
             )
         is_prose = shape and shape.delimiter == " " and usual.is_clean and not usual.words
         if (

@@ -235,3 +235,9 @@ def test_calculixs_displacements_and_forces_of_two_steps_stay_apart(tmp_path, mo
     assert read(table=-1, reduce="max") == pytest.approx(3000)
     with pytest.raises(RuntimeError, match=r"4 tables.*displacements.*forces.*table = 1.*after"):
         read()
+
+
+@pytest.mark.parametrize("rows", ["1,2.5\n2,(4.5)\n3,1.5", "1,(2.5)\n2,(4.5)\n3,1.5"])
+def test_an_accountants_negative_is_not_read_as_positive(rows):
+    with pytest.raises(ValueError, match="minus sign"):
+        TableReader(f"t,v\n{rows}").columns("v")

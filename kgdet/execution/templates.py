@@ -87,7 +87,7 @@ def _spelled(value: float, argument: bool) -> str:
 
 def _encoding_of(data: bytes) -> tuple[str, str]:
     """Return a codec and an error handler that show the placeholders, and lose no byte."""
-    codec = encoding_of(data)
+    codec = encoding_of(data.replace(b"\0", b"") if b"{{" in data else data)  # then it is not wide
     if codec in ("utf-16", "utf-32"):  # these would write the mark in this machine's byte order
         codec += "-le" if data.startswith(b"\xff") else "-be"
     return codec, "surrogatepass" if codec.endswith(("-le", "-be")) else "surrogateescape"

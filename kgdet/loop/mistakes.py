@@ -53,8 +53,9 @@ def check_result(history: History, record: Record, start_size: int) -> None:
         )
     if len(history.records) == start_size and (reason := _unequal(history) or _shared_nan(history)):
         raise ValueError(f"{reason} The results are kept, and none is paid for again.")
-    if record.fault is Fault.SHAPE:
-        history.warn_once("shape", f"{record.error} It counts as a failure, as will any like it.")
+    # A longer result can make failures of earlier ones.
+    if odd := next((each for each in history.records if each.fault is Fault.SHAPE), None):
+        history.warn_once("shape", f"{odd.error} It counts as a failure, as will any like it.")
     if reason := _hidden_output(history, record):
         raise ValueError(f"{reason} This result is kept.")
 

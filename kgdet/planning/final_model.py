@@ -200,8 +200,11 @@ class FinalModel:
         return replace(model, data=data, objectives=objectives, outputs=outputs)
 
     def _for_predictions(self, process: GaussianProcess, gains: Array) -> GaussianProcess:
-        """Where most values tie with the best, no width of the warp leaves the others alone."""
-        far = to_numpy(process.data.y) < -math.exp(WarpWidth.upper)
+        """Where many values tie with the best, the warp resolves those and distorts the others."""
+        gaps = gains.max() - gains
+        far = gaps > math.exp(WarpWidth.upper) * np.quantile(
+            gaps[gaps > 0] if gaps.any() else 0, 0.25
+        )
 
         def error(model: GaussianProcess) -> float:
             return float(np.abs(_moments_of(model, None)[0][0] - gains)[far].mean())

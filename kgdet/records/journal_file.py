@@ -78,7 +78,8 @@ class JournalFile:
         raw = b""
         if self.path.is_file():
             raw, self._mode = self.path.read_bytes(), self.path.stat().st_mode & 0o777
-        text = with_line_feeds(decoded(raw, encoding_of(raw.rstrip(_TORN))))
+        text = decoded(raw, encoding_of(raw.rstrip(_TORN) or raw))
+        text = with_line_feeds(text.removesuffix("\ufffd"))
         lines = text.split("\n")
         entries: list[tuple[int, Any]] = []
         for number, line in enumerate(lines, 1):

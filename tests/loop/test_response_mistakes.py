@@ -63,7 +63,8 @@ def test_the_simulator_can_be_mended_in_place_of_the_formula(tmp_path):
 def test_a_result_that_no_model_can_take_stays_in_the_error(returned, message, tmp_path):
     with pytest.raises(ValueError, match=message) as caught:
         minimize(lambda x: returned, [(0, 1)], 5, objective="sum(y)", journal=tmp_path / "j")
-    np.testing.assert_array_equal(caught.value.result.outputs["y"][0], returned["y"])
+    if message != "past the limit":  # such an array is refused before it is copied
+        np.testing.assert_array_equal(caught.value.result.outputs["y"][0], returned["y"])
     assert load(tmp_path / "j").nfev == 1
 
 
@@ -84,13 +85,13 @@ def test_only_an_output_that_is_used_can_fail():
     assert result.outputs["spare"][1] == 4 and np.isnan(result.outputs["y"][1:]).all()
 
 
-def test_the_commonest_shape_stands_whichever_came_first(tmp_path):
+def test_the_longest_shape_that_two_share_stands_whichever_came_first(tmp_path):
     journal, objective = tmp_path / "run.jsonl", lambda out: out["y"].sum()
     with pytest.warns(UserWarning, match="has shape"):
         result = told([1], [1, 2], [3, 4], objective=objective, journal=journal)
     for each in (result, load(journal)):
         np.testing.assert_array_equal(each.y, [np.nan, 3, 7])
-        assert "(1,), but most results have (2,)" in each.errors[0]
+        assert "(1,), but other results have (2,)" in each.errors[0]
 
 
 def test_a_function_that_raises_or_gives_nan_fails_only_that_result():
@@ -111,11 +112,13 @@ def test_a_function_that_raises_on_draws_only_loses_those():
     assert result.fun < 1.05
 
 
-def test_a_formula_that_always_raises_stops_the_run_after_the_start():
-    f = Counted(beam)
-    with pytest.raises(RuntimeError, match=r"(?s)A formula raised.*stress\[7\]"):
-        minimize(f, BEAM_BOUNDS, 30, objective="stress[7]")
-    assert len(f.points) == 10
+def test_a_formula_that_always_raises_stops_the_run():
+    text, function = Counted(beam), Counted(beam)
+    with pytest.raises(ValueError, match=r"stress\[7\] is out of range"):
+        minimize(text, BEAM_BOUNDS, 30, objective="stress[7]")
+    with pytest.raises(RuntimeError, match=r"(?s)A formula raised.*index 7"):
+        minimize(function, BEAM_BOUNDS, 30, objective=lambda out: out["stress"][7])
+    assert (len(text.points), len(function.points)) == (1, 10)
 
 
 def test_a_function_may_change_what_it_is_given():

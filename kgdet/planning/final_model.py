@@ -27,7 +27,6 @@ from kgdet.space.space import Point
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import MERGE_RADIUS, Array
 from kgdet.support.ascent import Effort
-from kgdet.support.hardware import to_numpy
 
 
 class FinalModel:

@@ -1,7 +1,6 @@
 """What every acquisition class shares: its score, pending points, precision and pickling."""
 
 import inspect
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,13 +22,12 @@ from kgdet.models.kriging import Kriging
 from kgdet.models.memo import Memo, without_memos
 from kgdet.policy.policies import Known, with_known_gradient
 from kgdet.policy.score import Score
+from kgdet.support.arguments import check_size, quoted
 from kgdet.support.storage import opened, stamped
 
 # The logarithm of nothing. It must be finite: `optimize_acqf` fails on infinity.
 _WORTHLESS = -1e30
 
-# More rows than this are likelier a list of candidates than one batch of them.
-_LARGEST_BATCH = 32
 REMEDY = (
     "Use kgdet.qAlternatingKGCP, which takes any q, an objective, a sampler and a list of "
     "constraints. For a batch alone, sequential=True in optimize_acqf will also do."
@@ -101,7 +99,7 @@ def _without_transform(score: Score) -> Score | None:
 def _has_gradients(process: Any) -> bool:
     """Tell whether the process's own gradients are all that a backward pass needs."""
     one_to_one = process.transform is None or not process.transform.module.is_one_to_many
-    return one_to_one and process.likelihood.settings.trend == "constant" and not process.in_graph
+    return one_to_one and process.has_gradients and not process.in_graph
 
 
 def _share_inputs(process: Any, other: Any) -> bool:
@@ -133,6 +131,7 @@ class PendingAware(Storable, AnalyticAcquisitionFunction):
 
     model: Model
     X_pending: Tensor | None = None  # type: ignore[assignment]  # BoTorch too stores None
+    takes_warp = True  # see `models.handover`
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Treat these `m × d` points as observed at the model's own mean."""
@@ -144,32 +143,13 @@ class PendingAware(Storable, AnalyticAcquisitionFunction):
         return super().__new__(cls)
 
     def __call__(self, X: Tensor) -> Tensor:
-        """Score `batch × 1 × d` points one by one, or `q × d` points together.
-
-        BoTorch's mixed optimisers ask for the latter once they have chosen a batch. It is the sum
-        of each point's gain while the earlier ones are pending.
-        """
+        """Return a score for each of `batch × 1 × d` or `n × d` points."""
         if X.dim() > 2 and X.shape[-2] > 1:
             raise ValueError(
                 f"{type(self).__name__} scores one point at a time, but q is {X.shape[-2]}. "
                 + REMEDY
             )
-        if X.dim() != 2 or len(X) < 2:
-            return super().__call__(X)
-        if len(X) > _LARGEST_BATCH:
-            warnings.warn(
-                f"X is {len(X)} × {X.shape[1]}, so its points get one score together. For a score "
-                "each, pass X.unsqueeze(-2).",
-                stacklevel=2,
-            )
-        pending, gains = self.X_pending, []
-        try:
-            for i, x in enumerate(X.split(1)):
-                self.set_X_pending(X[:i] if pending is None else torch.cat([pending, X[:i]]))
-                gains.append(super().__call__(x))
-        finally:
-            self.set_X_pending(pending)
-        return torch.stack(gains).logsumexp(0) if self._log else torch.stack(gains).sum(0)
+        return super().__call__(X.unsqueeze(-2) if X.dim() == 2 else X)
 
     # The decorator's type admits no subclass, and its check of shapes no batch of ensembles.
     @t_batch_mode_transform(expected_q=1, assert_output_shape=False)  # type: ignore[arg-type]
@@ -270,7 +250,8 @@ def checked_pending(X: Tensor | None) -> Tensor | None:
     if X is None or not X.numel():
         return None
     if X.dim() < 2 or not X.isfinite().all():
-        raise ValueError(f"X_pending is {X.tolist()}: give m × d finite numbers.")
+        raise ValueError(f"X_pending is {quoted(X.tolist())}: give m × d finite numbers.")
+    check_size(X.shape[-2], 0)
     return X.detach().clone()
 
 

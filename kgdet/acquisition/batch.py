@@ -135,8 +135,9 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
             raise ValueError(
                 f"X_baseline has shape {tuple(X_baseline.shape)}: give n × d, with n of 1 or more."
             )
-        self.register_buffer("X_baseline", X_baseline)
-        with torch.no_grad():
+        # Autograd cannot save what was made in inference mode.
+        with torch.inference_mode(False), torch.no_grad():
+            self.register_buffer("X_baseline", None if X_baseline is None else X_baseline.clone())
             self._register_levels(best_f, penalty)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
@@ -212,7 +213,9 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
             found = self._prospects(x.unsqueeze(-2)).margins(incumbent, _KEPT_DEVIATIONS)
             return found.mean(-2) if is_ensemble(self.model) else found
 
-        if (x := climb(promise, margins, X, known, least)) is None:
+        if (
+            x := climb(promise, margins, X, known, least, any_model.categories(self.model))
+        ) is None:
             return _Turn(incumbent, known, None, incumbent)
         log_spread = self._averaged(self._prospects(x).log_spread())
         expected = incumbent.maximum(self._one_by_one(x).best_feasible())

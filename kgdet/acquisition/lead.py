@@ -59,7 +59,9 @@ class Optimum(NamedTuple):
         return -steepness * offset.square().sum((-2, -1)) * (1 + known)
 
 
-def climb(promise: Merit, margins: Merit, X: Tensor, known: Data, least: float) -> Tensor | None:
+def climb(
+    promise: Merit, margins: Merit, X: Tensor, known: Data, least: float, categories: list[int]
+) -> Tensor | None:
     """Return a new `1 × d` point that promises more than `least`, in the box that X spans.
 
     `promise` maps `s × d` points to the logarithms of their gains. `margins` maps them to
@@ -71,6 +73,7 @@ def climb(promise: Merit, margins: Merit, X: Tensor, known: Data, least: float) 
     # A variable that has only taken a few values may be a category, and keeps the best point's.
     levels = X.sort(0).values.diff(dim=0).count_nonzero(0)
     movable = to_numpy(levels) >= max(len(X) // 3, 1)
+    movable &= ~np.isin(range(len(movable)), categories)
 
     def points(rows: Array) -> Tensor:
         return torch.lerp(low, high, to_tensor(rows, low)).to(X)

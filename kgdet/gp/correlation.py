@@ -1,4 +1,7 @@
-"""Radial correlations ψ(l), where l² = Δᵀ diag(θ) Δ. Each is known by its Matérn smoothness ν."""
+"""Correlations: a kernel that the user gives, or a radial ψ(l), where l² = Δᵀ diag(θ) Δ.
+
+A radial one is known by its Matérn smoothness ν. In a category, Δ is 1 where two points differ.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,12 +18,53 @@ _PARABOLIC = 1e-8
 _BLOCK = 256
 
 
-class Correlation(NamedTuple):
+class Radial(NamedTuple):
     """A function of a = l √stretch, which returns ψ and its derivative by l², over `slope`."""
 
     profile: Callable[[Tensor], tuple[Tensor, Tensor]]
     stretch: float
     slope: float
+    categories: tuple[int, ...] = ()
+
+    def between(self, A: Tensor, B: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return correlate(A, B, theta, self)
+
+    def diagonal(self, X: Tensor) -> float:
+        return 1.0
+
+    def without_categories(self, along_inputs: Tensor) -> Tensor:
+        """Put zero in their columns."""
+        for column in self.categories:
+            zeros = torch.zeros_like(along_inputs[..., column])
+            along_inputs = along_inputs.select_scatter(zeros, -1, column)
+        return along_inputs
+
+
+# Maps points in their own units to a matrix; with no second lot, to that matrix's diagonal.
+Kernel = Callable[[Tensor, Tensor | None], Tensor]
+
+
+class Given(NamedTuple):
+    """Any kernel, which only autograd can differentiate. It has no use for θ.
+
+    Attributes:
+        x_scale: What the solver's points were divided by.
+        size: For each data set, what the kernel is divided by, so that Ψ is of order one.
+    """
+
+    kernel: Kernel
+    x_scale: Tensor
+    size: Tensor
+
+    def between(self, A: Tensor, B: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        psi = self.kernel(A * self.x_scale, B * self.x_scale) / self.size[..., None, None]
+        return psi, psi.new_full((), math.nan)
+
+    def diagonal(self, X: Tensor) -> Tensor:
+        return self.kernel(X * self.x_scale, None) / self.size.unsqueeze(-1)
+
+
+Correlation = Radial | Given
 
 
 def _matern_3_2(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,16 +84,16 @@ def _gaussian(a: Tensor) -> tuple[Tensor, Tensor]:
     return psi, psi
 
 
-MATERN_5_2 = Correlation(_matern_5_2, stretch=5, slope=-5 / 6)
+MATERN_5_2 = Radial(_matern_5_2, stretch=5, slope=-5 / 6)
 # The first is the default. Model selection tries them all.
 CORRELATIONS = {
     2.5: MATERN_5_2,
-    1.5: Correlation(_matern_3_2, stretch=3, slope=-3 / 2),
-    math.inf: Correlation(_gaussian, stretch=1 / 2, slope=-1 / 2),
+    1.5: Radial(_matern_3_2, stretch=3, slope=-3 / 2),
+    math.inf: Radial(_gaussian, stretch=1 / 2, slope=-1 / 2),
 }
 
 
-def correlation_of(nu: float | Tensor) -> Correlation:
+def correlation_of(nu: float | Tensor) -> Radial:
     """Return the correlation of this smoothness, or of a batch that has one for each member."""
     if not isinstance(nu, Tensor):
         return CORRELATIONS[nu]
@@ -62,21 +106,25 @@ def correlation_of(nu: float | Tensor) -> Correlation:
             psi, slope = value.where(chosen, psi), (derivative * each.slope).where(chosen, slope)
         return psi, slope
 
-    return Correlation(profile, stretch=1, slope=1)
+    return Radial(profile, stretch=1, slope=1)
 
 
-def correlate(
-    A: Tensor, B: Tensor, theta: Tensor, correlation: Correlation
-) -> tuple[Tensor, Tensor]:
+def correlate(A: Tensor, B: Tensor, theta: Tensor, correlation: Radial) -> tuple[Tensor, Tensor]:
     """Return the `… × m × n` ψ and its derivative, of m and n points at a `… × d` θ."""
     theta = theta * correlation.stretch
-    if not (torch.is_grad_enabled() and any(t.requires_grad for t in (A, B, theta))):
-        return correlation.profile(distance(A, B, theta))
+    hamming = [theta[..., k, None, None] * differ(A, B, k) for k in correlation.categories]
+    theta = correlation.without_categories(theta)
+    is_tracked = any(each.requires_grad for each in (A, B, theta))
+    a = distance(A.detach(), B.detach(), theta.detach()) if is_tracked else distance(A, B, theta)
+    if hamming:
+        a = sum((each.detach() for each in hamming), a.square()).sqrt()
+    if not (is_tracked and torch.is_grad_enabled()):
+        return correlation.profile(a)
     # The value comes from differences, and every derivative from the expanded square. Neither
     # needs an m × n × d tensor.
-    a, weights = distance(A.detach(), B.detach(), theta.detach()), theta.unsqueeze(-2)
+    weights = theta.unsqueeze(-2)
     norms = (A.square() * weights).sum(-1, True) + (B.square() * weights).sum(-1).unsqueeze(-2)
-    expanded = norms - 2 * (A * weights) @ B.mT
+    expanded = sum(hamming, norms - 2 * (A * weights) @ B.mT)
     change, near = expanded - expanded.detach(), a < _PARABOLIC
     psi, derivative = correlation.profile(a.masked_fill(near, 1.0).square().add(change).sqrt())
     # The square root has no derivative at zero, though ψ has two.
@@ -85,15 +133,19 @@ def correlate(
     return parabola.where(near, psi), top_derivative.where(near, derivative)
 
 
+def differ(A: Tensor, B: Tensor, column: int) -> Tensor:
+    return A[..., column].unsqueeze(-1) != B[..., column].unsqueeze(-2)
+
+
 def distance(A: Tensor, B: Tensor, theta: Tensor | None = None) -> Tensor:
     """Return l between the rows of A and of B, with no gradient.
 
     Every branch subtracts coordinates: expanding the square would lose half the digits of a short
     distance. None holds more than twice the result's size.
     """
+    if A.dim() > (dims := max(B.dim(), 0 if theta is None else theta.dim() + 1)):
+        return as_more_rows(lambda rows: distance(rows, B, theta), A, dims)
     if theta is not None:
-        if A.dim() > (dims := max(B.dim(), theta.dim() + 1)):
-            return as_more_rows(lambda rows: distance(rows, B, theta), A, dims)
         if A.dim() == B.dim() == theta.dim() == 2 and len(theta) >= A.shape[-1]:
             squares = (A.mT.unsqueeze(-1) - B.mT.unsqueeze(-2)).square().flatten(-2)
             return (theta @ squares).unflatten(-1, (len(A), len(B))).sqrt_()

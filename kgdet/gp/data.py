@@ -11,6 +11,7 @@ from torch import Tensor
 
 from kgdet.gp.correlation import distance
 from kgdet.gp.trend import POLYNOMIALS, Basis
+from kgdet.support.arguments import check_size
 from kgdet.support.arrays import MERGE_RADIUS
 from kgdet.support.hardware import precise
 from kgdet.support.streams import Random
@@ -46,6 +47,7 @@ class Observations(NamedTuple):
     def check(self) -> None:
         """Refuse data that have been spoilt since the model was built."""
         n = self.X.shape[-2]
+        check_size(n, 0)
         for name, column in (("train_Y", self.y), ("train_Yvar", self.noise)):
             if column is not None and column.shape[-1] != n:
                 raise ValueError(
@@ -86,6 +88,8 @@ class Data:
         centred: bool = True,
         best: Tensor | None = None,
         sign: Tensor | int = 1,
+        reversible: bool = False,
+        categories: tuple[int, ...] = (),
     ) -> "Data":
         """Scale the points and the values by their ranges.
 
@@ -97,6 +101,8 @@ class Data:
             centred: Whether to shift y, which only a trend with a constant term can undo.
             best: For a warp: this value becomes zero, and the typical gap below it becomes one.
             sign: −1 if the values below `best` are the large ones.
+            reversible: Whether the points must scale back to the last bit.
+            categories: The inputs to leave unscaled.
         """
         X, y, y_variance = precise(observations.X), precise(observations.y), observations.noise
         if origin is None:
@@ -106,6 +112,10 @@ class Data:
                 span = span.amax(-1, keepdim=True).expand_as(span)
             is_rounding = span <= _LAST_BITS * torch.finfo(X.dtype).eps * x_centre.abs()
             x_scale = _positive(span.masked_fill(is_rounding, 0.0), x_centre)
+            if reversible:
+                x_centre, x_scale = torch.zeros_like(x_centre), x_scale.log2().round().exp2()
+            for column in categories:
+                x_centre[..., column], x_scale[..., column] = 0.0, 1.0
         else:
             x_centre, x_scale = origin, torch.ones_like(origin)
         if best is None:

@@ -178,20 +178,20 @@ def interpolating(process: GaussianProcess, tolerated: float = _INTERPOLATION) -
     within `tolerated` is pursued only while it falls quickly: at a cusp where points crowd it
     does not, and the model would give up the rest of the box for it.
     """
-    rows, miss = process.rows, _largest_miss(process)
+    rows, miss = process.rows, largest_miss(process)
     going = miss > _INTERPOLATION
     for _ in range(30):
         if not going.any():
             break
         shorter = mle.shifted(process.likelihood, rows, (0.7,))
-        after = _largest_miss(process.with_rows(shorter))
+        after = largest_miss(process.with_rows(shorter))
         going &= (miss > tolerated) | (after < 0.7 * miss)
         rows, miss = shorter.where(going, rows), after.where(going, miss)
         going &= miss > _INTERPOLATION
     return process if rows is process.rows else process.with_rows(rows).in_units_of(process)
 
 
-def _largest_miss(process: GaussianProcess) -> Tensor:
+def largest_miss(process: GaussianProcess) -> Tensor:
     """Return each member's largest miss at a training point, as a share of the values' range."""
     data, solver, warp = process.data, process.solver, process.warp
     extent = data.y.amax(-1, keepdim=True) - data.y.amin(-1, keepdim=True)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from kgdet.gp.correlation import correlation_of
+from kgdet.gp.correlation import Correlation, correlation_of
 from kgdet.gp.data import Data
 from kgdet.gp.parts import Inputs, Lengthscales, Nugget, Part, ProcessVariance, Shear
 from kgdet.gp.settings import Settings
@@ -51,6 +51,7 @@ class Likelihood:
         family: What selection has chosen. By default, as in the settings.
         log_theta: ln θ in the data's own units, to hold fixed.
         held_variance: Whether σ² is a parameter even though it has a closed form.
+        correlation: One in place of the family's.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Likelihood:
         *,
         log_theta: Tensor | None = None,
         held_variance: bool = False,
+        correlation: Correlation | None = None,
     ) -> None:
         self.settings, self.data, self._log_theta = settings, data, log_theta
         self.family = nu, sheared, noisy = family or Family(settings.nu)
@@ -87,7 +89,8 @@ class Likelihood:
             self.parts.append(Shear(data, self.shearable, None if sheared is True else sheared))
         self._sizes = [part.size for part in self.parts]
         self.size = sum(self._sizes)
-        self._correlation, self.basis = correlation_of(nu), data.basis(settings.trend)
+        radial = correlation_of(nu)._replace(categories=settings.categories)
+        self._correlation, self.basis = correlation or radial, data.basis(settings.trend)
         nugget = settings.fixed_nugget
         self._nugget = data.X.new_full((1,), nugget) if nugget else None
         self._ignored = data.ignored
@@ -180,7 +183,7 @@ class Likelihood:
         return self.row(lambda part: part.deviation**-2)
 
     @cached_property
-    def _largest_variance(self) -> Tensor:
+    def largest_variance(self) -> Tensor:
         low, high = self.data.y.aminmax(dim=-1)
         return (high - low).clamp_min(1.0).square() * (_LARGEST_JITTER / self.jitter)
 
@@ -200,7 +203,7 @@ class Likelihood:
         values = self.values(rows[0] if rows.shape[:-1] == (1,) else rows)
         inputs = self.inputs(values)
         solver = self.solver(
-            inputs, jitter=self.jitter, escalate=False, largest_variance=self._largest_variance
+            inputs, jitter=self.jitter, escalate=False, largest_variance=self.largest_variance
         )
         value, shares = solver.log_likelihood(), self.data.shares
         value = value if shares is None else (shares * value).sum(0)

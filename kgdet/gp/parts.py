@@ -121,6 +121,8 @@ class Lengthscales(Part):
     def gradient(self, value: Tensor, solver: Solver, gradients: Gradients) -> Tensor:
         # Raising ln θ by ε stretches that coordinate by ε / 2.
         gradient = (gradients.X * solver.X).sum(-2).mul_(solver.theta).mul_(0.5)
+        for column, by_theta in gradients.categories.items():
+            gradient[..., column] = by_theta * solver.theta[..., column]
         gradient = gradient if self._groups is None else gradient @ self._groups.mT
         if self._pool:
             differences = _differences(value)

@@ -1,6 +1,7 @@
 """A fitted Gaussian process of one output, which knows its units."""
 
 import copy
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
@@ -8,7 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from kgdet.gp.correlation import correlate, is_near
+from kgdet.gp.cliffs import Cliffs
+from kgdet.gp.correlation import Given, Kernel, Radial, is_near
 from kgdet.gp.data import Observations
 from kgdet.gp.likelihood import Family, Likelihood, Parameters, Values
 from kgdet.gp.linalg import append_rows
@@ -43,11 +45,13 @@ class GaussianProcess:
         estimate: The warm start of a search's next fit.
         centre: With `scale`, maps the solver's values to the data's units.
         transform: What is applied to points first.
+        cliffs: Where its values fall away to penalties.
     """
 
     rows: Tensor
     estimate: Estimate | None = None
     transform: Transform | None = None
+    cliffs: Cliffs | None = None
     _sign: int | None = None  # of the latent values, once they are in the data's units
     _affine: tuple[Tensor, Tensor, Tensor]  # then their offset, their gain and its size
     _rough: Self | None = None
@@ -101,10 +105,17 @@ class GaussianProcess:
         best: Tensor | None = None,
         held_variance: bool = False,
         jitter: float = 0.0,
+        kernel: tuple[Kernel, Tensor] | None = None,
     ) -> Self:
-        """Condition on data at given parameters. `best` is where the warp begins."""
+        """Condition on data at given parameters.
+
+        `best` is where the warp begins, and a `kernel` comes with its size.
+        """
         data = settings.scale(observations, best=best, noisy=parameters.family.noisy)
-        likelihood = Likelihood(settings, data, parameters.family, held_variance=held_variance)
+        given = kernel and Given(kernel[0], data.x_scale, kernel[1])
+        likelihood = Likelihood(
+            settings, data, parameters.family, held_variance=held_variance, correlation=given
+        )
         values = {p.name: p.from_data_units(parameters.values[p.name]) for p in likelihood.parts}
         ensemble = ensemble or settings.num_samples is not None
         process = cls(likelihood, values, ensemble=ensemble, jitter=jitter)
@@ -149,6 +160,12 @@ class GaussianProcess:
     def in_graph(self) -> bool:
         """Whether autograd tracks its data, so that it serves one backward pass only."""
         return self.solver.weights.requires_grad
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether it can differentiate its moments without autograd."""
+        is_radial = isinstance(self.solver.correlation, Radial)
+        return is_radial and self.cliffs is None and self.likelihood.settings.trend == "constant"
 
     @property
     def lengthscales(self) -> Tensor:
@@ -250,15 +267,28 @@ class GaussianProcess:
         return self.variance.unsqueeze(-1) * (0 if self.inputs.noise is None else self.inputs.noise)
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._shifted(self._pointwise(lambda X: (self.solver.mean(X),), X)[0])
+        def predict(X: Tensor) -> tuple[Tensor, ...]:
+            return self.over_cliffs(X, self.solver.mean(self.coordinates(X)))[:1]
+
+        return self._shifted(self._pointwise(predict, X)[0])
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return μ and s."""
-        mean, variance = self._pointwise(self.solver.marginal, X)
-        return self._shifted(mean), self._stretched(variance.sqrt())
+
+        def predict(X: Tensor) -> tuple[Tensor, ...]:
+            mean, variance = self.solver.marginal(self.coordinates(X))
+            mean, *left = self.over_cliffs(X, mean)
+            return mean, math.prod(left, start=variance.sqrt())
+
+        mean, s = self._pointwise(predict, X)
+        return self._shifted(mean), self._stretched(s)
+
+    def over_cliffs(self, X: Tensor, values: Tensor) -> tuple[Tensor, ...]:
+        """Return the solver's values after any cliffs, and then the share of them that is left."""
+        return (values,) if self.cliffs is None else self.cliffs.blend(self.data.scale(X), values)
 
     def mean_with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The trend must be constant, and any transform is left out, as in the next method."""
+        """This needs `has_gradients`, and leaves any transform out, as the next method does."""
         mean, gradient = self.solver.mean_with_gradient(self.coordinates(self._for_members(X)))
         return self._shifted(mean), self._pulled_back(gradient, signed=True)
 
@@ -271,13 +301,16 @@ class GaussianProcess:
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the covariance of `… × q × d` points."""
         X = self.points(X)
-        points = self.coordinates(X.unsqueeze(-3) if self.ensemble else X)
-        return self._normal(*self.solver.joint(points))
+        X = X.unsqueeze(-3) if self.ensemble else X
+        mean, covariance = self.solver.joint(self.coordinates(X))
+        mean, *left = self.over_cliffs(X, mean)
+        shares = (share.unsqueeze(-1) * share.unsqueeze(-2) for share in left)
+        return self._normal(mean, math.prod(shares, start=covariance))
 
     def prior(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the same before any data, given the estimates of the trend and of σ²."""
         solver, points = self.solver, self.coordinates(X)
-        psi = correlate(points, points, solver.theta, solver.correlation)[0]
+        psi = solver.correlate(points, points)[0]
         return self._normal(solver.trend(points), psi * solver.variance[..., None, None])
 
     def leave_one_out(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -286,7 +319,16 @@ class GaussianProcess:
         if self.data.twin is not None:
             twin = self.data.twin.expand_as(residuals)
             residuals, variance = residuals.gather(-1, twin), variance.gather(-1, twin)
-        mean = self._shifted(self.solver.y - residuals)
+        mean = self.solver.y - residuals
+        if (cliffs := self.cliffs) is not None:  # the fit has not seen their points
+            unseen = self.solver.marginal(
+                self.coordinates(cliffs.X * self.data.x_scale + self.data.x_centre)
+            )
+            mean, variance = (
+                a.where(cliffs.marks, b) for a, b in zip(unseen, (mean, variance), strict=True)
+            )
+            residuals = (cliffs.values - mean).where(cliffs.marks, residuals)
+        mean = self._shifted(mean)
         residuals = residuals if self._sign is None else residuals * self._affine[1]
         return mean, self._stretched(variance, 2), residuals
 
@@ -303,6 +345,7 @@ class GaussianProcess:
         """Return that of values at the data's points, with every prior but that of θ."""
         solver, warp = self.solver, self.warp
         scaled = ((y if warp is None else warp.forward(y)) - self.centre) / self.scale
+        scaled = scaled if self.cliffs is None else solver.y.where(self.cliffs.marks, scaled)
         value = solver.log_likelihood(scaled) - solver.count * self.scale.squeeze(-1).abs().log()
         for part in self.likelihood.parts[1:]:
             offsets = (self.values[part.name] - part.centre) / part.deviation
@@ -338,6 +381,17 @@ class GaussianProcess:
         X = self._for_members(self.points(X))
         process = self._changed(lambda solver: solver.fantasized(self.coordinates(X)))
         process._known = append_rows(self._known, self.data.scale(X))
+        return process
+
+    def with_penalties(self, observations: Observations, marks: Tensor) -> Self:
+        """Return the process that falls away to the marked values, which it has not seen."""
+        process, X = copy.copy(self), self.data.scale(observations.X)
+        y = (
+            observations.y.to(X)
+            if (warp := self.warp) is None
+            else warp.forward(observations.y.to(X))
+        )
+        process.cliffs, process._known = Cliffs(X, (y - self.centre) / self.scale, marks), X
         return process
 
     def reinterpolated(self) -> Self:
@@ -376,9 +430,9 @@ class GaussianProcess:
         """With one data set, all the points make one list."""
         X = self.points(X)
         if X.dim() == 2 or self.is_batched:
-            return predict(self.coordinates(self._for_members(X)))
+            return predict(self._for_members(X))
         dim, shape = int(self.ensemble), X.shape[:-1]
-        parts = (part.unflatten(dim, shape) for part in predict(self.coordinates(X.flatten(0, -2))))
+        parts = (part.unflatten(dim, shape) for part in predict(X.flatten(0, -2)))
         return tuple(part.movedim(0, len(shape) - 1) if dim else part for part in parts)
 
     def _for_members(self, X: Tensor) -> Tensor:

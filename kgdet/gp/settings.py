@@ -31,6 +31,8 @@ class Settings:
             tuple, with None for those that are not warped. They are the last batch of data sets.
         groups: For each input, which θ it takes. By default each has its own.
         shearable: The inputs that a shear acts on. By default, all.
+        categories: The inputs whose values are only the same or different.
+        has_kernel: Whether a given kernel takes the place of the radial correlation.
         shortest_lengthscale: As a share of the range.
         largest_nugget: The most that a fit may give it.
         array: Whether y is `k × n`: the elements of one output, which share their correlation.
@@ -55,6 +57,8 @@ class Settings:
     maximize: bool | tuple[bool | None, ...] = True
     groups: tuple[int, ...] | None = None
     shearable: tuple[int, ...] | None = None
+    categories: tuple[int, ...] = ()
+    has_kernel: bool = False
     shortest_lengthscale: float = SHORTEST_LENGTHSCALE
     largest_nugget: float = 1e3
     array: bool = False
@@ -100,6 +104,18 @@ class Settings:
     def is_exact(self, data: Data) -> bool:
         """Whether there is no noise, other than a nugget that the likelihood may choose."""
         return not self.nugget and data.y_variance is None
+
+    def for_inputs(self, d: int) -> "Settings":
+        """Count the categories from the first of so many inputs, and keep a shear off them."""
+        if not self.categories:
+            return self
+        if not all(isinstance(k, Integral) and -d <= int(k) < d for k in self.categories):
+            raise ValueError(
+                f"cat_dims is {quoted([*self.categories])}: give columns from 0 to {d - 1}."
+            )
+        categories = sorted({int(k) % d for k in self.categories})
+        ordered = tuple(k for k in range(d) if k not in categories)
+        return replace(self, categories=tuple(categories), shearable=ordered)
 
     def best_of(self, y: Tensor) -> Tensor:
         y, sign = precise(y.detach()), self.sign(y)
@@ -150,6 +166,8 @@ class Settings:
             centred=isinstance(self.trend, str),
             best=best,
             sign=self.sign(observations.y),
+            reversible=self.has_kernel,
+            categories=self.categories,
         )
         if self.decimals is not None:
             data = replace(data, y=data.y.round(decimals=self.decimals))

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kgdet.gp.correlation import MATERN_5_2, Correlation, correlate
+from kgdet.gp.correlation import MATERN_5_2, Correlation, Radial, differ
 from kgdet.gp.linalg import (
     add_diagonal,
     append_rows,
@@ -48,6 +48,7 @@ class Gradients(NamedTuple):
     X: Tensor  # with respect to the points, divided by θ
     y: Tensor
     noise: Tensor
+    categories: dict[int, Tensor]  # with respect to the θ of each
 
 
 class Solver:
@@ -89,7 +90,7 @@ class Solver:
         if ignored is not None:
             self.count = (~ignored).sum(-1).to(X.dtype)
             noise = ignored.to(X.dtype) * _IGNORING_NOISE + (0 if noise is None else noise)
-        psi, self._derivative = correlate(X, X, theta, correlation)
+        psi, self._derivative = correlation.between(X, X, theta)
         psi = psi if noise is None else add_diagonal(psi, noise)
         self.factor, self.jitter = (
             cholesky(psi, jitter) if escalate else (cholesky_or_nan(psi, jitter), jitter)
@@ -158,8 +159,15 @@ class Solver:
         diagonal = doubled.diagonal(dim1=-2, dim2=-1)
         noise = diagonal / 2
         diagonal.zero_()
-        X = self._offsets(doubled.mul_(self._derivative), self.X)
-        return Gradients(X, -scaled.squeeze(-2), noise)
+        X, radial = self._offsets(doubled.mul_(self._derivative), self.X), self._radial
+        categories = {
+            k: (doubled * differ(self.X, self.X, k)).sum((-2, -1)) * (radial.slope / 2)
+            for k in radial.categories
+        }
+        return Gradients(X, -scaled.squeeze(-2), noise, categories)
+
+    def correlate(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+        return self.correlation.between(A, B, self.theta)
 
     def trend(self, X: Tensor) -> Tensor:
         """Return m α at `… × m × d` points."""
@@ -169,11 +177,11 @@ class Solver:
         """Return μ at `… × m × d` points."""
         if self._too_many(X):
             return self._in_blocks(lambda block: (self.mean(block),), X)[0]
-        return self._mean(correlate(X, self.X, self.theta, self.correlation)[0], X)
+        return self._mean(self.correlate(X, self.X)[0], X)
 
     def mean_with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return μ and its gradient, which need no solve. The trend must be constant."""
-        r, derivative = correlate(X, self.X, self.theta, self.correlation)
+        r, derivative = self.correlate(X, self.X)
         gradient = self._offsets(self.weights * derivative, X) * self.theta.unsqueeze(-2)
         return self._mean(r, X), gradient
 
@@ -182,15 +190,15 @@ class Solver:
         if self._too_many(X):
             return self._in_blocks(self.marginal, X)
         mean, v, t, _ = self._project(X)
-        return mean, self._unexplained(v, t) * self.variance.unsqueeze(-1)
+        return mean, self._unexplained(X, v, t) * self.variance.unsqueeze(-1)
 
     def joint(self, X: Tensor) -> tuple[Tensor, ...]:
         """Return the mean and the `… × m × m` covariance of `… × m × d` points."""
         if self._too_many(X, rows_split=False):
             return self._in_blocks(self.joint, X)
         mean, v, t, _ = self._project(X)
-        shared = correlate(X, X, self.theta, self.correlation)[0] - v @ v.mT + t @ t.mT
-        shared = shared.diagonal_scatter(self._unexplained(v, t), dim1=-2, dim2=-1)
+        shared = self.correlate(X, X)[0] - v @ v.mT + t @ t.mT
+        shared = shared.diagonal_scatter(self._unexplained(X, v, t), dim1=-2, dim2=-1)
         return mean, shared * self.variance[..., None, None]
 
     def marginal_with_gradients(self, X: Tensor) -> tuple[Tensor, ...]:
@@ -198,7 +206,7 @@ class Solver:
         if self._too_many(X):
             return self._in_blocks(self.marginal_with_gradients, X)
         mean, v, t, derivative = self._project(X)
-        unexplained = self._unexplained(v, t)
+        unexplained = self._unexplained(X, v, t)
         variance = self.variance.unsqueeze(-1)
         deviation = (unexplained * variance).sqrt_()
         kriging_weights = unwhiten(self.factor, torch.addcmul(v, t, self._Q.mT, value=-1))
@@ -303,18 +311,24 @@ class Solver:
         return matrix if self.basis is constant else self.basis(X) @ matrix
 
     def _project(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        r, derivative = correlate(X, self.X, self.theta, self.correlation)
+        r, derivative = self.correlate(X, self.X)
         v = whiten(self.factor, r)
         return self._mean(r, X), v, v @ self._Q - self._terms_times(X, self._R_inverse), derivative
 
-    def _unexplained(self, v: Tensor, t: Tensor) -> Tensor:
+    def _unexplained(self, X: Tensor, v: Tensor, t: Tensor) -> Tensor:
         """Return s² / σ². The jitter is taken off, and rounding sets a floor."""
         of_trend = (t * t).squeeze(-1) if t.shape[-1] == 1 else (t * t).sum(-1)
         change = of_trend - (v * v).sum(-1)
-        return (change + (1 - self.jitter)).clamp_min(self._floor)
+        return (change + (self.correlation.diagonal(X) - self.jitter)).clamp_min(self._floor)
 
     def _offsets(self, weights: Tensor, X: Tensor) -> Tensor:
         """Return Σⱼ weightsᵢⱼ · 2 slope · (xᵢ − xⱼ), where j runs over the data."""
-        return (weights.sum(-1, keepdim=True) * X - weights @ self.X).mul_(
-            2 * self.correlation.slope
+        offsets = (weights.sum(-1, keepdim=True) * X - weights @ self.X).mul_(
+            2 * self._radial.slope
         )
+        return self._radial.without_categories(offsets)
+
+    @property
+    def _radial(self) -> Radial:
+        assert isinstance(self.correlation, Radial), "a given kernel has no gradient but autograd's"
+        return self.correlation

@@ -44,11 +44,23 @@ class Evidence:
         return cls(trials, [t for t in recent if t.number not in unjudged], constraints)
 
 
-@lru_cache(maxsize=1024)  # each step asks this of every parameter of every trial
 def variable_of(distribution: Any) -> Variable:
     """Return the variable whose values are the distribution's internal representation."""
     if isinstance(distribution, CategoricalDistribution):
-        return Choice(range(len(distribution.choices)))
+        return _choice(len(distribution.choices))  # they may be lists, which have no hash
+    return _range(distribution)
+
+
+# Each step asks for these, of every parameter of every trial.
+
+
+@lru_cache(maxsize=1024)
+def _choice(count: int) -> Choice:
+    return Choice(range(count))
+
+
+@lru_cache(maxsize=1024)
+def _range(distribution: Any) -> Variable:
     kind = Integer if isinstance(distribution, IntDistribution) else Real
     return kind(distribution.low, distribution.high, bool(distribution.log), step=distribution.step)
 

@@ -29,7 +29,7 @@ from kgdet.records.journal import Journal
 from kgdet.records.record import Record
 from kgdet.records.start import Start, read_start
 from kgdet.space.space import Point
-from kgdet.support.arguments import check_count, quoted, seed_or_fresh
+from kgdet.support.arguments import check_count, check_size, quoted, seed_or_fresh
 
 if TYPE_CHECKING:
     from kgdet.execution.workers import Workers
@@ -207,6 +207,8 @@ class Run:
         self._unclaimed.remove(point)
 
     def ask_many(self, count: int) -> list[Point]:
+        if self.budget is None:  # a budget has been checked, and holds the count down
+            check_size(len(self.history.records) + len(self.history.pending) + count, 0)
         points: list[Point] = []
         try:
             while len(points) < count and (point := self.ask()) is not None:

@@ -6,13 +6,14 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from torch import Tensor
 
 from kgdet.gp.settings import ADAPTIVE, Settings
 from kgdet.gp.warp import Warp
-from kgdet.models import draws  # noqa: F401  (lets a list of warped models be sampled)
+from kgdet.models import handover
 from kgdet.models.exact_gp import KrigingGP
 from kgdet.models.kriging import Kriging, LeaveOneOut
 from kgdet.models.memo import Memo
@@ -28,7 +29,8 @@ class AdaptiveKriging(Kriging):
     The warp maps a value that is `gap` worse than the best to c ln(1 + gap / c) worse, and leaves
     better values as they are. So the posterior is in the units of `train_Y`, but is not
     Gaussian. Its `mean` and `variance` are exact, and can be huge: plot its `quantile`s.
-    kgdet's acquisition functions work on the warped values unasked. Give others `latent`.
+    An acquisition function that assumes a Gaussian works on the warped values, `latent`, unasked.
+    A penalty such as −1e12 is left out of the fit, and the mean falls away to it.
 
         model = AdaptiveKriging(X, Y).fit()
         x, _ = optimize_acqf(AlternatingKGCP(model), bounds, 1, num_restarts=10, raw_samples=512)
@@ -45,6 +47,7 @@ class AdaptiveKriging(Kriging):
         num_samples: Makes `fit` slice-sample this many θ, which share the other choices.
         nugget: By default the fit takes one if the likelihood clearly asks for it, and 0 rules that
             out. Any other is as on `Kriging`, and turns the warp off.
+        cat_dims: The columns, after `input_transform`, whose values are only the same or different.
     """
 
     def __init__(
@@ -59,13 +62,17 @@ class AdaptiveKriging(Kriging):
         warp: bool = True,
         num_samples: int | None = None,
         nugget: float | str | None = None,
+        cat_dims: Sequence[int] | None = None,
         **refused: Any,
     ) -> None:
         refuse_options(self, refused)
         check_tensors(train_X, train_Y, train_Yvar)
         if train_Yvar is not None and not train_Yvar.any():
             train_Yvar = None
-        settings = replace(_directed(maximize, train_Y.shape[-1]), nugget=nugget)
+        categories = () if cat_dims is None else tuple(np.ravel(cat_dims).tolist())
+        settings = replace(
+            _directed(maximize, train_Y.shape[-1]), nugget=nugget, categories=categories
+        )
         warp = bool(warp) and settings.warp and train_Yvar is None and not settings.nugget
         warp = warp and _can_warp(input_transform, outcome_transform)
         if warp:
@@ -161,4 +168,4 @@ def _can_warp(inputs: InputTransform | None, outcomes: OutcomeTransform | None) 
     return False
 
 
-public_within(AdaptiveKriging, BeforeWarp)
+public_within(AdaptiveKriging, BeforeWarp, handover.ListPosterior)

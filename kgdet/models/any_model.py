@@ -19,7 +19,7 @@ from torch import Tensor
 
 from kgdet.gp.linalg import append_rows, whiten
 from kgdet.gp.process import GaussianProcess
-from kgdet.models.distributions import root_of
+from kgdet.models.covariance import root_of
 from kgdet.models.kriging import Kriging
 from kgdet.models.posterior import WithMoments
 from kgdet.models.transforms import Transformed
@@ -66,7 +66,8 @@ def number_for(model: Model, number: float | list[float] | Tensor) -> Tensor:
     """Put a number on the model's device, without rounding it to the default dtype."""
     tensors = [*model.parameters(), *model.buffers()]
     device = tensors[0].device if tensors else torch.device("cpu")
-    return torch.as_tensor(number, dtype=precise_dtype(device), device=device)
+    with torch.inference_mode(False):
+        return torch.as_tensor(number, dtype=precise_dtype(device), device=device).clone()
 
 
 def members(model: Model) -> list[Model]:
@@ -95,6 +96,12 @@ def shown_inputs(model: Model) -> Tensor | None:
     for copied in (is_ensemble(model), model.num_outputs > 1):  # once for each member and output
         X = X[..., 0, :, :] if copied and X.dim() > 2 else X
     return X.detach()
+
+
+def categories(model: Model) -> list[int]:
+    """Return the inputs that are known to be categories."""
+    ours = (member for member in members(model) if isinstance(member, Kriging))
+    return [k for member in ours for k in member.hyperparameters.settings.categories]
 
 
 def has_tasks(model: Model) -> bool:
@@ -172,7 +179,8 @@ def output_of(
     """Return what a transform makes of a model's outputs: an objective, if it has a direction."""
     member, weight, offset = _selected(model, transform)
     sign = -1 if maximize is not None and not maximize else 1
-    if any(map(_warps, members(model) if member is None else [member])):
+    _check_direction(member, weight, maximize)
+    if any(map(warps, members(model) if member is None else [member])):
         _check_warped(member, weight, offset, maximize)
     if isinstance(member, Kriging) and _is_affine(member):
         return _process_of(member, weight, offset, sign)
@@ -200,7 +208,8 @@ def warped_member(
 ) -> Kriging | None:
     """Return the model of the output that a transform only selects, if that output is warped."""
     member, weight, offset = _selected(model, transform)
-    if not (isinstance(member, Kriging) and _warps(member) and (weight, offset) == (1, 0)):
+    _check_direction(member, weight, maximize)
+    if not (isinstance(member, Kriging) and warps(member) and (weight, offset) == (1, 0)):
         return None
     _check_warped(member, weight, offset, maximize)
     return member
@@ -238,13 +247,22 @@ def _selected(
     return None, 1, 0
 
 
-def _warps(model: Model) -> bool:
+def warps(model: Model) -> bool:
     return isinstance(model, Kriging) and model.hyperparameters.settings.warp
 
 
 def _is_affine(model: Kriging) -> bool:
     """Tell whether the latent values are those of the model's process, but for their units."""
-    return _warps(model) or not hasattr(model, "outcome_transform") or bool(model.standardization())
+    return warps(model) or not hasattr(model, "outcome_transform") or bool(model.standardization())
+
+
+def _check_direction(model: Model | None, weight: float, maximize: bool | None) -> None:
+    is_minimised = isinstance(model, Kriging) and model.hyperparameters.settings.maximize is False
+    if is_minimised and maximize is not None and bool(maximize) == (weight > 0):
+        raise ValueError(
+            "The model has maximize=False, but the acquisition function would maximise its values. "
+            "Give both the same direction."
+        )
 
 
 def _check_warped(model: Model | None, weight: float, offset: float, maximize: bool | None) -> None:

@@ -1,53 +1,23 @@
-"""GPyTorch's distributions, likelihoods and kernel, freed of absolute floors and jitters."""
+"""GPyTorch's distributions and likelihoods, freed of absolute floors and jitters."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, Self
+from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from linear_operator import to_dense
-from linear_operator.operators import (
-    BlockDiagLinearOperator,
-    DenseLinearOperator,
-    TriangularLinearOperator,
-)
+from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
-from kgdet.gp.correlation import correlate
-from kgdet.gp.linalg import add_diagonal, cholesky
+from kgdet.gp.linalg import add_diagonal
 from kgdet.gp.process import GaussianProcess
+from kgdet.models.covariance import Covariance, Deferred
 from kgdet.support.hardware import precise
 
-# As a share of the largest variance.
-_LARGEST_JITTER = 1e-3
-
-
-class Covariance(DenseLinearOperator):
-    """A covariance that may be singular. Its factor takes the least jitter, in its own units."""
-
-    def cholesky(self, upper: bool = False) -> TriangularLinearOperator:
-        root = root_of(self.tensor).to(self.tensor.dtype)
-        return TriangularLinearOperator(root.mT if upper else root, upper=upper)
-
-
-def root_of(covariance: Tensor, jitter: float = 0.0) -> Tensor:
-    """Return a lower factor in float64, with at least this share of the largest variance added."""
-    covariance = precise(covariance)
-    size = covariance.detach().diagonal(dim1=-2, dim2=-1).abs().amax(-1)[..., None, None]
-    size = size.clamp_min(torch.finfo(size.dtype).tiny)
-    covariance = covariance / size
-    with suppress(FloatingPointError):
-        return cholesky(covariance, jitter, most=_LARGEST_JITTER)[0] * size.sqrt()
-    if covariance.isfinite().all():
-        # Where a model is all but certain, rounding is as large as the covariance itself. No jitter
-        # could then be small, so the negative directions are taken out.
-        strengths, axes = torch.linalg.eigh(covariance.detach())
-        covariance = covariance - (axes * strengths.clamp_max(0).unsqueeze(-2)) @ axes.mT
-    return cholesky(covariance, jitter)[0] * size.sqrt()
+# With more points than this, a posterior's covariance waits until something asks for it.
+_MANY_POINTS = 256
 
 
 class KrigingNormal(MultivariateNormal):
@@ -63,13 +33,20 @@ class KrigingNormal(MultivariateNormal):
     _log_prob: Callable[[Tensor], Tensor] | None = None
 
     def __init__(self, mean: Tensor, covariance_matrix: Any, validate_args: bool = False) -> None:
-        # A plain tensor would be factorised at once.
-        super().__init__(mean, Covariance(to_dense(covariance_matrix)), validate_args)
+        if not isinstance(
+            covariance_matrix, Deferred
+        ):  # a plain tensor would be factorised at once
+            covariance_matrix = Covariance(to_dense(covariance_matrix))
+        super().__init__(mean, covariance_matrix, validate_args)
 
     @classmethod
     def posterior(cls, process: GaussianProcess, X: Tensor) -> "KrigingNormal":
-        mean, covariance = process.joint(X)
-        normal = cls(mean.to(X.dtype), covariance.to(X.dtype))
+        if process.points(X).shape[-2] > _MANY_POINTS:
+            (mean, s), X = process.moments(X), X.clone()
+            variance = s.square().expand_as(mean).to(X.dtype)
+            normal = cls(mean.to(X.dtype), Deferred(variance, make=lambda: process.joint(X)[1]))
+        else:
+            normal = cls(*(part.to(X.dtype) for part in process.joint(X)))
         normal.noise = process.noise.mean(-1, keepdim=True).to(X.dtype)
         return normal
 
@@ -91,16 +68,20 @@ class KrigingNormal(MultivariateNormal):
 
     def observed(self, noise: Tensor) -> "KrigingNormal":
         """Return the distribution of observations with this noise variance."""
-        covariance = add_diagonal(self.lazy_covariance_matrix.to_dense(), noise)
+        covariance = self.lazy_covariance_matrix.changed(
+            lambda matrix: add_diagonal(matrix, noise), lambda diagonal: diagonal + noise
+        )
         observed = KrigingNormal(self.loc.expand(covariance.shape[:-1]), covariance)
         observed._log_prob = self.observed_log_prob
         return observed
 
     def affine(self, offset: Tensor, gain: Tensor) -> "KrigingNormal":
         """Return the distribution of offset + gain · y, given one of each for each batch."""
-        mean, covariance = offset + gain * self.loc, self.lazy_covariance_matrix.to_dense()
-        covariance = covariance * gain.square().unsqueeze(-1)
-        return KrigingNormal(mean.to(self.loc.dtype), covariance.to(self.loc.dtype))
+        covariance = self.lazy_covariance_matrix.changed(
+            lambda matrix: matrix * gain.square().unsqueeze(-1),
+            lambda diagonal: diagonal * gain.square(),
+        )
+        return KrigingNormal((offset + gain * self.loc).to(self.loc.dtype), covariance)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._log_prob is not None:
@@ -130,7 +111,9 @@ class IndependentNormals(MultitaskMultivariateNormal):
     @classmethod
     def of(cls, normal: KrigingNormal, dim: int) -> "IndependentNormals":
         """Join the columns that lie along this dimension of the normal's mean."""
-        covariance = normal.lazy_covariance_matrix.to_dense().movedim(dim - 1, -3)
+        covariance = normal.lazy_covariance_matrix.changed(
+            lambda matrix: matrix.movedim(dim - 1, -3), lambda diagonal: diagonal.movedim(dim, -2)
+        )
         blocks = KrigingNormal(normal.loc.movedim(dim, -2), covariance)
         diagonal = BlockDiagLinearOperator(blocks.lazy_covariance_matrix)
         joined = cls(blocks.loc.mT, diagonal, interleaved=False)
@@ -171,12 +154,23 @@ class _NoiseFromModel:
 class NuggetLikelihood(_NoiseFromModel, GaussianLikelihood):
     """Noise of variance σ² times the nugget, which is none by default."""
 
-    noise: Tensor | None = None  # the model keeps this up to date
+    shown: Tensor | None = None  # the model keeps this up to date
     known_noise = None
 
     def __init__(self) -> None:
         # GaussianLikelihood's own constructor would add a noise parameter that nothing uses.
         super(GaussianLikelihood, self).__init__(noise_covar=None)
+
+    @property
+    def noise(self) -> Tensor | None:
+        return self.shown
+
+    @noise.setter
+    def noise(self, _: Any) -> None:
+        raise UnsupportedError(
+            'The noise follows from the nugget: build the model with nugget=…, with nugget="mle", '
+            "or with the variances as train_Yvar."
+        )
 
 
 class KnownNoiseLikelihood(_NoiseFromModel, FixedNoiseGaussianLikelihood):
@@ -190,32 +184,3 @@ class KnownNoiseLikelihood(_NoiseFromModel, FixedNoiseGaussianLikelihood):
     def known_noise(self) -> Tensor:
         """The tensor that was given, where `noise` makes a new one each time."""
         return self.noise_covar.noise
-
-
-class KrigingKernel(Kernel):
-    """σ² ψ, on inputs after the model's `input_transform`. It is a view, and cannot be trained."""
-
-    def __init__(self, process: GaussianProcess, like: Tensor) -> None:
-        super().__init__(batch_shape=process.variance.shape)
-        self._process, self._like = process, like
-
-    @property
-    def lengthscale(self) -> Tensor:
-        """The `batch × 1 × d` distances along each input at which l is 1."""
-        return self._process.lengthscales.to(self._like)
-
-    @property
-    def outputscale(self) -> Tensor:
-        return self._process.variance.to(self._like)
-
-    @property
-    def base_kernel(self) -> Self:
-        """The kernel itself, for code that expects to find the lengthscales inside a scale."""
-        return self
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        process, solver = self._process, self._process.solver
-        A, B = process.coordinates(x1), process.coordinates(x2)
-        psi = correlate(A, B, solver.theta, solver.correlation)[0]
-        covariance = (psi * self._process.variance[..., None, None]).to(x1.dtype)
-        return torch.diagonal(covariance, dim1=-2, dim2=-1) if diag else covariance

@@ -1,12 +1,5 @@
-"""Draws of all the outputs of any BoTorch model, with no absolute floor or jitter on ours.
+"""Draws of all the outputs of any BoTorch model, with no absolute floor or jitter on ours."""
 
-`ModelListGP` gives a `PosteriorList` if a member warps. That class cannot take base samples, so a
-`SobolQMCNormalSampler` fails on it, and nothing lets a member choose another class. So importing
-this module lends it the four members that it lacks. They serve only a list that holds a posterior
-of ours, and any other list fails as before.
-"""
-
-from collections.abc import Callable
 from typing import Any, cast
 
 import torch
@@ -77,20 +70,6 @@ def _normals(listed: PosteriorList) -> list[GPyTorchPosterior]:
 def _with_members(outputs: Tensor, normal: GPyTorchPosterior, mixed: bool) -> Tensor:
     lacks = mixed and not isinstance(normal, GaussianMixturePosterior)
     return outputs.unsqueeze(MCMC_DIM) if lacks else outputs
-
-
-def _lent(name: str) -> Callable[[PosteriorList], Any]:
-    def member(listed: PosteriorList) -> Any:
-        if any(isinstance(each, WarpedPosterior) for each in listed.posteriors):
-            return getattr(NormalList(*listed.posteriors), name)
-        return getattr(super(PosteriorList, listed), name)
-
-    return member
-
-
-for _name in ("base_sample_shape", "batch_range", "batch_shape", "rsample_from_base_samples"):
-    if _name not in vars(PosteriorList):
-        setattr(PosteriorList, _name, property(_lent(_name)))
 
 
 class Belief:

@@ -10,6 +10,7 @@ import torch
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
+from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
@@ -21,9 +22,11 @@ from kgdet.gp.settings import Settings
 from kgdet.gp.warp import Warp
 from kgdet.models.distributions import KnownNoiseLikelihood, KrigingNormal, NuggetLikelihood
 from kgdet.models.hyperparameters import Hyperparameters
+from kgdet.models.kernels import check_kernel
 from kgdet.models.memo import Memo, without_memos
 from kgdet.models.training_data import Columns, check_tensors, take
 from kgdet.models.transforms import Transformed, check_shared, is_wrapped, standardization_of
+from kgdet.support.arguments import check_size
 from kgdet.support.hardware import threads_for
 from kgdet.support.storage import opened, stamped
 
@@ -37,6 +40,7 @@ class KrigingGP(ExactGP, GPyTorchModel):
 
     train_inputs: tuple[Tensor]
     train_targets: Tensor
+    input_transform: InputTransform  # like the next
     outcome_transform: OutcomeTransform  # only if one was given
 
     _num_outputs = 1
@@ -50,9 +54,11 @@ class KrigingGP(ExactGP, GPyTorchModel):
         input_transform: InputTransform | None,
         outcome_transform: OutcomeTransform | None,
         theta: Any = None,
+        kernel: Kernel | None = None,
     ) -> None:
         # What is made in inference mode could never be trained, fitted again or loaded into.
         with torch.inference_mode(False):
+            train_X, train_Y, train_Yvar = map(_copied, (train_X, train_Y, train_Yvar))
             with torch.no_grad():
                 X = self.transform_inputs(train_X, input_transform)
             if outcome_transform is not None:
@@ -69,6 +75,12 @@ class KrigingGP(ExactGP, GPyTorchModel):
         columns = Columns(train_Y.shape[-1], bool(members))
         if columns.several:
             check_shared(input_transform)
+        if X.shape[:-2] != train_X.shape[:-2]:
+            raise ValueError(
+                f"input_transform has batch shape {tuple(X.shape[:-2])}, but train_X has "
+                f"{tuple(train_X.shape[:-2])}: give it that. The columns share one transform."
+            )
+        settings = settings.for_inputs(X.shape[-1])
         if members and train_X.dim() > 2:
             check_shared(input_transform, outcome_transform)
             train_X, X, train_Y = (tensor.unsqueeze(-3) for tensor in (train_X, X, train_Y))
@@ -86,11 +98,13 @@ class KrigingGP(ExactGP, GPyTorchModel):
             self.outcome_transform = outcome_transform
 
         with torch.inference_mode(False), torch.no_grad(), threads_for(X.shape[-2]):
+            if kernel is not None:
+                check_kernel(kernel, X)
             data = settings.scale(Observations(X, self.train_targets, noise))
             data.check_trend(settings.trend)
             is_exact = settings.is_exact(data) and not settings.chooses_nugget
             data.warn_of_conflicts(is_exact, stacklevel=3)
-            self._hyperparameters = Hyperparameters.initial(settings, data, theta, like=train_X)
+            self._hyperparameters = Hyperparameters.initial(settings, data, theta, kernel, train_X)
         self._is_ensemble = self._hyperparameters.is_ensemble
 
     @property
@@ -139,12 +153,35 @@ class KrigingGP(ExactGP, GPyTorchModel):
         model._hyperparameters.reinterpolates = True
         return model
 
-    def observations(self) -> Observations:
+    def observations(self, *, transformed_again: bool = False) -> Observations:
         """Return the data after both transforms, in either mode."""
         X = self.train_inputs[0]
-        if hasattr(self, "input_transform") and not self._has_transformed_inputs:
-            X = self.input_transform.preprocess_transform(X)
+        if hasattr(self, "input_transform") and (
+            transformed_again or not self._has_transformed_inputs
+        ):
+            original = self._original_train_inputs if self._has_transformed_inputs else X
+            assert original is not None
+            X = self.input_transform.preprocess_transform(original)
         return Observations(X, self.train_targets, self.likelihood.known_noise)
+
+    def transform_again(self) -> None:
+        """Bring the points of eval mode in step with the input transform's parameters."""
+        if self._has_transformed_inputs and [*self.input_transform.parameters()]:
+            self._revert_to_original_inputs()
+            self._set_transformed_inputs()
+        self._clear_cache()
+
+    def load_state_dict(self, *arguments: Any, **options: Any) -> None:
+        super().load_state_dict(*arguments, **options)
+        self.transform_again()
+
+    def set_train_data(
+        self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
+        """Replace the data, after both transforms. `strict=False` lets their shapes change."""
+        inputs = inputs[0] if isinstance(inputs, tuple | list) else inputs
+        check_size(0 if inputs is None else inputs.shape[-min(inputs.dim(), 2)], 0)
+        super().set_train_data(_copied(inputs), _copied(targets), strict)
 
     def standardization(self) -> tuple[Tensor, Tensor] | None:
         """Return the mean and deviation of each data set, if the transform is `Standardize`."""
@@ -204,7 +241,7 @@ class KrigingGP(ExactGP, GPyTorchModel):
         if (X.requires_grad or y.requires_grad) and torch.is_grad_enabled():
             return module.process(self.observations())
         sources = [X, y, self.likelihood.known_noise, *module.tensors()]
-        return self._memo.get(sources, self._factorise)
+        return self._memo.get(sources, self._factorise, key=module.kernel_values())
 
     def forward(self, X: Tensor) -> KrigingNormal:
         """Return the prior at X, given the estimates of the trend and of σ²."""
@@ -231,6 +268,7 @@ class KrigingGP(ExactGP, GPyTorchModel):
 
     def extended(self, inputs: Tensor, targets: Tensor, noise: Tensor | None) -> Self:
         """Return a copy with more observations, which holds σ² as it is."""
+        check_size(self.train_targets.shape[-1] + targets.shape[-1], 0)
         process, X = self.eval().process(), self.transform_inputs(inputs)
         process.points(X)
         if targets.shape[-1] != X.shape[-2] or not all(t.isfinite().all() for t in (X, targets)):
@@ -239,7 +277,7 @@ class KrigingGP(ExactGP, GPyTorchModel):
                 "give one value for each point, with no NaN or inf."
             )
         model, more = self.duplicate(), _appended(self.observations(), X, targets, noise)
-        model._hyperparameters.hold_variance(process.variance)
+        model._hyperparameters.hold_variance(process)
         model.train_inputs, model.train_targets = (more.X,), more.y
         if self._has_transformed_inputs and self._original_train_inputs is not None:
             model._original_train_inputs = append_rows(self._original_train_inputs, inputs)
@@ -253,11 +291,10 @@ class KrigingGP(ExactGP, GPyTorchModel):
 
     def widen(self, factors: Tensor) -> None:
         """Hold σ² where each column's deviations are so many times as large, until the next fit."""
-        variance = self.eval().process().variance
         factors = (
             factors.reshape(-1, *[1] * self._is_ensemble) if self.columns.several else factors[0]
         )
-        self._hyperparameters.hold_variance(variance * factors**2)
+        self._hyperparameters.hold_variance(self.eval().process(), factors**2)
 
     def duplicate(self) -> Self:
         """Copy all but the data, which may be part of a graph and so cannot be copied."""
@@ -291,7 +328,7 @@ class KrigingGP(ExactGP, GPyTorchModel):
         with threads_for(self.train_targets.shape[-1]):
             process = self._hyperparameters.process(self.observations())
         if self.likelihood.known_noise is None:
-            self.likelihood.noise = process.noise.mean(-1, keepdim=True).to(self.train_targets)
+            self.likelihood.shown = process.noise.mean(-1, keepdim=True).to(self.train_targets)
         return process
 
     def _clear_cache(self) -> None:
@@ -317,6 +354,12 @@ class KrigingGP(ExactGP, GPyTorchModel):
         modules["_hyperparameters"] = Hyperparameters.restored(modules["_hyperparameters"])
         super().__setstate__(state | {"_modules": modules})
         self._hyperparameters.train(self.training)
+
+
+def _copied(data: Any) -> Any:
+    """A caller may go on to change its tensor in place."""
+    with torch.inference_mode(False):
+        return None if data is None else data.clone()
 
 
 def _appended(old: Observations, X: Tensor, y: Tensor, noise: Tensor | None) -> Observations:

@@ -5,25 +5,29 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling import MCSampler
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.kernels import Kernel
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
+from kgdet.gp.correlation import Given
 from kgdet.gp.settings import Settings
 from kgdet.gp.trend import Basis
 from kgdet.gp.warp import Warp
+from kgdet.models import learning
 from kgdet.models.distributions import (
     IndependentNormals,
     KnownNoiseLikelihood,
-    KrigingKernel,
     NuggetLikelihood,
 )
 from kgdet.models.exact_gp import KrigingGP
+from kgdet.models.kernels import KrigingKernel, ScaledKernel
 from kgdet.models.paths import KrigingPaths, draw_paths
 from kgdet.models.posterior import WarpedPosterior, WithMoments, unfloored
 from kgdet.models.training_data import check_tensors, refuse_options
@@ -61,7 +65,7 @@ class Kriging(KrigingGP, FantasizeMixin):
         train_X: The `batch × n × d` points, in any units.
         train_Y: Their `batch × n × m` values. Each column has parameters of its own.
         train_Yvar: Known noise variances, shaped like `train_Y`.
-        input_transform: A BoTorch input transform. `fit` leaves its parameters as they are.
+        input_transform: A BoTorch input transform. `fit` learns its parameters, if it has any.
         outcome_transform: A BoTorch outcome transform.
         trend: `"constant"`, `"linear"`, `"quadratic"`, or a callable from `… × d` to `… × p`.
         nu: The Matérn smoothness: 1.5, 2.5, or `math.inf` for the Gaussian correlation.
@@ -72,6 +76,8 @@ class Kriging(KrigingGP, FantasizeMixin):
             and `trend`, it refers to the units of `train_X` after `input_transform`.
         prior: Whether θ has a weak log-normal prior. `False` is the plain likelihood.
         num_samples: Makes `fit` slice-sample this many θ, as a BoTorch ensemble.
+        covar_module: A GPyTorch kernel in place of the Matérn one, which `fit` fits with its priors
+            and constraints. `nugget` is then a share of its mean variance at the points.
     """
 
     def __init__(
@@ -89,25 +95,40 @@ class Kriging(KrigingGP, FantasizeMixin):
         theta: Any = None,
         prior: bool = True,
         num_samples: int | None = None,
+        covar_module: Kernel | None = None,
         **refused: Any,
     ) -> None:
         refuse_options(self, refused)
-        settings = Settings(trend, nu, isotropic, nugget, prior, num_samples)
+        has_kernel = covar_module is not None
+        settings = Settings(trend, nu, isotropic, nugget, prior, num_samples, has_kernel=has_kernel)
+        if has_kernel:
+            _refuse_beside_kernel(settings, theta)
         check_tensors(train_X, train_Y, train_Yvar)
         super().__init__(
-            settings, train_X, train_Y, train_Yvar, input_transform, outcome_transform, theta
+            settings,
+            train_X,
+            train_Y,
+            train_Yvar,
+            input_transform,
+            outcome_transform,
+            theta,
+            covar_module,
         )
 
     @property
     def theta(self) -> Tensor:
         """1 / lengthscale² of each input: `batch × d`. Columns, then members, end the batch."""
+        if self.hyperparameters.kernel is not None:
+            raise UnsupportedError("A given kernel has no theta: read model.covar_module instead.")
         theta = self.hyperparameters.log_theta.detach().exp()
         return theta.expand(*theta.shape[:-1], self.observations().X.shape[-1])
 
     @property
     def process_variance(self) -> Tensor:
         """σ², in the squared units of `train_Y` after `outcome_transform`."""
-        return self.process().variance.to(self.train_targets)
+        process = self.process()
+        size = given.size if isinstance(given := process.solver.correlation, Given) else 1
+        return (process.variance / size).to(self.train_targets)
 
     @property
     def trend_coefficients(self) -> Tensor:
@@ -122,6 +143,8 @@ class Kriging(KrigingGP, FantasizeMixin):
     @property
     def covar_module(self) -> KrigingKernel:
         """The covariance σ² ψ as a GPyTorch kernel, whose `lengthscale` is along each input."""
+        if (given := self.hyperparameters.kernel) is not None:
+            return ScaledKernel(self.process(), given, self.process_variance)
         return KrigingKernel(self.process(), like=self.train_targets)
 
     def fit(self, seed: int | None = None, *, start: "Kriging | None" = None) -> Self:
@@ -138,9 +161,17 @@ class Kriging(KrigingGP, FantasizeMixin):
         if not isinstance(start, Kriging | None):
             raise TypeError(f"start is a {type(start).__name__}: give an earlier Kriging, or None.")
         with torch.inference_mode(False), torch.no_grad(), threads_for(self.train_targets.size(-1)):
-            self.eval()
-            earlier = None if start is None else start.hyperparameters
-            self.hyperparameters.fit(self.observations(), np.random.default_rng(seed or 0), earlier)
+            module, rng = self.eval().hyperparameters, np.random.default_rng(seed or 0)
+            if module.kernel is None:
+                module.fit(self.observations(), rng, start and start.hyperparameters)
+                if learning.learns_transform(self):
+                    learning.climb(self, start)
+                    module.fit(self.observations(), rng, module)
+            else:
+                module.variance_is_held.fill_(self.likelihood.known_noise is not None)
+                learning.climb(self, start)
+                if self.process().is_exact:
+                    learning.interpolate(self, module.kernel)
             self.process()
         return self
 
@@ -272,6 +303,20 @@ class Kriging(KrigingGP, FantasizeMixin):
     def _for_members(self, noise: Tensor, X: Tensor) -> Tensor:
         """Let the members of an ensemble share `batch × q × m` noise variances."""
         return noise.unsqueeze(-3) if self._is_ensemble and 2 < noise.dim() <= X.dim() else noise
+
+
+def _refuse_beside_kernel(settings: Settings, theta: Any) -> None:
+    conflicts = {
+        "theta: set the kernel's lengthscale, and hold it with requires_grad_(False)": theta
+        is not None,
+        "nu: give that to a MaternKernel": settings.nu != Settings.nu,
+        "isotropic: leave out the kernel's ard_num_dims": settings.isotropic,
+        "prior: the kernel has only the priors that you give it": not settings.prior,
+        "num_samples: only the built-in correlation is sampled": settings.num_samples is not None,
+        'nugget=None: choose 0 or "mle"': settings.chooses_nugget,
+    }
+    if conflict := next(filter(conflicts.get, conflicts), None):
+        raise ValueError(f"covar_module cannot go with {conflict}.")
 
 
 public_within(Kriging, LeaveOneOut, NuggetLikelihood, KnownNoiseLikelihood, KrigingPaths)

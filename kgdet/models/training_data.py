@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from kgdet.gp.data import check_finite
@@ -9,13 +10,11 @@ from kgdet.support.arguments import check_size
 
 # What to do in place of the arguments of BoTorch's own models.
 _INSTEAD = {
-    "covar_module": "Leave it out: the model chooses its own kernel, whose lengthscales are in "
-    "model.covar_module after the fit. To set one, give Kriging nu, isotropic or theta.",
+    "covar_module": "Give it to kgdet.Kriging. Or leave it out: this model chooses its own kernel, "
+    "whose lengthscales are in model.covar_module after the fit.",
     "mean_module": 'Leave it out, or give Kriging a trend such as trend="linear".',
     "likelihood": 'Leave it out. For noisy data, pass nugget="mle" or train_Yvar.',
-    "cat_dims": "Encode each category as one-hot columns, by hand or with "
-    "input_transform=NumericToCategoricalEncoding(…), and search with optimize_acqf_mixed. "
-    "A variable with two categories needs no encoding.",
+    "cat_dims": "Give it to kgdet.AdaptiveKriging, or put a CategoricalKernel in covar_module.",
     "cont_kernel_factory": "Leave it out: the model chooses its own kernel.",
     "task_feature": "It has one task. Keep MultiTaskGP: kgdet's acquisition functions take it.",
 }
@@ -65,9 +64,27 @@ def check_tensors(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -
                 "column for each output."
             )
         check_finite(name, tensor)
+    _check_scale(train_Y)
     if train_Yvar is not None and (train_Yvar < 0).any():
         row = int((train_Yvar < 0).nonzero()[0, -2])
         raise ValueError(f"train_Yvar is negative in row {row}. Give variances of 0 or more.")
+
+
+def _check_scale(Y: Tensor) -> None:
+    """A variance has the values' units squared, and must fit their dtype with room to spare."""
+    limits, Y = torch.finfo(Y.dtype), Y.detach()
+    remedy = "Change its units" + (", or use float64" if limits.bits < 64 else "")
+    if (is_huge := Y.abs() > limits.max**0.5 / 1e3).any():
+        raise ValueError(
+            f"train_Y is {float(Y[is_huge][0]):.3g} in row {int(is_huge.nonzero()[0, -2])}, so its "
+            f"variance would overflow {Y.dtype}. {remedy}. For a failure, give a smaller penalty."
+        )
+    scales = Y.abs().amax(-2)
+    if (is_tiny := (scales > 0) & (scales < limits.tiny**0.5 * 1e4)).any():
+        raise ValueError(
+            f"train_Y has the scale {float(scales[is_tiny][0]):.3g}, so its variance would "
+            f"underflow {Y.dtype}. {remedy}."
+        )
 
 
 class Columns(NamedTuple):

@@ -24,11 +24,12 @@ from kgdet.plots.canvas import (
     wrapped,
 )
 from kgdet.records.record import Record
-from kgdet.records.training_set import on_borders, penalised
+from kgdet.records.training_set import on_borders
 from kgdet.space.criteria import TextCriterion
 from kgdet.space.formula import Comparison
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
+from kgdet.support.penalties import penalised
 
 # How far an axis stretches for other points: in spans of the front, and of the best curve.
 _FRONT_REACH, _CURVE_REACH = 2.0, 1.5

@@ -116,7 +116,7 @@ def test_kgcp_is_that_of_the_exact_model_of_the_smoothed_values():
     X, Y = torch.cat([X, X + 0.01]), torch.cat([Y, Y + 0.1 * Y.roll(1).sign()])
     model = Kriging(X, Y, nu=1.5, nugget=None).fit()
     exact = Kriging(X, model.posterior(X).mean.detach(), nu=1.5, theta=model.theta).eval()
-    exact.hyperparameters.hold_variance(model.process_variance)
+    exact.hyperparameters.hold_variance(model.process())
     assert model.nugget > 0
     expected = KGCP(exact)(NEW[:, None])
     assert_close(KGCP(model)(NEW[:, None]), expected, atol=1e-4 * expected.max().item(), rtol=0)

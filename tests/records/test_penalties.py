@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from kgdet import minimize
 from kgdet.goals.problem import Problem
-from kgdet.records.training_set import on_borders, penalised
+from kgdet.records.training_set import on_borders
+from kgdet.support.penalties import penalised
 from tests.loop.simulators import SQUARE, bowl
 
 

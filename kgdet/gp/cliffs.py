@@ -17,6 +17,7 @@ from kgdet.support.hardware import to_numpy, to_tensor
 from kgdet.support.penalties import penalised
 
 _BLOCK = 4096
+_LEAST_SHARE = 1e-6  # of the deviation, since a score divides by that
 
 
 class Cliffs(NamedTuple):
@@ -40,7 +41,7 @@ class Cliffs(NamedTuple):
         total = (to_true + to_penalty).clamp_min(torch.finfo(X.dtype).eps)
         share = ((to_true - to_penalty) / total).relu().square() * self.marks.any(-1, keepdim=True)
         depth = self.values.expand(*true.shape[:-1], -1).gather(-1, penalty)
-        return (1 - share) * values + share * depth, 1 - share
+        return (1 - share) * values + share * depth, (1 - share).clamp_min(_LEAST_SHARE)
 
     def _nearest(self, X: Tensor) -> tuple[Tensor, ...]:
         lengths, marks = distance(X, self.X.detach()), self.marks.unsqueeze(-2)

@@ -101,7 +101,7 @@ def _bounds(model: KrigingGP) -> dict[str, tuple[float | Tensor | None, float | 
         if (name := f"_hyperparameters.{part.name}") in parameters:
             zeros = likelihood.data.X.new_zeros(*likelihood.data.X.shape[:-2], part.size)
             ends = (part.to_data_units(zeros + end) for end in (part.lower, part.upper))
-            bounds[name] = tuple(end.expand_as(parameters[name]).clone() for end in ends)
+            bounds[name] = tuple(end.expand_as(parameters[name]).flatten() for end in ends)
     return bounds
 
 

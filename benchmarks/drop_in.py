@@ -3,9 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import torch
@@ -19,8 +17,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 import kgdet
-from benchmarks import constrained, contest, peers, suite
+from benchmarks import contest, peers, suite
 from benchmarks.contest import by_seed, cell, lower, median, not_behind, verdict
+from benchmarks.drop_in_problems import REPORTED, TUNING, Problem, load
 from benchmarks.harness import FLOOR, RESULTS, Row, fill, latin_hypercube, markdown, rounded
 
 TABLE = RESULTS / "drop_in.jsonl"
@@ -32,72 +31,6 @@ EFFORT = {
     "retry_on_optimization_warning": False,
 }
 LOOPS = ("stock", "ours")
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A function from a point to its outputs, and what to minimise of them."""
-
-    outputs: Callable[[np.ndarray], np.ndarray]
-    bounds: list[tuple[float, float]]
-    optimum: float
-    budget: int
-    cost: Callable[[Tensor], Tensor] | None = None  # by default the first, with the others ≤ 0
-
-
-def plain(name: str) -> Problem:
-    task = suite.load(name)
-    return Problem(lambda x: np.array([task.f(x)]), task.bounds, task.optimum, task.budget)
-
-
-def design(name: str) -> Problem:
-    return Problem(*constrained.load(name), constrained.optimum(name), 30)
-
-
-def pollutant() -> Problem:
-    """Calibrate Bliznyuk's model of two spills to 12 concentrations."""
-    s, t = np.meshgrid([0.0, 1.0, 2.5], [15.0, 30.0, 45.0, 60.0])
-
-    def concentrations(x: np.ndarray) -> np.ndarray:
-        mass, diffusion, place, delay = x
-
-        def spill(s: np.ndarray, t: np.ndarray) -> np.ndarray:
-            return mass / np.sqrt(4 * np.pi * diffusion * t) * np.exp(-(s**2) / (4 * diffusion * t))
-
-        return (spill(s, t) + (t > delay) * spill(s - place, np.abs(t - delay))).ravel()
-
-    measured = torch.tensor(concentrations(np.array([10, 0.07, 1.505, 30.1525])))
-    bounds = [(7.0, 13.0), (0.02, 0.12), (0.01, 3.0), (30.01, 30.295)]
-    return Problem(concentrations, bounds, 0.0, 26, lambda y: (y - measured).square().sum(-1))
-
-
-def langermann() -> Problem:
-    """Langermann's function, of the squared distances to its five centres."""
-    centres = np.array([[3, 5], [5, 2], [2, 1], [1, 4], [7, 9]])
-    weights = torch.tensor([1.0, 2.0, 5.0, 2.0, 3.0])
-
-    def cost(y: Tensor) -> Tensor:
-        return (weights * (-y / math.pi).exp() * (math.pi * y).cos()).sum(-1)
-
-    return Problem(lambda x: ((x - centres) ** 2).sum(-1), [(0.0, 10.0)] * 2, -4.1558093, 26, cost)
-
-
-def rosenbrock() -> Problem:
-    """Rosenbrock's function of four variables, as a sum of six squares."""
-
-    def residuals(x: np.ndarray) -> np.ndarray:
-        return np.r_[10 * (x[1:] - x[:-1] ** 2), x[:-1] - 1]
-
-    return Problem(residuals, [(-2.0, 2.0)] * 4, 0.0, 26, lambda y: y.square().sum(-1))
-
-
-CONSTRAINED = {name: partial(design, name) for name in constrained.PROBLEMS}
-COMPOSITE = {"pollutant": pollutant, "Langermann": langermann, "Rosenbrock": rosenbrock}
-
-
-@cache
-def load(name: str) -> Problem:
-    return (CONSTRAINED | COMPOSITE).get(name, partial(plain, name))()
 
 
 def batch_loop(problem: Problem, loop: str, seed: int, budget: int) -> Tensor:
@@ -185,15 +118,16 @@ def report(rows: list[Row], problems: list[str]) -> str:
         "Seconds, stock",
         "Seconds, ours",
     ]
-    plain = [name for name in problems if name not in CONSTRAINED | COMPOSITE]
+    plain = [name for name in problems if name not in REPORTED | TUNING]
     kinds = {"Plain": plain, "Constrained and composite": [p for p in problems if p not in plain]}
     verdicts = [line for kind, names in kinds.items() if names for line in targets(kind, names)]
     return f"{markdown(header, lines)}\n{markdown(contest.VERDICTS, verdicts)}"
 
 
 def main() -> None:
-    reported = suite.REPORTED | CONSTRAINED | COMPOSITE
-    args = contest.arguments(__doc__, LOOPS, reported, suite.TUNING, TABLE)
+    args = contest.arguments(
+        __doc__, LOOPS, suite.REPORTED | REPORTED, suite.TUNING | TUNING, TABLE
+    )
     if not args.report:
         fill(args.out, run, contest.jobs(args), args.workers)
     contest.show(args, "drop_in", "batches", report)

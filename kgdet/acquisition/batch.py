@@ -186,8 +186,8 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
             shares = others.log_shares(expected, self.penalty)[..., 1:q]
             rest = rest + self._averaged(shares.mean(-1))
         if optimum is not None:
-            steepness = GENTLE if self._formula().is_plain else STEEP
-            otherwise = rest + optimum.lead(x, self._averaged(outcomes.log_spread()), steepness)
+            depth = GENTLE if self._formula().is_plain else STEEP
+            otherwise = rest + optimum.lead(x, self._averaged(outcomes.log_spread()), depth)
             if q > 1:  # a step up, where the gain begins, would stall the others' line search
                 return otherwise + gain
         return torch.where(promising, _PRECEDENCE + gain + rest, otherwise)

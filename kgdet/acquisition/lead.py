@@ -23,11 +23,12 @@ from kgdet.support.sqp import TrustRegion
 # How far the optimum may lie from a start, in shares of the points' range.
 _REACH = 0.5
 # Descents start from the best point, and from so many of the best in a random pool.
-_RIVALS, _POOL = 2, 256
-# Of the bowl that leads to the optimum, for distances in shares of the points' range. In the first
-# a search ends within about 1e-4 of the bottom, as a limit or a formula of smooth outputs deserves.
+_RIVALS, _POOL = 3, 2048
+# The depth of the bowl that leads to the optimum, at the nearest known point. In the first a joint
+# search ends within about 1% of that step, as a limit or a formula of smooth outputs deserves.
 # That costs the batch's other points some of their climb, so a plain objective has the second.
-STEEP, GENTLE = 1e6, 1e3
+STEEP, GENTLE = 100.0, 5.0
+_SHORTEST_STEP = 1e-4  # as a share of the points' range
 # A spread this many times below that at the optimum marks a point as all but known.
 _KNOWN = 10.0
 
@@ -37,26 +38,27 @@ class Optimum(NamedTuple):
 
     lower: Tensor
     upper: Tensor
-    span: Tensor
+    width: Tensor
     log_spread: Tensor
 
     @classmethod
     def at(cls, x: Tensor, X: Tensor, known: Data, log_spread: Tensor) -> "Optimum":
         low, high = X.aminmax(dim=0)
         lower, upper = x.masked_fill(x <= low, -math.inf), x.masked_fill(x >= high, math.inf)
-        return cls(lower, upper, known.x_scale.to(x), log_spread)
+        step = (known.scale(x) - known.X).norm(dim=-1).min().clamp_min(_SHORTEST_STEP)
+        return cls(lower, upper, (step * known.x_scale).to(x), log_spread)
 
     def nearest(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
 
-    def lead(self, x: Tensor, log_spread: Tensor, steepness: float) -> Tensor:
+    def lead(self, x: Tensor, log_spread: Tensor, depth: float) -> Tensor:
         """Score `… × 1 × d` points by a bowl with its bottom here, made steeper at known points.
 
         That is for a search that may not come here, and would end where it did last time.
         """
-        offset = (x - self.nearest(x)) / self.span
+        offset = (x - self.nearest(x)) / self.width
         known = (self.log_spread - math.log(_KNOWN) - log_spread).relu().square()
-        return -steepness * offset.square().sum((-2, -1)) * (1 + known)
+        return -depth * offset.square().sum((-2, -1)) * (1 + known)
 
 
 def climb(

@@ -103,13 +103,16 @@ class JointDraws:
         """Return ln KG of each point alone, less what it repeats of the others.
 
         The joint score hardly feels a point that gains on no draw, and leaves it where it began.
+        All tails have the first point's width. With their own, they would lead to wherever the
+        spread is widest, and away from the narrow region in which draws do gain.
         """
         gaps = self._gaps(self.values, incumbent).unsqueeze(-1)
         spread, novelty = _spread_and_novelty(gaps.asinh())
         feasible = None
         if self._constrained:
             feasible, novelty = self._feasible.unsqueeze(-1), self._joint_novelty
-        softness, loss = _SOFTNESS * spread.unsqueeze(-1), (penalty / self.unit)[..., None, None]
+        softness = _SOFTNESS * spread[..., :1, None].detach()
+        loss = (penalty / self.unit)[..., None, None]
         alone = log_knowledge_gradient(gaps, softness, feasible, loss, rounding=_ROUGH)
         return alone + novelty.log()
 

@@ -161,7 +161,11 @@ class SoftKGCP(ImprovementPolicy):
         if k is not None and not 0 < k < math.inf:
             raise ValueError(f"k is {k!r}: use a positive, finite number, or None.")
         super().__init__(model, best_f, posterior_transform, maximize, X_pending=X_pending)
-        if k is None and getattr(model, "train_inputs", None) and not any_model.has_tasks(model):
+        if (
+            k is None
+            and getattr(model, "train_inputs", None)
+            and not any_model.trains_elsewhere(model)
+        ):
             means = self._training_means("k")
             spread = float((means.amax(-1) - means.amin(-1)).mean())
             k = _SHARPNESS / spread if spread > 0 else None
@@ -264,7 +268,7 @@ class AlternatingKGCP(LogKGCP):
         if (share := least_gain(count, self.every, self.remaining)) is None:
             return None
         least: Tensor | float = 0.0  # where nothing shows the scale of the values, any gain is real
-        if X is None or any_model.has_tasks(model):
+        if X is None or any_model.trains_elsewhere(model):
             points = [] if self.X_pending is None else [self.X_pending]
         else:
             unit = gain_unit(score.objective, score.objective.mean(X))

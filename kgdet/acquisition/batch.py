@@ -129,7 +129,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
             X_baseline = any_model.training_inputs(model, "best_f or X_baseline")
         elif X_baseline is None and constraints and penalty is None:
             X_baseline = any_model.training_inputs(model, "penalty or X_baseline")
-        elif X_baseline is None and not any_model.has_tasks(model):
+        elif X_baseline is None and not any_model.trains_elsewhere(model):
             X_baseline = any_model.shown_inputs(model)
         if X_baseline is not None and (X_baseline.dim() < 2 or not X_baseline.numel()):
             raise ValueError(
@@ -196,7 +196,9 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         incumbent = self._incumbent()
         if self.X_pending is not None:
             incumbent = incumbent.maximum(self._one_by_one(self.X_pending).best_feasible())
-        trained = None if any_model.has_tasks(self.model) else any_model.shown_inputs(self.model)
+        trained = (
+            None if any_model.trains_elsewhere(self.model) else any_model.shown_inputs(self.model)
+        )
         points = [X for X in (self.X_baseline, trained, self.X_pending) if X is not None]
         if not points:
             return _Turn(incumbent, None, None, incumbent)

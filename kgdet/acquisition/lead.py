@@ -24,6 +24,7 @@ from kgdet.support.sqp import TrustRegion
 _REACH = 0.5
 # Descents start from the best point, and from so many of the best in a random pool.
 _RIVALS, _POOL = 3, 2048
+_BLOCK = 256  # points whose draws are held at once
 # The depth of the bowl that leads to the optimum, at the nearest known point. In the first a joint
 # search ends within about 1% of that step, as a limit or a formula of smooth outputs deserves.
 # That costs the batch's other points some of their climb, so a plain objective has the second.
@@ -69,9 +70,13 @@ def climb(
     `promise` maps `s × d` points to the logarithms of their gains. `margins` maps them to
     `s × (1 + k)` values: the gain at the mean, and how far within each limit the point is.
     """
+
+    def in_blocks(rows: Tensor) -> Tensor:
+        return torch.cat([promise(block) for block in rows.split(_BLOCK)])
+
     X = X.unique(dim=0)
     low, high = precise(X).aminmax(dim=0)
-    best = to_numpy(known.scale(best_rows(X, promise(X))))[0] + 0.5
+    best = to_numpy(known.scale(best_rows(X, in_blocks(X))))[0] + 0.5
     # A variable that has only taken a few values may be a category, and keeps the best point's.
     levels = X.sort(0).values.diff(dim=0).count_nonzero(0)
     movable = to_numpy(levels) >= max(len(X) // 3, 1)
@@ -86,7 +91,7 @@ def climb(
     limited, reach = pieces(best[None]).margins.size > 0, np.full(len(best), _REACH)
     # A formula may have far more optima than its outputs, and the best need not be near a point.
     pool = np.where(movable, np.random.default_rng(0).random((_POOL, len(best))), best)
-    rivals = pool[to_numpy(promise(points(pool))).argsort()[-_RIVALS:]]
+    rivals = pool[to_numpy(in_blocks(points(pool))).argsort()[-_RIVALS:]]
     regions = (TrustRegion(start, movable, reach) for start in (best, *rivals))
     ends = points(np.array([local_optimum(each, pieces, limited=limited) for each in regions]))
     gains = promise(ends).masked_fill(is_near(known.scale(ends), known.X), -math.inf)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from botorch.acquisition.multi_objective.multi_output_risk_measures import MARS
 from botorch.acquisition.multi_objective.objective import MCMultiOutputObjective
 from botorch.acquisition.objective import (
     IdentityMCObjective,
@@ -48,7 +49,7 @@ class PosteriorFormula:
 
     @staticmethod
     def check(objective: Any, constraints: Any) -> None:
-        if isinstance(objective, MCMultiOutputObjective):
+        if isinstance(objective, MCMultiOutputObjective) and not isinstance(objective, MARS):
             raise UnsupportedError(
                 "qAlternatingKGCP serves one objective. For several, give the model to "
                 "qLogNoisyExpectedHypervolumeImprovement."

@@ -94,14 +94,15 @@ class Baseline:
         kind: Any = _MODELS[arm.model] if isinstance(arm.model, str) else arm.model
         self._model = partial(kind, num_samples=arm.num_samples) if arm.num_samples else kind
         self._policy, self._on = policy, on
-        with _working(len(start)):
+        self._said: set[str] = set()
+        with working(len(start), self._said):
             self._cube = torch.stack([torch.zeros_like(on.upper), torch.ones_like(on.upper)])
             self._box = self._cube * on.upper
             self._try_out(f"policies[{quoted(label)}]", start.clone())
 
     def step(self, X: Tensor, y: Tensor, *, points: bool, optima: bool) -> Found:
         """Fit `1 × replicates × n × d` points and their values, and search each model."""
-        with _working(X.shape[-2]):
+        with working(X.shape[-2], self._said):
             found = [
                 self._step(replicate, X[0, replicate].clone(), values.clone(), points, optima)
                 for replicate, values in enumerate(y[0].unsqueeze(-1))
@@ -198,12 +199,16 @@ class _Scored(AnalyticAcquisitionFunction):
 
 
 @contextmanager
-def _working(points: int) -> Iterator[None]:
-    """BoTorch needs autograd, and on exact data it warns of jitter at most steps."""
+def working(points: int, said: set[str]) -> Iterator[None]:
+    """Give BoTorch autograd, and pass on each warning once. Its own kinds are of jitter here."""
     with (
         torch.inference_mode(False),
         torch.enable_grad(),
         threads_for(points),
-        warnings.catch_warnings(action="ignore"),
+        warnings.catch_warnings(record=True, action="always") as caught,
     ):
         yield
+    for warning in caught:
+        if warning.category is UserWarning and (text := str(warning.message)) not in said:
+            said.add(text)
+            warnings.warn(text, stacklevel=2)

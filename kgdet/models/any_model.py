@@ -13,6 +13,7 @@ from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosterio
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import MultiTaskGPyTorchModel
 from botorch.models.model import Model, ModelList
+from botorch.models.transforms.input import AppendFeatures
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
@@ -104,14 +105,18 @@ def categories(model: Model) -> list[int]:
     return [k for member in ours for k in member.hyperparameters.settings.categories]
 
 
-def has_tasks(model: Model) -> bool:
-    return any(isinstance(member, MultiTaskGPyTorchModel) for member in members(model))
+def trains_elsewhere(model: Model) -> bool:
+    """Tell whether the training inputs are more than candidates: they have a task, or features."""
+    appends = any(isinstance(part, AppendFeatures) for part in model.modules())
+    return appends or any(isinstance(member, MultiTaskGPyTorchModel) for member in members(model))
 
 
 def training_inputs(model: Model, remedy: str) -> Tensor:
     """Return the points at which the output was observed, or say what to pass in their place."""
-    if has_tasks(model):
-        raise ValueError(f"This model's training inputs belong to several tasks: pass {remedy}.")
+    if trains_elsewhere(model):
+        raise ValueError(
+            f"This model's training inputs have appended features or several tasks: pass {remedy}."
+        )
     if (X := shown_inputs(model)) is None:
         raise ValueError(f"A {type(model).__name__} shows no training inputs: pass {remedy}.")
     return X

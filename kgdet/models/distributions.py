@@ -47,7 +47,9 @@ class KrigingNormal(MultivariateNormal):
             normal = cls(mean.to(X.dtype), Deferred(variance, make=lambda: process.joint(X)[1]))
         else:
             normal = cls(*(part.to(X.dtype) for part in process.joint(X)))
-        normal.noise = process.noise.mean(-1, keepdim=True).to(X.dtype)
+        # BoTorch's convention is the mean noise. Entropy search adds one noisy point to exact data.
+        is_usual = 2 * process.noise.count_nonzero(-1).unsqueeze(-1) >= process.noise.shape[-1]
+        normal.noise = (is_usual * process.noise.mean(-1, keepdim=True)).to(X.dtype)
         return normal
 
     @classmethod

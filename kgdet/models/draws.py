@@ -1,5 +1,6 @@
 """Draws of all the outputs of any BoTorch model, with no absolute floor or jitter on ours."""
 
+from contextlib import suppress
 from typing import Any, cast
 
 import torch
@@ -105,10 +106,11 @@ class Belief:
 
     def centre(self, draws: Tensor) -> Tensor:
         """Return the mean, or the median through a warp, in the shape of one of these draws."""
-        try:
-            parts = getattr(self._posterior, "posteriors", [self._posterior])
-            centres = [_centre(part) for part in parts]
-        except NotImplementedError:  # a transformed posterior need not know its mean
+        parts, centres = getattr(self._posterior, "posteriors", [self._posterior]), []
+        # A transformed posterior need not know its mean, and a Kronecker one's has no gradient.
+        with suppress(NotImplementedError):
+            centres = [_centre(part) for part in parts if normal_of(part) is not None]
+        if len(centres) < len(parts):
             return draws.mean(0, keepdim=True)
         dims = max(centre.dim() for centre in centres)
         centres = [centre if centre.dim() == dims else centre.unsqueeze(-3) for centre in centres]

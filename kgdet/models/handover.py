@@ -55,7 +55,7 @@ class ListPosterior:
 def _on_module(owner: Module, name: str, value: Any) -> Module | None:
     if name == "models" and isinstance(owner, ModelList) and any(map(warps, value)):
         vars(owner)["posterior"] = ListPosterior(owner)
-    if name == "model" and isinstance(value, Model) and any(map(warps, members(value))):
+    if isinstance(value, Model) and any(map(warps, members(value))):
         return _handed_over(owner, value)
     is_formula = value is not None and type(value) is not IdentityMCObjective
     if name in ("objective", "posterior_transform") and is_formula and _WARP in vars(owner):

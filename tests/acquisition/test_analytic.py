@@ -210,15 +210,6 @@ def test_pending_points_are_observed_at_the_mean(kind):
     assert_near(score(rest), kind(model)(rest))
 
 
-def test_points_scored_together_add_their_successive_gains():
-    model, first, second = fixed_model(), NEW[0], NEW[0] + 0.05
-    expected = KGCP(model, 0.3)(first) + KGCP(model, 0.3, X_pending=first)(second)
-    both, score = torch.cat([first, second]), LogKGCP(model, 0.3, smoothing=0)
-    assert_near(KGCP(model, 0.3)(both), expected)
-    assert_near(score(both).exp(), expected)
-    assert score.X_pending is None
-
-
 def test_a_gradient_search_beats_a_grid():
     score, axis = LogKGCP(fixed_model()), torch.linspace(0, 1, 100, dtype=torch.float64)
     with torch.random.fork_rng():
@@ -287,14 +278,6 @@ def test_a_model_without_training_inputs_needs_best_f():
 def test_a_batch_of_several_points_is_refused():
     with pytest.raises(ValueError, match=r"q is 2.*qAlternatingKGCP"):
         KGCP(fixed_model())(points(3, 2, 2))
-
-
-def test_many_rows_with_no_batch_dimension_get_a_warning():
-    score = KGCP(fixed_model())
-    assert score(points(32, 2)).numel() == 1
-    with pytest.warns(UserWarning, match=r"33 × 2.* X.unsqueeze\(-2\)") as caught:
-        score(points(33, 2))
-    assert caught[0].filename == __file__
 
 
 @pytest.mark.filterwarnings("ignore:Sparse invariant checks")

@@ -10,6 +10,7 @@ from botorch import acquisition
 from botorch.exceptions import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.models.transforms import Log
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import kgdet
@@ -17,6 +18,15 @@ from kgdet import Arm
 from tests.experiments.samples import assert_same, never, small, wavy
 
 STOCK = Arm(acquisition.LogExpectedImprovement, model=SingleTaskGP)
+
+
+def test_a_warning_of_the_model_is_shown_once():
+    def model(X, Y):
+        return kgdet.AdaptiveKriging(X, Y - Y.min() + 1, outcome_transform=Log())
+
+    with pytest.warns(UserWarning, match="The warp is off") as caught:
+        small(wavy, [(0, 1)] * 2, 11, policies={"a": Arm("random", model=model)}, replicates=2)
+    assert len(caught) == 1
 
 
 def test_a_step_is_botorchs_own_from_the_shared_start_in_the_unit_cube():

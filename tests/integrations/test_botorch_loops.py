@@ -3,10 +3,8 @@
 import pytest
 import torch
 from botorch.acquisition import (
-    LogExpectedImprovement,
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
-    qMaxValueEntropy,
 )
 from botorch.acquisition.multi_objective import logei
 from botorch.acquisition.objective import GenericMCObjective
@@ -18,7 +16,7 @@ from botorch.test_functions import Rosenbrock
 from botorch.utils.multi_objective import Hypervolume, is_non_dominated
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
-from kgdet import AdaptiveKriging, AlternatingKGCP, qAlternatingKGCP
+from kgdet import AdaptiveKriging, Kriging, qAlternatingKGCP
 
 pytestmark = pytest.mark.usefixtures("seeded_torch")
 
@@ -181,26 +179,17 @@ def test_a_normal_sampler_draws_from_a_list_of_warped_models(kind):
     assert torch.allclose(listed, alone, rtol=0.1, atol=0.02 * alone.max().item())
 
 
-def test_a_stock_closed_form_is_told_of_the_latent_model():
-    X = start(15, 2)
-    Y = -(25 * (X - 0.4).square().sum(-1, keepdim=True) + 3 * (20 * X[:, :1]).sin()).exp()
-    model, new = fitted(X, Y), start(200, 2)[15:, None]
-    with pytest.warns(UserWarning, match=r"\.latent"):
-        LogExpectedImprovement(model, Y.max())(new)
-    assert LogExpectedImprovement(model.latent, Y.max())(new).isfinite().all()
-    assert AlternatingKGCP(model)(new).isfinite().all()
-
-
 def test_what_needs_a_normal_posterior_names_the_remedies():
     X, Y = steep()
     model = fitted(X, Y)
     with pytest.raises(AttributeError, match=r"(?s)(?=.*\.latent)(?=.*quantile)"):
         model.posterior(X).mvn.confidence_region()
-    with pytest.raises(AttributeError, match=r"\.latent"):
-        qMaxValueEntropy(model, 15 * start(50, 2) - 5)(X[:3, None] + 0.1)
 
 
-@pytest.mark.parametrize(("option", "remedy"), [("covar_module", "nu"), ("cat_dims", "one-hot")])
-def test_a_stock_models_arguments_get_a_remedy(option, remedy):
+@pytest.mark.parametrize(
+    ("kind", "option", "remedy"),
+    [(AdaptiveKriging, "covar_module", "kgdet.Kriging"), (Kriging, "cat_dims", "AdaptiveKriging")],
+)
+def test_an_argument_of_the_other_model_gets_a_remedy(kind, option, remedy):
     with pytest.raises(TypeError, match=remedy):
-        AdaptiveKriging(*steep(), **{option: [0]})
+        kind(*steep(), **{option: [0]})

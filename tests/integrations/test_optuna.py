@@ -40,6 +40,14 @@ def table(trials, names="xy"):
     return np.array([[trial.params[name] for name in names] for trial in trials])
 
 
+@pytest.mark.filterwarnings("ignore:Choices for a categorical")
+def test_a_category_may_be_a_list():
+    def objective(trial):
+        return bowl(trial) + sum(trial.suggest_categorical("layers", [[3, 2], [1], [2, 2]]))
+
+    assert run(objective, 22).best_params["layers"] == [1]
+
+
 def test_after_its_first_trial_a_study_is_the_optimizers_run():
     options = {"seed": 3, "budget": 15, "strategy": Strategy(n_initial=6)}
     first, *rest = run(bowl, 15, **options).trials

@@ -116,7 +116,8 @@ def test_predictions_follow_changed_data(change):
     model = Kriging(X, Y, theta=THETA)
     model.posterior(X)
     if change == "in place":
-        Y.square_()
+        Y = Y.square()
+        model.train_targets.square_()
     elif change == "replaced":
         Y = Y.square()
         model.set_train_data(targets=Y[:, 0])

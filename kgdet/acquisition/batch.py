@@ -71,7 +71,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
         model: Any BoTorch model.
         best_f: The best feasible value so far. By default, the best feasible mean at `X_baseline`,
             which with noise is a plug-in. A matrix in this place is `X_baseline`.
-        sampler: Draws from the posterior. By default, 512 quasi-random draws.
+        sampler: Draws from the posterior. By default, 256 quasi-random draws.
         objective: Maps draws of the outputs to the value to maximise.
         posterior_transform: Is applied before `objective` and `constraints`.
         X_pending: `m × d` points that are being evaluated. They join every batch.
@@ -96,6 +96,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
     X_pending: Tensor | None  # type: ignore[assignment]  # BoTorch too stores None
 
     _log = True
+    _default_sample_shape = torch.Size([256])
 
     def __init__(
         self,

@@ -46,7 +46,8 @@ class KrigingNormal(MultivariateNormal):
             variance = s.square().expand_as(mean).to(X.dtype)
             normal = cls(mean.to(X.dtype), Deferred(variance, make=lambda: process.joint(X)[1]))
         else:
-            normal = cls(*(part.to(X.dtype) for part in process.joint(X)))
+            mean, covariance = process.joint(X)
+            normal = cls(mean.to(X.dtype), covariance.to(X.dtype))
         # BoTorch's convention is the mean noise. Entropy search adds one noisy point to exact data.
         is_usual = 2 * process.noise.count_nonzero(-1).unsqueeze(-1) >= process.noise.shape[-1]
         normal.noise = (is_usual * process.noise.mean(-1, keepdim=True)).to(X.dtype)

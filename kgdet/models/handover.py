@@ -91,5 +91,6 @@ def _refusal(owner: Module, obstacle: str) -> UnsupportedError:
     )
 
 
-hooks.register_module_module_registration_hook(_on_module)
-hooks.register_module_buffer_registration_hook(_on_buffer)
+# Torch's annotations leave out the replacement that its docs let a hook return.
+hooks.register_module_module_registration_hook(_on_module)  # type: ignore[arg-type]
+hooks.register_module_buffer_registration_hook(_on_buffer)  # type: ignore[arg-type]

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any, cast
 
 import torch
 from botorch.optim.closures import ForwardBackwardClosure
 from botorch.optim.core import scipy_minimize
 from botorch.optim.utils import get_parameters_and_bounds
 from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
 from torch import Tensor
 
 from kgdet.gp.fit import largest_miss
@@ -87,13 +89,13 @@ def _loss(model: KrigingGP) -> Tensor:
         density = process.log_density(observations.y.to(process.data.y)).sum() / members
         for name, owner, prior, value_of, _ in model.named_priors():
             shared = 1 if name.startswith("input_transform.") else members
-            density = density + prior.log_prob(value_of(owner)).sum() / shared
+            density = density + cast(Prior, prior).log_prob(value_of(owner)).sum() / shared
         if density.isfinite():
             return -density / observations.y.numel()
     return observations.y.new_tensor(_FAILED)
 
 
-def _bounds(model: KrigingGP) -> dict[str, tuple[float | Tensor | None, float | Tensor | None]]:
+def _bounds(model: KrigingGP) -> dict[str, Any]:
     """Return the bounds of the core's parts, and those constraints that no transform enforces."""
     bounds: dict = get_parameters_and_bounds(model, requires_grad=True)[1]
     parameters, likelihood = _free(model), model.process().likelihood

@@ -39,7 +39,7 @@ class KrigingPaths(SamplePath):
         self._nu = torch.as_tensor(process.likelihood.family.nu, device=solver.X.device)
         self._amplitude = process.variance.sqrt().unsqueeze(-1)
         if isinstance(given := solver.correlation, Given):
-            kernel = copy.deepcopy(model.hyperparameters.kernel).to(solver.X)
+            kernel = copy.deepcopy(model.hyperparameters.get_submodule("kernel")).to(solver.X)
             self._priors = {float(self._nu): _drawn(kernel, solver.X, shape, prior_sampler)}
             self._amplitude = self._amplitude / given.size.sqrt().unsqueeze(-1)
         elif given.categories:

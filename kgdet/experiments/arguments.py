@@ -26,7 +26,8 @@ class Facts(NamedTuple):
     name: str | None
     bounds: Any
     maximize: bool
-    optimum: float | None
+    optimum: float | Tensor | None
+    constraints: int | None = None
 
 
 def is_botorchs(f: Any) -> bool:
@@ -41,7 +42,7 @@ def facts_of(f: Any) -> Facts | None:
     """Return what a test function says of itself, or refuse one that `experiment` cannot judge."""
     name = type(f).__name__
     if isinstance(f, Benchmark):
-        return Facts(name, f.bounds, f.maximize, f.optimum)
+        return Facts(repr(f).removesuffix("()"), f.bounds, f.maximize, f.optimum, 0)
     if not is_botorchs(f):
         return None
     if objection := _objection(f):
@@ -49,7 +50,8 @@ def facts_of(f: Any) -> Facts | None:
     optimum = None
     with suppress(NotImplementedError, AttributeError):  # not all of them have one
         optimum = float(f.optimal_value)
-    return Facts(name, f.bounds.T.tolist(), not f.is_minimization_problem, optimum)
+    constraints = getattr(f, "num_constraints", 0)
+    return Facts(name, f.bounds.T.tolist(), not f.is_minimization_problem, optimum, constraints)
 
 
 def _objection(f: Any) -> str | None:
@@ -57,15 +59,11 @@ def _objection(f: Any) -> str | None:
 
     if isinstance(f, base.MultiObjectiveTestProblem):
         return "several objectives: give a function of one, such as lambda X: f(X)[:, 0]"
-    if isinstance(f, base.ConstrainedBaseTestProblem):
-        return (
-            "constraints, and an experiment would ignore them: choose a function without, or use "
-            "minimize with n_constraints"
-        )
     if isinstance(f, base.CorruptedTestProblem):
         return "random outliers, and regret needs exact values: give its base_test_problem"
-    if f.noise_std is not None and torch.as_tensor(f.noise_std, device="cpu").any():
-        return f"noise, and regret needs exact values: leave out noise_std={f.noise_std}"
+    for name in ("noise_std", "constraint_noise_std"):
+        if np.any(noise := getattr(f, name, None)):
+            return f"noise, and regret needs exact values: leave out {name}={noise}"
     if f.discrete_inds or f.categorical_inds:
         return "discrete variables: choose a continuous function, or use minimize with Integer"
     return None
@@ -106,7 +104,18 @@ def _as_pairs(bounds: Tensor) -> list[list[float]]:
     return bounds.T.tolist()
 
 
-def read_direction(known: Facts | None, maximize: Any, optimum: Any) -> tuple[bool, float | None]:
+def read_constraints(known: Facts | None, count: int) -> int:
+    """Return how many constraints f has. A test function brings its own."""
+    if known is None or known.constraints is None:
+        return int(count)
+    if count not in (0, known.constraints):
+        raise ValueError(
+            f"n_constraints is {count}, but {known.name} has {known.constraints}: leave it out."
+        )
+    return known.constraints
+
+
+def read_direction(known: Facts | None, maximize: Any, optimum: Any) -> tuple[bool, Any]:
     """Return whether to maximise and the optimum, of which what is not given may be known."""
     if not isinstance(maximize, bool | np.bool_ | None):
         raise TypeError(f"maximize is {quoted(maximize)}: give True, False or None.")
@@ -115,7 +124,7 @@ def read_direction(known: Facts | None, maximize: Any, optimum: Any) -> tuple[bo
         raise ValueError(f"optimum is {quoted(optimum)}: give a finite number, or None.")
     if known is not None and maximize in (None, known.maximize):
         maximize, optimum = known.maximize, known.optimum if optimum is None else optimum
-    return bool(maximize), None if optimum is None else float(optimum)
+    return bool(maximize), optimum
 
 
 def read_start(

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,18 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.gp.settings import ADAPTIVE, PAPER
+from kgdet.experiments.setting import seeded
+from kgdet.gp.settings import ADAPTIVE, PAPER, Settings
 from kgdet.policy.policies import POLICIES, Policy
 from kgdet.support.ambient import users_settings
 from kgdet.support.arguments import check_count, quoted
 from kgdet.support.hardware import constants
 from kgdet.support.storage import public
 
-ALTERNATING, RANDOM = "alternating", "random"
+ALTERNATING, RANDOM, THOMPSON = "alternating", "random", "thompson"
 NAMED = POLICIES | {ALTERNATING: POLICIES["kgcp"]}
 
 MODELS = {"kriging": PAPER, "adaptive": ADAPTIVE}
 DEFAULT_POLICIES = ("kgcp", "ei", "ucb")
+CONSTRAINED_POLICIES = ("kgcp", "ei", ALTERNATING, RANDOM)
 
 
 def parameters_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
@@ -43,9 +45,26 @@ def at_step(function: Callable[..., Any], step: int) -> Callable[[Any, Any], Any
     return partial(function, step=step)
 
 
+def class_of(policy: Any) -> type | None:
+    """Return the class that a policy is, or that it gives some keywords to."""
+    kind = policy.func if isinstance(policy, partial) else policy
+    return kind if isinstance(kind, type) else None
+
+
+def taken_by(kind: type, options: dict[str, Any]) -> dict[str, Any]:
+    """A subclass that takes any keyword is taken to pass it on to its base."""
+    names: set[str] = set()
+    for base in kind.__mro__[:-1]:
+        parameters = parameters_of(base)
+        names |= parameters.keys()
+        if all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
+            break
+    return {name: value for name, value in options.items() if name in names}
+
+
 def takes_a_model(function: Callable[..., Any]) -> bool:
     """Say whether a policy is plainly one of BoTorch's kind."""
-    return isinstance(function, type) or next(iter(parameters_of(function)), None) == "model"
+    return bool(class_of(function)) or next(iter(parameters_of(function)), None) == "model"
 
 
 class OwnPolicy:
@@ -69,6 +88,11 @@ class OwnPolicy:
                 f"policies[{quoted(label)}] maps tensors of shape {tuple(gap.shape)} to "
                 f"{quoted(score)}: return a tensor of that shape, with one score for each point."
             )
+        if not _is_elementwise(at_step(function, step), like):
+            raise ValueError(
+                f"policies[{quoted(label)}] mixes points and replicates: a score may depend only "
+                "on its own gap and s. Leave out whatever reduces a tensor, such as max or std."
+            )
 
     def on_models(self, unit: Tensor, step: int) -> Policy:
         """Return the policy for models whose unit is `replicates × 1 × 1` of the user's."""
@@ -88,14 +112,25 @@ class OwnPolicy:
         return Policy(lambda gap, s: in_users_units(gap, s) / spread)
 
 
+def _is_elementwise(function: Callable[[Any, Any], Any], like: Tensor) -> bool:
+    """Score one pair beside others that are larger, and then smaller. Any draws are the same."""
+    scores = []
+    for factor in (2.0, 0.25):
+        sizes = torch.arange(2, 11, dtype=like.dtype, device=like.device).sqrt() * factor
+        sizes[4].fill_(1.0)
+        with seeded([0], like.device):
+            scores.append(function(-0.5 * sizes.view(3, 1, 3), sizes.view(3, 1, 3) ** 2)[1, 0, 1])
+    return torch.allclose(scores[0], scores[1], rtol=1e-6, atol=0, equal_nan=True)
+
+
 @public
 @dataclass(frozen=True)
 class Arm:
     """An entry of an experiment's `policies` that has a model of its own.
 
     Arms whose model is a name, and whose policy is a name or a score, move as one batch. An arm
-    with any part from BoTorch runs a replicate at a time, in BoTorch's stock loop: the points are
-    in the unit cube, and the values are maximised.
+    with any part from BoTorch runs a replicate at a time, in BoTorch's stock loop, unless it is
+    `batched`. Either way the points are in the unit cube, and the values are maximised.
 
     Args:
         policy: A name or a function `(gap, s) -> score`, as in `experiment`; a BoTorch acquisition
@@ -104,6 +139,9 @@ class Arm:
             By default, the experiment's.
         num_samples: Slice-sample this many θ, in one of kgdet's models. By default, as in the
             experiment.
+        batched: Whether a BoTorch acquisition function scores all replicates at once, which is far
+            quicker. It gets a Gaussian model of kgdet's whose batch is the replicates, and `best_f`
+            as `replicates × 1`. One that only works without that last dimension gets it without.
 
     Example:
         >>> ours = kgdet.Arm("alternating", model="adaptive")
@@ -115,15 +153,23 @@ class Arm:
     _: KW_ONLY
     model: str | Callable[..., Any] | None = None
     num_samples: int | None = None
+    batched: bool = False
 
     def __post_init__(self) -> None:
-        policy, model, names = self.policy, self.model, [*NAMED, RANDOM]
+        policy, model, names = self.policy, self.model, [*NAMED, THOMPSON, RANDOM]
         if not (callable(policy) or (isinstance(policy, str) and policy in names)):
             raise ValueError(
                 f"policies holds {quoted(policy)}: use one of {names}, a function of (gap, s), or "
                 "a BoTorch acquisition class."
             )
         check_model(model, self.num_samples)
+        if not isinstance(self.batched, bool | np.bool_):
+            raise TypeError(f"batched is {quoted(self.batched)}: give True or False.")
+        if self.batched and model is not None and settings_of(model) is None:
+            raise ValueError(
+                f"batched=True needs one of the models {[*MODELS]}, but model is {quoted(model)}: "
+                "leave out either."
+            )
         if self.num_samples is not None and not can_sample(model):
             raise ValueError(
                 f"num_samples is {self.num_samples}, but {quoted(model)} cannot be slice-sampled: "
@@ -138,6 +184,25 @@ def check_model(model: Any, num_samples: Any) -> None:
         )
     if num_samples is not None:
         check_count("num_samples", num_samples, least=1)
+
+
+def settings_of(model: Any) -> Settings | None:
+    """Return the parts of one of kgdet's models, by its name or its class; None for any other."""
+    if isinstance(model, str):
+        return MODELS[model]
+    from kgdet.models.adaptive import AdaptiveKriging, Kriging  # which load BoTorch
+
+    return ADAPTIVE if model is AdaptiveKriging else Settings() if model is Kriging else None
+
+
+def check_constrained(label: Any, policy: Any) -> None:
+    kind = class_of(policy)
+    if not (taken_by(kind, {"constraints": None}) if kind else policy in CONSTRAINED_POLICIES):
+        raise ValueError(
+            f"policies[{quoted(label)}] would ignore the constraints: use one of "
+            f"{[*CONSTRAINED_POLICIES]}, or a BoTorch class that takes constraints, such as "
+            "qLogExpectedImprovement. functools.partial can give that its other arguments."
+        )
 
 
 def can_sample(model: Any) -> bool:
@@ -168,7 +233,7 @@ def read_arms(policies: Any, model: Any, num_samples: int | None) -> dict[Any, A
         arm = entry if isinstance(entry, Arm) else Arm(entry)
         inherited = num_samples if can_sample(arm.model) else None
         own = model if arm.model is None else arm.model
-        arms[label] = Arm(arm.policy, model=own, num_samples=arm.num_samples or inherited)
+        arms[label] = replace(arm, model=own, num_samples=arm.num_samples or inherited)
     return arms
 
 

@@ -1,22 +1,20 @@
 """The arms that share a kind of model, whose replicates take each step together on the device.
 
 The rows of a block are some replicates of the first arm, then the same of the second, and so on.
-Points are in the unit cube, and values are maximised.
+Points are in the unit cube. Values are `… × n × (1 + k)`: one to maximise, and k to keep at most 0.
 """
 
 import math
-import random
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
-from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.experiments.arm import ALTERNATING, NAMED, OwnPolicy
+from kgdet.experiments.arm import ALTERNATING, NAMED, THOMPSON, OwnPolicy
+from kgdet.experiments.objective import feasible_values
+from kgdet.experiments.setting import Found, Setting, Use
 from kgdet.gp.data import Data, Observations
 from kgdet.gp.fit import fit
 from kgdet.gp.likelihood import Family, blocks_of
@@ -25,18 +23,25 @@ from kgdet.gp.selection import Estimate
 from kgdet.gp.settings import Settings
 from kgdet.policy.optimum import EVERY, gain_unit, least_gain
 from kgdet.policy.policies import MEAN, in_shares
-from kgdet.policy.score import Score, SideBySide
+from kgdet.policy.score import Constraint, Score, SideBySide
 from kgdet.policy.search import (
     OPTIMUM,
     UNIFORM_CANDIDATES,
     UNIFORM_STARTS,
+    Merit,
     Search,
     step_lengths,
     thorough,
 )
+from kgdet.policy.thompson import Path
 from kgdet.support.ascent import Effort, best_rows
 from kgdet.support.hardware import computing, constants
 from kgdet.support.streams import Streams
+
+if TYPE_CHECKING:
+    from kgdet.experiments.batched import BatchedPolicy
+
+    Chooser = str | OwnPolicy | BatchedPolicy
 
 # A batch pays for every point, where one run pays for every call. So a search keeps its best
 # candidates for the next step and adds only a few fresh ones, and its starts have a short race.
@@ -49,91 +54,54 @@ _OPTIMUM_STARTS = 4
 _ALIGNED = 4
 # Of a block on a CPU: five arms of 100 replicates.
 _MOST_ROWS = 512
-
-
-class Use(IntEnum):
-    """Each use of randomness has streams of its own at each step, and disturbs no other."""
-
-    START, FIRST_FIT, FIT, POLICY, EXPLOITATION, OPTIMUM, RANDOM, USERS_CODE = range(8)
-
-
-@contextmanager
-def seeded(key: Sequence[int], device: torch.device) -> Iterator[None]:
-    """Seed the global generators of torch, NumPy and Python, and afterwards put them back."""
-    seed = int(np.random.SeedSequence(key).generate_state(1)[0])
-    module: Any = getattr(torch, device.type, None)
-    in_use = device.type != "cpu" and hasattr(module, "is_initialized") and module.is_initialized()
-    devices = [device] if in_use else []
-    numpys, pythons = np.random.get_state(), random.getstate()
-    with torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"):
-        try:
-            # `torch.manual_seed` would also seed the devices that are not put back.
-            torch.default_generator.manual_seed(seed)
-            if devices:
-                state = torch.Generator(device).manual_seed(seed).get_state()
-                module.set_rng_state(state, device)
-            # All three are Mersenne twisters, which one seed could set to the same numbers.
-            np.random.seed([seed, 1])
-            random.seed(seed)
-            yield
-        finally:
-            np.random.set_state(numpys)
-            random.setstate(pythons)
-
-
-class Setting(NamedTuple):
-    """What all arms share. `upper` has 1 for each variable, or 0 if it is held fixed."""
-
-    upper: Tensor
-    budget: int
-    seed: int
-
-
-class Found(NamedTuple):
-    """A step's `arms × replicates × 1 × d` points, of which those not asked for are None.
-
-    Attributes:
-        points: The next to evaluate.
-        scored: `arms × replicates` marks of the points that the policy chose, and not chance.
-        optima: Those of the models.
-    """
-
-    points: Tensor | None = None
-    scored: Tensor | None = None
-    optima: Tensor | None = None
+_TOLERANCE = 1e-9  # of a score that is not ours, whose scale is not known
 
 
 class Batch:
     """Moves the arms of these policies, a block of replicates at a time.
 
     Args:
-        policies: Any that alternate come last.
+        policies: Scores of (gap, s), with any that alternate last; or one of another kind.
         settings: The model's parts.
         start: The `arms × replicates × n × d` points so far.
     """
 
     def __init__(
-        self, policies: Sequence[str | OwnPolicy], settings: Settings, start: Tensor, on: Setting
+        self, policies: "Sequence[Chooser]", settings: Settings, start: Tensor, on: Setting
     ) -> None:
+        self._policies, self._settings, self._on = policies, settings, on
         (arms, count), self._blocks = start.shape[:2], []
         size = on.budget, settings.num_samples, start.device
         unit = _ALIGNED if len(blocks_of(_ALIGNED, *size, arms)) == 1 else 1
         for units in blocks_of(math.ceil(count / unit), *size, arms * unit, _MOST_ROWS):
             first, end = units.start * unit, units.stop * unit
-            rows = range(first, min(end, count) if arms == 1 else end)
-            own = replace(settings, replicates=True, distinct=_distinct(_rows(start, rows)))
-            self._blocks.append((rows, _Replicates(policies, own, rows, on)))
+            self._blocks.append(
+                self._block(range(first, min(end, count) if arms == 1 else end), start)
+            )
 
-    def step(self, X: Tensor, y: Tensor, *, points: bool, optima: bool) -> Found:
+    def step(self, X: Tensor, Y: Tensor, *, points: int, optima: bool) -> Found:
         """Fit `arms × replicates × n × d` points and their values, and search the models."""
-        arms, count, n, _ = X.shape
+        (arms, count, n, _), found = X.shape, []
         with computing(n):
-            found = [b.step(_rows(X, r), _rows(y, r), points, optima) for r, b in self._blocks]
+            while (place := len(found)) < len(self._blocks):
+                rows = (block := self._blocks[place]).replicates
+                try:
+                    found.append(block.step(_rows(X, rows), _rows(Y, rows), points, optima))
+                except torch.OutOfMemoryError:
+                    if len(rows) == 1:
+                        raise
+                    halves = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+                    own = (self._block(half, X) for half in halves if half.start < count)
+                    self._blocks[place : place + 1] = own
 
         def joined(parts: Sequence[Tensor]) -> Tensor:
             return torch.cat([part.unflatten(0, (arms, -1)) for part in parts], 1)[:, :count]
 
         return Found(*(None if p[0] is None else joined(p) for p in zip(*found, strict=True)))
+
+    def _block(self, rows: range, X: Tensor) -> "_Replicates":
+        own = replace(self._settings, replicates=True, distinct=_distinct(_rows(X, rows)))
+        return _Replicates(self._policies, own, rows, self._on)
 
 
 def _rows(tensor: Tensor, replicates: range) -> Tensor:
@@ -143,102 +111,135 @@ def _rows(tensor: Tensor, replicates: range) -> Tensor:
 
 
 class _Replicates:
-    """Holds what each row keeps between steps: its last fit, and each search's best candidates."""
+    """Holds what each row keeps between steps: its last fits, and each search's best candidates."""
 
     def __init__(
-        self,
-        policies: Sequence[str | OwnPolicy],
-        settings: Settings,
-        replicates: range,
-        on: Setting,
+        self, policies: "Sequence[Chooser]", settings: Settings, replicates: range, on: Setting
     ) -> None:
         self._policies, self._settings = policies, settings
-        self._replicates, self._on = replicates, on
-        self._estimate: Estimate | None = None
+        self.replicates, self._on = replicates, on
+        self._estimates: list[Estimate | None] = [None] * (1 + on.constraints)
         self._kept: dict[Use, Tensor] = {}
 
-    def step(self, X: Tensor, y: Tensor, points: bool, optima: bool) -> Found:
-        model = self._fit(self._settings, X, y, self._estimate or self._first_estimate(X, y))
-        self._estimate, model, found = model.estimate, model.reinterpolated(), Found()
-        if points:
-            peaks, scored = self._policy_maxima(model, X)
-            found = Found(self._alternated(peaks, model, X, y), scored)
+    def step(self, X: Tensor, Y: Tensor, points: int, optima: bool) -> Found:
+        # With their sign turned, a warp compresses the constraints' large violations.
+        columns, best = [Y[..., 0], *(-g for g in Y.unbind(-1)[1:])], feasible_values(Y)
+        origin = best_rows(X, best).unsqueeze(-3)
+        fitted = [
+            self._fit(self._settings, X, y, origin, last or self._first_estimate(X, y, origin))
+            for y, last in zip(columns, self._estimates, strict=True)
+        ]
+        self._estimates = [process.estimate for process in fitted]
+        mean, found, known = _mean_score(fitted, Y), Found(), X
+        for _ in range(points):
+            pending = known[:, X.shape[-2] :]
+            seen = mean.with_pending(pending) if pending.numel() else mean
+            peaks, scored = self._policy_maxima(seen, fitted, X, known)
+            known = torch.cat([known, self._alternated(peaks, seen, fitted, Y, known)], -2)
+            scored = scored if found.scored is None else scored & found.scored
+            found = Found(known[:, X.shape[-2] :], scored)
         if optima:
-            found = found._replace(optima=self._optimum(Use.OPTIMUM, model, X, y)[0])
+            found = found._replace(optima=self._optimum(Use.OPTIMUM, mean, X, best)[0])
         return found
 
     def _fit(
-        self, settings: Settings, X: Tensor, y: Tensor, last: Estimate | None
+        self, settings: Settings, X: Tensor, y: Tensor, origin: Tensor, last: Estimate | None
     ) -> GaussianProcess:
         observations = Observations(X.unsqueeze(-3), y.unsqueeze(-2))
         streams = self._streams(Use.FIT if last else Use.FIRST_FIT, X)
-        return fit(settings, observations, streams, last, origin=best_rows(X, y).unsqueeze(-3))
+        return fit(settings, observations, streams, last, origin=origin)
 
-    def _first_estimate(self, X: Tensor, y: Tensor) -> Estimate | None:
+    def _first_estimate(self, X: Tensor, y: Tensor, origin: Tensor) -> Estimate | None:
         """A fit with no warm start costs most, so arms that share their start make it once."""
-        size, arms = len(self._replicates), len(self._policies)
+        size, arms = len(self.replicates), len(self._policies)
         if not torch.equal(X, X[:size].repeat(arms, 1, 1)):
             return None
-        one = self._fit(
-            replace(self._settings, num_samples=None), X[:size], y[:size], None
-        ).estimate
+        settings = replace(self._settings, num_samples=None)
+        one = self._fit(settings, X[:size], y[:size], origin[:size], None).estimate
         assert one is not None
         choices: list[Any] = [c.repeat(arms, 1) if torch.is_tensor(c) else c for c in one.family]
         return replace(one, family=Family(*choices), mode=one.mode.repeat(arms, 1, 1))
 
-    def _policy_maxima(self, model: GaussianProcess, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _policy_maxima(
+        self, seen: Score, fitted: list[GaussianProcess], X: Tensor, known: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Return each row's `1 × d` best new point, and whether it had a score at all."""
-        size = len(self._replicates)
-        policies = [
-            NAMED[policy] if isinstance(policy, str) else policy.on_models(unit, X.shape[-2])
-            for policy, unit in zip(self._policies, model.scale.split(size), strict=True)
-        ]
-        shares = in_shares(policies, size)
-        score = SideBySide(objective=model, incumbent=_incumbent(model), shares=shares)
-        search, candidates = self._screened(Use.POLICY, score, model, X)
-        tolerances = constants([float(thorough(policy).tolerance) for policy in policies], X)
-        effort = _effort(X, tolerances[:, None].expand(-1, size).reshape(-1, 1))
-        peak, value = search.refine(score, candidates[:, :UNIFORM_STARTS], effort)
-        return candidates[:, :1].where(_is_known(model, peak), peak), value[:, 0] > -torch.inf
+        score, tolerance = self._score(seen, fitted, X, known)
+        search, candidates = self._screened(Use.POLICY, score, seen, known)
+        peak, value = search.refine(score, candidates[:, :UNIFORM_STARTS], _effort(X, tolerance))
+        return candidates[:, :1].where(_is_known(seen, peak), peak), value[:, 0] > -torch.inf
 
-    def _alternated(self, peaks: Tensor, model: GaussianProcess, X: Tensor, y: Tensor) -> Tensor:
+    def _score(
+        self, seen: Score, fitted: list[GaussianProcess], X: Tensor, known: Tensor
+    ) -> tuple[Merit, float | Tensor]:
+        """Return the score, and the gain in it that is not worth another step."""
+        first, size = self._policies[0], len(self.replicates)
+        if first == THOMPSON:
+            return Path(fitted[0], X, self._streams(Use.PATH, known)), _TOLERANCE
+        if not isinstance(first, str | OwnPolicy):
+            return first.score(fitted, X, known[:, X.shape[-2] :]), _TOLERANCE
+        policies = [
+            policy.on_models(unit, known.shape[-2])
+            if isinstance(policy, OwnPolicy)
+            else NAMED[str(policy)]
+            for policy, unit in zip(self._policies, fitted[0].scale.split(size), strict=True)
+        ]
+        shares = [(p, size) for p in policies] if seen.constraints else in_shares(policies, size)
+        score = SideBySide(
+            seen.objective, seen.incumbent, seen.constraints, seen.penalty, shares=shares
+        )
+        tolerances = constants([float(thorough(policy).tolerance) for policy in policies], X)
+        return score, tolerances[:, None].expand(-1, size).reshape(-1, 1)
+
+    def _alternated(
+        self, peaks: Tensor, seen: Score, fitted: list[GaussianProcess], Y: Tensor, known: Tensor
+    ) -> Tensor:
         """Give the rows that alternate their optimum, if it is due, new and promises enough."""
-        n, count = X.shape[-2], self._policies.count(ALTERNATING) * len(self._replicates)
+        n, count = known.shape[-2], self._policies.count(ALTERNATING) * len(self.replicates)
         least = least_gain(n, EVERY, self._on.budget - n)
         if not count or least is None:
             return peaks
         rows = slice(-count, None)
-        model = model if count == len(X) else model.take(rows).reinterpolated()
-        optimum, gain = self._optimum(Use.EXPLOITATION, model, X[rows], y[rows])
-        promising = gain > least * gain_unit(model, model.observed)
-        chosen = optimum.where(promising.unsqueeze(-1) & ~_is_known(model, optimum), peaks[rows])
+        if count < len(known):
+            fitted, Y, known = [process.take(rows) for process in fitted], Y[rows], known[rows]
+            seen, pending = _mean_score(fitted, Y), known[:, Y.shape[-2] :]
+            seen = seen.with_pending(pending) if pending.numel() else seen
+        optimum, gain = self._optimum(Use.EXPLOITATION, seen, known, feasible_values(Y))
+        unit = gain_unit(fitted[0], fitted[0].observed)
+        promising = (gain.exp() if seen.is_log else gain) > least * unit
+        chosen = optimum.where(promising.unsqueeze(-1) & ~_is_known(seen, optimum), peaks[rows])
         return torch.cat([peaks[:-count], chosen])
 
-    def _optimum(
-        self, use: Use, model: GaussianProcess, X: Tensor, y: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Return each row's `1 × d` optimum of the mean, and the gain that it promises."""
-        score = Score(MEAN, model, _incumbent(model))
-        search, candidates = self._screened(use, score, model, X)
-        starts = torch.cat([best_rows(X, y, _OPTIMUM_STARTS), candidates[:, :_OPTIMUM_STARTS]], -2)
-        return search.refine(score, starts, _effort(X, OPTIMUM.tolerance))
+    def _optimum(self, use: Use, mean: Score, known: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each row's `1 × d` optimum of the mean, and its score."""
+        search, candidates = self._screened(use, mean, mean, known)
+        starts = [best_rows(known, y, _OPTIMUM_STARTS), candidates[:, :_OPTIMUM_STARTS]]
+        return search.refine(mean, torch.cat(starts, -2), _effort(known, OPTIMUM.tolerance))
 
-    def _screened(
-        self, use: Use, score: Score, model: GaussianProcess, X: Tensor
-    ) -> tuple[Search, Tensor]:
+    def _screened(self, use: Use, score: Merit, seen: Score, X: Tensor) -> tuple[Search, Tensor]:
         """Return a search, and the best few of the uniform points that it has seen, best first."""
-        search = Search(X, step_lengths(model), self._on.upper, self._streams(use, X))
+        search = Search(X, step_lengths(_process(seen)), self._on.upper, self._streams(use, X))
         kept = self._kept.get(use)
         points = search.uniform(UNIFORM_CANDIDATES if kept is None else _FRESH)
         if kept is not None:  # one that has since been evaluated gives way to a fresh one
-            points = torch.cat([points[:, :_KEPT].where(_is_known(model, kept), kept), points], -2)
+            points = torch.cat([points[:, :_KEPT].where(_is_known(seen, kept), kept), points], -2)
         self._kept[use] = search.screen(score, points, _KEPT)
         return search, self._kept[use]
 
     def _streams(self, use: Use, X: Tensor) -> Streams:
         """A replicate has the same numbers in every arm, which pairs them."""
-        key, arms = (self._on.seed, use, X.shape[-2]), len(X) // len(self._replicates)
-        return Streams(key, self._replicates, arms, X.device)
+        key, arms = (self._on.seed, use, X.shape[-2]), len(X) // len(self.replicates)
+        return Streams(key, self.replicates, arms, X.device)
+
+
+def _mean_score(fitted: list[GaussianProcess], Y: Tensor) -> Score:
+    """Return the score of the model's optimum, which holds all that the policies see."""
+    objective, *limits = (process.reinterpolated() for process in fitted)
+    values, is_feasible = objective.observed, (Y[..., 1:] <= 0).all(-1).unsqueeze(-2)
+    constraints = [Constraint(limit, lower=limit.latent(Y.new_zeros(1))) for limit in limits]
+    low, high = values.aminmax(dim=-1, keepdim=True)
+    incumbent = values.where(is_feasible, -math.inf).amax(-1, keepdim=True)
+    return Score(MEAN, objective, incumbent, constraints, (high - low).masked_fill(high == low, 1))
 
 
 def _effort(X: Tensor, tolerance: float | Tensor) -> Effort:
@@ -246,12 +247,13 @@ def _effort(X: Tensor, tolerance: float | Tensor) -> Effort:
     return Effort(min(10 + 4 * X.shape[-1], 20), tolerance, _RACE)
 
 
-def _incumbent(model: GaussianProcess) -> Tensor:
-    return model.observed.amax(-1, keepdim=True)
+def _process(score: Score) -> GaussianProcess:
+    assert isinstance(score.objective, GaussianProcess)
+    return score.objective
 
 
-def _is_known(model: GaussianProcess, points: Tensor) -> Tensor:
-    return model.is_known(points).unsqueeze(-1)
+def _is_known(seen: Score, points: Tensor) -> Tensor:
+    return _process(seen).is_known(points).unsqueeze(-1)
 
 
 def _distinct(X: Tensor) -> bool:

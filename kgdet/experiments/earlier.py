@@ -1,5 +1,6 @@
 """An earlier experiment that is carried on: what it supplies, and what must agree with it."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,31 +8,63 @@ from torch import Tensor
 
 from kgdet.experiments.arguments import Bounds, Facts, within
 from kgdet.experiments.arm import NAMED, Arm, read_arms
-from kgdet.experiments.results import Experiment, Parts, is_left_out
+from kgdet.experiments.objective import Objective
+from kgdet.experiments.results import Course, Experiment, Parts, is_left_out
 from kgdet.support.arguments import quoted
 from kgdet.support.hardware import to_numpy, to_tensor
 
-_OR_AFRESH = "or leave out x0 to start afresh"
+_SAME_VALUE = 1e-9  # of the values' size: another device may round otherwise
 
 
 class Earlier:
-    """Reads `x0`. What its recipe does not hold, the call must give."""
+    """Reads `x0` or a checkpoint. What its recipe does not hold, the call must give.
 
-    def __init__(self, e: Experiment, budget: int, replicates: int | None) -> None:
-        self._e, self._recipe = e, e.recipe
+    Args:
+        source: What the messages call it.
+        keyword: The argument that gave it.
+    """
+
+    def __init__(
+        self, e: Experiment, budget: int, replicates: int | None, source: str, keyword: str
+    ) -> None:
+        self._e, self._recipe, self._budget, self._source = e, e.recipe, budget, source
+        self._or_afresh = f"or leave out {keyword} to start afresh"
         self.replicates, self.start_size = e.replicates, e.start_size
+        self.evaluations = e.evaluations
         self.seed = None if e.recipe is None else e.recipe.seed
+        self.parts = {} if e.recipe is None else e.recipe.arms
         columns = next(iter(e.model_y.values())).shape[1]
         self.track_model = columns > 1 if e.recipe is None else e.recipe.track_model
         if not e.evaluations:
             raise ValueError("x0 is an Experiment that ended before its start did: leave it out.")
-        if budget < e.evaluations:
+        if budget < (most := max(y.shape[1] for y in e.y.values())):
             raise ValueError(
-                f"x0 has {e.evaluations} evaluations, and budget is {budget}: it must cover them."
+                f"{source} has {most} evaluations, and budget is {budget}: it must cover them."
             )
         if replicates not in (None, e.replicates):
             raise ValueError(
-                f"replicates is {replicates}, but x0 has {e.replicates}: leave it out to carry on."
+                f"replicates is {replicates}, but {source} has {e.replicates}: leave it out to "
+                "carry on."
+            )
+
+    def check_steps(self, q: int, constraints: int) -> None:
+        self._check("q", q, 1 if self._recipe is None else self._recipe.q)
+        self._check("n_constraints", constraints, next(iter(self._e.g.values())).shape[-1])
+
+    def check_same(self, f: Objective, bounds: Bounds, seed: int, start: Tensor | None) -> None:
+        """Refuse the checkpoint of another call. This evaluates one of its points."""
+        self._check("seed", seed, self.seed)
+        self._check("bounds", bounds.ends, self._recipe and self._recipe.bounds)
+        X, Y, _ = (part.to(bounds.low) for part in self._e.course(next(iter(self._e.y))))
+        if start is not None and not torch.equal(start.to(X), X[:, : self.start_size]):
+            raise ValueError(
+                f"x0 is not the start of {self._source}: give that, {self._or_afresh}."
+            )
+        found, size = f(X[None, :1, :1], [self._source])[0, 0, 0], Y[0, : self.start_size].abs()
+        if ((found - Y[0, 0]).abs() > _SAME_VALUE * size.amax(0)).any():
+            raise ValueError(
+                f"f is {found.squeeze().tolist()} at {X[0, 0].tolist()}, but {self._source} has "
+                f"{Y[0, 0].squeeze().tolist()}: give the same function, {self._or_afresh}."
             )
 
     def facts(self, own: Facts | None, maximize: bool | None) -> Facts:
@@ -41,65 +74,76 @@ class Earlier:
             (self._recipe.function, self._recipe.bounds) if self._recipe else (None, None)
         )
         if own is not None and name not in (None, own.name):
-            raise ValueError(f"f is {own.name}, but x0 ran on {name}: give that, {_OR_AFRESH}.")
+            raise ValueError(
+                f"f is {own.name}, but {self._source} ran on {name}: give that, {self._or_afresh}."
+            )
         # Unless f is known to be the same, its own direction may not be the experiment's.
         wanted = own.maximize if maximize is None and own and not name else maximize
-        if wanted not in (None, e.maximize):
-            raise ValueError(
-                f"maximize is {wanted}, but x0 has {e.maximize}: pass that, {_OR_AFRESH}."
-            )
+        self._check("maximize", e.maximize if wanted is None else wanted, e.maximize)
         if own is None:
             return Facts(name, bounds, e.maximize, e.optimum)
         known = own.optimum if e.optimum is None and own.maximize == e.maximize else e.optimum
-        return Facts(own.name, bounds or own.bounds, e.maximize, known)
+        return Facts(own.name, bounds or own.bounds, e.maximize, known, own.constraints)
 
     def arms(self, policies: Any, model: Any, num_samples: int | None) -> dict[Any, Arm]:
-        """Return the arms, whose parts are as before where this call does not give them."""
-        labels = list(self._e.y)
-        if policies is None:
-            policies = {label: self._policy_of(label) for label in labels}
-        arms = read_arms(policies, model, num_samples)
-        if set(arms) != set(labels):
-            raise ValueError(
-                f"policies has the labels {quoted([*arms])}, but x0 has {quoted(labels)}: give "
-                f"the same, {_OR_AFRESH}."
-            )
-        return {label: self._as_before(label, arms[label]) for label in labels}
+        """Return the arms that are given or unfinished, as before where this call does not say."""
+        arms = {} if policies is None else read_arms(policies, model, num_samples)
+        given = (model, num_samples) if policies is None else (None, None)
+        for label in self._e.y:
+            if label not in arms and (self._recipe is None or not self.is_finished(label)):
+                arms |= read_arms({label: self._arm_of(label)}, *given)
+        old = {label: self._as_before(label, arms[label]) for label in self._e.y if label in arms}
+        return old | {label: arm for label, arm in arms.items() if label not in old}
 
-    def points(self, bounds: Bounds) -> Tensor:
-        """Return the `arms × replicates × n × d` points."""
-        X = to_numpy(torch.stack(list(self._e.X.values())))
-        if X.shape[-1] != len(bounds.ends):
-            raise ValueError(
-                f"x0 has {X.shape[-1]} variables, but bounds has {len(bounds.ends)}: give its own."
-            )
-        return to_tensor(within(X, bounds), bounds.low)
+    def is_finished(self, label: Any) -> bool:
+        if label not in self._e.y or self._e.y[label].shape[1] < self._budget:
+            return False
+        return not self._e.course(label).model_y[:, -1].isnan().any()
 
-    def values(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `y` and `model_y`, with a first dimension for the arms."""
-        y, model_y = (torch.stack([*each.values()]) for each in (self._e.y, self._e.model_y))
-        return y.to(like), model_y.to(like)
+    def courses(self, arms: dict[Any, Arm], bounds: Bounds) -> dict[Any, Course]:
+        """Return the course of each old arm, and the shared start for each new one."""
+        courses = {}
+        for label in self._e.y:
+            X, *values = self._e.course(label)
+            if X.shape[-1] != len(bounds.ends):
+                raise ValueError(
+                    f"{self._source} has {X.shape[-1]} variables, but bounds has "
+                    f"{len(bounds.ends)}: give its own."
+                )
+            X = to_tensor(within(to_numpy(X).copy(), bounds), bounds.low)
+            courses[label] = Course(X, *(each.to(X) for each in values))
+        start = next(iter(courses.values())).up_to(self.start_size)
+        start = start._replace(model_y=torch.full_like(start.model_y, torch.nan))
+        return courses | {label: start for label in arms if label not in courses}
 
-    def _policy_of(self, label: Any) -> Any:
-        policy = label if self._recipe is None else self._recipe.arms[label].policy
-        if is_left_out(policy) or (self._recipe is None and label not in NAMED):
+    def _check(self, name: str, given: Any, before: Any) -> None:
+        if before is not None and given != before:
             raise ValueError(
-                f"x0 does not hold the policy of {quoted(label)}: pass policies again."
+                f"{name} is {quoted(given)}, but {self._source} has {quoted(before)}: pass that, "
+                f"{self._or_afresh}."
             )
-        return policy
+
+    def _arm_of(self, label: Any) -> Arm:
+        parts = self.parts.get(label, Parts(label, None, None))
+        if is_left_out(parts.policy) or (self._recipe is None and label not in NAMED):
+            raise ValueError(
+                f"{self._source} does not hold the policy of {quoted(label)}: pass policies again."
+            )
+        return Arm(parts.policy, batched=parts.batched)
 
     def _as_before(self, label: Any, arm: Arm) -> Arm:
-        if self._recipe is None:
+        if (before := self.parts.get(label)) is None:
             return arm
-        before = self._recipe.arms[label]
         model = before.model if arm.model is None else arm.model
         if is_left_out(model):
-            raise ValueError(f"x0 does not hold the model of {quoted(label)}: pass its Arm again.")
-        now = Parts(arm.policy, model, arm.num_samples or before.num_samples)
+            raise ValueError(
+                f"{self._source} does not hold the model of {quoted(label)}: pass its Arm again."
+            )
+        now = Parts(arm.policy, model, arm.num_samples or before.num_samples, before.batched)
         for name, new, old in zip(Parts._fields, now.as_text(), before.as_text(), strict=True):
             if new != old:
                 raise ValueError(
-                    f"The {name} of {quoted(label)} is {new}, but in x0 it is {old}: give the "
-                    f"same, {_OR_AFRESH}."
+                    f"The {name} of {quoted(label)} is {new}, but in {self._source} it is {old}: "
+                    f"give the same, {self._or_afresh}."
                 )
-        return Arm(now.policy, model=model, num_samples=now.num_samples)
+        return replace(arm, model=model, num_samples=now.num_samples)

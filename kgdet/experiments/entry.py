@@ -1,22 +1,34 @@
 """`experiment`: reads its arguments, runs the loop, and says what is amiss with the result."""
 
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.experiments.arguments import Bounds, facts_of, read_direction, read_start
+from kgdet.experiments.arguments import (
+    Bounds,
+    facts_of,
+    read_constraints,
+    read_direction,
+    read_start,
+)
 from kgdet.experiments.arm import DEFAULT_POLICIES, Arm, read_arms
-from kgdet.experiments.batch import Setting, Use, seeded
+from kgdet.experiments.checkpoint import Checkpoint
 from kgdet.experiments.earlier import Earlier
 from kgdet.experiments.lockstep import Lockstep
 from kgdet.experiments.objective import Objective
-from kgdet.experiments.results import Experiment, Parts, Recipe
+from kgdet.experiments.optima import optima, optima_near
+from kgdet.experiments.results import Course, Experiment, Parts, Recipe
+from kgdet.experiments.setting import Setting, Use, seeded
+from kgdet.problems.sample import GaussianSample
 from kgdet.support.arguments import check_count, check_size, seed_or_fresh
+from kgdet.support.ascent import best_rows
 from kgdet.support.hardware import checked_device, to_numpy
 
 _REPLICATES = 100
@@ -45,6 +57,9 @@ def experiment(
     device: str | torch.device | None = None,
     progress: bool | None = None,
     pointwise: bool = False,
+    q: int = 1,
+    n_constraints: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Experiment:
     """Compare policies over many replicates, which run as one batch on a CPU or a GPU.
 
@@ -60,10 +75,11 @@ def experiment(
         bounds: A list of `(low, high)`, BoTorch's `2 × d` tensor, or None for a test function's.
         budget: The evaluations in each replicate, with its start.
         policies: A list of names, or a dict from labels to policies. By default `"kgcp"`, `"ei"`
-            and `"ucb"`; the other names are `"alternating"` and `"random"`. A policy may also be an
-            `Arm`, a BoTorch acquisition class, or a torch function `(gap, s) -> score`. `gap` is
-            the mean's gain over the best value and `s` the deviation, in the units of `f`, and
-            larger scores are better. A third parameter `step` gets the evaluations so far.
+            and `"ucb"`; the other names are `"alternating"`, `"thompson"` and `"random"`. A policy
+            may also be an `Arm`, a BoTorch acquisition class, or a torch function
+            `(gap, s) -> score`. `gap` is the mean's gain over the best value and `s` the deviation,
+            in the units of `f`, and larger scores are better. A third parameter `step` gets the
+            evaluations so far.
         replicates: How many runs each policy makes. By default, 100.
         model: For each policy with none of its own: `"kriging"`, the paper's and the default;
             `"adaptive"` for that of `AdaptiveKriging`; or any other that `Arm` takes.
@@ -73,25 +89,42 @@ def experiment(
         x0: The start, which all policies share: `n × d` for every replicate, `replicates × n × d`,
             or `"tplhd"` for the paper's. By default, a 10-point Latin hypercube for each. An
             earlier `Experiment` is carried on to `budget`, and supplies the arguments left out.
+            New labels then run from its starts, and join its own.
         track_model: Whether to evaluate the model's optimum at every step, and not only the last.
         seed: Makes the experiment repeatable, even if a policy draws from a global generator.
         device: The torch device. By default, the CPU.
         progress: Whether to show a bar. By default, only on a terminal or in a notebook.
         pointwise: Whether `f` takes one NumPy point and returns one number, as in `minimize`.
+        q: The points in each step, which are chosen in turn with the earlier ones pending.
+        n_constraints: With k of them, `f` returns `m × (1 + k)` values, and a point is feasible if
+            the last k are at most 0. The default policies are then `"kgcp"` and `"ei"`.
+        checkpoint: A file that is replaced every half minute and at the end. If it exists, the
+            call resumes from it. It is a pickle, so use only one that you trust.
 
     Raises:
         ValueError: If `f` returns a value that is not finite. Any error that ends the experiment
             carries the steps that finished as its `result`.
     """
-    check_count("budget", budget, least=1)
-    for name, count, least in (("replicates", replicates, 1), ("seed", seed, 0)):
-        if count is not None:
-            check_count(name, count, least=least)
-    budget, facts = int(budget), facts_of(f)
-    earlier = Earlier(x0, budget, replicates) if isinstance(x0, Experiment) else None
+    for name, count, least in (
+        ("budget", budget, 1),
+        ("q", q, 1),
+        ("n_constraints", n_constraints, 0),
+    ):
+        check_count(name, count, least=least)
+    for name, given, least in (("replicates", replicates, 1), ("seed", seed, 0)):
+        if given is not None:
+            check_count(name, given, least=least)
+    budget, facts, store = int(budget), facts_of(f), Checkpoint(checkpoint)
+    constraints, stored, earlier = read_constraints(facts, n_constraints), store.read(), None
+    if stored is not None:
+        earlier = Earlier(stored, budget, replicates, f"the checkpoint {checkpoint}", "checkpoint")
+    elif isinstance(x0, Experiment):
+        earlier = Earlier(x0, budget, replicates, "x0", "x0")
     if earlier is None:
-        arms = read_arms(DEFAULT_POLICIES if policies is None else policies, model, num_samples)
+        defaults = DEFAULT_POLICIES[: 2 if constraints else None]
+        arms = read_arms(defaults if policies is None else policies, model, num_samples)
     else:
+        earlier.check_steps(q, constraints)
         arms, facts = earlier.arms(policies, model, num_samples), earlier.facts(facts, maximize)
         replicates, seed = earlier.replicates, earlier.seed if seed is None else seed
         track_model = earlier.track_model if track_model is None else track_model
@@ -104,28 +137,96 @@ def experiment(
         )
     box = Bounds(bounds, checked_device(device))
     _check_size(replicates, budget, len(box.ends))
-    objective = Objective(f, box, pointwise)
-    if earlier is None:
-        start = read_start(x0, box, replicates, budget, np.random.default_rng([seed, Use.START, 0]))
-        start, start_size = start.expand(len(arms), -1, -1, -1), start.shape[-2]
-    else:
-        start, start_size = earlier.points(box), earlier.start_size
-    parts = {label: Parts.of(arm) for label, arm in arms.items()}
-    recipe = Recipe(parts, facts.name if facts else None, box.ends, seed, bool(track_model))
-    settings = {"maximize": maximize, "optimum": optimum, "budget": budget}
+    objective = Objective(f, box, pointwise, constraints)
+    parts = (earlier.parts if earlier else {}) | {k: Parts.of(arm) for k, arm in arms.items()}
+    recipe = Recipe(parts, facts.name if facts else None, box.ends, seed, bool(track_model), int(q))
+    on = Setting(box.upper, budget, seed, int(q), constraints)
+    loop_of = partial(Lockstep, f=objective, bounds=box, on=on, maximize=maximize)
+    start_of = partial(_start, x0, box, replicates, budget, seed)
 
-    with seeded((seed, Use.USERS_CODE, start.shape[-2]), start.device):
-        loop = Lockstep(arms, objective, box, start, Setting(box.upper, budget, seed), maximize)
-        if earlier is not None:
-            loop.restore(*earlier.values(start))
-        try:
-            loop.run(recipe.track_model, progress)
-        except Exception as error:
-            vars(error)["result"] = _result(loop, recipe, start_size, settings)
-            raise
-    result = _result(loop, recipe, start_size, settings)
+    with seeded(
+        (seed, Use.USERS_CODE, 0 if earlier is None else earlier.evaluations), box.low.device
+    ):
+        if earlier is None:
+            start, courses = start_of(), {}
+            size, loops = (
+                start.shape[-2],
+                [loop_of(arms, start=start.expand(len(arms), -1, -1, -1))],
+            )
+        else:
+            if stored is not None:
+                earlier.check_same(objective, box, seed, None if x0 is None else start_of())
+            size, courses = earlier.start_size, earlier.courses(arms, box)
+            loops = _resumed(
+                {k: v for k, v in arms.items() if not earlier.is_finished(k)}, courses, loop_of
+            )
+        if isinstance(f, GaussianSample) and maximize and optimum is None:
+            optimum = optima(f, replicates, box)
+        result_of = partial(
+            Experiment.of,
+            recipe=recipe,
+            maximize=maximize,
+            optimum=optimum,
+            start_size=size,
+            budget=budget,
+        )
+        result = _run(loops, courses, result_of, store, recipe.track_model, progress)
+    if isinstance(f, GaussianSample) and isinstance(optimum, Tensor) and result.evaluations:
+        best = torch.cat([best_rows(X, result.y[label]) for label, X in result.X.items()], -2)
+        known = torch.cat([*result.model_y.values(), optima_near(f, best, box)[:, None]], -1)
+        result.optimum = optimum.to(best).maximum(known.nan_to_num(-torch.inf).amax(-1))
     _warn_of_faults(result)
     return result
+
+
+def _start(x0: Any, box: Bounds, replicates: int, budget: int, seed: int) -> Tensor:
+    if isinstance(x0, Experiment):
+        return next(iter(x0.X.values()))[:, : x0.start_size]
+    return read_start(x0, box, replicates, budget, np.random.default_rng([seed, Use.START, 0]))
+
+
+def _resumed(
+    arms: dict[Any, Arm], courses: dict[Any, Course], loop_of: Callable[..., Lockstep]
+) -> list[Lockstep]:
+    """Return a loop for the arms of each length, with the shortest first."""
+    loops = []
+    for n in sorted({courses[label].n for label in arms}):
+        own = {label: arm for label, arm in arms.items() if courses[label].n == n}
+        loops.append(loop_of(own, start=torch.stack([courses[label].X for label in own])))
+        loops[-1].restore([courses[label] for label in own])
+    return loops
+
+
+def _run(
+    loops: list[Lockstep],
+    courses: dict[Any, Course],
+    result_of: Callable[[dict[Any, Course]], Experiment],
+    store: Checkpoint,
+    track_model: bool,
+    progress: bool | None,
+) -> Experiment:
+    def latest() -> dict[Any, Course]:
+        return courses | {k: v for loop in loops for k, v in loop.courses().items()}
+
+    def whole() -> Experiment:
+        return result_of(latest())
+
+    def finished() -> Experiment:
+        n = min(course.n for course in latest().values())
+        return result_of({label: course.up_to(n) for label, course in latest().items()})
+
+    try:
+        try:
+            for loop in loops:
+                if not loop.run(track_model, progress, partial(store.after_step, whole)):
+                    break
+        finally:
+            if loops:
+                store.write(whole)
+    except Exception as error:
+        vars(error)["result"] = finished()
+        raise
+    return finished()
 
 
 def _check_size(replicates: int, budget: int, d: int) -> None:
@@ -137,14 +238,6 @@ def _check_size(replicates: int, budget: int, d: int) -> None:
         )
 
 
-def _result(loop: Lockstep, recipe: Recipe, start_size: int, settings: Any) -> Experiment:
-    n = loop.n
-    first = start_size if recipe.track_model else max(n, start_size)
-    tensors = loop.X[:, :, :n], loop.y[..., :n], loop.model_y[..., first : n + 1]
-    by_label = (dict(zip(recipe.arms, map(torch.clone, t), strict=True)) for t in tensors)
-    return Experiment(*by_label, start_size=start_size, recipe=recipe, **settings)
-
-
 def _warn_of_faults(e: Experiment) -> None:
     if e.budget <= e.start_size:
         warnings.warn(
@@ -152,12 +245,14 @@ def _warn_of_faults(e: Experiment) -> None:
             "a smaller start as x0.",
             stacklevel=3,
         )
-    if e.optimum is None or not e.evaluations:
+    if not isinstance(e.optimum, float) or not e.evaluations:
         return
-    values = to_numpy(torch.cat([*e.y.values(), *e.model_y.values()], -1))
-    best = float(np.nanmax(values) if e.maximize else np.nanmin(values))
+    values = to_numpy(torch.cat([*map(e.feasible_y, e.y), *e.model_y.values()], -1))
+    if not len(values := values[np.isfinite(values)]):
+        return
+    best = float(values.max() if e.maximize else values.min())
     excess = best - e.optimum if e.maximize else e.optimum - best
-    if excess > _ROUNDING * max(abs(e.optimum), np.nanmedian(np.abs(values))):
+    if excess > _ROUNDING * max(abs(e.optimum), np.median(np.abs(values))):
         warnings.warn(
             f"f reached {best!r}, which beats the optimum of {e.optimum!r}, so some regrets are "
             "negative. Check maximize, or pass the true optimum with all its digits.",

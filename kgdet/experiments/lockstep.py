@@ -4,6 +4,7 @@ import math
 import traceback
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -11,16 +12,27 @@ import torch
 from torch import Tensor
 
 from kgdet.experiments.arguments import Bounds
-from kgdet.experiments.arm import ALTERNATING, MODELS, RANDOM, Arm, OwnPolicy, takes_a_model
-from kgdet.experiments.batch import Batch, Found, Setting, Use
-from kgdet.experiments.objective import Objective
+from kgdet.experiments.arm import (
+    ALTERNATING,
+    NAMED,
+    RANDOM,
+    Arm,
+    OwnPolicy,
+    check_constrained,
+    settings_of,
+    takes_a_model,
+)
+from kgdet.experiments.batch import Batch
+from kgdet.experiments.objective import Objective, feasible_values
+from kgdet.experiments.results import Course
+from kgdet.experiments.setting import Found, Setting, Use
 from kgdet.support.arguments import quoted
 from kgdet.support.progress import progress_bar
 from kgdet.support.streams import Streams
 
 
 class Mover(Protocol):
-    def step(self, X: Tensor, y: Tensor, *, points: bool, optima: bool) -> Found: ...
+    def step(self, X: Tensor, Y: Tensor, *, points: int, optima: bool) -> Found: ...
 
 
 class Team(NamedTuple):
@@ -34,18 +46,27 @@ class Team(NamedTuple):
 def teams_of(arms: dict[Any, Arm], start: Tensor, on: Setting) -> list[Team]:
     """Try out each arm, given their `arms × replicates × n × d` points in the unit cube."""
     teams: list[Team] = []
-    batches: dict[tuple[str, int | None, bool], dict[int, Any]] = {}
+    batches: dict[tuple[Any, ...], dict[int, Any]] = {}
     for place, (label, arm) in enumerate(arms.items()):
-        policy, is_random = _read_policy(label, arm, start[place, 0], on), arm.policy == RANDOM
-        if isinstance(arm.model, str) and isinstance(policy, str | OwnPolicy):
-            batches.setdefault((arm.model, arm.num_samples, is_random), {})[place] = policy
+        if on.constraints:
+            check_constrained(label, arm.policy)
+        first, is_random = start[place, 0], arm.policy == RANDOM
+        policy = _read_policy(label, arm, first, on)
+        is_ours = isinstance(policy, str | OwnPolicy)
+        if arm.batched or (is_ours and isinstance(arm.model, str)):
+            policy = policy if is_ours else _batched(label, arm, first, on)
+            # Only scores of (gap, s) can share their moments.
+            shares = isinstance(policy, OwnPolicy) or policy in (*NAMED, RANDOM)
+            key = arm.model, arm.num_samples, is_random, shares or label, shares
+            batches.setdefault(key, {})[place] = policy
         else:
-            teams.append(
-                Team([place], _baseline(label, arm, policy, start[place, 0], on), is_random)
-            )
-    for (model, num_samples, is_random), policies in batches.items():
+            teams.append(Team([place], _baseline(label, arm, policy, first, on), is_random))
+            if not is_ours and start.shape[1] > 1:
+                _advise_batching(label, arm, first, on)
+    for (model, num_samples, is_random, *_), policies in batches.items():
         places = sorted(policies, key=lambda place: policies[place] == ALTERNATING)
-        settings = replace(MODELS[model], num_samples=num_samples)
+        parts: Any = settings_of(model)
+        settings = replace(parts, num_samples=num_samples)
         batch = Batch([policies[i] for i in places], settings, gathered(start, places), on)
         teams.append(Team(places, batch, is_random))
     return teams
@@ -77,13 +98,33 @@ def _baseline(label: Any, arm: Arm, policy: Any, start: Tensor, on: Setting) -> 
     return Baseline(label, arm, policy, start, on)
 
 
+def _batched(label: Any, arm: Arm, start: Tensor, on: Setting) -> Any:
+    from kgdet.experiments.batched import BatchedPolicy  # which loads BoTorch
+
+    if arm.num_samples:
+        raise ValueError(
+            f"policies[{quoted(label)}] cannot be batched with num_samples, since BoTorch's "
+            "classes take no batch of ensembles: leave out either."
+        )
+    return BatchedPolicy(label, arm.policy, start, on)
+
+
+def _advise_batching(label: Any, arm: Arm, start: Tensor, on: Setting) -> None:
+    if settings_of(arm.model) is None:
+        return
+    with suppress(ValueError):
+        _batched(label, arm, start, on)
+        warnings.warn(
+            f"policies[{quoted(label)}] runs a replicate at a time. With Arm(…, batched=True) all "
+            "would move together, which is far quicker.",
+            stacklevel=6,
+        )
+
+
 class Lockstep:
     """Advances all arms together from their `arms × replicates × n × d` start.
 
     Attributes:
-        X: The points in the user's units, with room for the whole budget.
-        y: Their values.
-        model_y: In column n, the value at the optimum of the model of n points; NaN if not known.
         n: How many evaluations all arms have.
     """
 
@@ -97,69 +138,89 @@ class Lockstep:
         maximize: bool,
     ) -> None:
         self._f, self._bounds, self._on, self._sign = f, bounds, on, 1 if maximize else -1
-        self._names = [f"policy {quoted(label)}" for label in arms]
+        self._labels, self._names = [*arms], [f"policy {quoted(label)}" for label in arms]
         self._teams = teams_of(arms, bounds.encode(start), on)
         *batch, self._size, d = start.shape
-        self.X, self.y = start.new_zeros(*batch, on.budget, d), start.new_zeros(*batch, on.budget)
-        self.X[:, :, : self._size] = start
-        self.model_y = start.new_full((*batch, on.budget + 1), math.nan)
+        # As in a `Course`, with room for the whole budget.
+        self._X = start.new_zeros(*batch, on.budget, d)
+        self._Y = start.new_zeros(*batch, on.budget, 1 + on.constraints)
+        self._model_y = start.new_full((*batch, on.budget + 1), math.nan)
+        self._X[:, :, : self._size] = start
         self.n, self._recorded, self._warned = 0, 0, False
 
-    def restore(self, y: Tensor, model_y: Tensor) -> None:
-        """Take over the start's values, and the last columns of `model_y`."""
+    def restore(self, courses: list[Course]) -> None:
+        """Take over the values of the start, which are those of these courses."""
         self.n = n = self._size
-        self.y[..., :n], self.model_y[..., n + 1 - model_y.shape[-1] : n + 1] = y, model_y
-        self._recorded = n if self.model_y[..., n].isfinite().all() else 0
+        _, self._Y[:, :, :n], self._model_y[..., : n + 1] = map(
+            torch.stack, zip(*courses, strict=True)
+        )
+        self._recorded = 0 if self._model_y[..., n].isnan().any() else n
 
-    def run(self, track_model: bool, progress: bool | None) -> None:
-        """Take the steps that are left. Ctrl-C ends them, and a second one the last fit."""
-        _until_interrupted(lambda: self._take_steps(track_model, progress))
-        _until_interrupted(lambda: self._step(points=False, optima=True))
+    def courses(self) -> dict[Any, Course]:
+        each = map(Course, self._X, self._Y, self._model_y)
+        return {label: own.up_to(self.n) for label, own in zip(self._labels, each, strict=True)}
 
-    def _take_steps(self, track_model: bool, progress: bool | None) -> None:
+    def run(self, track_model: bool, progress: bool | None, after_step: Callable[[], None]) -> bool:
+        """Return whether it took all steps. Ctrl-C ends them, and a second one the last fit."""
+        _until_interrupted(lambda: self._take_steps(track_model, progress, after_step))
+        _until_interrupted(lambda: self._step(points=0, optima=True))
+        return self.n == self._on.budget
+
+    def _take_steps(self, track: bool, progress: bool | None, after: Callable[[], None]) -> None:
         budget, size = self._on.budget, self._size
         with progress_bar(progress, total=budget, initial=size, unit="step") as bar:
             if not self.n:
-                self.y[..., :size] = self._f(self.X[:1, :, :size], ["the start"])
+                self._Y[:, :, :size] = self._f(self._X[:1, :, :size], ["the start"])
                 self.n = size
-            while self.n < budget:
-                self._step(points=True, optima=track_model)
+            while count := min(self._on.q, budget - self.n):
+                after()
+                self._step(points=count, optima=track)
                 if bar is not None:
-                    bar.update()
+                    bar.update(count)
+            after()
 
-    def _step(self, *, points: bool, optima: bool) -> None:
+    def _step(self, *, points: int, optima: bool) -> None:
         """Evaluate the optima of the models, unless that is done, and then the next points."""
         n, optima = self.n, optima and self._recorded != self.n
         found = self._search(points, optima)
         if optima:
             X = self._bounds.decode(torch.stack([each.optima for each in found]))
-            purposes = [f"the model's optimum under {name}" for name in self._names]
-            self.model_y[..., n : n + 1], self._recorded = self._f(X, purposes), n
+            Y = self._f(X, [f"the model's optimum under {name}" for name in self._names])
+            self._model_y[..., n : n + 1] = self._sign * feasible_values(self._maximised(Y))
+            self._recorded = n
         if points:
-            X = self._bounds.decode(torch.stack([each.points for each in found]))
-            self.X[:, :, n : n + 1], self.y[..., n : n + 1] = X, self._f(X, self._names)
-            self.n += 1
+            X, new = (
+                self._bounds.decode(torch.stack([each.points for each in found])),
+                slice(n, n + points),
+            )
+            self._X[:, :, new], self._Y[:, :, new] = X, self._f(X, self._names)
+            # Within a batch, the model is still that of its beginning.
+            self._model_y[..., n + 1 : n + points] = self._model_y[..., n : n + 1]
+            self.n += points
             self._warn_of_missing_scores(torch.stack([each.scored for each in found]))
 
-    def _search(self, points: bool, optima: bool) -> list[Any]:
+    def _maximised(self, Y: Tensor) -> Tensor:
+        return torch.cat([self._sign * Y[..., :1], Y[..., 1:]], -1)
+
+    def _search(self, points: int, optima: bool) -> list[Any]:
         """Return what each arm found."""
         found = [Found()] * len(self._names)
         for places, mover, is_random in self._teams:
-            own, chooses = Found(), points and not is_random
+            own, chooses = Found(), 0 if is_random else points
             if chooses or optima:
-                X = self._bounds.encode(gathered(self.X[:, :, : self.n], places))
-                y = self._sign * gathered(self.y[..., : self.n], places)
-                own = mover.step(X, y, points=chooses, optima=optima)
+                X = self._bounds.encode(gathered(self._X[:, :, : self.n], places))
+                Y = self._maximised(gathered(self._Y[:, :, : self.n], places))
+                own = mover.step(X, Y, points=chooses, optima=optima)
             if points and is_random:
-                own = self._random(len(places))._replace(optima=own.optima)
+                own = self._random(len(places), points)._replace(optima=own.optima)
             for row, place in enumerate(places):
                 found[place] = Found(*(None if part is None else part[row] for part in own))
         return found
 
-    def _random(self, arms: int) -> Found:
-        _, replicates, _, d = self.X.shape
-        streams = Streams((self._on.seed, Use.RANDOM, self.n), range(replicates), 1, self.X.device)
-        points = (streams.random((replicates, 1, d)) * self._on.upper).expand(arms, -1, -1, -1)
+    def _random(self, arms: int, count: int) -> Found:
+        _, replicates, _, d = self._X.shape
+        streams = Streams((self._on.seed, Use.RANDOM, self.n), range(replicates), 1, self._X.device)
+        points = (streams.random((replicates, count, d)) * self._on.upper).expand(arms, -1, -1, -1)
         return Found(points, points.new_ones(arms, replicates, dtype=torch.bool))
 
     def _warn_of_missing_scores(self, scored: Tensor) -> None:
@@ -169,7 +230,7 @@ class Lockstep:
                 f"In replicate {replicate}, {self._names[place]} had no score at any point, so it "
                 "took a random one. Look for NaN in the policy, for values that overflow, or for "
                 "a model that cannot be fitted.",
-                stacklevel=8,
+                stacklevel=9,
             )
 
 

@@ -1,10 +1,12 @@
 """What an experiment found, and how it was run."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -19,8 +21,29 @@ from kgdet.support.storage import opened, public, stamped
 if TYPE_CHECKING:
     import pandas
 
-_TENSORS = ("X", "y", "model_y")
+_TENSORS = ("X", "y", "g", "model_y")
 _SETTINGS = ("maximize", "optimum", "start_size", "budget")
+
+
+class Course(NamedTuple):
+    """One arm's evaluations so far, in the user's units, with a row for each replicate.
+
+    Attributes:
+        X: The `n × d` points.
+        Y: Their `n × (1 + k)` values.
+        model_y: In column i, the value at the optimum of the model of i points; NaN if not known.
+    """
+
+    X: Tensor
+    Y: Tensor
+    model_y: Tensor
+
+    @property
+    def n(self) -> int:
+        return self.X.shape[1]
+
+    def up_to(self, n: int) -> "Course":
+        return Course(self.X[:, :n], self.Y[:, :n], self.model_y[:, : n + 1])
 
 
 class Parts(NamedTuple):
@@ -29,13 +52,16 @@ class Parts(NamedTuple):
     policy: Any
     model: Any
     num_samples: int | None
+    batched: bool = False
 
     @classmethod
     def of(cls, arm: Arm) -> "Parts":
-        return cls(arm.policy, arm.model, arm.num_samples and int(arm.num_samples))
+        return cls(
+            arm.policy, arm.model, arm.num_samples and int(arm.num_samples), bool(arm.batched)
+        )
 
     def as_text(self) -> "Parts":
-        return Parts(_as_text(self.policy), _as_text(self.model), self.num_samples)
+        return self._replace(policy=_as_text(self.policy), model=_as_text(self.model))
 
     def model_name(self) -> str:
         samples = f" with {self.num_samples} samples" if self.num_samples else ""
@@ -51,6 +77,7 @@ class Recipe:
     bounds: list[tuple[float, float]]
     seed: int
     track_model: bool
+    q: int = 1
 
     def stored(self) -> dict[str, Any]:
         return vars(self) | {"arms": {k: tuple(v.as_text()) for k, v in self.arms.items()}}
@@ -78,17 +105,21 @@ class Experiment:
     for the difference of each two policies, paired by replicate, with the first one's wins and
     losses and the p of Wilcoxon's signed-rank test. There are two measures: the best value
     evaluated, and the true value at the model's optimum. If `optimum` is known they become their
-    shortfalls from it, the regret and the opportunity cost. It can be pickled, and carried on as
+    shortfalls from it, the regret and the opportunity cost. With constraints only feasible points
+    count, and a replicate with none has an infinite measure. It can be pickled, and carried on as
     the `x0` of `experiment`.
 
     Attributes:
         X: For each label, the `replicates × budget × d` points.
         y: For each label, the `replicates × budget` values.
+        g: For each label, the `replicates × budget × k` values of the constraints.
         model_y: For each label, the true value at the model's optimum: `replicates × 1`, or with
             `track_model` a column for each count of evaluations from `start_size` on. It is NaN
             where an error or a second Ctrl-C came before the evaluation, or a step was not tracked.
+            It is infinite where that optimum is not feasible.
         maximize: Whether larger values are better.
-        optimum: The best value that `f` can take, or None.
+        optimum: The best value that `f` can take, or None. For a `GaussianSample`, a tensor with
+            one for each replicate.
         start_size: The points in each replicate's start.
         budget: The evaluations asked for. After Ctrl-C, `X` and `y` hold fewer.
 
@@ -105,27 +136,83 @@ class Experiment:
         model_y: Mapping[Any, Tensor],
         *,
         maximize: bool,
-        optimum: float | None,
+        optimum: float | Tensor | None,
         start_size: int,
         budget: int,
+        g: Mapping[Any, Tensor] | None = None,
         recipe: Recipe | None = None,
     ) -> None:
         self.X, self.y, self.model_y = dict(X), dict(y), dict(model_y)
-        self.maximize, self.optimum = bool(maximize), None if optimum is None else float(optimum)
+        self.g = _no_constraints(self.y) if g is None else dict(g)
+        self.maximize = bool(maximize)
+        self.optimum = optimum if isinstance(optimum, Tensor | None) else float(optimum)
         self.start_size, self.budget, self.recipe = int(start_size), int(budget), recipe
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self, curves: bool = False) -> "pandas.DataFrame":
         """Return what printing shows, with a row for each measure and each policy or pair.
 
         The columns are measure, policy, minus, mean, low, high, median, median_low, median_high,
-        wins, losses and p. A row with a label under `minus` is a paired difference.
+        wins, losses and p. A row with a label under `minus` is a paired difference. If Ctrl-C cut
+        the experiment short, a column `interrupted_after` gives its evaluations.
+
+        Args:
+            curves: Return the measures themselves instead, in the columns measure, policy,
+                replicate, evaluations and value.
         """
         with needs_extra("notebooks"):
             import pandas
+        if curves:
+            return pandas.DataFrame(self._long_form())
         frame = pandas.DataFrame(self.rows(), columns=list(statistics.Summary._fields))
-        return frame.astype({"wins": float, "losses": float, "p": float})
+        frame = frame.astype({"wins": float, "losses": float, "p": float})
+        return frame.assign(interrupted_after=self.evaluations) if self.interrupted else frame
 
-    # The plot and the benchmarks read what follows. It is not public.
+    def _long_form(self) -> dict[str, list[Any]]:
+        columns: list[list[Any]] = [[], [], [], [], []]
+        for measure, curves in self.measures().items():
+            for label, values in curves.items():
+                replicates, steps = np.indices(values.shape).reshape(2, -1)
+                counts = steps + (self.evaluations + 1 - values.shape[1])
+                numbers = (each.tolist() for each in (replicates, counts, values.ravel()))
+                names = [measure] * values.size, [label] * values.size
+                for column, more in zip(columns, (*names, *numbers), strict=True):
+                    column += more
+        return dict(
+            zip(("measure", "policy", "replicate", "evaluations", "value"), columns, strict=True)
+        )
+
+    # The loop, the plot and the benchmarks read what follows. It is not public.
+
+    @classmethod
+    def of(cls, courses: dict[Any, Course], recipe: Recipe, **settings: Any) -> "Experiment":
+        X, y, g, model_y = {}, {}, {}, {}
+        for label in recipe.arms:
+            course, start = courses[label], settings["start_size"]
+            first = start if recipe.track_model else max(course.n, start)
+            X[label], model_y[label] = course.X.clone(), course.model_y[:, first:].clone()
+            y[label], g[label] = course.Y[..., 0].clone(), course.Y[..., 1:].clone()
+        return cls(X, y, model_y, g=g, recipe=recipe, **settings)
+
+    def course(self, label: Any) -> Course:
+        X, known = self.X[label], self.model_y[label]
+        unknown = known.new_full((len(X), X.shape[1] + 1 - known.shape[1]), math.nan)
+        Y = torch.cat([self.y[label].unsqueeze(-1), self.g[label]], -1)
+        return Course(X, Y, torch.cat([unknown, known], -1))
+
+    def feasible_y(self, label: Any) -> Tensor:
+        """Return the values, with the worst of all where a point is not feasible."""
+        return self.y[label].where(
+            (self.g[label] <= 0).all(-1), -math.inf if self.maximize else math.inf
+        )
+
+    @property
+    def sign(self) -> int:
+        """1 if larger measures are better, and otherwise −1."""
+        return 1 if self.maximize and self.optimum is None else -1
+
+    @property
+    def interrupted(self) -> bool:
+        return self.evaluations < self.budget
 
     @property
     def replicates(self) -> int:
@@ -133,24 +220,28 @@ class Experiment:
 
     @property
     def evaluations(self) -> int:
-        return next(iter(self.y.values())).shape[1]
+        """How many every arm has. Only in a checkpoint may some have more."""
+        return min(y.shape[1] for y in self.y.values())
 
     def heading(self) -> str:
         replicates, done = self.replicates, self.evaluations
         length = f"{done}" if done == self.budget else f"{done} of {self.budget}"
         return (
             f"{replicates} replicate{'s' * (replicates != 1)}, "
-            f"{'interrupted after ' * (done < self.budget)}{length} evaluations, "
+            f"{'interrupted after ' * self.interrupted}{length} evaluations, "
             f"{'maximising' if self.maximize else 'minimising'}"
         )
 
     def measures(self) -> dict[str, dict[Any, Array]]:
         """Return each measure's `replicates × steps` curves by label. All end at the last step."""
         running_best = (np.maximum if self.maximize else np.minimum).accumulate
-        best = {label: running_best(to_numpy(y), axis=1) for label, y in self.y.items()}
+        best = {label: running_best(to_numpy(self.feasible_y(label)), axis=1) for label in self.y}
         model = {label: to_numpy(y) for label, y in self.model_y.items()}
         measures = {"best value": best, "value at the model's optimum": model}
-        if (optimum := self.optimum) is not None:
+        if self.optimum is not None:
+            optimum = to_numpy(
+                torch.as_tensor(self.optimum, dtype=torch.float64, device="cpu")
+            ).reshape(-1, 1)
             measures = {
                 name: {k: optimum - v if self.maximize else v - optimum for k, v in curves.items()}
                 for name, curves in (("regret", best), ("opportunity cost", model))
@@ -164,7 +255,7 @@ class Experiment:
 
     def rows(self) -> list[statistics.Summary]:
         """Return the table of the last step. Until a policy has run, it compares none."""
-        sign = 1 if self.maximize and self.optimum is None else -1
+        sign = self.sign
         return [
             row
             for measure, curves in self.measures().items()
@@ -177,16 +268,18 @@ class Experiment:
     @staticmethod
     def paired(first: ArrayLike, second: ArrayLike) -> Interval:
         """Return the mean of `first − second` and its 95% interval, for rows that share a start."""
-        return mean_interval(np.subtract(first, second))
+        return mean_interval(statistics.differences(first, second))
 
     def __repr__(self) -> str:
         rows, notes = self.rows(), []
         if self.evaluations <= self.start_size:
             notes.append("No policy ran: these are the values of the start.")
         if any(row.p is not None for row in rows):
-            side = "above" if self.maximize and self.optimum is None else "below"
+            side = "above" if self.sign > 0 else "below"
             notes.append(f"Differences are paired. An interval {side} 0 favours the first policy.")
             notes.append("Wins and losses are the first policy's, and p is the signed-rank test's.")
+        if any(math.isinf(row.mean) for row in rows):
+            notes.append("A replicate with no feasible point counts as infinitely bad.")
         if self.recipe is not None:
             models = {statistics.as_text(k): v.model_name() for k, v in self.recipe.arms.items()}
             each = [f"{model} for {label}" for label, model in models.items()]
@@ -200,12 +293,17 @@ class Experiment:
         tensors = {n: {k: v.cpu() for k, v in getattr(self, n).items()} for n in _TENSORS}
         recipe = None if self.recipe is None else self.recipe.stored()
         settings = {name: getattr(self, name) for name in _SETTINGS}
+        settings = {k: v.cpu() if isinstance(v, Tensor) else v for k, v in settings.items()}
         return stamped({**tensors, **settings, "recipe": recipe})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = opened(state, self)
         vars(self).update({name: state[name] for name in _TENSORS + _SETTINGS})
         self.recipe = Recipe.opened(state["recipe"]) if state["recipe"] else None
+
+
+def _no_constraints(y: dict[Any, Tensor]) -> dict[Any, Tensor]:
+    return {label: values.new_zeros(*values.shape, 0) for label, values in y.items()}
 
 
 def _known_steps(curves: dict[Any, Array]) -> int:

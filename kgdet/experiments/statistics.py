@@ -1,5 +1,6 @@
 """An experiment's table: 95% intervals, and the comparison of policies that share their starts."""
 
+import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from kgdet.support.arrays import Array
+
+_RESAMPLES, _BLOCK = 1999, 2**22
 
 
 class Interval(NamedTuple):
@@ -25,19 +28,34 @@ class Contest(NamedTuple):
     p: float
 
 
+@np.errstate(invalid="ignore")  # an infinite value leaves no interval
 def mean_interval(values: ArrayLike) -> Interval:
-    """Return the mean and Student's interval, which is NaN for one row."""
+    """Return the mean and its interval, which is NaN for one row.
+
+    Each end is the further of Student's and the BCa bootstrap's (Efron 1987). The first allows for
+    a small sample, and the second for skew.
+    """
     values = np.asarray(values, dtype=float)
     mean = values.mean(axis=0)
     if len(values) == 1:
         return Interval(mean, mean * np.nan, mean * np.nan)
     # SciPy's sum of squares would overflow or underflow in the values' own units.
     unit = np.abs(values - mean).max(axis=0)
-    error = stats.sem((values - mean) / np.where(unit > 0, unit, 1), axis=0) * unit
-    low, high = stats.t.interval(0.95, len(values) - 1)
-    return Interval(mean, mean + low * error, mean + high * error)
+    scaled = np.nan_to_num((values - mean) / unit)
+    half = stats.t.ppf(0.975, len(values) - 1) * scaled.std(axis=0, ddof=1) / len(values) ** 0.5
+    effort = {"n_resamples": _RESAMPLES, "batch": max(_BLOCK // values.size, 1)}
+    with warnings.catch_warnings(action="ignore"):  # of equal values, for which it gives NaN
+        low, high = stats.bootstrap([scaled], np.mean, **effort, rng=0).confidence_interval
+    return Interval(mean, mean + np.fmin(low, -half) * unit, mean + np.fmax(high, half) * unit)
 
 
+@np.errstate(invalid="ignore")
+def differences(first: ArrayLike, second: ArrayLike) -> Array:
+    """Two replicates that both have no feasible point are tied."""
+    return np.where(np.equal(first, second), 0.0, np.subtract(first, second))
+
+
+@np.errstate(invalid="ignore")
 def median_interval(values: ArrayLike) -> Interval:
     """Return the median between the two values that hold it at least 95% of the time.
 
@@ -53,7 +71,7 @@ def median_interval(values: ArrayLike) -> Interval:
 
 def contest(gains: Array) -> Contest:
     """Judge the first policy's gains by Wilcoxon's two-sided test. Ties are out."""
-    gains = gains[gains != 0]
+    gains = np.nan_to_num(gains[gains != 0])
     p = float(stats.wilcoxon(gains).pvalue) if len(gains) > 1 else 1.0
     return Contest(int((gains > 0).sum()), int((gains < 0).sum()), p)
 
@@ -85,8 +103,13 @@ def rows_of(measure: str, values: dict[Any, Array], sign: int) -> Iterator[Summa
     for label, sample in values.items():
         yield row(label, None, sample)
     for first, second in combinations(values, 2):
-        differences = values[first] - values[second]
-        yield row(first, second, differences, *contest(sign * differences))
+        paired = differences(values[first], values[second])
+        yield row(first, second, paired, *contest(sign * paired))
+
+
+def mean_ranks(values: dict[Any, Array], sign: int) -> Array:
+    """Return each policy's rank among those of the same replicate, on average. The best is 1."""
+    return stats.rankdata([-sign * sample for sample in values.values()], axis=0).mean(axis=1)
 
 
 def lines_of(rows: Sequence[Summary]) -> list[str]:
@@ -120,6 +143,6 @@ def _cells(row: Summary) -> list[str]:
 def _with_interval(centre: float, low: float, high: float) -> tuple[str, str]:
     # Values far from 0 need more digits, or the interval's two ends would read the same.
     width = high - low
-    extra = np.log10(max(abs(centre) / width, 1)) if width > 0 else 3
+    extra = np.log10(max(1, abs(centre) / width)) if width > 0 else 3
     middle, first, last = (f"{x:.{3 + min(int(extra), 9)}g}" for x in (centre, low, high))
-    return middle, "none" if np.isnan(width) else f"{first} to {last}"
+    return middle, "none" if np.isnan(low) else f"{first} to {last}"

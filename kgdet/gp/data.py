@@ -240,7 +240,11 @@ class Data:
 def typical_gap(y: Tensor, best: Tensor) -> Tensor:
     """Return the median distance of `… × n` values from the best, among those that differ."""
     gaps = (y - best).abs()
-    return _positive(gaps.masked_fill(gaps == 0, math.nan).nanmedian(-1, keepdim=True)[0], best)
+    # On CUDA, torch's deterministic mode refuses its own median along a dimension.
+    middle = ((gaps > 0).sum(-1, keepdim=True) // 2).clamp_max(gaps.shape[-1] - 1)
+    return _positive(
+        gaps.nan_to_num(0.0, math.inf).sort(descending=True)[0].gather(-1, middle), best
+    )
 
 
 def check_finite(name: str, tensor: Tensor) -> None:

@@ -19,11 +19,14 @@ from kgdet.gp.parts import Inputs, Lengthscales, Nugget, Part, ProcessVariance, 
 from kgdet.gp.settings import Settings
 from kgdet.gp.solver import Solver
 from kgdet.gp.warp import WarpWidth
-from kgdet.support.hardware import block_factor, constants
+from kgdet.support.hardware import block_factor, constants, free_memory
 
 # The most elements of Ψ to hold at once: over the rows of one data set, and over a block of sets.
 _BLOCK, _BATCH_BLOCK = 2**18, 2**21
 _MOST_DATA_SETS = 256
+# What a data set takes of a device: this many matrices of n × n, and of n × the points of a search,
+# for each row of parameters. Blocks are to fill at most this share of its free memory.
+_MATRICES, _SEARCH_POINTS, _MEMORY_SHARE = 8, 1024, 0.4
 # With a vast σ² the jitter would be a nugget, and rough data would pass for noise. So a fit keeps
 # the jitter's variance below this share of the values' squared range.
 _LARGEST_JITTER = 1e-8
@@ -227,8 +230,12 @@ def blocks_of(
     most: int = _MOST_DATA_SETS,
 ) -> list[slice]:
     """Split `count` rows, each of `copies` data sets of n points, into blocks that fit together."""
-    size = min(_BATCH_BLOCK // (max((members or 0) // 4, 3) * n**2), most)
-    blocks = math.ceil(count / max(size * block_factor(device) // copies, 1))
+    rows = max((members or 0) // 4, 3)
+    if (free := free_memory(device)) is None:
+        size = min(_BATCH_BLOCK // (rows * n**2), most)
+    else:
+        size = int(_MEMORY_SHARE * free) // (8 * _MATRICES * rows * n * (n + _SEARCH_POINTS // 3))
+    blocks = math.ceil(count / max(size // copies, 1))
     return [slice(count * i // blocks, count * (i + 1) // blocks) for i in range(blocks)]
 
 

@@ -15,6 +15,7 @@ from kgdet.support.streams import Random
 # starts are compared and only the best climbs. With many, a fit to a sample gives the start.
 _FEW, _MANY = 64, 400
 _TOLERANCE_PER_POINT = 2e-4
+_MOST_DIRECTIONS = 4
 # The equal lengthscales that are compared, as shifts of ln θ from the prior's median.
 _SHIFTS = (-3.0, -1.0, 1.0, 2.5, 4.0, 6.0)
 
@@ -26,6 +27,15 @@ def climb(
     f, box = likelihood.value_and_gradient, (likelihood.lower, likelihood.upper)
     ends, values = ascend(f, starts, *box, effort, first_step=first_step, longest_step=3.0)
     return best_rows(ends, values), values.amax(-1, keepdim=True)
+
+
+def directions(likelihood: Likelihood) -> int:
+    """Return how many calls a warm climb adds, since BFGS learns a direction at a time.
+
+    Replicates in lock step pay for every call, and their next step's climb goes on from this one.
+    """
+    most = _MOST_DIRECTIONS if likelihood.settings.replicates else likelihood.size
+    return min(likelihood.size, most)
 
 
 def shifted(likelihood: Likelihood, row: Tensor, shifts: tuple[float, ...]) -> Tensor:
@@ -72,6 +82,6 @@ def reestimate(likelihood: Likelihood, last: Tensor, rng: Random, tolerance: flo
     if likelihood.n <= _MANY:
         starts = torch.cat([last, screened_starts(likelihood, rng, 2)], -2)
     # One data set pays by the call. A batch pays by the row, so its starts have only a short race.
-    race = 4 + likelihood.size // 2
-    effort = Effort(race + 6 + likelihood.size, tolerance, race)
+    size = directions(likelihood)
+    effort = Effort((race := 4 + size // 2) + 6 + size, tolerance, race)
     return climb(likelihood, starts, Effort(30, tolerance) if last.dim() == 2 else effort)[0]

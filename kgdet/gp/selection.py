@@ -123,7 +123,7 @@ def _refitted(likelihood: Likelihood, last: Estimate, rng: Random, tolerance: fl
             return Estimate(last.family, mode, n, n)
         best = _warm_nugget_contest(_Contender(likelihood, mode, likelihood.value(mode)))
         return Estimate(best.family, best.mode, n, n)
-    effort = _REFIT if selects else Effort(3 + likelihood.size, tolerance)
+    effort = _REFIT if selects else Effort(3 + mle.directions(likelihood), tolerance)
     best = _Contender(likelihood, *mle.climb(likelihood, last.mode, effort, first_step=0.3))
     if not due:
         return replace(last, mode=best.mode, fitted=n)

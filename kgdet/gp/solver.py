@@ -84,7 +84,7 @@ class Solver:
         escalate: bool = True,
     ) -> None:
         self.X, self.theta, self.correlation, self.basis = X, theta, correlation, basis
-        self.noise, self.ignored = noise, ignored
+        self.noise, self.ignored, self._escalate = noise, ignored, escalate
         self._floor = torch.finfo(X.dtype).eps
         self.count: Tensor | int = X.shape[-2]
         if ignored is not None:
@@ -279,7 +279,8 @@ class Solver:
             noise=longer(self.noise),
             variance=self.variance,
             ignored=longer(self.ignored),
-            jitter=float(torch.as_tensor(self.jitter, device=X.device).min()),
+            jitter=float(self.jitter.min()) if isinstance(self.jitter, Tensor) else self.jitter,
+            escalate=self._escalate,
         ).with_trend(self.coefficients)
 
     def _too_many(self, X: Tensor, rows_split: bool = True) -> bool:

@@ -109,7 +109,7 @@ class Belief:
         parts, centres = getattr(self._posterior, "posteriors", [self._posterior]), []
         # A transformed posterior need not know its mean, and a Kronecker one's has no gradient.
         with suppress(NotImplementedError):
-            centres = [_centre(part) for part in parts if normal_of(part) is not None]
+            centres = [centre_of(part) for part in parts if normal_of(part) is not None]
         if len(centres) < len(parts):
             return draws.mean(0, keepdim=True)
         dims = max(centre.dim() for centre in centres)
@@ -121,5 +121,6 @@ class Belief:
         return outputs if self._sum is None else self._sum.evaluate(outputs, None).unsqueeze(-1)
 
 
-def _centre(posterior: Posterior) -> Tensor:
+def centre_of(posterior: Posterior) -> Tensor:
+    """Return the mean, or the median through a warp."""
     return posterior.median if isinstance(posterior, WarpedPosterior) else cast(Any, posterior).mean

@@ -1,6 +1,7 @@
 """The policies of an experiment, side by side."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from itertools import cycle, product
 from typing import Any
 
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kgdet.experiments.results import Experiment
-from kgdet.experiments.statistics import Interval, median_interval
+from kgdet.experiments.statistics import Interval, mean_ranks, median_interval
 from kgdet.plots.canvas import (
     COLORS,
     Canvas,
@@ -26,12 +27,13 @@ from kgdet.support.arrays import Array
 
 # Beyond this many pairs, only those of the first policy are listed.
 _MOST_PAIRS = 10
+_GRID_COLUMNS = 3
 _LINE_HEIGHT = 0.15  # inches, of a small text
 _FAINT: Style = {"linewidth": 0.7, "alpha": 0.55}
 
 
 def experiment(
-    e: Experiment,
+    e: Experiment | Mapping[Any, Experiment],
     ax: Axes | Sequence[Axes] | None = None,
     *,
     means: bool = True,
@@ -43,16 +45,23 @@ def experiment(
     which without `track_model` is known at the last step alone. If the optimum is known, they are
     the regret and the opportunity cost, on a log scale.
 
+    Several problems make a grid of their left panels. Its one legend gives each policy's mean rank:
+    among the policies of a replicate at the last step, with equal weight for each problem.
+
     Args:
-        e: What `experiment` returned.
-        ax: Your own axes, to draw the left panel in; or two, for both. Their figure is returned.
+        e: What `experiment` returned, or a dict of those by the names of their problems.
+        ax: Your own axes, to draw the left panel in; or two, for both; or one for each problem.
+            Their figure is returned.
         means: Whether to draw the means too, as thin lines.
         pairs: Whether to list under each panel the wins, losses and signed-rank p of each pair.
+            A grid lists none.
 
     Example:
         >>> plots.experiment(e).savefig("policies.png")
         >>> plots.experiment(e, ax=plt.gca(), means=False, pairs=False)
     """
+    if isinstance(e, Mapping) and e and all(isinstance(each, Experiment) for each in e.values()):
+        return _grid(e, ax, means)
     if not isinstance(e, Experiment):
         raise TypeError(f"e is a {type(e).__name__}: give what kgdet.experiment returned.")
     measures, verdicts = e.measures(), _verdicts(e) if pairs else {}
@@ -62,41 +71,85 @@ def experiment(
         figure.suptitle(e.heading())
         panels = list(figure.subplots(1, max(len(measures), 1), squeeze=False)[0])
     else:
-        panels = _given_panels(ax)
+        panels = _given_panels(ax, (1, 2), "one matplotlib Axes, or two")
     root: Any = panels[0].figure.figure  # the axes may be in a subfigure
     if not measures:
         note(panels[0], "No step has finished.")
         return root
 
-    lines = cycle(product(["-", "--", ":", "-."], COLORS))
-    styles = [dict(zip(("linestyle", "color"), next(lines), strict=True)) for _ in e.y]
-    first = len(panels[0].lines)
+    styles, handles = _styles(e.y), []
     for axes, (measure, curves) in zip(panels, measures.items(), strict=False):
-        # The policies share their start, so they differ only from its end on.
-        steps = max(e.evaluations - e.start_size, 0) + 1
-        shown = [curve[:, -steps:] for curve in curves.values()]
-        bands = [median_interval(values) for values in shown]
-        averages = [values.mean(axis=0) for values in shown] if means else []
-        draw = _draw_curves if shown[0].shape[1] > 1 else _draw_last_step
-        draw(axes, bands, averages, styles, e.evaluations)
-        axes.set_ylabel(f"median {measure}" + " (faint: mean)" * means)
-        if e.optimum is not None:
-            _scale_shortfalls(axes, bands, averages)
+        handles.append(_draw_measure(axes, e, measure, curves, styles, means))
         if measure in verdicts:
             _write_below(axes, "\n".join(verdicts[measure]))
-    handles = panels[0].lines[first : first + len(styles)]
-    for handle, label in zip(handles, e.y, strict=True):
-        handle.set_label(wrapped(label, 30))
-    holder, place = (root, "outside right center") if ax is None else (panels[0], "best")
-    add_legend(holder, handles, loc=place)
+    _label(root if ax is None else panels[0], handles[0], [wrapped(label, 30) for label in e.y])
     return root
 
 
-def _given_panels(ax: Any) -> list[Axes]:
+def _grid(experiments: Mapping[Any, Experiment], ax: Any, means: bool) -> Figure:
+    count, labels = len(experiments), [*next(iter(experiments.values())).y]
+    for name, e in experiments.items():
+        if set(own := [*e.y] if e.evaluations else []) != set(labels):
+            raise ValueError(
+                f"The experiment {quoted(name)} has values of {quoted(own)}, but ranks need the "
+                f"same labels in all: give it {quoted(labels)}."
+            )
+    if ax is None:
+        rows = math.ceil(count / _GRID_COLUMNS)
+        columns = math.ceil(count / rows)
+        figure = Canvas(2.8 + 3.4 * columns, 3 * rows)
+        panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    else:
+        panels = _given_panels(ax, (count,), f"a matplotlib Axes for each of the {count} problems")
+    root: Any = panels[0].figure.figure
+    styles, ranks = _styles(labels), []
+    for axes, (name, e) in zip(panels, experiments.items(), strict=True):
+        measure, curves = next(iter(e.measures().items()))
+        curves = {label: curves[label] for label in labels}
+        handles = _draw_measure(axes, e, measure, curves, styles, means)
+        axes.set_title(wrapped(name, 30), parse_math=False)
+        ranks.append(mean_ranks({label: curve[:, -1] for label, curve in curves.items()}, e.sign))
+    ranked = zip(labels, np.mean(ranks, axis=0), strict=True)
+    texts = [f"{wrapped(label, 30)} (mean rank {rank:.2f})" for label, rank in ranked]
+    _label(root if ax is None else panels[-1], handles, texts)
+    return root
+
+
+def _given_panels(ax: Any, counts: Sequence[int], wanted: str) -> list[Axes]:
     panels = list(np.ravel(np.array(ax, dtype=object)))
-    if len(panels) not in (1, 2) or not all(isinstance(axes, Axes) for axes in panels):
-        raise TypeError(f"ax is {quoted(ax)}: give one matplotlib Axes, or two.")
+    if len(panels) not in counts or not all(isinstance(axes, Axes) for axes in panels):
+        raise TypeError(f"ax is {quoted(ax)}: give {wanted}.")
     return panels
+
+
+def _styles(labels: Any) -> list[Style]:
+    lines = cycle(product(["-", "--", ":", "-."], COLORS))
+    return [dict(zip(("linestyle", "color"), next(lines), strict=True)) for _ in labels]
+
+
+def _label(holder: Any, handles: Sequence[Any], texts: list[str]) -> None:
+    for handle, text in zip(handles, texts, strict=True):
+        handle.set_label(text)
+    add_legend(holder, handles, loc="best" if isinstance(holder, Axes) else "outside right center")
+
+
+def _draw_measure(
+    axes: Axes, e: Experiment, name: str, curves: dict[Any, Array], styles: list[Style], means: bool
+) -> Sequence[Any]:
+    """Return each policy's line."""
+    # The policies share their start, so they differ only from its end on.
+    steps, first = max(e.evaluations - e.start_size, 0) + 1, len(axes.lines)
+    shown = [curve[:, -steps:] for curve in curves.values()]
+    bands = [median_interval(values) for values in shown]
+    averages = [values.mean(axis=0) for values in shown] if means else []
+    draw = _draw_curves if shown[0].shape[1] > 1 else _draw_last_step
+    draw(axes, bands, averages, styles, e.evaluations)
+    if e.interrupted:
+        axes.set_xlabel(f"{axes.get_xlabel()} (interrupted, of {e.budget})")
+    axes.set_ylabel(f"median {name}" + " (faint: mean)" * means)
+    if e.optimum is not None:
+        _scale_shortfalls(axes, bands, averages)
+    return axes.lines[first : first + len(styles)]
 
 
 def _draw_curves(
@@ -126,7 +179,7 @@ def _scale_shortfalls(axes: Axes, bands: list[Interval], means: list[Array]) -> 
     medians, lows, highs = np.concatenate(bands, axis=1)
     # A band that reaches 0 runs off the foot of a log axis, and must not drag the axis with it.
     ends = np.concatenate([medians, *means, highs[highs > medians], lows[lows > medians / 100]])
-    if ends.any():
+    if (ends := ends[np.isfinite(ends)]).any():
         set_scale(axes, logarithmic(ends))
         axes.dataLim.intervaly = ends.min(), ends.max()
         axes.autoscale_view()

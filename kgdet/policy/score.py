@@ -192,7 +192,7 @@ class SideBySide(Score):
     shares: Sequence[tuple[Policy, int]]
 
     def _of_moments(self, mean: Tensor, s: Tensor, *limits: Tensor) -> Tensor:
-        return _joined([score._of_moments(*own) for score, *own in self._split(mean, s)])
+        return _joined([score._of_moments(*own) for score, *own in self._split(mean, s, *limits)])
 
     def _with_derivatives(self, moments: list[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
         found = [score._with_derivatives(own) for score, *own in self._split(*moments)]
@@ -201,9 +201,15 @@ class SideBySide(Score):
 
     def _split(self, *moments: Tensor) -> Iterator[tuple[Any, ...]]:
         policies, sizes = zip(*self.shares, strict=True)
-        parts = (tensor.split_with_sizes(sizes) for tensor in (self.incumbent, *moments))
-        for policy, incumbent, *own in zip(policies, *parts, strict=True):
-            yield Score(policy, self.objective, incumbent), *own
+
+        def parts(tensor: Tensor | None) -> Sequence[Any]:
+            return [None] * len(sizes) if tensor is None else tensor.split_with_sizes(sizes)
+
+        limits = [(c.output, parts(c.lower), parts(c.upper)) for c in self.constraints]
+        shared = map(parts, (self.incumbent, self.penalty if limits else None, *moments))
+        for i, (policy, incumbent, penalty, *own) in enumerate(zip(policies, *shared, strict=True)):
+            constraints = [Constraint(output, low[i], high[i]) for output, low, high in limits]
+            yield Score(policy, self.objective, incumbent, constraints, penalty), *own
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

@@ -128,7 +128,7 @@ class Search:
     def _first_step(self, starts: Tensor) -> Tensor:
         """A peak is no wider than its distance from the nearest data, in lengthscales."""
         # With the extra dimension a batch takes a GPU's path on every device.
-        room = distance(starts[None] / self.lengths, self.known / self.lengths)[0]
+        room = distance(starts[None] / self.lengths, self.known[None] / self.lengths)[0]
         return (0.3 * room.amin(-1, keepdim=True)).clamp(1e-3, 0.3)
 
 

@@ -1,19 +1,21 @@
 """What every test problem offers, and the paper's four analytic functions, to be minimised."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from functools import cache
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kgdet.support.arrays import Array
+from kgdet.support.waves import library_of
 
 
 class Benchmark(ABC):
     """A function of a vector, with its `bounds`, its direction and its best known value."""
 
     bounds: ClassVar[list[tuple[float, float]]]
-    optimum: ClassVar[float]
+    optimum: ClassVar[float | None] = None
     maximize: ClassVar[bool] = False
 
     def __call__(self, x: ArrayLike) -> float:
@@ -35,18 +37,27 @@ class Benchmark(ABC):
     def _evaluate(self, x: Array) -> float: ...
 
 
-class Branin(Benchmark):
+class Analytic(Benchmark):
+    """One whose formula also takes many points at once, as a tensor on any device."""
+
+    def of_replicates(self, X: Any) -> Any:
+        """Map `… × replicates × m × d` points to their values."""
+        return self._evaluate(X)
+
+
+class Branin(Analytic):
     """Two variables, smooth, with three global minima."""
 
     bounds = [(-5.0, 10.0), (0.0, 15.0)]
     optimum = 5 / (4 * np.pi)
 
-    def _evaluate(self, x: Array) -> float:
-        valley = x[1] - 5.1 * (x[0] / (2 * np.pi)) ** 2 + 5 * x[0] / np.pi - 6
-        return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(x[0]) + 10
+    def _evaluate(self, x: Any) -> Any:
+        a, b = x[..., 0], x[..., 1]
+        valley = b - 5.1 * (a / (2 * np.pi)) ** 2 + 5 * a / np.pi - 6
+        return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * library_of(x).cos(a) + 10
 
 
-class Hartmann(Benchmark):
+class Hartmann(Analytic):
     """Six variables, with four Gaussian wells."""
 
     bounds = [(0.0, 1.0)] * 6
@@ -70,26 +81,37 @@ class Hartmann(Benchmark):
         ]
     )
 
-    def _evaluate(self, x: Array) -> float:
-        return -self._DEPTHS @ np.exp(-(self._SHARPNESS * (x - self._CENTRES) ** 2).sum(axis=1))
+    def _evaluate(self, x: Any) -> Any:
+        depths, sharpness, centres = self._wells(xp := library_of(x), x.device)
+        return -xp.exp(-(sharpness * (x[..., None, :] - centres) ** 2).sum(-1)) @ depths
+
+    @classmethod
+    @cache
+    def _wells(cls, xp: Any, device: Any) -> list[Any]:
+        return [xp.asarray(a, device=device) for a in (cls._DEPTHS, cls._SHARPNESS, cls._CENTRES)]
 
 
-class Schwefel(Benchmark):
+class Schwefel(Analytic):
     """Two variables, with the best of many minima far from the second best."""
 
     bounds = [(-500.0, 500.0)] * 2
     optimum = 0.0
 
-    def _evaluate(self, x: Array) -> float:
-        return np.sum(418.9828872724338 - x * np.sin(np.sqrt(np.abs(x))))
+    def _evaluate(self, x: Any) -> Any:
+        return (418.9828872724338 - _swing(x, x)).sum(-1)
 
 
-class Eggholder(Benchmark):
+class Eggholder(Analytic):
     """Two variables, rugged, with the global minimum on the boundary."""
 
     bounds = [(-512.0, 512.0)] * 2
     optimum = -959.6406627208507
 
-    def _evaluate(self, x: Array) -> float:
-        a, b = x[0], x[1] + 47
-        return -b * np.sin(np.sqrt(abs(b + a / 2))) - a * np.sin(np.sqrt(abs(a - b)))
+    def _evaluate(self, x: Any) -> Any:
+        a, b = x[..., :1], x[..., 1:] + 47
+        return (-_swing(b, b + a / 2) - _swing(a, a - b))[..., 0]
+
+
+def _swing(amplitude: Any, x: Any) -> Any:
+    xp = library_of(x)
+    return amplitude * xp.sin(xp.sqrt(abs(x)))

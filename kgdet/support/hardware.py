@@ -60,6 +60,15 @@ def block_factor(device: torch.device) -> int:
     return 1 if device.type == "cpu" else 16
 
 
+def free_memory(device: torch.device) -> int | None:
+    """Return the bytes that a device has left, or None for a CPU or a device that does not say."""
+    module = getattr(torch, device.type, None)
+    if module is None or not hasattr(module, "mem_get_info"):
+        return None
+    cached = module.memory_reserved(device) - module.memory_allocated(device)
+    return module.mem_get_info(device)[0] + cached
+
+
 def to_numpy(tensor: Tensor) -> Array:
     return tensor.numpy(force=True).astype(np.float64, copy=False)
 
@@ -83,7 +92,10 @@ def thread_count(count: int) -> Iterator[None]:
     try:
         torch.set_num_threads(count)
         # That has also set what every new thread starts with, which a call from another resets.
-        helper = threading.Thread(target=torch.set_num_threads, args=(max(threads, count),))
+        # Ctrl-C within `start` can leave it waiting, and it must not then keep the process alive.
+        helper = threading.Thread(
+            target=torch.set_num_threads, args=(max(threads, count),), daemon=True
+        )
         helper.start()
         helper.join()
         yield

@@ -93,6 +93,17 @@ def test_a_step_of_the_default_policies_asks_little_of_a_device():
     assert [(1000 < c["launches"] <= 5000, c["uploads"], c["reads"]) for c in steps] == [(1, 0, 2)]
 
 
+def test_twenty_variables_ask_little_more():
+    x0 = np.random.default_rng(0).random((30, 20))
+    steps = traffic.of_steps(20, 35, replicates=4, x0=x0, seed=0)
+    assert max(c["launches"] for c in steps) <= 6000 and not any(c["uploads"] for c in steps)
+
+
+def test_no_median_is_taken_that_deterministic_cuda_refuses():
+    for calls in calls_of_steps(1, policies=["alternating"], model="adaptive"):
+        assert calls["sort"] and not calls.keys() & {"median", "nanmedian", "cumsum", "kthvalue"}
+
+
 def test_the_counter_sees_each_kind_of_traffic():
     x = torch.ones(4, dtype=torch.double)
     with traffic.counting() as counts:
@@ -116,14 +127,25 @@ def test_the_host_reads_at_most_three_times_in_a_tracked_step_of_all_policies(mo
         assert calls["cholesky_ex"] and not calls.keys() & {"cdist", "cholesky", "cholesky_inverse"}
 
 
-def test_a_problem_on_the_host_crosses_once_each_way():
+@pytest.mark.parametrize(
+    ("f", "crossings"),
+    [
+        (problems.Truss(), (1, 3)),  # one read is of values still on the host
+        (problems.Branin(), (0, 2)),
+        (problems.Hartmann(), (0, 2)),
+        (problems.GaussianSample(2), (0, 2)),
+    ],
+    ids=str,
+)
+def test_only_the_truss_crosses_to_the_host_and_once_each_way(f, crossings):
     def count(budget):
         with traffic.counting() as counts:
-            small(problems.Branin(), None, budget, policies=["kgcp", "ei", "ucb"])
+            small(f, None, budget, policies=["kgcp", "thompson"])
         return counts
 
+    count(11)  # constants cross once
     step = count(12) - count(11)
-    assert (step["uploads"], step["reads"]) == (1, 3)  # one read is of values still on the host
+    assert (step["uploads"], step["reads"]) == crossings
 
 
 def test_slice_sampling_adds_one_read_a_sweep():

@@ -17,8 +17,8 @@ def first():
     return small(budget=11, policies=ARMS, track_model=True, maximize=True, optimum=9.0)
 
 
-def assert_begins_with(e, first):
-    for name in ("X", "y", "model_y"):
+def assert_begins_with(e, first, names=("X", "y", "model_y")):
+    for name in names:
         for label, old in getattr(first, name).items():
             assert torch.equal(getattr(e, name)[label][:, : old.shape[1]], old)
 
@@ -74,7 +74,6 @@ def test_another_test_function_is_refused():
         ({"budget": 10}, "x0 has 11 evaluations"),
         ({"replicates": 4}, "x0 has 3"),
         ({"maximize": False}, "maximize is False"),
-        ({"policies": ["ei"]}, "x0 has \\['named', 'own', 'random'\\]"),
         ({"policies": ARMS | {"named": "ucb"}}, "policy of 'named' is ucb, but in x0 it is ei"),
         ({"model": "adaptive"}, "model of 'own' is adaptive"),
         ({"num_samples": 5}, "num_samples of 'named' is 5"),

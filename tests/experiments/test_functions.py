@@ -38,7 +38,7 @@ def test_a_function_with_no_known_optimum_has_none():
     ("f", "message"),
     [
         (botorchs.Branin(noise_std=5), "leave out noise_std=5"),
-        (synthetic.ConstrainedGramacy(), "use minimize with n_constraints"),
+        (synthetic.ConstrainedGramacy(constraint_noise_std=2), "constraint_noise_std=2"),
         (botorchs.BraninCurrin(), "several objectives"),
         (synthetic.AckleyMixed(dim=5), "discrete variables"),
         (base.CorruptedTestProblem(botorchs.Branin(), lambda **_: 0, 0.1), "outliers"),

@@ -14,14 +14,34 @@ from tests.stored.fixtures import modules_named_by
 
 @pytest.mark.parametrize("replicates", [2, 7, 100])
 @pytest.mark.parametrize("unit", [1.0, 1e-200, 1e200])
-def test_intervals_are_students(replicates, unit):
+def test_intervals_hold_students_in_any_units(replicates, unit):
     a, b = np.random.default_rng(0).lognormal(size=(2, replicates, 3))
     for ours, theirs in (
         (Experiment.interval(a * unit), stats.ttest_1samp(a, 0)),
         (Experiment.paired(a * unit, b * unit), stats.ttest_rel(a, b)),
     ):
         low, high = theirs.confidence_interval(0.95)
-        np.testing.assert_allclose(np.array(ours) / unit, [(low + high) / 2, low, high])
+        mean, below, above = np.array(ours) / unit
+        np.testing.assert_allclose(mean, (low + high) / 2)
+        assert (below <= low + 1e-9).all() and (high - 1e-9 <= above).all()
+        assert (above - below < 1.5 * (high - low)).all()
+
+
+def test_the_interval_of_a_skewed_mean_covers_more_than_students():
+    values, truth = np.random.default_rng(0).lognormal(0, 1.5, (30, 400)), np.exp(1.5**2 / 2)
+    _, low, high = Experiment.interval(values)
+    students = stats.ttest_1samp(values, truth).pvalue > 0.05
+    assert ((low < truth) & (truth < high)).mean() > students.mean() + 0.03
+
+
+def test_the_curves_have_a_row_for_each_value():
+    values = random_values("ab", replicates=3, evaluations=6)
+    frame = experiment_of(values, track_model=True).to_frame(curves=True)
+    assert [*frame] == ["measure", "policy", "replicate", "evaluations", "value"]
+    assert len(frame) == 2 * 3 * (6 + 3)
+    for row in frame.itertuples():
+        seen = values[row.policy][row.replicate, : row.evaluations]
+        assert row.value == (seen.min() if row.measure == "best value" else seen[-1])
 
 
 def signed_rank_p(gains):
@@ -68,7 +88,7 @@ def test_the_table_holds_each_policy_and_each_pair(maximize, optimum):
     assert list(frame.policy + frame.minus) == ["a", "b", "c", "ab", "ac", "bc"] * 2
     for row in frame.itertuples():
         values = expected[row.measure][row.policy] - expected[row.measure].get(row.minus, 0)
-        low, high = stats.ttest_1samp(values, 0).confidence_interval()
+        _, low, high = Experiment.interval(values)
         assert row[4:8] == pytest.approx((values.mean(), low, high, np.median(values)))
         median = stats.quantile_test(values).confidence_interval()
         assert (row.median_low, row.median_high) == pytest.approx(tuple(median))

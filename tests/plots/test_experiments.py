@@ -71,3 +71,22 @@ def test_an_interrupted_experiment_shows_what_it_has(done):
     assert f"interrupted after {done} of 20" in figure.get_suptitle()
     shown = [line.get_ydata()[0] for line in figure.axes[0].lines]
     assert shown == pytest.approx([f(y["a"].min(axis=1)) for f in (np.median, np.mean) if done])
+
+
+def test_several_problems_share_a_legend_with_their_mean_ranks():
+    ones = np.ones((4, 8))
+    problems = {"$p$": {"a": ones, "b": 2 * ones}, "q": {"b": ones, "a": ones}}
+    figure = plots.experiment({name: experiment_of(v) for name, v in problems.items()})
+    assert [axes.get_title() for axes in figure.axes] == ["$p$", "q"]
+    (legend,) = figure.legends
+    assert [text.get_text() for text in legend.get_texts()] == [
+        "a (mean rank 1.25)",
+        "b (mean rank 1.75)",
+    ]
+    with pytest.raises(ValueError, match="same labels"):
+        plots.experiment({"p": experiment_of({"a": ones}), "q": experiment_of({"b": ones})})
+
+
+def test_a_panel_of_an_interrupted_experiment_says_so():
+    e = experiment_of({"a": np.ones((4, 8))}, budget=20)
+    assert "interrupted" in plots.experiment({"p": e}).axes[0].get_xlabel()

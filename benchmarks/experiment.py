@@ -1,10 +1,9 @@
 """Time `experiment` against runs made one by one: `python -m benchmarks.experiment`.
 
-Rows that exist are kept. With `--device cuda` it instead checks that device against the CPU.
+Rows that exist are kept.
 """
 
 import argparse
-import sys
 import time
 from pathlib import Path
 
@@ -25,15 +24,12 @@ from benchmarks.harness import (
 from benchmarks.paper import BUDGETS, compact, opportunity_costs, problem_named, with_interval
 from kgdet import Experiment
 from kgdet.planning.designs import tplhd
-from kgdet.support.hardware import checked_device, to_numpy
 
 PROBLEMS = ("branin", "hartmann", "eggholder")
 # On this problem runs from one start differ least, so a comparison of their costs is the keenest.
 COMPARED = "branin"
 BOTORCH_RUNS = 2
 PAGE = "experiment_figures"
-# Two devices agree if their first steps are typically this close, as a share of the range.
-SAME_STEP = 1e-3
 
 
 def batched(f, budget: int, replicates: int) -> list[float]:
@@ -100,52 +96,15 @@ def measure(names: list[str], replicates: int, out: Path) -> None:
     publish(PAGE, "quality", markdown(header, lines))
 
 
-def on_device(problem: str, replicates: int, device: str) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return the wall time, each replicate's first step in units of the range, and its cost."""
-    f = problem_named(problem)
-    options = {"policies": ["kgcp"], "replicates": replicates, "seed": 0, "device": device}
-    kgdet.experiment(f, f.bounds, 11, progress=False, **options)  # first calls are slow
-    began = time.perf_counter()
-    e = kgdet.experiment(f, f.bounds, BUDGETS[problem], **options)
-    costs = e.measures()["opportunity cost"]["kgcp"][:, -1]  # which waits for the device
-    seconds = time.perf_counter() - began
-    return seconds, to_numpy(e.X["kgcp"][:, e.start_size]) / np.ptp(f.bounds, axis=1), costs
-
-
-def check_device(names: list[str], replicates: int, device: str) -> bool:
-    """Rounding differs by device and runs then part, so later steps agree only on average."""
-    lines = []
-    for problem in names:
-        cpu, other = (on_device(problem, replicates, each) for each in ("cpu", device))
-        apart = np.median(np.abs(other[1] - cpu[1]).max(axis=1))
-        mean, _, high = difference = Experiment.paired(other[2], cpu[2])
-        # Twice the 95% interval, so that chance alone all but never fails a device.
-        agrees = apart <= SAME_STEP and abs(mean) <= 2 * (high - mean)
-        times = f"{cpu[0]:.3g}", f"{other[0]:.3g}", f"{cpu[0] / other[0]:.3g}×"
-        verdict = "agrees" if agrees else "DISAGREES"
-        lines.append([problem, *times, f"{apart:.1g}", with_interval(difference), verdict])
-    header = ["Problem", "CPU seconds", f"Seconds on {device}", "Speed-up", "First steps differ by"]
-    print(markdown([*header, "Costs differ by", "Verdict"], lines))
-    return all(line[-1] == "agrees" for line in lines)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--replicates", type=int, default=100)
-    parser.add_argument("--device", help="check this device against the CPU, and store nothing")
     parser.add_argument("--out", type=Path, default=RESULTS / "experiment.jsonl")
     args = parser.parse_args()
     if args.replicates < 2:
         parser.error("an interval needs 2 replicates or more")
-    if args.device is None:
-        measure(args.problems, args.replicates, args.out)
-        return
-    try:
-        checked_device(args.device)
-    except ValueError as error:
-        sys.exit(f"torch has no such device on this machine, so nothing was measured: {error}")
-    sys.exit(0 if check_device(args.problems, args.replicates, args.device) else 1)
+    measure(args.problems, args.replicates, args.out)
 
 
 if __name__ == "__main__":

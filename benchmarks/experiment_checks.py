@@ -28,6 +28,7 @@ ROOT = Path(__file__).parents[1]
 STEPS = [
     (2, 10, "kriging", None),
     (6, 40, "kriging", None),
+    (20, 40, "kriging", None),
     (2, 100, "kriging", None),
     (2, 10, "adaptive", None),
     (2, 10, "kriging", 100),

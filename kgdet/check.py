@@ -24,7 +24,7 @@ _THETA = 6.0
 
 
 class Check(NamedTuple):
-    """Work on a device, and the median difference from the CPU that passes, in the result's range."""
+    """Work on a device. Its median difference from the CPU's may be this share of its range."""
 
     name: str
     work: Callable[[torch.device], Any]

@@ -117,7 +117,7 @@ def _advise_batching(label: Any, arm: Arm, start: Tensor, on: Setting) -> None:
         warnings.warn(
             f"policies[{quoted(label)}] runs a replicate at a time. With Arm(…, batched=True) all "
             "would move together, which is far quicker.",
-            stacklevel=6,
+            stacklevel=5,
         )
 
 

@@ -16,6 +16,8 @@ from kgdet.support.arrays import SHUN_RADIUS
 # Within this distance ψ is a parabola, to working precision.
 _PARABOLIC = 1e-8
 _BLOCK = 256
+# A pass over some coordinates is two launches. Beyond so many, a pass takes more, up to the widest.
+_PASSES, _WIDEST = 6, 8
 
 
 class Radial(NamedTuple):
@@ -141,7 +143,7 @@ def distance(A: Tensor, B: Tensor, theta: Tensor | None = None) -> Tensor:
     """Return l between the rows of A and of B, with no gradient.
 
     Every branch subtracts coordinates: expanding the square would lose half the digits of a short
-    distance. None holds more than twice the result's size.
+    distance. None holds more than 16 times the result's size.
     """
     if A.dim() > (dims := max(B.dim(), 0 if theta is None else theta.dim() + 1)):
         return as_more_rows(lambda rows: distance(rows, B, theta), A, dims)
@@ -170,9 +172,10 @@ def is_near(points: Tensor, known: Tensor) -> Tensor:
 
 
 def _by_coordinate(A: Tensor, B: Tensor) -> Tensor:
-    columns = zip(A.unsqueeze(-2).unbind(-1), B.mT.contiguous().split(1, -2), strict=True)
-    differences = (a - b for a, b in columns)
+    width = min(math.ceil(A.shape[-1] / _PASSES), _WIDEST)
+    groups = A.mT.unsqueeze(-1).split(width, -3), B.mT.contiguous().unsqueeze(-2).split(width, -3)
+    differences = (a - b for a, b in zip(*groups, strict=True))
     total = next(differences).square_()
     for difference in differences:
-        total.addcmul_(difference, difference)
-    return total.sqrt_()
+        total.narrow(-3, 0, difference.shape[-3]).addcmul_(difference, difference)
+    return (total.squeeze(-3) if width == 1 else total.sum(-3)).sqrt_()

@@ -44,7 +44,7 @@ def test_each_replicate_has_its_own_function_and_optimum(nu):
 
     more = experiment(f, None, 13, x0=pickle.loads(pickle.dumps(e)))
     torch.testing.assert_close(more.optimum, e.optimum)
-    with pytest.raises(ValueError, match="ran on GaussianSample.*seed=3"):
+    with pytest.raises(ValueError, match=r"ran on GaussianSample.*seed=3"):
         experiment(GaussianSample(2, nu=nu), None, 13, x0=e)
 
 

@@ -93,10 +93,10 @@ def _fitted(kind: Any, size: int, device: torch.device) -> Tensor:
 
 def _scores(name: str, size: int, device: torch.device) -> Tensor:
     (X, Y), kind = _data(size // 4 * 2 + 1, device), getattr(kgdet, name)
-    model = kgdet.Kriging(X, Y[:, :1], theta=_THETA, nugget=0.01 * (kind is kgdet.NoisyKGCP))
-    if kind is kgdet.LogConstrainedKGCP:
+    model = kgdet.Kriging(X, Y[:, :1], theta=_THETA, nugget=0.01 * (name == "NoisyKGCP"))
+    if name == "LogConstrainedKGCP":
         score = kind(kgdet.Kriging(X, Y, theta=_THETA), None, 0, {1: (None, 0.0)})
-    elif kind is kgdet.qAlternatingKGCP:
+    elif name == "qAlternatingKGCP":
         score = kind(model, sampler=SobolQMCNormalSampler(torch.Size([64]), seed=0))
     else:
         score = kind(model)

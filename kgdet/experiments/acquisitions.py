@@ -77,7 +77,7 @@ class Builder:
         built = self._built(model, X, Y, pending.shape[-2])
         if not pending.numel() or isinstance(built, PathwiseThompsonSampling):
             return built
-        if isinstance(built, MCSamplerMixin | PendingAware):
+        if issubclass(type(built), MCSamplerMixin | PendingAware):
             built.set_X_pending(pending)
             return built
         model, believed = _believing(model, pending)
@@ -99,7 +99,9 @@ class Builder:
                 raise TypeError(f"it maps a model to {quoted(built)}")
             return built
         needed = {name for name, p in parameters_of(kind).items() if p.default is p.empty}
-        options = {name: X for name in ("X_baseline", "X_observed") if name in needed}
+        options: dict[str, Any] = {
+            name: X for name in ("X_baseline", "X_observed") if name in needed
+        }
         options |= taken_by(kind, {"best_f": best_f} | _limits(kind, k))
         return kind(model, **options | getattr(policy, "keywords", {}))
 
@@ -112,9 +114,13 @@ def _limits(kind: type, k: int) -> dict[str, Any]:
     if issubclass(kind, analytic.AnalyticAcquisitionFunction):
         return {"objective_index": 0, "constraints": dict.fromkeys(columns, (None, 0.0))}
     return {
-        "objective": GenericMCObjective(lambda Y, X=None: Y[..., 0]),
+        "objective": GenericMCObjective(_first),
         "constraints": [partial(torch.select, dim=-1, index=column) for column in columns],
     }
+
+
+def _first(Y: Tensor, X: Tensor | None = None) -> Tensor:
+    return Y[..., 0]
 
 
 def _believing(model: Any, pending: Tensor) -> tuple[Model, Tensor]:

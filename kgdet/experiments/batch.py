@@ -81,7 +81,8 @@ class Batch:
 
     def step(self, X: Tensor, Y: Tensor, *, points: int, optima: bool) -> Found:
         """Fit `arms × replicates × n × d` points and their values, and search the models."""
-        (arms, count, n, _), found = X.shape, []
+        arms, count, n, _ = X.shape
+        found: list[Found] = []
         with computing(n):
             while (place := len(found)) < len(self._blocks):
                 rows = (block := self._blocks[place]).replicates

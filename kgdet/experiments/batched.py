@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.acquisition import MCSamplerMixin
+from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
 from kgdet.experiments.acquisitions import Builder, made_up_values, working
@@ -19,6 +22,7 @@ from kgdet.support.hardware import block_factor
 from kgdet.support.streams import Streams
 
 _BLOCK = 1024  # points of all replicates that are scored at once. Each may have hundreds of draws.
+_ROUGH_DRAWS = 32  # serve to screen and to race. The function's own then choose, and polish.
 _TRIAL = 3, 5  # replicates and points: unequal, so that a wrong broadcast fails
 
 
@@ -62,7 +66,13 @@ class BatchedPolicy:
             seeded((self._on.seed, Use.POLICY, n + pending.shape[-2]), X.device),
             working(n, self._said),
         ):
-            score = Acquired(self._builder(model, X, Y, pending.clone()), n, self._said)
+            build = partial(self._builder, model, X, Y, pending.clone())
+            score = Acquired(function := build(), n, self._said)
+            # One that has a sampler already may have kept some of its draws.
+            if isinstance(function, MCSamplerMixin) and function.sampler is None:
+                rough: Any = build()
+                rough.sampler = SobolQMCNormalSampler(torch.Size([_ROUGH_DRAWS]))
+                score.rough = Acquired(rough, n, self._said)
             score(X[:, :1])  # at its first call it draws its base samples
         return score
 
@@ -80,11 +90,13 @@ class BatchedPolicy:
                 Y[::2, :, 0] += 3 * shift
                 model = Kriging(X[:, :n], Y, theta=4.0).eval()
             scores.append(self._score(model, X[:, :n], Y, X[:, n:]).with_gradient(points)[0][1, 2])
-        return torch.allclose(*scores, rtol=1e-6, atol=0, equal_nan=True)
+        return torch.allclose(scores[0], scores[1], rtol=1e-6, atol=0, equal_nan=True)
 
 
 class Acquired:
     """Maps `replicates × m × d` points to `replicates × m` scores."""
+
+    rough: "Acquired"  # only if there is a cheaper form
 
     def __init__(self, function: AcquisitionFunction, n: int, said: set[str]) -> None:
         self._function, self._n, self._said = function, n, said

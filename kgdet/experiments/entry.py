@@ -50,7 +50,7 @@ def experiment(
     model: str | Callable[..., Any] | None = None,
     num_samples: int | None = None,
     maximize: bool | None = None,
-    optimum: float | None = None,
+    optimum: float | Tensor | None = None,
     x0: Any = None,
     track_model: bool | None = None,
     seed: int | None = None,

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any
 
 import torch
 from botorch.optim.closures import ForwardBackwardClosure
 from botorch.optim.core import scipy_minimize
 from botorch.optim.utils import get_parameters_and_bounds
 from gpytorch.kernels import Kernel
-from gpytorch.priors import Prior
 from torch import Tensor
 
 from kgdet.gp.fit import largest_miss
@@ -87,9 +86,10 @@ def _loss(model: KrigingGP) -> Tensor:
             solver = process.solver
             solver.variance = solver.variance.minimum(process.likelihood.largest_variance)
         density = process.log_density(observations.y.to(process.data.y)).sum() / members
-        for name, owner, prior, value_of, _ in model.named_priors():
+        priors: Any = model.named_priors()
+        for name, owner, prior, value_of, _ in priors:
             shared = 1 if name.startswith("input_transform.") else members
-            density = density + cast(Prior, prior).log_prob(value_of(owner)).sum() / shared
+            density = density + prior.log_prob(value_of(owner)).sum() / shared
         if density.isfinite():
             return -density / observations.y.numel()
     return observations.y.new_tensor(_FAILED)

@@ -6,6 +6,7 @@ Points are in the unit cube. Values are `… × n × (1 + k)`: one to maximise, 
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -86,14 +87,12 @@ class Batch:
         with computing(n):
             while (place := len(found)) < len(self._blocks):
                 rows = (block := self._blocks[place]).replicates
-                try:
+                with suppress(torch.OutOfMemoryError) if len(rows) > 1 else nullcontext():
                     found.append(block.step(_rows(X, rows), _rows(Y, rows), points, optima))
-                except torch.OutOfMemoryError:
-                    if len(rows) == 1:
-                        raise
-                    halves = rows[: len(rows) // 2], rows[len(rows) // 2 :]
-                    own = (self._block(half, X) for half in halves if half.start < count)
-                    self._blocks[place : place + 1] = own
+                    continue
+                halves = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+                own = (self._block(half, X) for half in halves if half.start < count)
+                self._blocks[place : place + 1] = own
 
         def joined(parts: Sequence[Tensor]) -> Tensor:
             return torch.cat([part.unflatten(0, (arms, -1)) for part in parts], 1)[:, :count]

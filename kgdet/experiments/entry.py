@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kgdet.experiments import cohorts
 from kgdet.experiments.arguments import (
     Bounds,
     facts_of,
@@ -23,12 +24,11 @@ from kgdet.experiments.checkpoint import Checkpoint
 from kgdet.experiments.earlier import Earlier
 from kgdet.experiments.lockstep import Lockstep
 from kgdet.experiments.objective import Objective
-from kgdet.experiments.optima import optima, optima_near
-from kgdet.experiments.results import Course, Experiment, Parts, Recipe
+from kgdet.experiments.optima import optima, optima_reached
+from kgdet.experiments.results import Experiment, Parts, Recipe
 from kgdet.experiments.setting import Setting, Use, seeded
 from kgdet.problems.sample import GaussianSample
 from kgdet.support.arguments import check_count, check_size, seed_or_fresh
-from kgdet.support.ascent import best_rows
 from kgdet.support.hardware import checked_device, to_numpy
 
 _REPLICATES = 100
@@ -105,12 +105,9 @@ def experiment(
         ValueError: If `f` returns a value that is not finite. Any error that ends the experiment
             carries the steps that finished as its `result`.
     """
-    for name, count, least in (
-        ("budget", budget, 1),
-        ("q", q, 1),
-        ("n_constraints", n_constraints, 0),
-    ):
-        check_count(name, count, least=least)
+    check_count("budget", budget, least=1)
+    check_count("q", q, least=1)
+    check_count("n_constraints", n_constraints, least=0)
     for name, given, least in (("replicates", replicates, 1), ("seed", seed, 0)):
         if given is not None:
             check_count(name, given, least=least)
@@ -144,37 +141,24 @@ def experiment(
     loop_of = partial(Lockstep, f=objective, bounds=box, on=on, maximize=maximize)
     start_of = partial(_start, x0, box, replicates, budget, seed)
 
-    with seeded(
-        (seed, Use.USERS_CODE, 0 if earlier is None else earlier.evaluations), box.low.device
-    ):
+    done = 0 if earlier is None else earlier.evaluations
+    with seeded((seed, Use.USERS_CODE, done), box.low.device):
         if earlier is None:
-            start, courses = start_of(), {}
-            size, loops = (
-                start.shape[-2],
-                [loop_of(arms, start=start.expand(len(arms), -1, -1, -1))],
-            )
+            start, courses = start_of().expand(len(arms), -1, -1, -1), {}
+            size, loops = start.shape[-2], [loop_of(arms, start=start)]
         else:
             if stored is not None:
                 earlier.check_same(objective, box, seed, None if x0 is None else start_of())
             size, courses = earlier.start_size, earlier.courses(arms, box)
-            loops = _resumed(
-                {k: v for k, v in arms.items() if not earlier.is_finished(k)}, courses, loop_of
-            )
+            unfinished = {k: arm for k, arm in arms.items() if not earlier.is_finished(k)}
+            loops = cohorts.resumed(unfinished, courses, loop_of)
         if isinstance(f, GaussianSample) and maximize and optimum is None:
             optimum = optima(f, replicates, box)
-        result_of = partial(
-            Experiment.of,
-            recipe=recipe,
-            maximize=maximize,
-            optimum=optimum,
-            start_size=size,
-            budget=budget,
-        )
-        result = _run(loops, courses, result_of, store, recipe.track_model, progress)
+        settings = {"maximize": maximize, "optimum": optimum, "start_size": size, "budget": budget}
+        result_of = partial(Experiment.of, recipe=recipe, **settings)
+        result = cohorts.run(loops, courses, result_of, store, recipe.track_model, progress)
     if isinstance(f, GaussianSample) and isinstance(optimum, Tensor) and result.evaluations:
-        best = torch.cat([best_rows(X, result.y[label]) for label, X in result.X.items()], -2)
-        known = torch.cat([*result.model_y.values(), optima_near(f, best, box)[:, None]], -1)
-        result.optimum = optimum.to(best).maximum(known.nan_to_num(-torch.inf).amax(-1))
+        result.optimum = optimum.to(box.low).maximum(optima_reached(f, result, box))
     _warn_of_faults(result)
     return result
 
@@ -183,50 +167,6 @@ def _start(x0: Any, box: Bounds, replicates: int, budget: int, seed: int) -> Ten
     if isinstance(x0, Experiment):
         return next(iter(x0.X.values()))[:, : x0.start_size]
     return read_start(x0, box, replicates, budget, np.random.default_rng([seed, Use.START, 0]))
-
-
-def _resumed(
-    arms: dict[Any, Arm], courses: dict[Any, Course], loop_of: Callable[..., Lockstep]
-) -> list[Lockstep]:
-    """Return a loop for the arms of each length, with the shortest first."""
-    loops = []
-    for n in sorted({courses[label].n for label in arms}):
-        own = {label: arm for label, arm in arms.items() if courses[label].n == n}
-        loops.append(loop_of(own, start=torch.stack([courses[label].X for label in own])))
-        loops[-1].restore([courses[label] for label in own])
-    return loops
-
-
-def _run(
-    loops: list[Lockstep],
-    courses: dict[Any, Course],
-    result_of: Callable[[dict[Any, Course]], Experiment],
-    store: Checkpoint,
-    track_model: bool,
-    progress: bool | None,
-) -> Experiment:
-    def latest() -> dict[Any, Course]:
-        return courses | {k: v for loop in loops for k, v in loop.courses().items()}
-
-    def whole() -> Experiment:
-        return result_of(latest())
-
-    def finished() -> Experiment:
-        n = min(course.n for course in latest().values())
-        return result_of({label: course.up_to(n) for label, course in latest().items()})
-
-    try:
-        try:
-            for loop in loops:
-                if not loop.run(track_model, progress, partial(store.after_step, whole)):
-                    break
-        finally:
-            if loops:
-                store.write(whole)
-    except Exception as error:
-        vars(error)["result"] = finished()
-        raise
-    return finished()
 
 
 def _check_size(replicates: int, budget: int, d: int) -> None:

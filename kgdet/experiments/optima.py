@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from kgdet.experiments.arguments import Bounds
+from kgdet.experiments.results import Experiment
 from kgdet.problems.sample import GaussianSample
 from kgdet.support.ascent import Effort, ascend, best_rows
 from kgdet.support.hardware import block_factor, computing
@@ -35,11 +36,12 @@ def optima(f: GaussianSample, replicates: int, bounds: Bounds) -> Tensor:
     return torch.cat(found).clone()
 
 
-def optima_near(f: GaussianSample, starts: Tensor, bounds: Bounds) -> Tensor:
-    """Return the highest peak above `replicates × s × d` points. In many variables, it may win."""
+def optima_reached(f: GaussianSample, e: Experiment, bounds: Bounds) -> Tensor:
+    """Return the highest peak that an arm came near. In many variables a screen may miss it."""
+    starts = torch.cat([best_rows(X, e.y[label]) for label, X in e.X.items()], -2)
     with computing(0):
         heights = _climbed(f, f.waves(len(starts), starts), starts, bounds, _POLISH)[1]
-    return heights.amax(-1).clone()
+    return torch.cat([heights, *e.model_y.values()], -1).nan_to_num(-torch.inf).amax(-1)
 
 
 def _polished(f: GaussianSample, waves: Waves, starts: Tensor, bounds: Bounds) -> Tensor:

@@ -78,8 +78,9 @@ def set_lengthscale(kernel: Kernel, value: Tensor) -> None:
 
 def keep_columns(kernel: Kernel, indices: list[int]) -> None:
     """Keep these of its last batch dimension. Indexing a kernel would cut `active_dims` too."""
-    for part in kernel.modules():
-        if isinstance(part, Kernel) and (batch := part._batch_shape):
+    parts = [(part, part.batch_shape) for part in kernel.modules() if isinstance(part, Kernel)]
+    for part, batch in parts:
+        if batch:
             chosen = indices if batch[-1] > 1 else [0] * len(indices)
             for parameter in part.parameters(recurse=False):
                 parameter.data = take(parameter.data, len(batch) - 1 - parameter.dim(), chosen)

@@ -9,6 +9,7 @@ import torch
 from botorch.optim.closures import ForwardBackwardClosure
 from botorch.optim.core import scipy_minimize
 from botorch.optim.utils import get_parameters_and_bounds
+from gpytorch import Module
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -86,8 +87,7 @@ def _loss(model: KrigingGP) -> Tensor:
             solver = process.solver
             solver.variance = solver.variance.minimum(process.likelihood.largest_variance)
         density = process.log_density(observations.y.to(process.data.y)).sum() / members
-        priors: Any = model.named_priors()
-        for name, owner, prior, value_of, _ in priors:
+        for name, owner, prior, value_of, _ in Module.named_priors(model):
             shared = 1 if name.startswith("input_transform.") else members
             density = density + prior.log_prob(value_of(owner)).sum() / shared
         if density.isfinite():

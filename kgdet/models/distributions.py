@@ -48,9 +48,7 @@ class KrigingNormal(MultivariateNormal):
         else:
             mean, covariance = process.joint(X)
             normal = cls(mean.to(X.dtype), covariance.to(X.dtype))
-        # BoTorch's convention is the mean noise. Entropy search adds one noisy point to exact data.
-        is_usual = 2 * process.noise.count_nonzero(-1).unsqueeze(-1) >= process.noise.shape[-1]
-        normal.noise = (is_usual * process.noise.mean(-1, keepdim=True)).to(X.dtype)
+        normal.noise = _usual(process.noise).to(X.dtype)
         return normal
 
     @classmethod
@@ -187,3 +185,10 @@ class KnownNoiseLikelihood(_NoiseFromModel, FixedNoiseGaussianLikelihood):
     def known_noise(self) -> Tensor:
         """The tensor that was given, where `noise` makes a new one each time."""
         return self.noise_covar.noise
+
+
+def _usual(noise: Tensor) -> Tensor:
+    """BoTorch's convention is the mean. But its entropy search adds a noisy point to exact data."""
+    if noise.shape[-1] == 1:
+        return noise
+    return noise.mean(-1, keepdim=True) * (2 * (noise > 0).sum(-1, keepdim=True) >= noise.shape[-1])

@@ -285,8 +285,7 @@ def test_the_refusals_that_come_later():
 
 
 def test_a_column_keeps_its_scale_where_only_the_inner_kernel_has_a_batch():
-    points = torch.rand(9, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    inner = kernels.MaternKernel(batch_shape=torch.Size([2]))
-    model = Kriging(points, (4 * points).sin(), covar_module=kernels.ScaleKernel(inner)).fit()
-    alone = model.subset_output([1]).posterior(points / 2)
-    assert_close(alone.variance, model.posterior(points / 2).variance[:, 1:])
+    inner = k.MaternKernel(batch_shape=torch.Size([2]))
+    model = Kriging(X, (4 * X).sin(), covar_module=k.ScaleKernel(inner)).fit()
+    alone = model.subset_output([1]).posterior(NEW)
+    assert_close(alone.variance, model.posterior(NEW).variance[:, 1:])

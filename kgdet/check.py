@@ -21,6 +21,7 @@ from kgdet.support.arrays import Array
 from kgdet.support.hardware import checked_device, to_numpy
 
 _THETA = 6.0
+_LEAST_SIZE = 16
 
 
 class Check(NamedTuple):
@@ -125,12 +126,12 @@ def _timed(check: Check, device: torch.device) -> tuple[Array, float]:
     return result, time.perf_counter() - began
 
 
-def compared(check: Check, device: torch.device) -> tuple[bool, str]:
-    """Return whether the device agrees, and a line that says so."""
+def compared(check: Check, warm_up: Check, device: torch.device) -> tuple[bool, str]:
+    """Return whether the device agrees, and a line that says so. First calls are not timed."""
     try:
-        ours, seconds = _timed(check, torch.device("cpu"))
-        if device.type != "cpu":
-            _timed(check, device)  # a device's first calls load their kernels
+        for each in {cpu := torch.device("cpu"), device}:
+            _timed(warm_up, each)
+        ours, seconds = _timed(check, cpu)
         theirs, on_device = _timed(check, device)
     except Exception as error:
         return False, f"{check.name:<40}FAILS: {type(error).__name__}: {error}"
@@ -145,8 +146,8 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--device", default="cuda", help="by default, cuda")
     parser.add_argument("--size", type=int, default=1000, help="the replicates, and the points")
     given = parser.parse_args(arguments)
-    if not 16 <= given.size <= 10_000:
-        parser.error(f"--size is {given.size}: give 16 to 10000")
+    if not _LEAST_SIZE <= given.size <= 10_000:
+        parser.error(f"--size is {given.size}: give {_LEAST_SIZE} to 10000")
     try:
         device = checked_device(given.device)
     except ValueError as error:
@@ -157,9 +158,9 @@ def main(arguments: list[str] | None = None) -> int:
     print(f"{name_of(device)}, torch {torch.__version__}, beside at most {threads} CPU threads")
     print(f"{'':<40}{'CPU, s':>9}{'Device':>9}{'Speed-up':>10}{'Differs by':>12}")
     failures = 0
-    for check in checks(given.size):
+    for pair in zip(checks(given.size), checks(_LEAST_SIZE), strict=True):
         with warnings.catch_warnings(action="ignore"):
-            agrees, line = compared(check, device)
+            agrees, line = compared(*pair, device)
         failures += not agrees
         print(line, flush=True)
     print(f"{failures} of these failed." if failures else "The device agrees with the CPU.")

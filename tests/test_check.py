@@ -25,7 +25,7 @@ def test_a_difference_or_an_error_fails():
     results = iter([torch.arange(3.0), torch.arange(3.0) + 0.1])
     unsteady = check.Check("unsteady", lambda _: next(results), 1e-2)
     for word in ("DISAGREES", "FAILS: StopIteration"):
-        agrees, line = check.compared(unsteady, CPU)
+        agrees, line = check.compared(unsteady, unsteady._replace(work=lambda _: None), CPU)
         assert not agrees and word in line
 
 

@@ -14,7 +14,7 @@ from botorch.utils.transforms import is_ensemble, t_batch_mode_transform
 from torch import Tensor
 
 from kgdet.acquisition.base import Storable, checked_pending, finite_in, without_luck
-from kgdet.acquisition.lead import GENTLE, STEEP, Optimum, climb
+from kgdet.acquisition.lead import Optimum, climb
 from kgdet.acquisition.posterior_formula import PosteriorFormula
 from kgdet.gp.correlation import is_near
 from kgdet.gp.data import Data, Observations
@@ -187,8 +187,7 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
             shares = others.log_shares(expected, self.penalty)[..., 1:q]
             rest = rest + self._averaged(shares.mean(-1))
         if optimum is not None:
-            depth = GENTLE if self._formula().is_plain else STEEP
-            otherwise = rest + optimum.lead(x, self._averaged(outcomes.log_spread()), depth)
+            otherwise = rest + optimum.lead(x, self._averaged(outcomes.log_spread()))
             if q > 1:  # a step up, where the gain begins, would stall the others' line search
                 return otherwise + gain
         return torch.where(promising, _PRECEDENCE + gain + rest, otherwise)
@@ -222,7 +221,8 @@ class qAlternatingKGCP(Storable, MCAcquisitionFunction):
             return _Turn(incumbent, known, None, incumbent)
         log_spread = self._averaged(self._prospects(x).log_spread())
         expected = incumbent.maximum(self._one_by_one(x).best_feasible())
-        return _Turn(incumbent, known, Optimum.at(x, X, known, log_spread), expected)
+        optimum = Optimum.at(x, X, known, log_spread, promise(x), self._formula().is_plain)
+        return _Turn(incumbent, known, optimum, expected)
 
     def _register_levels(self, best_f: Level | None, penalty: Level | None) -> None:
         """Keep the best value, the penalty and the scale of the objective and the constraints."""

@@ -28,7 +28,7 @@ _BLOCK = 256  # points whose draws are held at once
 # The depth of the bowl that leads to the optimum, at the nearest known point. In the first a joint
 # search ends within about 1% of that step, as a limit or a formula of smooth outputs deserves.
 # That costs the batch's other points some of their climb, so a plain objective has the second.
-STEEP, GENTLE = 100.0, 5.0
+_STEEP, _GENTLE, _PRECISION = 100.0, 5.0, 0.01
 _SHORTEST_STEP = 1e-4  # as a share of the points' range
 # A spread this many times below that at the optimum marks a point as all but known.
 _KNOWN = 10.0
@@ -43,23 +43,28 @@ class Optimum(NamedTuple):
     log_spread: Tensor
 
     @classmethod
-    def at(cls, x: Tensor, X: Tensor, known: Data, log_spread: Tensor) -> "Optimum":
+    def at(
+        cls, x: Tensor, X: Tensor, known: Data, log_spread: Tensor, log_gain: Tensor, is_plain: bool
+    ) -> "Optimum":
         low, high = X.aminmax(dim=0)
         lower, upper = x.masked_fill(x <= low, -math.inf), x.masked_fill(x >= high, math.inf)
-        step = (known.scale(x) - known.X).norm(dim=-1).min().clamp_min(_SHORTEST_STEP)
-        return cls(lower, upper, (step * known.x_scale).to(x), log_spread)
+        step = (known.scale(x) - known.X).norm(dim=-1).min()
+        if not is_plain:  # a model that is surer of the gain than that deserves a closer search
+            step = step * ((log_spread - log_gain).exp() / _PRECISION).clamp_max(1)
+        width = step.clamp_min(_SHORTEST_STEP) / math.sqrt(_GENTLE if is_plain else _STEEP)
+        return cls(lower, upper, (width * known.x_scale).to(x), log_spread)
 
     def nearest(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
 
-    def lead(self, x: Tensor, log_spread: Tensor, depth: float) -> Tensor:
+    def lead(self, x: Tensor, log_spread: Tensor) -> Tensor:
         """Score `… × 1 × d` points by a bowl with its bottom here, made steeper at known points.
 
         That is for a search that may not come here, and would end where it did last time.
         """
         offset = (x - self.nearest(x)) / self.width
         known = (self.log_spread - math.log(_KNOWN) - log_spread).relu().square()
-        return -depth * offset.square().sum((-2, -1)) * (1 + known)
+        return -offset.square().sum((-2, -1)) * (1 + known)
 
 
 def climb(

@@ -154,8 +154,8 @@ def experiment(
             loops = cohorts.resumed(unfinished, courses, loop_of)
         if isinstance(f, GaussianSample) and maximize and optimum is None:
             optimum = optima(f, replicates, box)
-        settings = {"maximize": maximize, "optimum": optimum, "start_size": size, "budget": budget}
-        result_of = partial(Experiment.of, recipe=recipe, **settings)
+        settings: dict[str, Any] = {"maximize": maximize, "optimum": optimum, "budget": budget}
+        result_of = partial(Experiment.of, recipe=recipe, start_size=size, **settings)
         result = cohorts.run(loops, courses, result_of, store, recipe.track_model, progress)
     if isinstance(f, GaussianSample) and isinstance(optimum, Tensor) and result.evaluations:
         result.optimum = optimum.to(box.low).maximum(optima_reached(f, result, box))

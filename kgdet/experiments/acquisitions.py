@@ -102,11 +102,11 @@ class Builder:
         options: dict[str, Any] = {
             name: X for name in ("X_baseline", "X_observed") if name in needed
         }
-        options |= taken_by(kind, {"best_f": best_f} | _limits(kind, k))
+        options |= taken_by(kind, {"best_f": best_f} | limits_for(kind, k))
         return kind(model, **options | getattr(policy, "keywords", {}))
 
 
-def _limits(kind: type, k: int) -> dict[str, Any]:
+def limits_for(kind: type, k: int) -> dict[str, Any]:
     """Return the arguments that state k constraints, in the form that this class takes."""
     if not k:
         return {}

@@ -17,7 +17,7 @@ from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from kgdet.acquisition.constrained import LogConstrainedKGCP
-from kgdet.experiments.acquisitions import Builder, made_up_values, working
+from kgdet.experiments.acquisitions import Builder, limits_for, made_up_values, working
 from kgdet.experiments.arm import RANDOM, Arm, taken_by
 from kgdet.experiments.objective import feasible_values
 from kgdet.experiments.setting import Found, Setting, Use, seeded
@@ -117,8 +117,8 @@ class Baseline:
         return maximum(self._builder(model, X, Y, pending), self._box)
 
     def _optimum(self, model: Model, best: Tensor) -> Tensor:
-        limits: Any = dict.fromkeys(range(1, model.num_outputs), (None, 0.0))
-        mean = _FeasibleMean(model, None, 0, limits) if limits else PosteriorMean(model)
+        limits = limits_for(_FeasibleMean, self._on.constraints)
+        mean = _FeasibleMean(model, None, **limits) if limits else PosteriorMean(model)
         return maximum(mean, self._box, start=best)
 
     def _try_out(self, name: str, X: Tensor) -> None:

@@ -132,8 +132,7 @@ class _Replicates:
         self._estimates = [process.estimate for process in fitted]
         mean, found, known = _mean_score(fitted, Y), Found(), X
         for _ in range(points):
-            pending = known[:, X.shape[-2] :]
-            seen = mean.with_pending(pending) if pending.numel() else mean
+            seen = mean.with_pending(known[:, X.shape[-2] :])
             peaks, scored = self._policy_maxima(seen, fitted, X, known)
             known = torch.cat([known, self._alternated(peaks, seen, fitted, Y, known)], -2)
             scored = scored if found.scored is None else scored & found.scored
@@ -202,8 +201,7 @@ class _Replicates:
         rows = slice(-count, None)
         if count < len(known):
             fitted, Y, known = [process.take(rows) for process in fitted], Y[rows], known[rows]
-            seen, pending = _mean_score(fitted, Y), known[:, Y.shape[-2] :]
-            seen = seen.with_pending(pending) if pending.numel() else seen
+            seen = _mean_score(fitted, Y).with_pending(known[:, Y.shape[-2] :])
         optimum, gain = self._optimum(Use.EXPLOITATION, seen, known, feasible_values(Y))
         unit = gain_unit(fitted[0], fitted[0].observed)
         promising = (gain.exp() if seen.is_log else gain) > least * unit

@@ -57,7 +57,8 @@ class BatchedPolicy:
     def score(self, fitted: Sequence[GaussianProcess], X: Tensor, pending: Tensor) -> "Acquired":
         """Return the score on the processes of the objective and of minus each constraint."""
         with working(X.shape[-2], self._said):
-            X, (model, Y) = X.clone(), _latent_model(fitted, X.clone())
+            X = X.clone()  # out of inference mode
+            model, Y = _latent_model(fitted, X)
         return self._score(model, X, Y, pending)
 
     def _score(self, model: Kriging, X: Tensor, Y: Tensor, pending: Tensor) -> "Acquired":

@@ -41,8 +41,9 @@ def run(
         return result_of(latest())
 
     def finished() -> Experiment:
-        n = min(course.n for course in latest().values())
-        return result_of({label: course.up_to(n) for label, course in latest().items()})
+        found = latest()
+        n = min(course.n for course in found.values())
+        return result_of({label: course.up_to(n) for label, course in found.items()})
 
     try:
         try:

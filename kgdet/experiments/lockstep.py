@@ -57,13 +57,13 @@ def teams_of(arms: dict[Any, Arm], start: Tensor, on: Setting) -> list[Team]:
             policy = policy if is_ours else _batched(label, arm, first, on)
             # Only scores of (gap, s) can share their moments.
             shares = isinstance(policy, OwnPolicy) or policy in (*NAMED, RANDOM)
-            key = arm.model, arm.num_samples, is_random, shares or label, shares
+            key = arm.model, arm.num_samples, is_random, None if shares else place
             batches.setdefault(key, {})[place] = policy
         else:
             teams.append(Team([place], _baseline(label, arm, policy, first, on), is_random))
             if not is_ours and start.shape[1] > 1:
                 _advise_batching(label, arm, first, on)
-    for (model, num_samples, is_random, *_), policies in batches.items():
+    for (model, num_samples, is_random, _), policies in batches.items():
         places = sorted(policies, key=lambda place: policies[place] == ALTERNATING)
         parts: Any = settings_of(model)
         settings = replace(parts, num_samples=num_samples)
@@ -189,10 +189,8 @@ class Lockstep:
             self._model_y[..., n : n + 1] = self._sign * feasible_values(self._maximised(Y))
             self._recorded = n
         if points:
-            X, new = (
-                self._bounds.decode(torch.stack([each.points for each in found])),
-                slice(n, n + points),
-            )
+            X = self._bounds.decode(torch.stack([each.points for each in found]))
+            new = slice(n, n + points)
             self._X[:, :, new], self._Y[:, :, new] = X, self._f(X, self._names)
             # Within a batch, the model is still that of its beginning.
             self._model_y[..., n + 1 : n + points] = self._model_y[..., n : n + 1]

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import pandas
 
 _TENSORS = ("X", "y", "g", "model_y")
+_CURVE_COLUMNS = ("measure", "policy", "replicate", "evaluations", "value")
 _SETTINGS = ("maximize", "optimum", "start_size", "budget")
 
 
@@ -143,7 +144,7 @@ class Experiment:
         recipe: Recipe | None = None,
     ) -> None:
         self.X, self.y, self.model_y = dict(X), dict(y), dict(model_y)
-        self.g = _no_constraints(self.y) if g is None else dict(g)
+        self.g = dict(g or {label: v.new_zeros(*v.shape, 0) for label, v in self.y.items()})
         self.maximize = bool(maximize)
         self.optimum = optimum if isinstance(optimum, Tensor | None) else float(optimum)
         self.start_size, self.budget, self.recipe = int(start_size), int(budget), recipe
@@ -162,24 +163,20 @@ class Experiment:
         with needs_extra("notebooks"):
             import pandas
         if curves:
-            return pandas.DataFrame(self._long_form())
+            return pandas.DataFrame(self._curve_rows(), columns=[*_CURVE_COLUMNS])
         frame = pandas.DataFrame(self.rows(), columns=list(statistics.Summary._fields))
         frame = frame.astype({"wins": float, "losses": float, "p": float})
         return frame.assign(interrupted_after=self.evaluations) if self.interrupted else frame
 
-    def _long_form(self) -> dict[str, list[Any]]:
-        columns: list[list[Any]] = [[], [], [], [], []]
-        for measure, curves in self.measures().items():
-            for label, values in curves.items():
-                replicates, steps = np.indices(values.shape).reshape(2, -1)
-                counts = steps + (self.evaluations + 1 - values.shape[1])
-                numbers = (each.tolist() for each in (replicates, counts, values.ravel()))
-                names = [measure] * values.size, [label] * values.size
-                for column, more in zip(columns, (*names, *numbers), strict=True):
-                    column += more
-        return dict(
-            zip(("measure", "policy", "replicate", "evaluations", "value"), columns, strict=True)
-        )
+    def _curve_rows(self) -> list[tuple[Any, ...]]:
+        after_last = self.evaluations + 1
+        return [
+            (measure, label, replicate, count, value)
+            for measure, curves in self.measures().items()
+            for label, values in curves.items()
+            for replicate, curve in enumerate(values.tolist())
+            for count, value in enumerate(curve, after_last - len(curve))
+        ]
 
     # The loop, the plot and the benchmarks read what follows. It is not public.
 
@@ -255,11 +252,12 @@ class Experiment:
 
     def rows(self) -> list[statistics.Summary]:
         """Return the table of the last step. Until a policy has run, it compares none."""
-        sign = self.sign
         return [
             row
             for measure, curves in self.measures().items()
-            for row in statistics.rows_of(measure, {k: v[:, -1] for k, v in curves.items()}, sign)
+            for row in statistics.rows_of(
+                measure, {k: v[:, -1] for k, v in curves.items()}, self.sign
+            )
             if row.p is None or self.evaluations > self.start_size
         ]
 
@@ -298,12 +296,10 @@ class Experiment:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = opened(state, self)
-        vars(self).update({name: state[name] for name in _TENSORS + _SETTINGS})
-        self.recipe = Recipe.opened(state["recipe"]) if state["recipe"] else None
-
-
-def _no_constraints(y: dict[Any, Tensor]) -> dict[Any, Tensor]:
-    return {label: values.new_zeros(*values.shape, 0) for label, values in y.items()}
+        recipe = Recipe.opened(state["recipe"]) if state["recipe"] else None
+        Experiment.__init__(
+            self, **{name: state[name] for name in _TENSORS + _SETTINGS}, recipe=recipe
+        )
 
 
 def _known_steps(curves: dict[Any, Array]) -> int:

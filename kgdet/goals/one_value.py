@@ -33,7 +33,7 @@ class OneValue(Goal):
         score = Score(policy, objective, incumbent, limits, penalty)
         if model.nugget or model.is_noisy:  # the best value seen is then partly luck
             score = replace(score, incumbent=score.best_feasible(model.tensor(model.data.points)))
-        return score.with_pending(model.tensor(pending)) if len(pending) else score
+        return score.with_pending(model.tensor(pending))
 
     def in_units(self, model: "Surrogate", gain: float) -> float:
         if (objective := model.closed_form) is None or math.isinf(gain):

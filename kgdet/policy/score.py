@@ -124,6 +124,8 @@ class Score:
 
     def with_pending(self, X: Tensor) -> "Score":
         """Kriging believer (Ginsbourger et al. 2010): condition on the model's own mean here."""
+        if not X.numel():
+            return self
         return replace(
             self,
             objective=self.objective.fantasized(X),

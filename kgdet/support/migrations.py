@@ -226,11 +226,6 @@ def _sampler(state: State, version: int) -> State:
     return {"arguments": state["arguments"], "run": None}
 
 
-def _experiment(state: State, _: int) -> State:
-    g = {label: y.new_zeros(*y.shape, 0) for label, y in state["y"].items()}
-    return {"recipe": None, "g": g} | state
-
-
 def _adding(**defaults: Any) -> Callable[[State, int], State]:
     def convert(state: State, _: int) -> State:
         return copy.deepcopy(defaults) | {k: v for k, v in state.items() if k != "warned"}
@@ -245,7 +240,7 @@ _CONVERTERS: dict[str, Callable[[State, int], State]] = {
     "Kriging": _model,
     "KrigingPaths": _paths,
     "KGCPSampler": _sampler,
-    "Experiment": _experiment,
+    "Experiment": _adding(recipe=None, g=None),
     "KrigingRegressor": _adding(adaptive=False),
     "PaperStrategy": _adding(nugget=0),
     "Real": _adding(step=None),

@@ -11,7 +11,11 @@ import kgdet
 from kgdet.cli.files import is_in_a_run, is_input
 from kgdet.cli.terminal import ExitStatus, one_line, outliving_the_terminal, say
 from kgdet.loop.result import history_of
-from kgdet.records.replay import OtherProblem
+from kgdet.records.header import OtherCases, OtherProblem
+from kgdet.records.history import History
+from kgdet.records.outputs import Outcome
+from kgdet.records.record import Doubt, Record
+from kgdet.space.cases import CASE
 
 if TYPE_CHECKING:
     from kgdet import Result
@@ -51,6 +55,8 @@ def run(path: Path) -> ExitStatus:
             "Undo that change, or export the results, move the journal away, and name the export "
             "as data."
         )
+        if isinstance(error, OtherCases):
+            error.remedy += " With cases, each of its rows must name one in a column case."
         raise
     except SetupError:
         raise
@@ -64,9 +70,12 @@ def run(path: Path) -> ExitStatus:
             f"again. The last failure: {so_far.errors[-1]}"
         ) from error
     _show(_summary(result))
-    if result.success:
-        folder = study.program.folder_of(result.x, partial(_is_the_best, result))
-        say(f"folder:   {folder or 'none: it came with the data, or its folder is gone'}")
+    history = history_of(result)
+    for run in history.problem.goal.runs_at_the_answer(history):
+        x = history.space.present(run.point)
+        folder = study.program.folder_of(x, partial(_gives, history, run))
+        where = folder or "none: it came with the data, or its folder is gone"
+        say(f"folder:   {where}" + (f" ({one_line(x[CASE])})" if history.space.cases else ""))
     if interrupted:
         return ExitStatus.INTERRUPTED
     if simulated and (_blames_the_simulator(result) or Streak(history_of(result)).is_suspect()):
@@ -104,20 +113,13 @@ def report(path: Path, out: Path) -> ExitStatus:
     return ExitStatus.SUCCESS
 
 
-def _is_the_best(result: "Result", returned: Any) -> bool:
-    from kgdet.records.outputs import Outcome
-    from kgdet.records.record import Record
-
-    history = history_of(result)
-    best, width = history.answer(), history.problem.width
-    assert best is not None
-    return history.scored(Record.of(best.point, Outcome.of(returned, width))).values == best.values
+def _gives(history: History, run: Record, returned: Any) -> bool:
+    outcome = Outcome.of(returned, history.problem.width)
+    return history.scored(Record.of(run.point, outcome)).values == run.values
 
 
 def _blames_the_simulator(result: "Result") -> bool:
     """Tell whether the loop put the last failure down to a mistake or an outage, not its point."""
-    from kgdet.records.record import Doubt
-
     return history_of(result).log[-1].aside in (Doubt.MISTAKE, Doubt.UNSCORED)
 
 
@@ -175,14 +177,15 @@ def _load(path: Path) -> "Result":
 
 
 def _summary(result: "Result | None") -> dict[str, Any]:
-    summary: dict[str, Any] = {"x": None, "fun": None}
+    summary: dict[str, Any] = {"x": None, "fun": None, "reliability": None}
     if result is None:
         summary |= dict.fromkeys(("nfev", "failures", "aside", "pending"), 0)
         return summary | {"success": False, "message": "The study has not begun."}
     history = history_of(result)
     summary = {
         "x": result.x,
-        "fun": np.asarray(result.fun).tolist() if result.success else None,
+        "fun": np.asarray(result.fun).tolist() if result.x is not None else None,
+        "reliability": result.reliability,
         "nfev": result.nfev,
         "failures": sum(r.values is None and not r.given for r in history_of(result).rows),
         "aside": sum(record.aside is not None for record in history_of(result).rows),
@@ -197,10 +200,15 @@ def _show(summary: dict[str, Any]) -> None:
     say(one_line(summary["message"]))
     runs = "runs:     {nfev} done, of which {failures} failed; {pending} open"
     say((runs + "; {aside} set aside" * bool(summary["aside"])).format(**summary))
-    if summary["success"]:
+    if summary["x"] is not None:
         say(f"best y:   {summary['fun']!r}")
         for name, value in summary["x"].items():
             say("  " + one_line(f"{name} = {value}"))
+    if cases := summary.get("cases"):
+        say(f"cases:    {len(cases)}")
+        for name, run in cases.items():
+            excess = f", largest excess {_short(max(run['g']))}" if run["g"] else ""
+            say("  " + one_line(f"{name}: y {_short(run['y'])}{excess}"))
     if front := summary.get("pareto"):
         say(f"front:    {len(front)} points")
         for each in front:
@@ -218,6 +226,8 @@ def _show_progress(result: "Result", budget: int) -> None:
     elif (result.constraint_values[-1] > 0).any():
         latest += " (infeasible)"
     history = history_of(result)
+    if history.space.cases:
+        latest = f"{one_line(history.space.cells(history.rows[-1].point)[CASE])}: {latest}"
     standing = "{} {:<14}".format(*history.problem.goal.standing(history))
     say(f"{result.nfev:>{len(str(budget))}}/{budget}  {standing}  {latest}")
 

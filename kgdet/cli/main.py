@@ -11,7 +11,7 @@ from kgdet import __version__
 from kgdet.cli.terminal import ExitStatus, one_line, say
 
 _EPILOG = f"""exit status: {ExitStatus.SUCCESS} success, {ExitStatus.MISTAKE} a mistake, \
-{ExitStatus.INFEASIBLE} no feasible point was found, {ExitStatus.INTERRUPTED} Ctrl-C
+{ExitStatus.INFEASIBLE} no feasible or reliable design was found, {ExitStatus.INTERRUPTED} Ctrl-C
 
 a study file:
   budget = 60

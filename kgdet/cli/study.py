@@ -2,9 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import chdir, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +24,15 @@ from kgdet.loop.stop import Stop
 from kgdet.records.history import History
 from kgdet.records.journal import Journal
 from kgdet.records.start import AllData, read_start
-from kgdet.space.criteria import Criteria
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Integer, Real, Variable
 from kgdet.support.arguments import check_count, quoted
 
 _LEAST = {"budget": 0, "workers": 1, "seed": 0, "n_constraints": 0}
 _SETTINGS = (*_LEAST, "maximize", "data", "input_constraints", "objective", "constraints")
-_TABLES = ("variables", "simulator", "outputs", "stop")
+_SETTINGS += ("over", "reliability")
+_POSING = ("objective", "constraints", "cases", "over", "reliability")
+_TABLES = ("variables", "cases", "simulator", "outputs", "stop")
 _SWITCHES = ("maximize", "log", "integer", "ordered", "verbatim")
 _HOME = "to the top, above the first table"
 _INTERFACES: dict[str, type[Program]] = {"command": Command, "dakota": DakotaDriver}
@@ -64,11 +65,15 @@ def _study(keys: dict[str, Any], stored: Space | None) -> Study:
         check_count(key, count, least=_LEAST[key])
     with _within("[variables]"):
         specs = _table(keys["variables"]).items()
-        bounds = stored.bounds if stored else {name: _variable(name, spec) for name, spec in specs}
+        bounds = _as_stored(stored, specs) if stored else {n: _variable(n, s) for n, s in specs}
     rules = list_of("input_constraints", keys.get("input_constraints", []), str, '["a <= b"]')
-    space = Space(bounds, rules)
-    formulas = {key: keys[key] for key in ("objective", "constraints") if key in keys}
-    criteria = Criteria.read(space, keys.get("objective"), keys.get("constraints"))
+    posing = {key: keys[key] for key in _POSING if key in keys}
+    cases = keys.get("cases")
+    for name, values in cases.items() if isinstance(cases, dict) else ():
+        if stray := next((k for k in _SETTINGS if isinstance(values, dict) and k in values), None):
+            raise ValueError(f"[cases.{name:.80}] has {stray}: move it {_HOME}, or rename it.")
+    problem = Problem.of(bounds, input_constraints=rules, **posing)
+    space, criteria = problem.space, problem.criteria if problem.has_formulas else None
     with _within("[simulator] and [outputs]" if "outputs" in keys else "[simulator]"):
         simulator = _table(keys["simulator"])
         if "outputs" in keys:
@@ -78,7 +83,7 @@ def _study(keys: dict[str, Any], stored: Space | None) -> Study:
         program = _program(simulator, n_constraints, only_to_read=stored is not None)
         if stored is None:
             program.check(space, width, criteria.variables(space) if criteria else ())
-    arguments = counts | formulas | {"bounds": bounds, "input_constraints": rules}
+    arguments = counts | posing | {"bounds": bounds, "input_constraints": rules}
     if "stop" in keys:
         with _within("[stop]"):
             arguments["stop"] = _built(Stop, _table(keys["stop"]))
@@ -89,6 +94,15 @@ def _study(keys: dict[str, Any], stored: Space | None) -> Study:
             points, values = read_table(data, space, width, criteria.names if criteria else ())
     arguments |= {"x0": points, "y0": AllData(values)}
     return Study(program, keys.get("maximize", False), arguments)
+
+
+def _as_stored(stored: Space, specs: Iterable[tuple[str, Any]]) -> dict[str, Variable]:
+    """Return a journal's variables, with the scatter that the study now gives them."""
+    scatter = {name: spec.get("scatter") for name, spec in specs if isinstance(spec, dict)}
+    return {
+        name: replace(each, scatter=scatter.get(name)) if isinstance(each, Real) else each
+        for name, each in zip(stored.names, stored.variables, strict=True)
+    }
 
 
 def _variable(name: str, spec: Any) -> Variable:
@@ -197,9 +211,10 @@ def results_of(path: Path, journal: Path) -> Result:
 def _as_resumed(path: Path, journal: Path, stored: Space) -> Result:
     study = read_study(path, stored)
     given = study.arguments
-    formulas = given.get("objective"), given.get("constraints"), given["n_constraints"]
-    rules = given["input_constraints"]
-    history = History(Problem.of(given["bounds"], *formulas, rules, maximize=study.maximize))
+    names = ("bounds", "n_constraints", "input_constraints", *_POSING)
+    history = History(
+        Problem.of(**{n: given[n] for n in names if n in given}, maximize=study.maximize)
+    )
     start = read_start(history, given["x0"], given["y0"])
     view = Journal(journal, history, writes=False)
     seed = view.past.seed or 0

@@ -18,6 +18,7 @@ from kgdet.records.columns import (
 )
 from kgdet.records.output_table import OutputColumns, table_of
 from kgdet.records.outputs import Outcome
+from kgdet.space.cases import CASE
 from kgdet.space.cells import fitting_options, is_missing, match_headers
 from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Variable
@@ -34,10 +35,10 @@ _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
 
 
 def write_table(path: Path, result: "Result") -> None:
-    columns = table_of(history_of(result))
-    rows: list[list[Any]] = [[*history_of(result).space.names, *columns]]
-    for x, *cells in zip(result.X, *columns.values(), strict=True):
-        rows.append([*x.values(), *map(_plain, cells)])
+    columns = table_of(history := history_of(result))
+    rows: list[list[Any]] = [[*history.space.names, *columns]]
+    for record, *cells in zip(history.rows, *columns.values(), strict=True):
+        rows.append([*history.space.cells(record.point).values(), *map(_plain, cells)])
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         # Quoted, a text stays one cell also where the spreadsheet splits at semicolons.
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
@@ -66,6 +67,13 @@ def read_table(
         wanted if n_constraints is None else [*wanted, errors], header, "the header"
     )
     places = {name: header.index(label) for name, label in found.items()}
+    if (cases := space.cases) is not None:
+        lines = {
+            line: row for line, row in lines.items() if not cases.is_earlier(row[places[CASE]])
+        }
+    # A case's values are checked against those that the table has for it.
+    spare = [label for label in header if label not in found.values()]
+    keys = match_headers(cases.keys if cases else [], spare, "the header")
     if n_constraints is None:
         table = OutputColumns(header, space.names, aside, read)
         used, error = [place for each in table.places.values() for place in each.flat], table.error
@@ -95,6 +103,8 @@ def read_table(
     for index, (line, row) in enumerate(lines.items()):
         try:
             x = {name: _input(v, row[places[name]], notation) for name, v in variables.items()}
+            for key, cell in ((key, row[header.index(label)]) for key, label in keys.items()):
+                x[key] = cell if (number := notation.read(cell)) is None else number
             x0.append(space.present(space.point(x, "this row")))
             y0.append(
                 Outcome(None, reasons[index]) if index in reasons else outcome(results[index])

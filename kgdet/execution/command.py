@@ -1,16 +1,28 @@
 """An outside program that reads input decks and prints or writes its results."""
 
+import fnmatch
+import glob
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kgdet.execution.folders import STDOUT
 from kgdet.execution.inputs import PathLike, file_in_call, list_of, source_of
-from kgdet.execution.named_outputs import JsonOutputs, NamedOutputs, Spec, read_specs
+from kgdet.execution.named_outputs import (
+    EACH_CASE,
+    JsonOutputs,
+    NamedOutputs,
+    Spec,
+    is_by_case,
+    read_specs,
+)
 from kgdet.execution.patterns import text_and_flags
 from kgdet.execution.program import NEEDS_OBJECTIVE, Program
 from kgdet.execution.readers import LastLine, LastMatches, Reader
+from kgdet.space.cases import CASE
 from kgdet.space.space import Space
 from kgdet.support.storage import public
 
@@ -29,7 +41,8 @@ class Command(Program):
     Args:
         args: The program and its arguments, run with no shell in the call's folder. `{{name}}`
             becomes a variable's value with all its digits, and `{{name:10.4e}}` takes a format.
-            Variables in a list are `x0`, `x1`, …. Braces with no word in them are left alone.
+            Variables in a list are `x0`, `x1`, …. A case's values and its name, `case`, serve
+            as variables do. Braces with no word in them are left alone.
             A run asks only for points that the formats write exactly.
         templates: Files that are written to the call's folder, with their placeholders filled.
         files: Files and folders that are copied there as they are. Links are followed.
@@ -40,7 +53,8 @@ class Command(Program):
             a JSON object, or a dict that says where each output is. An entry has a `pattern`, with
             `all` for every match; or a `column`, with `along` and `at` to interpolate it, and
             `table`, `after`, `skip` and `sort` to say which rows. `reduce` makes one number. It may
-            name a `file`, and is `fixed` if that is one of `files`, which no run writes.
+            name a `file`, and is `fixed` if that is one of `files`, which no run writes. With
+            cases, the name of such a file may hold `{{case}}`.
         folder: Where the calls' folders are made and kept.
         timeout: Seconds after which the program, and all that it started, is killed.
         exit_codes: The exit statuses of a good run.
@@ -80,29 +94,39 @@ class Command(Program):
         self.outputs: dict[str, Spec] | str | None = None
         if isinstance(outputs, Mapping):
             self.outputs = read_specs(outputs)
-            self._fixed_outputs()  # now, and not first after a run has been paid for
+            self._fixed_outputs(None)  # now, and not first after a run has been paid for
         elif outputs is not None:
             self.outputs = file_in_call("outputs", outputs)
 
-    def _fixed_files(self) -> dict[str, Path]:
-        specs, paths = self.outputs if isinstance(self.outputs, dict) else {}, {}
-        for name, spec in specs.items():
-            if spec.get("fixed"):
-                if (source := source_of(spec["file"], self.files)) is None or not source.is_file():
-                    raise ValueError(
-                        f"The output {name!r} is fixed, but {spec['file']} is not among files: "
-                        "list it there."
-                    )
-                paths[name] = source
-        return paths
-
-    def _fixed_outputs(self) -> dict[str, Any]:
+    @property
+    def _fixed_specs(self) -> dict[str, Spec]:
         specs = self.outputs if isinstance(self.outputs, dict) else {}
-        return NamedOutputs(specs).read_some(self._fixed_files())
+        return {name: spec for name, spec in specs.items() if spec.get("fixed")}
 
-    def _reader(self) -> Reader:
+    def _fixed_files(self) -> set[Path]:
+        """Those of cases that are still to come count too, so that adding one changes nothing."""
+        found = set[Path]()
+        for spec in self._fixed_specs.values():
+            top, *rest = Path(glob.escape(spec["file"]).replace(EACH_CASE, "*")).parts
+            for source in (Path(self.files[name]) for name in fnmatch.filter(self.files, top)):
+                found.update(source.glob(str(Path(*rest))) if rest else [source])
+        return {path for path in found if path.is_file()}
+
+    def _fixed_outputs(self, case: str | None) -> dict[str, Any]:
+        specs, paths = self._fixed_specs, {}
+        for name in (name for name in specs if is_by_case(specs[name]) == (case is not None)):
+            file = specs[name]["file"].replace(EACH_CASE, case or "")
+            if (source := source_of(file, self.files)) is None or not source.is_file():
+                raise ValueError(
+                    f"The output {name!r} is fixed, but {file} is not among files: list it there."
+                )
+            paths[name] = source
+        return NamedOutputs(specs, self.fixed).read_some(paths)
+
+    def _reader(self, point: Mapping[str, Any] | None = None) -> Reader:
         if isinstance(self.outputs, dict):
-            return NamedOutputs(self.outputs, self.frozen().fixed)
+            program = self.frozen()
+            return NamedOutputs(self.outputs, program.fixed | program._fixed_in(point or {}))
         if self.outputs is not None:
             return JsonOutputs(self.outputs)
         if not self.patterns:
@@ -113,13 +137,30 @@ class Command(Program):
         super().check(space, n_constraints, read)
         # With no placeholder at all, the program reads point.json.
         placed = self.formats(space)
-        for name, variable in zip(space.names, space.variables, strict=True):
+        if placed and space.cases is not None:
+            self._check_cases(space, {*placed, *read})
+        for name, variable in zip(space.designs.names, space.variables, strict=False):
             if placed and variable.levels > 1 and name not in (*placed, *read, *space.ruled):
                 raise ValueError(
                     f"The variable {name!r} reaches the program nowhere, so its value in the "
                     f"answer would mean nothing. Put {{{{{name}}}}} in args or in a template; in a "
                     "comment, if the program reads it from point.json."
                 )
+
+    def _check_cases(self, space: Space, used: Collection[str]) -> None:
+        """Refuse values that differ between the cases, and would make no difference."""
+        has_own_files = any(map(is_by_case, self._fixed_specs.values()))
+        keys = space.cases.keys if space.cases else []
+        first, *others = map(space.constants, range(space.n_cases))
+        varied = [k for k in keys if any(not np.array_equal(first[k], each[k]) for each in others)]
+        unused = [key for key in varied if key not in used]
+        if CASE not in used and others and (unused or not (varied or has_own_files)):
+            name = next(iter(unused), CASE)
+            raise ValueError(
+                f"The cases differ in {name!r}, which reaches the program nowhere, so the answer "
+                f"would not hold in them. Put {{{{{name}}}}} in args or in a template. If the "
+                f"program reads point.json, put {EACH_CASE} in a comment."
+            )
 
     def _check_constraints(self, n_constraints: int) -> None:
         if self.outputs is not None:
@@ -132,6 +173,12 @@ class Command(Program):
 
     def _check_points(self, points: list[dict[str, Any]]) -> None:
         super()._check_points(points)
+        for name, spec in self._fixed_specs.items():
+            if is_by_case(spec) and CASE not in points[0]:
+                raise ValueError(
+                    f"The output {name!r} is read from {spec['file']}, but there are no cases: "
+                    "give some, or name one file."
+                )
         if Path(self.args[0]).name == "sbatch" and self._reader() == LastLine(STDOUT):
             raise ValueError(
                 "The program is sbatch, which prints a job's number and no result. Give the solver "

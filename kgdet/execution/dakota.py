@@ -2,16 +2,19 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from kgdet.execution.evaluation import CURRENT_CALL, Call, kinds_of
 from kgdet.execution.inputs import PathLike, list_of
 from kgdet.execution.program import NEEDS_OBJECTIVE, Program
 from kgdet.execution.readers import FileReader, Reader
 from kgdet.execution.text import MARGIN, end_of, is_garbled, number
+from kgdet.space.cases import CASE
 from kgdet.space.space import Space
 from kgdet.support.arguments import check_count, quoted
 from kgdet.support.storage import public
@@ -42,7 +45,8 @@ class DakotaDriver(Program):
         exit_codes: The exit statuses of a good run.
         order: The variables' names, in the order of the parameters file. By default it is
             Dakota's: real ranges, integer ranges, and sets of integers, of texts and of reals, and
-            then those that are held fixed. Before any run, a number is taken to be of a range.
+            then those that are held fixed, with a case's values and its name.
+            Before any run, a number is taken to be of a range.
         verbatim: Whether to leave out the two more arguments.
         slurm: Options for `sbatch`, perhaps none. Each call is then a batch job, which outlives
             this program, and `timeout` counts from the job's start.
@@ -95,7 +99,7 @@ class DakotaDriver(Program):
             ranks: dict[type, int] = {int: 2, float: 4} if is_set else {float: 0, int: 1}
             return is_fixed, ranks.get(type(point[name]), 3)
 
-        return self.order or sorted(point, key=place)
+        return self.order or sorted(_scalars(point), key=place)
 
     def _check_constraints(self, n_constraints: int) -> None:
         if self.responses:
@@ -107,13 +111,12 @@ class DakotaDriver(Program):
             )
 
     def _check_points(self, points: list[dict[str, Any]]) -> None:
-        if self.order is not None and sorted(self.order) != sorted(points[0]):
-            raise ValueError(
-                f"order is {quoted(self.order)}: give each of {quoted([*points[0]])} once."
-            )
+        if self.order is not None and sorted(self.order) != sorted(names := _scalars(points[0])):
+            raise ValueError(f"order is {quoted(self.order)}: give each of {quoted(names)} once.")
         super()._check_points(points)
         for point in points:
-            for name, value in point.items():
+            for name in _scalars(point):
+                value = point[name]
                 if name.split() != [name]:
                     raise ValueError(
                         f"Dakota's labels hold no space: rename the variable {name!r}."
@@ -148,7 +151,7 @@ class DakotaDriver(Program):
     def _search_path(self, folder: Path) -> list[str]:
         return [str(folder), os.curdir, self.start_folder]
 
-    def _reader(self) -> Reader:
+    def _reader(self, point: Mapping[str, Any] | None = None) -> Reader:
         if self.responses:
             return NamedResults(RESULTS, tuple(self.responses))
         return ResultsFile(RESULTS, self.n_constraints)
@@ -214,6 +217,11 @@ def _results(path: Path) -> tuple[list[float], list[str]]:
         else:
             labels[-1] = word
     return values, labels
+
+
+def _scalars(point: dict[str, Any]) -> list[str]:
+    """A case's arrays are for the formulas, and have no place in a parameters file."""
+    return [name for name, value in point.items() if not (CASE in point and np.ndim(value))]
 
 
 def _descriptors(responses: Iterable[str], n_constraints: int) -> list[str]:

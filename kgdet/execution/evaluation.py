@@ -84,8 +84,10 @@ CURRENT_CALL: ContextVar[Call | None] = ContextVar("call", default=None)
 
 
 def kinds_of(space: Space) -> dict[str, tuple[bool, bool]]:
-    variables = zip(space.names, space.variables, strict=True)
-    return {name: (each.levels == 1, isinstance(each, Choice)) for name, each in variables}
+    """A case's values are not designed, and so count as held."""
+    variables = zip(space.designs.names, space.designs.variables, strict=True)
+    designed = {name: (each.levels == 1, isinstance(each, Choice)) for name, each in variables}
+    return dict.fromkeys(space.inputs, (True, False)) | designed
 
 
 def notify(topic: str, text: str, *, in_a_run_only: bool = False) -> None:

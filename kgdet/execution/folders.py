@@ -19,7 +19,6 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import psutil
 
 from kgdet.records.disk import DISK_FULL, append_synced, replace_synced
@@ -96,8 +95,16 @@ class RunFolder:
         """What `begin` recorded, or nothing."""
         return self._read("call.json")
 
+    @property
+    def point(self) -> dict[str, Any]:
+        """What its call was given, or nothing."""
+        with suppress(OSError, ValueError):
+            if isinstance(point := json.loads((self.path / POINT).read_bytes()), dict):
+                return point
+        return {}
+
     def is_of(self, point: dict[str, Any]) -> bool:
-        return _key(self.call.get("point")) == _key(point)
+        return are_same(self.call.get("point"), point)
 
     @property
     def is_job(self) -> bool:
@@ -212,12 +219,16 @@ def named(x: Any) -> dict[str, Any]:
     """Return a point as plain values by name."""
     if not isinstance(x, Mapping):
         x = {f"x{i}": value for i, value in enumerate(x.tolist() if hasattr(x, "tolist") else x)}
-    return {name: v.item() if isinstance(v, np.generic) else v for name, v in x.items()}
+    return {name: v.tolist() if hasattr(v, "tolist") else v for name, v in x.items()}
 
 
 @cache
 def _booted() -> float:
     return psutil.boot_time()
+
+
+def are_same(point: Any, other: Any) -> bool:
+    return _key(point) == _key(other)
 
 
 def _key(point: Any) -> str:

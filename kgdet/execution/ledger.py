@@ -12,6 +12,7 @@ from kgdet.execution.readers import UNMATCHED
 from kgdet.records.history import History
 from kgdet.records.outputs import Outcome
 from kgdet.records.record import Record, Source, Versions
+from kgdet.space.cases import CASE
 from kgdet.space.space import Point
 
 
@@ -64,7 +65,9 @@ class Ledger:
             if (source := record.source) is None or source.edited:
                 continue
             is_stale = versions.name(source.reading) != reading
-            folder = self._folder_of(record) if is_stale or record.values is None else None
+            # A case that has been dropped may have taken its measurements' file with it.
+            is_due = (is_stale or record.values is None) and self._is_of_a_case(record)
+            folder = self._folder_of(record) if is_due else None
             if folder is None or self._program.is_emptied(folder):
                 continue
             if (late := late_end(folder)) is not None:
@@ -82,6 +85,10 @@ class Ledger:
         for outcome in outcomes:
             pass_on(outcome, history)
         return replaced
+
+    def _is_of_a_case(self, record: Record) -> bool:
+        space = self._history.space
+        return space.cases is None or space.present(record.point)[CASE] in space.cases.options
 
     def close_told(self) -> None:
         """Close the folders whose run was killed just after the journal got their results."""

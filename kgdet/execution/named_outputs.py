@@ -18,12 +18,15 @@ from kgdet.execution.patterns import Pattern, line_of_last, text_and_flags
 from kgdet.execution.readers import Reader, noting_no_match
 from kgdet.execution.text import nearest
 from kgdet.records.outputs import Unread, refuse_unread
+from kgdet.space.cases import CASE
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 from kgdet.support.encodings import decoded, with_line_feeds
 from kgdet.tables.reader import TableReader
 
 Spec = dict[str, Any]
+
+EACH_CASE, _CASE = "{{case}}", re.compile(r"\{\{\s*case\s*\}\}")
 
 _OF_A_COLUMN = {"along", "at", "table", "after", "skip", "sort"}
 _KEYS = ("file", "pattern", "all", "column", *sorted(_OF_A_COLUMN), "reduce", "fixed")
@@ -105,7 +108,7 @@ class NamedOutputs(Reader):
     @staticmethod
     def _at(spec: Spec, fixed: dict[str, Any]) -> Any:
         at = spec.get("at")
-        return np.asarray(fixed[at]).tolist() if isinstance(at, str) else at
+        return np.asarray(fixed.get(at, at)).tolist() if isinstance(at, str) else at
 
     def is_finite(self, result: Any) -> bool:
         return all(np.isfinite(result[name]).all() for name in result.keys() - self.fixed.keys())
@@ -150,7 +153,16 @@ def read_specs(outputs: Mapping[str, Any]) -> dict[str, Spec]:
                 f"The output {name!r} is wanted at {at!r}, which must be an output with "
                 "fixed = true, read from a file of its own. Or give a list of numbers."
             )
+        if source and spec.get("fixed") and is_by_case(source) and not is_by_case(spec):
+            raise ValueError(
+                f"The output {name!r} is wanted at {at!r}, which each case has its own of: give it "
+                f"a file with {EACH_CASE} too."
+            )
     return specs
+
+
+def is_by_case(spec: Spec) -> bool:
+    return EACH_CASE in spec["file"]
 
 
 def _spec(given: Any) -> Spec:
@@ -173,7 +185,12 @@ def _spec(given: Any) -> Spec:
         raise ValueError("sort goes with along, the column to sort by.")
     if "reduce" in given and given["reduce"] not in [*_REDUCTIONS]:
         raise ValueError(f"reduce is {quoted(given['reduce'])}: give one of {[*_REDUCTIONS]}.")
-    spec = dict(given) | {"file": file_in_call("file", given.get("file"))}
+    spec, file = dict(given), given.get("file")
+    if spec.get("fixed") and _CASE.search(str(file)):
+        file_in_call("file", _CASE.sub(CASE, str(file)))
+        spec["file"] = _CASE.sub(EACH_CASE, str(Path(file or "")))
+    else:
+        spec["file"] = file_in_call("file", file)
     if "pattern" in spec:
         spec["pattern"] = text_and_flags(spec["pattern"])
     if "after" in spec:

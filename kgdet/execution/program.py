@@ -23,7 +23,17 @@ from kgdet.execution.evaluation import (
     evaluate,
     read_timeout,
 )
-from kgdet.execution.folders import POINT, RECORDS, STDERR, STDOUT, End, RunFolder, named, owed_to
+from kgdet.execution.folders import (
+    POINT,
+    RECORDS,
+    STDERR,
+    STDOUT,
+    End,
+    RunFolder,
+    are_same,
+    named,
+    owed_to,
+)
 from kgdet.execution.inputs import PathLike, contents, digest_of, programs_in, stamp_of
 from kgdet.execution.job_script import write_job
 from kgdet.execution.jobs import Jobs
@@ -33,9 +43,10 @@ from kgdet.execution.slurm import check_commands, read_options
 from kgdet.execution.templates import check_formats, fill, fill_file, placeholders
 from kgdet.records.disk import remedy_for, sync_path
 from kgdet.records.outputs import Outcome, encoded
-from kgdet.records.record import Setup
+from kgdet.records.record import Setup, way_in
+from kgdet.space.cases import CASE
 from kgdet.space.space import Space
-from kgdet.space.variables import Choice
+from kgdet.space.variables import Choice, Variable
 from kgdet.support import migrations
 from kgdet.support.storage import opened, stamped
 
@@ -89,6 +100,18 @@ def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
+def _encoded(outputs: dict[str, Any]) -> dict[str, Any]:
+    return {name: encoded(np.asarray(value)) for name, value in outputs.items()}
+
+
+def _written(space: Space) -> Iterator[tuple[str, Variable]]:
+    """Yield all that a placeholder may have to write: parts, designs, and the cases' values."""
+    for each in dict.fromkeys([space, space.designs]):
+        yield from zip(space.designs.names, each.variables, strict=False)
+    for case in space.cases.present_cases if space.cases else ():
+        yield from ((key, Choice([v])) for key, v in named(case.values).items() if not np.ndim(v))
+
+
 class Program(ABC):
     """An `f` that runs an outside program. Its attributes are plain data, and are its pickle.
 
@@ -98,6 +121,7 @@ class Program(ABC):
     # A copy that is frozen has each template with its mode, and the fixed outputs.
     decks: dict[str, tuple[bytes, int]] | None = None
     fixed: dict[str, Any] = {}
+    by_case: dict[str, dict[str, Any]] = {}  # those of each case that it has met
     # One that is set up for a run has its digests, and the stamps of the files behind them.
     digests: list[str] | None = None
     stamps: Any = None
@@ -182,7 +206,7 @@ class Program(ABC):
         with self._before_the_start():
             paths = {name: Path(source) for name, source in self.templates.items()}
             twin.decks = {name: (p.read_bytes(), p.stat().st_mode) for name, p in paths.items()}
-            twin.fixed = self._fixed_outputs()
+            twin.fixed, twin.by_case = self._fixed_outputs(None), {}
         return twin
 
     def for_a_run(self) -> Self:
@@ -199,7 +223,7 @@ class Program(ABC):
             self._check_constraints(n_constraints)
         self.frozen()._check_points(self._samples(space))
         specs = self.formats(space)
-        for name, variable in zip(space.names, space.variables, strict=True):
+        for name, variable in _written(space):
             check_formats(name, variable, specs.get(name, ()))
         if self.slurm is not None:
             check_commands()
@@ -207,7 +231,7 @@ class Program(ABC):
     def formats(self, space: Space) -> dict[str, list[str]]:
         """Return the formats of each variable that has a placeholder."""
         texts: list[str | bytes] = [*self.args, *(data for data, _ in self._decks.values())]
-        names, specs = dict.fromkeys(space.names), dict[str, list[str]]()
+        names, specs = dict.fromkeys(space.inputs), dict[str, list[str]]()
         for name, spec in dict.fromkeys(p for text in texts for p in placeholders(text, names)):
             specs.setdefault(name, []).append(spec)
         return specs
@@ -216,16 +240,19 @@ class Program(ABC):
         """Return what a run's results are to be known by."""
         simulator, *others = self._fingerprint(self._samples(space)[0])
         reader, codes = self._reader(), [*self.exit_codes]
-        ways = {name: digest(way) for name, way in reader.ways.items()}
-        reading, fixed = (
-            digest([ways, codes]),
-            {n: encoded(np.asarray(v)) for n, v in self.fixed.items()},
-        )
+        ways, by_case = {name: digest(way) for name, way in reader.ways.items()}, {}
+        for case in space.cases.options[: space.n_cases] if space.cases else ():
+            if own := self._fixed_in({CASE: case}):
+                by_case[case], theirs = _encoded(own), self._reader({CASE: case}).ways.items()
+                ways |= {way_in(case, n): digest(w) for n, w in theirs if digest(w) != ways[n]}
+        reading, fixed = digest([ways, codes]), _encoded(self.fixed)
         aliases = dict.fromkeys(others, simulator)
         aliases[migrations.reading_digest(vars(reader), codes)] = reading
         specs = {name: sorted({*each} - {""}) for name, each in self.formats(space).items()}
         formats = {name: each for name, each in specs.items() if each}
-        return Setup(simulator, reading, ways, codes, fixed, formats, aliases=aliases)
+        return Setup(
+            simulator, reading, ways, codes, fixed, formats, aliases=aliases, by_case=by_case
+        )
 
     def prepare(self, x: Any, origin: Origin | None, timeout: float | None = None) -> RunFolder:
         """Return a new folder that has its inputs and its record, and is ready to be run."""
@@ -262,14 +289,14 @@ class Program(ABC):
         """Return the latest folder in which this point gave a result that is wanted."""
         for folder in RunFolder.within(self.folder):
             with suppress(OSError, ValueError, SetupError):
-                is_of_x = json.loads((folder.path / POINT).read_bytes()) == named(x)
-                if is_of_x and is_wanted(self._reading().read(folder, whole=False)):
+                is_of_x = are_same(folder.point, named(x))
+                if is_of_x and is_wanted(self._reading(folder).read(folder, whole=False)):
                     return folder.path
         return None
 
     @abstractmethod
-    def _reader(self) -> Reader:
-        """Return the way of reading a result."""
+    def _reader(self, point: Mapping[str, Any] | None = None) -> Reader:
+        """Return the way of reading a result: at this point, or as far as it is the same at all."""
 
     @abstractmethod
     def _check_constraints(self, n_constraints: int) -> None:
@@ -287,6 +314,7 @@ class Program(ABC):
         for point in points:
             self._arguments(point)
             self._inputs(point, 0)
+            self._fixed_in(point)
 
     def _protocol(self, point: dict[str, Any]) -> Any:
         """Return the settings, besides the arguments and the files, that shape a call's inputs."""
@@ -310,17 +338,24 @@ class Program(ABC):
     def _decks(self) -> dict[str, tuple[bytes, int]]:
         return self.frozen().decks or {}
 
-    def _fixed_files(self) -> dict[str, Path]:
-        """Return the file of each output that no run writes."""
+    def _fixed_files(self) -> set[Path]:
+        """Return the files of the outputs that no run writes."""
+        return set()
+
+    def _fixed_outputs(self, case: str | None) -> dict[str, Any]:
+        """Read those that are this case's own, or with None those that all share."""
         return {}
 
-    def _fixed_outputs(self) -> dict[str, Any]:
-        return {}
+    def _fixed_in(self, point: Mapping[str, Any]) -> dict[str, Any]:
+        """Return those of a point's case, as a frozen copy first read them."""
+        if isinstance(case := point.get(CASE), str) and case not in self.by_case:
+            self.by_case = self.by_case | {case: self._fixed_outputs(case)}
+        return self.by_case[case] if isinstance(case, str) else {}
 
     def _simulator(self, point: dict[str, Any]) -> Simulator:
         args = [self.given_program or self.args[0], *self.args[1:]]
         decks = {name: data for name, (data, _) in self._decks.items()}
-        left_out = {*map(Path, self.templates.values()), *self._fixed_files().values()}
+        left_out = {*map(Path, self.templates.values()), *self._fixed_files()}
         return Simulator(args, self.args, decks, self.files, left_out, self._protocol(point))
 
     def _fingerprint(self, point: dict[str, Any]) -> list[str]:
@@ -403,9 +438,12 @@ class Program(ABC):
             "No budget was spent on this call."
         )
 
-    def _reading(self) -> Reading:
-        name = Path(self.args[0]).name
-        return Reading(name, self._reader(), self.exit_codes, self.files, self.not_copied)
+    def _reading(self, folder: RunFolder) -> Reading:
+        name, reader = (
+            Path(self.args[0]).name,
+            self._reader(folder.call.get("point") or folder.point),
+        )
+        return Reading(name, reader, self.exit_codes, self.files, self.not_copied)
 
     def _result_in(self, folder: RunFolder) -> Any:
-        return self._reading().result_in(folder, whole=not self.is_f)
+        return self._reading(folder).result_in(folder, whole=not self.is_f)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from kgdet.execution.text import nearest
+from kgdet.space.cases import CASE
 from kgdet.space.variables import Choice, Variable
 from kgdet.space.written import as_written, read_back
 from kgdet.support.encodings import encoding_of
@@ -36,6 +37,11 @@ def fill(text: str, point: Mapping[str, Any], where: str, *, argument: bool = Fa
                 return match[0]
             raise ValueError(
                 f"{match[0]:.80} in {where} is no variable: {nearest(name, list(point))}"
+            )
+        if isinstance(point[name], list) and CASE in point:
+            raise ValueError(
+                f"{match[0]:.80} in {where} is an array, which has no one way to be written: give "
+                "it as a text, or have the program read it from point.json."
             )
         if not spec and isinstance(point[name], float):
             return _spelled(point[name], argument)

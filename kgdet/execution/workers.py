@@ -1,5 +1,6 @@
 """Where evaluations run: here, on local processes, as batch jobs, or on the user's executor."""
 
+import copy
 import inspect
 import pickle
 import queue
@@ -102,7 +103,7 @@ class Workers:
             return
         # The function gets a copy, which it is free to change.
         shared = Call(self._mark, origin, self._kinds)
-        call = partial(evaluate, self._f, x.copy(), self._n_constraints, shared)
+        call = partial(evaluate, self._f, _copied(x, self._kinds), self._n_constraints, shared)
         try:
             future = Future() if self._executor is None else self._send(call)
         except Exception as error:
@@ -214,6 +215,13 @@ class Workers:
             if self._client is not None and isinstance(self._f, Program):
                 with suppress(Exception):  # the cluster may be why the run ends
                     self._client.run(kill_marked, self._mark, callback_timeout=30)
+
+
+def _copied(x: Any, kinds: dict[str, tuple[bool, bool]]) -> Any:
+    """An option is the user's own object, but a case's array must outlast the call."""
+    if not isinstance(x, dict):
+        return x.copy()
+    return {name: v if kinds.get(name, (0, 1))[1] else copy.deepcopy(v) for name, v in x.items()}
 
 
 def _settle(future: Future[Outcome], call: Callable[[], Outcome]) -> None:

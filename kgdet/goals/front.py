@@ -4,6 +4,7 @@ The score is the expected hypervolume improvement, EHVI (Emmerich et al. 2006).
 """
 
 import math
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Front(Goal):
     """The answer is the compromise solution (Zeleny 1973): the point nearest the ideal."""
 
     exploits = False  # EHVI counts a gain that the model is sure of
-    decimals = 7  # the fit of a plane would turn on the last digits
+    changes = MappingProxyType({"decimals": 7})  # the fit of a plane would turn on the last digits
 
     def rank(self, costs: Array) -> Array:
         """Number the rows by non-dominated sorting, from 0 for the front."""
@@ -57,7 +58,7 @@ class Front(Goal):
     def is_gain(self, cost: Array, earlier: Array, tolerance: float) -> bool:
         return bool((cost < earlier - tolerance).any(axis=1).all())
 
-    def in_units(self, model: "Surrogate", gain: float) -> float:
+    def gain_left(self, model: "Surrogate", history: "History", gain: float) -> float:
         return math.nan
 
     def score(self, model: "Surrogate", policy: "Policy", pending: Array) -> "Merit":

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from kgdet.planning.surrogate import Surrogate
     from kgdet.policy.policies import Policy
     from kgdet.policy.search import Merit
+    from kgdet.records.history import History
 
 
 class OneValue(Goal):
@@ -35,7 +36,7 @@ class OneValue(Goal):
             score = replace(score, incumbent=score.best_feasible(model.tensor(model.data.points)))
         return score.with_pending(model.tensor(pending))
 
-    def in_units(self, model: "Surrogate", gain: float) -> float:
+    def gain_left(self, model: "Surrogate", history: "History", gain: float) -> float:
         if (objective := model.closed_form) is None or math.isinf(gain):
             return gain
         best = objective.observed[:1]

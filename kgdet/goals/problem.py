@@ -1,16 +1,21 @@
 """What the user asked: the variables, the formulas and the direction."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import cloudpickle
 import numpy as np
 
+from kgdet.goals.cases import OverCases, read_over
 from kgdet.goals.front import Front
 from kgdet.goals.goal import Goal
 from kgdet.goals.one_value import OneValue
+from kgdet.goals.tolerances import Tolerances, read_reliability
+from kgdet.space.cases import Case, read_cases
 from kgdet.space.criteria import Criteria, output_names
+from kgdet.space.runs import space_of_runs
 from kgdet.space.space import Bounds, Space
 from kgdet.support.arguments import check_count, quoted
 from kgdet.support.arrays import Array
@@ -23,6 +28,7 @@ class Problem:
     """A result's values are its objectives, and then its constraints.
 
     Attributes:
+        space: The points that are run. Its `designs` are those that may be recommended.
         criteria: What makes those of its outputs. With no `objective` they are y, g1 ≤ 0, ….
         goal: What makes one design better than another.
         has_formulas: Whether the user gave `objective`, so that `f` returns outputs by name.
@@ -47,12 +53,17 @@ class Problem:
         n_constraints: int = 0,
         input_constraints: Any = (),
         maximize: bool = False,
+        cases: Any = None,
+        over: Any = "worst",
+        reliability: Any = None,
     ) -> Self:
         """Check the arguments of those names."""
         check_count("n_constraints", n_constraints, least=0)
         if not isinstance(maximize, bool | np.bool_):
             raise TypeError(f"maximize is {quoted(maximize)}: give True or False.")
-        space = Space(bounds, input_constraints)
+        designs = Space(bounds, input_constraints)
+        names = designs.names if designs.named else None
+        space = space_of_runs(designs, None if cases is None else read_cases(cases, names))
         formulas = Criteria.read(space, objective, constraints)
         if formulas and n_constraints:
             raise ValueError(
@@ -60,13 +71,32 @@ class Problem:
                 'write the limits as constraints, as in ["stress <= 250"].'
             )
         criteria = formulas or Criteria.bare(space, 1, int(n_constraints))
-        return cls(space, criteria, bool(maximize), _goal_of(criteria), formulas is not None)
+        goal = _goal_of(criteria, space, over, reliability)
+        return cls(space, criteria, bool(maximize), goal, formulas is not None)
 
     def without_formulas(self, n_objectives: int, n_constraints: int) -> Self:
         """Return the problem with so many formulas, of which only the values are left."""
         criteria = Criteria.bare(self.space, n_objectives, n_constraints)
-        goal = _goal_of(criteria)
+        goal = _goal_of(criteria, self.space, **self.goal.arguments)
         return replace(self, criteria=criteria, goal=goal, has_formulas=True, lacks_formulas=True)
+
+    def remembering(self, earlier: Iterable[Case]) -> Self:
+        """Return the problem whose space also has a place for runs in these cases."""
+        space = self.space.remembering(earlier)
+        return replace(self, space=space, criteria=self.criteria.on(space))
+
+    def posing(self) -> dict[str, Any]:
+        """Return the cases, the scatter and the goal's arguments, as JSON holds them."""
+        space, designs = self.space, self.space.designs
+        scatter = {designs.names[designs.groups[i]]: v.scatter for i, v in space.scattered.items()}
+        scatter = {
+            n: s if isinstance(s, str) else float(s or 0) for n, s in sorted(scatter.items())
+        }
+        cases = [case.described() for case in (space.cases.all if space.cases else ())]
+        found = {"cases": cases[: space.n_cases], "earlier": cases[space.n_cases :]}
+        return {key: each for key, each in (found | {"scatter": scatter}).items() if each} | dict(
+            self.goal.arguments
+        )
 
     @property
     def n_objectives(self) -> int:
@@ -91,6 +121,13 @@ class Problem:
         return output_names(self.n_constraints, self.n_objectives)
 
     @property
+    def limit_names(self) -> list[str]:
+        """Each constraint's text, or else g1, …."""
+        names = self.value_names[self.n_objectives :]
+        pairs = zip(self.sources[1] if self.sources else names, names, strict=True)
+        return [source if isinstance(source, str) else name for source, name in pairs]
+
+    @property
     def sources(self) -> tuple[list[Any], list[Any]] | None:
         """The user's objectives and constraints, if there are any and they are not lost."""
         return self.criteria.sources if self.has_formulas and not self.lacks_formulas else None
@@ -102,8 +139,12 @@ class Problem:
     def to_plain(self) -> dict[str, Any]:
         """Return the problem as built-in types and the variables."""
         rules = [_pickled(rule, "An input constraint") for rule in self.space.input_constraints]
+        cases = self.space.cases.all if self.space.cases else []
         return {
-            "bounds": self.space.bounds,
+            "bounds": self.space.designs.bounds,
+            "cases": {case.name: case.values for case in cases[: self.space.n_cases]} or None,
+            "earlier": [(case.name, case.values) for case in cases[self.space.n_cases :]],
+            "goal": self.goal.arguments,
             "input_constraints": rules + [None] * self.lacks_rules,
             "n_constraints": self.n_constraints,
             "n_objectives": self.n_objectives,
@@ -120,14 +161,37 @@ class Problem:
         sources = _unpickled(plain["criteria"], "The objective or a constraint")
         objective, constraints = sources or (None, ())
         width = 0 if sources else plain["n_constraints"]
-        problem = cls.of(plain["bounds"], objective, constraints, width, kept, plain["maximize"])
+        arguments = objective, constraints, width, kept, plain["maximize"], plain["cases"]
+        problem = cls.of(plain["bounds"], *arguments, **plain["goal"])
+        if plain["earlier"]:
+            problem = problem.remembering(Case(*each) for each in plain["earlier"])
         if plain["has_outputs"] and not sources:
             problem = problem.without_formulas(plain["n_objectives"], plain["n_constraints"])
         return replace(problem, lacks_rules=len(kept) < len(rules))
 
 
-def _goal_of(criteria: Criteria) -> Goal:
-    return Front() if len(criteria.objectives) > 1 else OneValue()
+def _goal_of(
+    criteria: Criteria, space: Space, over: Any = "worst", reliability: Any = None
+) -> Goal:
+    if space.cases is None and not (isinstance(over, str) and over == "worst"):
+        raise ValueError(
+            f"over is {quoted(over)}, but there are no cases: give some, or leave it out."
+        )
+    if reliability is not None and not space.scattered:
+        raise ValueError(
+            f"reliability is {quoted(reliability)}, but nothing scatters: give a variable its "
+            'deviation, as in Real(1, 5, scatter="2%"), or leave reliability out.'
+        )
+    if space.designs is space:
+        return Front() if len(criteria.objectives) > 1 else OneValue()
+    if len(criteria.objectives) > 1:
+        cause = "there are cases" if space.cases else "a variable scatters"
+        raise ValueError(
+            f"objective is a list, but {cause}: keep one objective and make the others "
+            "constraints, or join them in one formula."
+        )
+    how = read_over(over, space.cases.options[: space.n_cases] if space.cases else ())
+    return Tolerances(*how, read_reliability(reliability)) if space.scattered else OverCases(*how)
 
 
 def _pickled(value: Any, what: str) -> bytes | None:

@@ -307,6 +307,10 @@ class GaussianProcess:
         shares = (share.unsqueeze(-1) * share.unsqueeze(-2) for share in left)
         return self._normal(mean, math.prod(shares, start=covariance))
 
+    def unexplained(self, X: Tensor) -> Tensor:
+        """Return the covariance of `m × q × d` points over σ², as a mean over any members."""
+        return self.solver.shared().joint(self.coordinates(X.unsqueeze(-3)))[1].mean(-3)
+
     def prior(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the same before any data, given the estimates of the trend and of σ²."""
         solver, points = self.solver, self.coordinates(X)
@@ -404,6 +408,12 @@ class GaussianProcess:
             return self
         jitter, escalate = self.likelihood.jitter, not self.likelihood.settings.replicates
         return self._changed(lambda solver: solver.reinterpolated(jitter, escalate=escalate))
+
+    def with_noise(self) -> Self:
+        """Return that process, with the variances of what a new run would give."""
+        if not self.has_chosen_nugget or (noise := self.solver.noise) is None:
+            return self
+        return self.reinterpolated()._changed(lambda solver: solver.with_added(noise.mean()))
 
     def widened(self, factor: float) -> Self:
         return self._changed(lambda solver: solver.widened(factor))

@@ -85,6 +85,7 @@ class Solver:
     ) -> None:
         self.X, self.theta, self.correlation, self.basis = X, theta, correlation, basis
         self.noise, self.ignored, self._escalate = noise, ignored, escalate
+        self._added: Tensor | float = 0.0  # to each new point's variance, over σ²
         self._floor = torch.finfo(X.dtype).eps
         self.count: Tensor | int = X.shape[-2]
         if ignored is not None:
@@ -236,6 +237,18 @@ class Solver:
         solver._regress(y)
         return solver
 
+    def with_added(self, noise: Tensor | float) -> "Solver":
+        """Return a solver whose variances at new points have this share of σ² more."""
+        solver = copy.copy(self)
+        solver._added = noise
+        return solver
+
+    def shared(self) -> "Solver":
+        """Return the solver of no values and σ² = 1, whose covariances all elements share."""
+        solver = self.with_values(self.X.new_zeros(self.X.shape[-2]))
+        solver.variance, solver.jitter = self.X.new_ones(()), 0.0
+        return solver
+
     def widened(self, factor: float) -> "Solver":
         """Return a solver whose deviations are this many times as large."""
         solver = copy.copy(self)
@@ -270,18 +283,22 @@ class Solver:
             column = column.expand(*column.shape[:-1], self.X.shape[-2])
             return torch.nn.functional.pad(column, (0, X.shape[-2]))
 
-        return Solver(
-            append_rows(self.X, X),
-            append_rows(self.y.unsqueeze(-1), self.mean(X).unsqueeze(-1)).squeeze(-1),
-            self.theta,
-            self.correlation,
-            self.basis,
-            noise=longer(self.noise),
-            variance=self.variance,
-            ignored=longer(self.ignored),
-            jitter=float(self.jitter.min()) if isinstance(self.jitter, Tensor) else self.jitter,
-            escalate=self._escalate,
-        ).with_trend(self.coefficients)
+        return (
+            Solver(
+                append_rows(self.X, X),
+                append_rows(self.y.unsqueeze(-1), self.mean(X).unsqueeze(-1)).squeeze(-1),
+                self.theta,
+                self.correlation,
+                self.basis,
+                noise=longer(self.noise),
+                variance=self.variance,
+                ignored=longer(self.ignored),
+                jitter=float(self.jitter.min()) if isinstance(self.jitter, Tensor) else self.jitter,
+                escalate=self._escalate,
+            )
+            .with_trend(self.coefficients)
+            .with_added(self._added)
+        )
 
     def _too_many(self, X: Tensor, rows_split: bool = True) -> bool:
         """Tell whether X holds more than one block of points, and can be split."""
@@ -320,7 +337,9 @@ class Solver:
         """Return s² / σ². The jitter is taken off, and rounding sets a floor."""
         of_trend = (t * t).squeeze(-1) if t.shape[-1] == 1 else (t * t).sum(-1)
         change = of_trend - (v * v).sum(-1)
-        return (change + (self.correlation.diagonal(X) - self.jitter)).clamp_min(self._floor)
+        return (change + (self.correlation.diagonal(X) - self.jitter + self._added)).clamp_min(
+            self._floor
+        )
 
     def _offsets(self, weights: Tensor, X: Tensor) -> Tensor:
         """Return Σⱼ weightsᵢⱼ · 2 slope · (xᵢ − xⱼ), where j runs over the data."""

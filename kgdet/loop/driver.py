@@ -42,6 +42,9 @@ def minimize(
     *,
     objective: Any = None,
     constraints: Any = (),
+    cases: Any = None,
+    over: Any = "worst",
+    reliability: float | None = None,
     x0: Any = None,
     y0: Any = None,
     seed: int | None = None,
@@ -73,6 +76,13 @@ def minimize(
             the variables. A list of two to four finds their trade-off front.
         constraints: Limits on the outputs, which need `objective`. Each is a text such as
             `"stress <= 250"`, or a function that returns a g ≤ 0.
+        cases: The loads or corners that a design must serve: a list of names, or a dict from names
+            to dicts of numbers, texts and arrays. Each call of `f` is for one of them, and its
+            dict also has that case's values, and its name as `case`. Limits hold in every case.
+        over: What the objective's values in the cases become: `"worst"`, `"mean"`, `"sum"`, or
+            their sum with a dict of weights by case.
+        reliability: The share of parts that must meet every limit, if a `Real` has `scatter`: from
+            0.5 to 0.999, and by default 0.95. The objective is then its mean over the parts.
         x0: Points to evaluate first or, with `y0`, data in hand: an array, a list of dicts or a
             data frame. Or a `Result` alone. They take the place of as much of the start design.
         y0: The results at `x0`. They do not count towards the budget.
@@ -108,7 +118,8 @@ def minimize(
         print(result.x, result.fun)
         ```
     """
-    problem = Problem.of(bounds, objective, constraints, n_constraints, input_constraints)
+    limits = constraints, n_constraints, input_constraints
+    problem = Problem.of(bounds, objective, *limits, False, cases, over, reliability)
     options = Options(budget, x0, y0, seed, strategy, stop, journal, device)
     pool = Workers(f, problem.width, executor, workers, timeout)
     return optimize(problem, options, pool, callback, progress)
@@ -121,6 +132,9 @@ def maximize(
     *,
     objective: Any = None,
     constraints: Any = (),
+    cases: Any = None,
+    over: Any = "worst",
+    reliability: float | None = None,
     x0: Any = None,
     y0: Any = None,
     seed: int | None = None,
@@ -137,9 +151,8 @@ def maximize(
     device: "str | torch.device | None" = None,
 ) -> Result:
     """Find the greatest value of a function. The arguments are those of `minimize`."""
-    problem = Problem.of(
-        bounds, objective, constraints, n_constraints, input_constraints, maximize=True
-    )
+    limits = constraints, n_constraints, input_constraints
+    problem = Problem.of(bounds, objective, *limits, True, cases, over, reliability)
     options = Options(budget, x0, y0, seed, strategy, stop, journal, device)
     pool = Workers(f, problem.width, executor, workers, timeout)
     return optimize(problem, options, pool, callback, progress)
@@ -285,6 +298,7 @@ class _Driver:
 
     def _report(self) -> None:
         if self._bar is not None:
+            self._run.estimate()
             standing = self._history.problem.goal.standing(self._history)
             self._bar.set_postfix(dict([standing]), refresh=False)
             with suppress(OSError):  # nobody is watching any more

@@ -63,7 +63,7 @@ def check_result(history: History, record: Record, start_size: int) -> None:
 def _is_first_misshapen(history: History, record: Record) -> bool:
     """Only shapes make a text raise on numbers."""
     raised = [each for each in history.records if each.fault is Fault.RAISED and _arrays(each)]
-    is_numeric = {*record.read} <= {*_arrays(record), *history.space.names}
+    is_numeric = {*record.read} <= {*_arrays(record), *history.space.inputs}
     is_texts = not history.problem.criteria.has_function
     return record.fault is Fault.RAISED and len(raised) == 1 and is_numeric and is_texts
 
@@ -95,7 +95,9 @@ def _shared_nan(history: History) -> str | None:
         return None
     for name, first in found[0].items():
         alike = [each[name] for each in found if name in each and each[name].shape == first.shape]
-        empty = np.isnan(alike).all(axis=0) & history.problem.criteria.elements(name, first.shape)
+        case = next(history.space.case_of(r.point) for r in history.records if _arrays(r))
+        empty = history.problem.criteria.elements(name, first.shape, case)
+        empty &= np.isnan(alike).all(axis=0)
         if (
             len(alike) == len(found)
             and name not in history.fixed
@@ -112,8 +114,11 @@ def _shared_nan(history: History) -> str | None:
 
 
 def warn_of_gaps(history: History) -> None:
-    if gaps := [name for name in history.gaps if name in history.problem.criteria.names]:
-        counts = ", ".join(f"{history.gaps[name].sum()} in {name!r}" for name in gaps)
+    gaps, read = Counter[str](), history.problem.criteria.names
+    for case in range(history.space.n_cases):
+        gaps.update({n: each.sum() for n, each in history.gaps.get(case, {}).items() if n in read})
+    if gaps:
+        counts = ", ".join(f"{count} in {name!r}" for name, count in gaps.items())
         history.warn_once(
             "gaps", f"The measurements have gaps, which formulas leave out: {counts}."
         )
@@ -162,9 +167,9 @@ def _hidden_output(history: History, record: Record) -> str | None:
     """Describe a name that the formulas read, if it is both a variable's and another output's."""
     space, outputs = history.space, record.outputs or {}
     for name in record.read:
-        if name in space.names and (hidden := f"{name}_") in outputs and hidden not in record.read:
-            index = space.names.index(name)
-            value, output = space.variables[index].present(record.point[index]), outputs[hidden]
+        if name in space.inputs and (hidden := f"{name}_") in outputs and hidden not in record.read:
+            given = space.cells(record.point) | space.constants(space.case_of(record.point))
+            value, output = given[name], outputs[hidden]
             if not _is_echo(output, value):
                 return (
                     f"A formula reads {name!r}, which is both a variable and an output. For the "
@@ -177,7 +182,8 @@ def _is_echo(output: Any, value: Any) -> bool:
     """Tell whether a solver has only printed a variable's value, perhaps to a few digits."""
     if not isinstance(output, np.ndarray):
         return bool(output == value)
-    return output.size == 1 and is_number(value) and bool(np.isclose(output, value, 1e-3, 0).all())
+    is_alike = (is_number(value) or is_real(value)) and output.size == np.size(value)
+    return is_alike and np.allclose(output.ravel(), np.ravel(value), 1e-3, 0, equal_nan=True)
 
 
 class Streak:
@@ -247,7 +253,7 @@ def _nudged(space: Space, rows: Array) -> Iterator[Array]:
     rng = np.random.default_rng(len(rows))
     rows = np.resize(rows, (_ATTEMPTS, rows.shape[1]))
     steps = _STEP * rng.uniform(0.5, 1, rows.shape) * rng.choice([-1, 1], rows.shape)
-    yield from space.snap(rows + steps * space.real)
+    yield from space.snap(rows + steps * space.loose)
 
 
 def _stepped(space: Space, rows: Array) -> Iterator[Array]:

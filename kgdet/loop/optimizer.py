@@ -32,6 +32,9 @@ class Optimizer:
         budget: How many evaluations to ask for in all. Rows given with `y0` do not count.
         objective: A formula of the outputs that are told, or a list of them, as for `minimize`.
         constraints: Limits on those outputs, as for `minimize`.
+        cases: The cases that a design must serve, as for `minimize`. Each point is in one of them.
+        over: What their values become, as for `minimize`.
+        reliability: The share of parts that must meet the limits, as for `minimize`.
         x0: Points to evaluate first or, with `y0`, data in hand: an array, a list of dicts or a
             data frame. Or a `Result` alone. They take the place of as much of the start design.
         y0: The results at `x0`, one row for each point.
@@ -61,6 +64,9 @@ class Optimizer:
         budget: int | None = None,
         objective: Any = None,
         constraints: Any = (),
+        cases: Any = None,
+        over: Any = "worst",
+        reliability: float | None = None,
         x0: Any = None,
         y0: Any = None,
         seed: int | None = None,
@@ -71,10 +77,8 @@ class Optimizer:
         journal: str | os.PathLike[str] | None = None,
         device: "str | torch.device | None" = None,
     ) -> None:
-        rules = input_constraints
-        problem = Problem.of(
-            bounds, objective, constraints, n_constraints, rules, maximize=maximize
-        )
+        limits = constraints, n_constraints, input_constraints
+        problem = Problem.of(bounds, objective, *limits, maximize, cases, over, reliability)
         self._run = Run.begin(
             problem, Options(budget, x0, y0, seed, strategy, stop, journal, device)
         )

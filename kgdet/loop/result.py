@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kgdet.goals.goal import Reliability
 from kgdet.planning.strategy import Strategy
 from kgdet.records.history import History
 from kgdet.records.output_table import shown_outputs, table_of, used_outputs
@@ -73,9 +74,14 @@ class Result:
 
     Attributes:
         x: The best feasible point evaluated, in the form that `f` takes; None if there is none.
-            With several objectives, the one of the front that is nearest the ideal.
-        fun: Its true value, or NaN; with several objectives, an array of them.
-        success: Whether there is such a point.
+            With several objectives, the one of the front that is nearest the ideal. With
+            cases or scatter, a nominal design that has been run in every case.
+        fun: Its true value, or NaN; with several objectives, an array of them. With scatter, the
+            model's estimate of the mean.
+        success: Whether there is such a point, and it is as reliable as was asked.
+        cases: For each case's name, the index of its row at `x`; empty if there is none.
+        reliability: With scatter, `(estimate, low, high)` for the share of parts made to `x` that
+            meet every limit. The 95% interval allows for the model's own error. Otherwise None.
         message: Why the run ended.
         nfev: The calls of `f`, which leaves out rows given with `y0`.
         y: Every value in order, rows given with `y0` first, with NaN for a failure. It is
@@ -90,15 +96,21 @@ class Result:
     ) -> None:
         """`planner` is the plan's on this history, if one is at hand that may hold its fit."""
         self._history, self._plan, self._planner = history, plan, planner
-        problem, answer, values = history.problem, history.answer(), history.values(history.rows)
-        self.x: Any = None if answer is None else history.space.present(answer.point)
+        problem, goal = history.problem, history.problem.goal
+        if goal.lacks_estimate(history, of_all=False):
+            self._planning().estimate_for(history)
+        answer, values = history.answer(), history.values(history.rows)
+        self.x: Any = None if answer is None else history.space.designs.present(answer.point)
         fun = problem.shown(history.values([answer or Record((), None)])[0])
         self.fun: Any = fun if fun.ndim else float(fun)
-        self.success: bool = answer is not None
+        self.success: bool = answer is not None and goal.is_met(history)
+        runs = goal.summary(history)["cases"] if history.space.cases else {}
+        self.cases: dict[str, int] = {name: run["row"] for name, run in runs.items()}
+        self.reliability: Reliability | None = goal.share(history)
         remarks = [
             reason,
             _doubts(history),
-            *problem.goal.remarks(history),
+            *(goal.remarks(history) if answer else ()),
             _noise(plan.noise(history)),
         ]
         self.message: str = " ".join(
@@ -112,7 +124,7 @@ class Result:
 
     @cached_property
     def X(self) -> Any:
-        """Every point in order: an `n × d` array, or a list of dicts."""
+        """Every point in order, as `f` got it: an `n × d` array, or a list of dicts."""
         space = self._history.space
         points = [space.present(record.point) for record in self._history.rows]
         return points if space.named else np.reshape(points, (-1, len(space.names)))
@@ -122,6 +134,7 @@ class Result:
         """What `f` returned by name, with a row for each of `y`; empty without `objective`.
 
         A row is NaN where the call failed to give that output. Texts are in an array of objects.
+        An array that is shorter in some cases ends in NaN there.
         """
         return shown_outputs(self._history, self._history.rows)
 
@@ -132,8 +145,9 @@ class Result:
         They are sorted by the first objective, and equal rows all count. With one objective they
         are the best. After a change of the simulator, `to_frame` says which are `confirmed`.
         """
-        rows = {id(record): row for row, record in enumerate(self._history.rows)}
-        return np.array([rows[id(record)] for record in self._history.unbeaten()], dtype=int)
+        history = self._history
+        rows = {id(record): row for row, record in enumerate(history.rows)}
+        return np.array([rows[id(r)] for r in history.problem.goal.best_runs(history)], dtype=int)
 
     @cached_property
     def x_model(self) -> Any:
@@ -142,7 +156,7 @@ class Result:
         It is None without a model, or if an input constraint was lost in storing.
         """
         model = None if self._history.problem.lacks_rules else self._final_model
-        return None if model is None else self._history.space.present(model.optimum())
+        return None if model is None else self._history.space.designs.present(model.optimum())
 
     @cached_property
     def noise(self) -> dict[str, float]:
@@ -172,10 +186,15 @@ class Result:
         scaled to fit the errors of a cross-validation. Both leave out any `noise`.
 
         Args:
-            X: The points.
+            X: The points. With cases, those that have no `case` are designs, and get `over`.
+                Scatter plays no part.
             output: The name of an output to predict, in place of the objective.
         """
         space, model = self._history.space, self._fitted()
+        if space.lacks_cases(X):
+            if output is not None:
+                raise ValueError(f"Each case has its own {output!r}: give each point a case.")
+            return model.predict_designs(space.designs.encode(space.designs.points(X, "X")))
         cube = space.encode(space.points(X, "X"))
         return model.predict(cube) if output is None else model.predict_output(output, cube)
 
@@ -210,7 +229,7 @@ class Result:
 
         indices = self._history.problem.shown(total_indices(self._fitted()))
         each = indices.tolist() if indices.ndim == 1 else indices
-        return dict(zip(self._history.space.names, each, strict=True))
+        return dict(zip(self._history.space.designs.names, each, strict=True))
 
     def to_botorch(self) -> "Kriging":
         """Return the final model for BoTorch, in the units and the sign of `f`.
@@ -218,7 +237,9 @@ class Result:
         It is an `AdaptiveKriging`, or a `Kriging` under `Strategy.paper`. It takes your values in
         the order of `bounds`: a `Choice` as one-hot columns, and an ordered one as its number or
         else its index. With `objective` it has a column for each element of the outputs that the
-        formulas use, in the order in which they are first read.
+        formulas use, in the order in which they are first read. With cases, the variables are
+        followed by each number that differs between them, and one-hot columns for their texts or,
+        where those leave two alike, their names.
 
         Example:
             ```python
@@ -239,7 +260,9 @@ class Result:
         """
         with needs_extra("notebooks"):
             import pandas
-        frame = pandas.DataFrame(self.X, columns=self._history.space.names)
+        space = self._history.space
+        cells = [space.cells(r.point) for r in self._history.rows] if space.named else self.X
+        frame = pandas.DataFrame(cells, columns=space.names)
         return pandas.concat([frame, pandas.DataFrame(table_of(self._history))], axis=1)
 
     @cached_property
@@ -247,10 +270,15 @@ class Result:
         check_size(len(self._history.records), 0)
         from kgdet.planning.final_model import FinalModel  # which imports torch
 
-        planner = self._planner or self._plan.planner(self._history.snapshot(), is_stored=True)
+        planner = self._planning()
         return (
             None if (surrogate := planner.surrogate()) is None else FinalModel(planner, surrogate)
         )
+
+    def _planning(self) -> "Planner":
+        if self._planner is None:
+            self._planner = self._plan.planner(self._history.snapshot(), is_stored=True)
+        return self._planner
 
     def _fitted(self) -> "FinalModel":
         if self._final_model is None:
@@ -291,7 +319,10 @@ def _shortfall(history: History) -> str:
     """Say why there is no answer."""
     if all(record.values is None for record in history.log):
         return "No evaluation has succeeded."
-    if history.unbeaten() or any(record.aside is Doubt.UNCHECKED for record in history.log):
+    is_unchecked = any(record.aside is Doubt.UNCHECKED for record in history.log)
+    if not is_unchecked and (reason := history.problem.goal.shortfall(history)):
+        return f"{reason} {_doubts(history)}".strip()
+    if history.unbeaten() or is_unchecked:
         return (
             "There is no answer until a run has checked the earlier results, since the simulator "
             f"or the way of reading has changed. Resume with a budget above {history.nfev}, or "

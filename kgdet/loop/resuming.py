@@ -3,6 +3,7 @@
 import errno
 import os
 import warnings
+from collections import defaultdict
 from itertools import compress
 from pathlib import Path
 
@@ -13,10 +14,10 @@ from kgdet.records.history import History
 from kgdet.records.journal import Journal
 from kgdet.records.journal_file import JournalFile
 from kgdet.records.reconcile import Match, reconcile
-from kgdet.records.record import Doubt
+from kgdet.records.record import Doubt, Record
 from kgdet.records.replay import Replay, journal_file
 from kgdet.records.start import Start, warn_of_unusable
-from kgdet.space.space import Space
+from kgdet.space.space import Point, Space
 from kgdet.support.arguments import check_size, quoted
 
 
@@ -37,6 +38,7 @@ def take_in(
     match = reconcile(given, history)
     to_come = max(int(min(budget or 0, history.space.size)) - history.nfev, 0)
     check_size(len(history.told) + len(match.new) + to_come, 0)
+    _refuse(_too_few_runs(history, given, budget))
     warn_of_unusable(history, given)
     if journal is None:
         for record in match.new:
@@ -84,6 +86,21 @@ def _take_data(history: History, start: Start, match: Match, journal: Journal) -
     journal.told(*new)
 
 
+def _too_few_runs(history: History, given: list[Record], budget: int | None) -> str | None:
+    """Describe a budget in which no design could be run in every case, whatever is known."""
+    space, designs = history.space, defaultdict[Point, set[int]](set)
+    for record in (*history.told, *given):
+        if space.contains(record.point):
+            designs[space.design_of(record.point)].add(space.case_of(record.point))
+    needed = space.n_cases - max(map(len, designs.values()), default=0)
+    if space.cases is None or budget is None or budget >= needed:
+        return None
+    return (
+        f"budget is {budget}, but the answer must be run in each of the {space.n_cases} cases: "
+        f"give {needed} at the very least, and {6 * space.n_cases} or more for a search."
+    )
+
+
 def _refuse(reason: str | None) -> None:
     if reason:
         raise ValueError(reason)
@@ -120,7 +137,7 @@ def load(journal: str | os.PathLike[str]) -> Result:
 
 
 def space_in(journal: Path) -> Space:
-    return _replayed(journal)[1].history.space
+    return _replayed(journal)[1].history.space.designs
 
 
 def _replayed(journal: str | os.PathLike[str]) -> tuple[JournalFile, Replay]:

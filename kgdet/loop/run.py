@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -79,7 +79,7 @@ class Run:
         self._unclaimed: list[Point] = []  # pending points that no caller has in hand
         self._gains: dict[int, float] = {}  # the expected gain, by the number of results
         self._stopped: str | None = None
-        self._exhausted = False
+        self._exhausted, self._estimated = False, -1  # how many results there were at the last try
 
     @classmethod
     def begin(cls, problem: Problem, options: Options, pool: "Workers | None" = None) -> "Run":
@@ -100,7 +100,8 @@ class Run:
                 run.ledger = Ledger(pool.program, history, run._journal_path)
             run._resume(start, keep_seed=seed is not None)
         except BaseException:
-            run.close()
+            if run._journal is not None:
+                run._journal.close()
             raise
         return run
 
@@ -119,7 +120,8 @@ class Run:
         # A call that has ended is paid for, and a batch job goes on, whatever has changed since.
         started = dict(self.open_calls())
         for point in [point for point in history.pending if point not in started]:
-            if history.written.nearest(point) != point or not history.written.allows(point):
+            is_written = history.written.nearest(point) == point
+            if not (is_written and history.space.contains(point) and history.written.allows(point)):
                 self.cancel(point)
         self._unclaimed, self._left_open = [*history.pending], {*history.pending}
 
@@ -161,7 +163,21 @@ class Run:
 
     def close(self) -> None:
         if self._journal is not None:
-            self._journal.close()
+            try:
+                self.estimate()
+            finally:
+                self._journal.close()
+
+    def estimate(self) -> None:
+        """Bring an answer that only the model can give up to date, in the journal too."""
+        history, count = self.history, len(self.history.told)
+        if count != self._estimated and history.problem.goal.lacks_estimate(history, of_all=True):
+            self._estimated = count
+            self._planner.snapshot().estimate_for(history)
+            if self._journal is not None:
+                # The journal may be closed, and a line that the disk refuses goes with the next.
+                with uninterrupted(), suppress(OSError, RuntimeError):
+                    self._journal.estimated()
 
     def is_checking(self) -> bool:
         """Tell whether a check is in hand, whose result decides what else is worth running."""
@@ -175,6 +191,8 @@ class Run:
         check = next_check(self.history)
         if check is not None and not self._is_in_hand(check):
             return self._hand_out(check)
+        if self._stop is not None or self._journal is not None:
+            self.estimate()
         self._measure_gain()
         self._stopped = self._stop_reason(time.monotonic() - self._began)
         if self._stopped:
@@ -251,6 +269,7 @@ class Run:
                     self._journal.mistaken(points)
 
     def result(self, reason: str | None = None) -> Result:
+        self.estimate()
         planner, history = self._planner.snapshot(), self.history.snapshot(pending=True)
         if reason and self._own is not None and self._journal is not None:
             reason += f" To resume, give journal={str(self._own.path)!r}."

@@ -27,7 +27,8 @@ class Stop:
         target: A value of `f` that is good enough, at a feasible point.
         patience: How many evaluations in a row, after the start, may go without a gain.
             Failures count. While no point is feasible, a new low of the largest violation or of
-            their sum is a gain. With several objectives, any change of the front is.
+            their sum is a gain. With several objectives, any change of the front is. With cases or
+            scatter it is at least the number of runs from one complete design to the next.
         tolerance: What a gain in `f` must exceed to count for `patience`. Small gains add up.
         seconds: The time since the call began, or since the `Optimizer` was made.
         expected_gain: Stops once `Result.expected_gain` has been below this for five steps.
@@ -69,13 +70,12 @@ def reason_to_stop(
 ) -> str | None:
     """Return the message of the first rule that holds. `gains` has each step's expected gain."""
     goal, sign = history.problem.goal, history.problem.sign
-    if stop.target is not None and goal.reaches(
-        history.costs()[history.eligible()], sign * stop.target
-    ):
+    if stop.target is not None and goal.reaches(history, sign * stop.target):
         return f"Stopped by target: a value of {stop.target} or better is reached."
-    if stop.patience is not None and _stalled(history, start_size, stop.tolerance) >= stop.patience:
+    patience = stop.patience and max(stop.patience, goal.least_patience(history))
+    if patience and _stalled(history, start_size, stop.tolerance) >= patience:
         return (
-            f"Stopped by patience: {stop.patience} evaluations in a row brought no gain above "
+            f"Stopped by patience: {patience} evaluations in a row brought no gain above "
             f"{stop.tolerance}."
         )
     if stop.seconds is not None and seconds >= stop.seconds:
@@ -92,9 +92,9 @@ def reason_to_stop(
 def _stalled(history: History, start_size: int, tolerance: float) -> int:
     """Return how many evaluations have come after both the start and the last gain."""
     goal, m, count, seen = history.problem.goal, history.problem.n_objectives, 0, 0
-    costs, gains = history.costs(), np.empty((0, m))
+    progress, gains = goal.progress(history, history.records), np.empty((0, m))
     least = (math.inf, math.inf)  # the largest violation, and their sum
-    for record, cost, eligible in zip(history.records, costs, history.eligible(), strict=True):
+    for record, cost, eligible in zip(history.records, *progress, strict=True):
         closer = False
         if not len(gains) and record.values and history.admits(record.point):
             excesses = [0.0, *(g for g in record.values[m:] if g > 0)]

@@ -37,10 +37,18 @@ LEAST_CHANCE = 1e-100  # of being feasible, which keeps its logarithm finite
 
 # The model's optimum
 KEPT_DEVIATIONS = 0.75  # by which the optimum keeps within a limit; a mean alone ends just outside
-CHECKED_DEVIATIONS = 0.25  # fewer, so that a solver's near miss still counts
+NEAR_MISS = 0.5  # deviations; a solver's end that falls so far short of that still counts
 GAUSS_NEWTON_CALLS = 20  # it converges within ten, or else is far from the data
 POLISHING = 1e-2  # with another result this near the best, the optimum has every turn
 DISCRETE_STARTS, HOPPED_ROUNDS = 4, 4  # each neighbouring choice needs an SQP of its own
+
+# Completing a design over cases, or under tolerances
+FIRST_ANSWER = 0.25  # of the usual interval, for which a run with no answer searches first
+FINAL_DEVIATIONS = 1.5  # within each limit, since a design that breaks one wastes its runs
+REHEARSAL, LEAST_REHEARSAL = 0.5, 3  # of the cases, and runs: few cases are ever near a limit
+ROUNDINGS, FINALISTS = 8, 6  # ways to write the optimum, and designs that are compared in full
+SPREAD_POINTS = 40  # results are enough to show how far a margin varies
+GAIN_PER_RUN = 1e-6  # of the typical gap
 
 # The log scale
 WIDE_RATIO = 10.0  # within a decade, a logarithm is nearly linear

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from kgdet.goals.parts import at_parts, deviates
 from kgdet.gp.calibration import HeldOut, held_out
 from kgdet.gp.fit import interpolating
 from kgdet.gp.process import GaussianProcess
@@ -20,10 +21,11 @@ from kgdet.planning.planner import Planner
 from kgdet.planning.search import SpaceSearch
 from kgdet.planning.surrogate import Surrogate
 from kgdet.policy.policies import POLICIES
-from kgdet.records.output_table import shown_outputs
+from kgdet.records.output_table import shapes_of, shown_outputs
 from kgdet.records.outputs import has_numbers
 from kgdet.space.criteria import Criterion
-from kgdet.space.space import Point
+from kgdet.space.ragged import padded, stretched, unstretched
+from kgdet.space.space import Point, Space
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import MERGE_RADIUS, Array
 from kgdet.support.ascent import Effort
@@ -32,7 +34,8 @@ from kgdet.support.ascent import Effort
 class FinalModel:
     """The models of a history that no longer changes, on the scales that the search had.
 
-    Points are rows of the history's own unit cube. A formula's mean is its value at the outputs'
+    Points are rows of the history's own unit cube: the runs', or the designs' where a method
+    says so. A formula's mean is its value at the outputs'
     means, and its deviation comes from their draws. Deviations are widened by `gp.calibration`.
 
     Attributes:
@@ -51,7 +54,7 @@ class FinalModel:
 
     @cached_property
     def outputs(self) -> dict[str, np.ndarray]:
-        return shown_outputs(self.history, self.records)
+        return shown_outputs(self.history, self.records, stretched)
 
     @cached_property
     def noise(self) -> dict[str, float]:
@@ -63,11 +66,39 @@ class FinalModel:
         with self._computing():
             return self._moments(self._rescaled(cube))
 
-    def centre(self, cube: Array) -> Array:
-        """Return the mean alone, which is far cheaper."""
+    def predict_designs(self, cube: Array) -> tuple[Array, Array]:
+        """Do the same for designs, over their cases and with no scatter."""
+        runs, goal, sign = (
+            self.history.space.nominal_runs(cube),
+            self._problem.goal,
+            self._problem.sign,
+        )
+        mean, deviation = (self._by_case(each) for each in self.predict(runs))
         with self._computing():
-            gains = self._exact.gains(self._rescaled(cube))
+            spread = goal.spread(self._exact, self._rescaled(runs), -sign * mean, deviation)
+        return -sign * goal.over_cases(-sign * mean), spread
+
+    def centre(self, cube: Array) -> Array:
+        """Return the mean alone of designs, which is far cheaper."""
+        with self._computing():
+            gains = self._exact.gains(self._rescaled(self.history.space.nominal_runs(cube)))
+        gains = self._problem.goal.over_cases(self._by_case(gains))
         return np.asarray(self._problem.shown(-self._problem.sign * gains))
+
+    def _by_case(self, values: Array) -> Array:
+        cases = self.history.space.n_cases
+        return values.reshape(cases, len(values) // cases, *values.shape[1:])
+
+    def excesses_of_parts(self, design: Point, count: int) -> Array:
+        """Return each limit's largest excess in any case, with a row for each part of a design."""
+        model = self.surrogate
+
+        def largest(parts: Array) -> Array:
+            return self._by_case(model.excesses(model.space.in_cases(parts))).max(axis=0)
+
+        normals = deviates(count, len(model.space.scattered))
+        with self._computing():
+            return at_parts(largest, model, model.space.designs.encode([design]), normals)[0]
 
     def predict_output(self, name: str, cube: Array) -> tuple[Array, Array]:
         models, shape = self.models_of(name), self.outputs[name].shape[1:]
@@ -78,7 +109,13 @@ class FinalModel:
                 median, spread = _moments_of(self.calibrated(model.process), X)
                 mean[model.places] = model.offset + model.gain * median[model.elements]
                 deviation[model.places] = abs(model.gain) * spread[model.elements]
-        return mean.T.reshape(len(cube), *shape), deviation.T.reshape(len(cube), *shape)
+        shapes, space = shapes_of(self.history, self.records, name), self.history.space
+        if {*shapes.values()} == {shape}:
+            return mean.T.reshape(len(cube), *shape), deviation.T.reshape(len(cube), *shape)
+        own = [shapes.get(case, shape) for case in space.cases_of(space.values(cube))]
+        return padded([*map(unstretched, mean.T, own)]), padded(
+            [*map(unstretched, deviation.T, own)]
+        )
 
     def leave_one_out(self, cube: Array) -> tuple[Array, Array]:
         """Predict each point, without its own value if the model holds that."""
@@ -108,33 +145,35 @@ class FinalModel:
         return self._problem.sign * model.data.costs[judged], -self._problem.sign * gains[judged]
 
     def optimum(self) -> Point:
-        """Return the optimum of the mean, among the points that are likely to be feasible."""
+        """Return the optimum of the mean, among the designs that are likely to be feasible."""
         with self._computing():
             search = self._search()
             optimum = ModelOptimum(self._exact, search)
             peaks = search.screen(optimum.merit, near_best=True)[0]
             rivals = search.best_first(optimum.merit, peaks)[: c.OPTIMUM_STARTS]
             rows = np.vstack([optimum.find(rivals)[0], search.best_points(1)])
-            return self.surrogate.space.decode(search.best_first(optimum.merit, rows)[:1])[0]
+            return self.surrogate.space.designs.decode(search.best_first(optimum.merit, rows)[:1])[
+                0
+            ]
 
     def expected_gain(self) -> float:
         """Return the largest expected improvement; infinite while no point is feasible."""
         model, gain = self.surrogate, math.inf
         with self._computing():
-            if model.data.feasible:
+            if model.ranking.feasible:
                 search, score = self._search(), model.score(POLICIES["ei"], pessimistic=False)
                 starts = search.screen(score, near_best=True)[0]
                 ends = search.climb(score, starts, Effort(c.QUICK_CALLS, c.QUICK_TOLERANCE))
                 if model.closed_form is None:  # draws have no gradient to lead to a narrow peak
                     ends = np.vstack([ends, ModelOptimum(model, search).find()[0]])
                 gain = math.exp(search.values(score, ends).max())
-            return self._problem.goal.in_units(model, gain)
+            return self._problem.goal.gain_left(model, self.history, gain)
 
     def policy_scores(self, cube: Array) -> Array:
-        """Return the policy's score at each point, scaled to run from 0 to 1."""
+        """Return the policy's score at each design, scaled to run from 0 to 1."""
         with self._computing():
             score = self.surrogate.score(POLICIES[self.policy])
-            values = self._search().values(score, self._rescaled(cube))
+            values = self._search().values(score, self._rescaled(cube, designs=True))
         if getattr(score, "is_log", False):
             values = np.exp(values - values.max())
         # The loop scores a transformed output, whose units would mean nothing to the user.
@@ -242,10 +281,12 @@ class FinalModel:
                 (gains[:, i],), (spread[:, i],) = _moments_of(own, None if left_out else X)
         return self._problem.shown(-self._problem.sign * gains), self._problem.shown(spread)
 
-    def _rescaled(self, cube: Array) -> Array:
+    def _rescaled(self, cube: Array, *, designs: bool = False) -> Array:
         """Map rows of the history's cube to the model's, which may have more logarithms."""
-        given, start, span = self.history.space.scales()
-        log, log_start, log_span = self.surrogate.space.scales()
+        spaces: list[Space] = [self.history.space, self.surrogate.space]
+        (given, start, span), (log, log_start, log_span) = (
+            (space.designs if designs else space).scales() for space in spaces
+        )
         # At and below zero, which is out of bounds, the model is as far from its data as can be.
         logarithms = np.log(np.maximum(start + cube * span, np.finfo(float).tiny))
         return np.where(log & ~given, (logarithms - log_start) / log_span, cube)

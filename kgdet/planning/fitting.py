@@ -30,7 +30,7 @@ from kgdet.support.hardware import to_numpy, to_tensor
 _FAILURE_NUGGET, _FAILURE_LENGTHSCALE = 0.01, 0.3
 # The objective stays unknown where the simulator fails, which draws the policy there. A label
 # above 1 moves the border towards the successes, and a smaller deviation makes the border a wall.
-_FAILURE_LABEL, _FAILURE_DEVIATION = 2.0, 0.1
+_FAILURE_LABEL, FAILURE_DEVIATION = 2.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class Fitter:
         parts, changes = strategy.heuristics.model, {"nugget": strategy.nugget, **changes}
         self._settings = replace(
             PAPER if parts is None else replace(ADAPTIVE, **{**parts, **changes}),
-            groups=tuple(space.groups.tolist()),
+            groups=tuple(space.ties.tolist()),
             shearable=tuple(np.flatnonzero(space.ordered).tolist()),
             distinct=True,
             continue_chains=strategy.heuristics.quick,
@@ -214,7 +214,7 @@ class Fitter:
             shortest_lengthscale=_FAILURE_LENGTHSCALE,
         )
         process = self._fit("failure", np.vstack([working, failed]), labels, settings)
-        return _at_most_zero(process.widened(_FAILURE_DEVIATION))
+        return _at_most_zero(process.widened(FAILURE_DEVIATION))
 
     def _fit(self, name: str, points: Array, y: Array, settings: Settings) -> GaussianProcess:
         if not math.isfinite(float(y.max()) - float(y.min())):

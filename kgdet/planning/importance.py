@@ -26,7 +26,7 @@ def total_indices(model: FinalModel) -> Array:
         blocks = np.split(cube, range(_BLOCK, len(cube), _BLOCK))
         return np.concatenate([*map(model.centre, blocks)]).reshape(len(cube), -1)
 
-    samples = _samples(model.history.space)
+    samples = _samples(model.history.space.designs)
     base = means(cube := next(samples))
     # A formula may have no value in part of the box, which then counts as typical.
     typical = np.array([np.median(np.append(each[np.isfinite(each)], 0.0)) for each in base.T])
@@ -43,13 +43,13 @@ def total_indices(model: FinalModel) -> Array:
     changes = [np.square(scaled(means(moved) - typical) - base).mean(axis=0) for moved in samples]
     indices = np.clip(changes / (2 * variance), 0, 1)
 
-    deviations = scaled(model.predict(cube[:_BLOCK])[1].reshape(_BLOCK, -1))
+    deviations = scaled(model.predict_designs(cube[:_BLOCK])[1].reshape(_BLOCK, -1))
     # Means of squares would be those of a warp's far tail, which scales all the effects alike.
     error = deviations.mean(axis=0) / np.where(
         varies, np.abs(base - base.mean(axis=0)).mean(axis=0), 1
     )
     in_doubt = _SHIFT_PER_ERROR * error * np.sqrt(indices * (1 - indices) + 0.25) > _LARGEST_SHIFT
-    free = np.array([variable.levels > 1 for variable in model.history.space.variables])
+    free = np.array([variable.levels > 1 for variable in model.history.space.designs.variables])
     if free.sum() == 1:
         return np.outer(free, varies).astype(float)
     return np.where(in_doubt & free[:, None], np.nan, indices)

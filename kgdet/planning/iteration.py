@@ -93,7 +93,7 @@ class Iteration:
         key = n, len(self.history.log), view.data.points.tobytes()
         if name not in self.fitted or self.fitted[name][0] != key:
             last, rng = self.warm_starts.get(name, {}), Purpose.FIT.rng(self.seed, n)
-            changes = {"decimals": self.history.problem.goal.decimals, **view.settings}
+            changes = {**self.history.problem.goal.changes, **view.settings}
             fitter = Fitter(view.space, self.strategy, last, self.like, rng, **changes)
             self.fitted[name] = key, Surrogate.fit(view.data, fitter)
         surrogate = self.fitted[name][1]

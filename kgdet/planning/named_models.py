@@ -1,6 +1,7 @@
 """The model of an output by its name, and the noise that it finds there."""
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ from kgdet.gp.process import GaussianProcess
 from kgdet.planning.fitting import Fitter
 from kgdet.planning.surrogate import Surrogate
 from kgdet.records.history import History
-from kgdet.records.output_table import stacks_of, used_outputs
+from kgdet.records.output_table import shapes_of, stacks_of, used_outputs
 from kgdet.records.outputs import LOWEST
+from kgdet.records.record import Record
+from kgdet.space.ragged import stretched
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_numpy
 
@@ -81,21 +84,31 @@ def _likelier_warp(fitter: Fitter, points: Array, values: Array) -> NamedModel:
     return max(models, key=density)
 
 
+def _elements_read(history: History, records: list[Record], name: str) -> Array:
+    @cache
+    def marks(case: int, shape: tuple[int, ...]) -> np.ndarray:
+        return history.problem.criteria.elements(name, shape, case)
+
+    shapes = shapes_of(history, records, name)
+    return stretched([marks(case, shapes[case]) for case in history.cases_of(records)])
+
+
 def noise_of(surrogate: Surrogate, history: History, seed: int) -> dict[str, float]:
     """Return the deviation of each used output's noise near the answer, to three digits."""
     noise = dict.fromkeys(used_outputs(history.records), 0.0)
     if not surrogate.is_noisy:
         return noise
-    records, answer = [history.records[row] for row in surrogate.data.records], history.answer()
-    row = next((i for i, record in enumerate(records) if record is answer), 0)
-    for name, stack in stacks_of(records).items():
+    records = [history.records[row] for row in surrogate.data.records]
+    first = next(iter(history.problem.goal.runs_at_the_answer(history)), None)
+    row = next((i for i, record in enumerate(records) if record is first), 0)
+    for name, stack in stacks_of(history, records, stretched).items():
         if name not in noise or name in history.fixed:
             continue
-        marks = history.problem.criteria.elements(name, stack.shape[1:])
+        marks = _elements_read(history, records, name)
         read = np.where(marks, stack, 0.0)
         if (np.abs(read) < -LOWEST / 2).all() and np.ptp(read, axis=0).any():
             (model, *_) = named_models(surrogate, name, read, seed)
-            deviation = math.hypot(*model.noise(row)) / math.sqrt(marks.sum())
+            deviation = math.hypot(*model.noise(row)) / math.sqrt(marks[row].sum())
             is_rounding = deviation < _ROUNDING * min(np.ptp(read), np.abs(read[row]).max())
             noise[name] = 0.0 if is_rounding else float(f"{deviation:.3g}")
     return noise

@@ -1,18 +1,21 @@
 """The model's optimum, which is what gives a run its digits."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from kgdet.goals.goal import Goal
 from kgdet.planning import constants as c
 from kgdet.planning.search import SpaceSearch
-from kgdet.planning.surrogate import MEANS, Surrogate
+from kgdet.planning.surrogate import Surrogate
 from kgdet.policy.optimum import Pieces, local_optimum
 from kgdet.policy.policies import MEAN
 from kgdet.policy.score import Score
-from kgdet.policy.search import OPTIMUM, Merit
+from kgdet.policy.search import OPTIMUM
 from kgdet.support.arrays import Array
 from kgdet.support.ascent import Effort
 from kgdet.support.hardware import to_numpy
@@ -32,16 +35,38 @@ class ModelOptimum:
         model: The models.
         search: Gives the starts, and the size of the steps.
         pending: Points that are being evaluated.
+        certainty: By how many of the model's deviations to keep within each limit.
 
     Attributes:
         merit: Rises with a point's gain at the mean, and is far less where it may be infeasible.
     """
 
-    def __init__(self, model: Surrogate, search: SpaceSearch, pending: Array | None = None) -> None:
-        self._search, self._space, self._goal = search, model.space, model.data.problem.goal
-        self._known = model.reinterpolated()
+    def __init__(
+        self,
+        model: Surrogate,
+        search: SpaceSearch,
+        pending: Array | None = None,
+        certainty: float = c.KEPT_DEVIATIONS,
+    ) -> None:
+        self._search, self._space, self._goal = search, model.space.designs, model.data.problem.goal
+        self._known, self._certainty = model.reinterpolated(), certainty
         self._pending = model.data.points[:0] if pending is None else pending
-        self.merit: Merit = model.score(MEAN, pending) if model.closed_form else self._merit
+        self.merit: Any = (
+            model.score(MEAN, pending) if model.closed_form else self._merit_of(self._goal)
+        )
+
+    def _merit_of(self, goal: Goal) -> Callable[[Tensor], Tensor]:
+        merit = partial(self._merit, goal)
+        vars(merit)["rough"] = merit if goal.rough == goal else self._merit_of(goal.rough)
+        return merit
+
+    def feasible(self) -> Array:
+        """Return the optimum or, if that misses a limit, the nearest to feasible that is found."""
+        row, search = self.find()[0], self._search
+        if search.values(self.merit, row[None])[0] > _INFEASIBLE:
+            return row
+        starts = np.vstack([row, search.best_points(1)])
+        return np.asarray(search.climb(self.merit, starts, Effort(c.QUICK_CALLS, 0.0))[0])
 
     def find(self, rivals: Array | None = None) -> tuple[Array, float]:
         """Return the best optimum near the best point or these others, and its gain in units."""
@@ -84,16 +109,17 @@ class ModelOptimum:
         """Return the optima that other integers and choices have."""
         if not self._space.discrete:
             return []
-        hopped = self._search.climb(self.merit, best[None], Effort(c.HOPPED_ROUNDS, 0.0))
+        hopped = self._search.climb(self.merit.rough, best[None], Effort(c.HOPPED_ROUNDS, 0.0))
         others = self._search.neighbours(best, c.DISCRETE_STARTS)
         return [hopped, *map(self._descend, [*hopped, *others])]
 
-    def _merit(self, X: Tensor) -> Tensor:
-        model, cube, merits = self._model, to_numpy(X), []
-        for block in np.split(cube, range(size := model.block(MEANS), len(cube), size)):
-            gain = self._goal.pieces(model, block).min(axis=1)
+    def _merit(self, goal: Goal, X: Tensor) -> Tensor:
+        model, merits = self._model, []
+        checked = max(self._certainty - c.NEAR_MISS, 0.0)
+        for block in model.blocks(to_numpy(X)):
+            gain = goal.pieces(model, block).min(axis=1)
             with np.errstate(all="ignore"):
-                miss = np.maximum(-model.margins(block, c.CHECKED_DEVIATIONS), 0).sum(axis=1)
+                miss = np.maximum(-goal.margins(model, block, checked), 0).sum(axis=1)
                 merits.append(np.where(miss == 0, gain, _INFEASIBLE * (2 + np.log1p(miss))))
         return model.tensor(np.concatenate(merits))
 
@@ -105,7 +131,7 @@ class ModelOptimum:
             residuals = differenced(lambda cube: self._goal.residuals(model, cube), space.real)
             rows.append(region.least_squares(residuals, c.GAUSS_NEWTON_CALLS))
             within = space.region is None or space.region.allowed(np.array(rows))[0]
-            if within and (model.margins(np.array(rows), c.KEPT_DEVIATIONS) >= 0).all():
+            if within and (self._goal.margins(model, np.array(rows), self._certainty) >= 0).all():
                 return space.snap(np.array(rows))
         limited = model.data.problem.n_constraints > 0 or model.closed_form is not None
         return space.snap(np.array([*rows, local_optimum(region, self._pieces, limited=limited)]))
@@ -114,5 +140,5 @@ class ModelOptimum:
         equalities = rules = np.empty((len(cube), 0))
         if self._space.region is not None:
             equalities, rules = self._space.region.border.margins(cube)
-        margins = np.hstack([rules, self._model.margins(cube, c.KEPT_DEVIATIONS)])
+        margins = np.hstack([rules, self._goal.margins(self._model, cube, self._certainty)])
         return Pieces(self._goal.pieces(self._model, cube), equalities, margins)

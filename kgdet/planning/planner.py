@@ -4,14 +4,17 @@ import copy
 import math
 import zlib
 from contextlib import AbstractContextManager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
+from kgdet.goals.cases import OverCases
 from kgdet.planning import constants as c
 from kgdet.planning import proposers, views
+from kgdet.planning.completion import Completion
 from kgdet.planning.designs import tplhd
 from kgdet.planning.iteration import Iteration, Purpose
 from kgdet.planning.named_models import noise_of
@@ -56,7 +59,7 @@ class Planner:
         self.memory: dict[str, Any] = {}
         check_size(self.start_size, 0)
         if strategy.design == "tplhd":  # refuses too large a design before any work
-            tplhd(self.start_size - len(first), len(history.space.variables))
+            tplhd(max(self.start_size - len(first), 0), len(history.space.designs.variables))
         self._fitted: dict[str, tuple[object, Surrogate]] = {}  # shared with snapshots
 
     @property
@@ -67,7 +70,7 @@ class Planner:
             lost = sum(record.aside in _OF_ANOTHER for record in history.log)
             half = max((self.budget - lost) // 2, 2)
         most = c.START_PER_VARIABLE * len(history.space.variables)
-        return self.strategy.n_initial or min(c.START_SIZE, most, half)
+        return self.strategy.n_initial or max(min(c.START_SIZE, most, half), history.space.n_cases)
 
     def snapshot(self) -> "Planner":
         """Return a planner that later results leave alone."""
@@ -89,10 +92,11 @@ class Planner:
         check_size(len(history.records), 0)
         now, schedule = self._recall(len(prescribed))
         with self.computing():
-            if len(taken) < now.start_size:
+            point = self._completing(now, schedule)
+            if point is None and len(taken) < now.start_size:
                 point = history.first_new(proposers.start_design(now))
-            else:
-                point = self._modelled(now, schedule) if history.records else None
+            elif point is None and history.records:
+                point = self._modelled(now, schedule)
             point = point or history.first_new(proposers.space_filling(now), or_beside=True)
             self._remember(now, schedule)
         if point is None and space.size < math.inf:
@@ -107,6 +111,14 @@ class Planner:
         with self.computing():
             return now.model(_on_its_scale(now.whole, schedule))
 
+    def estimate_for(self, history: History) -> None:
+        """Give the goal's estimate to a history with these results, and to this one."""
+        with suppress(*_FIT_ERRORS):  # there is then no claim to make
+            if not history.unknown_cases() and (model := self.surrogate()) is not None:
+                with self.computing():
+                    found = history.problem.goal.estimate(model.calibrated(), history)
+                self.history.estimates = history.estimates = (*history.estimates, found)
+
     def computing(self) -> AbstractContextManager[None]:
         return computing(len(self.history.records))
 
@@ -116,18 +128,30 @@ class Planner:
         runs = sum(not record.given for record in history.records) + len(history.pending)
         return self.first + (best_old_designs(history, size // 2) if runs < size else [])
 
+    def _completing(self, now: Iteration, schedule: Schedule) -> Point | None:
+        if not isinstance(goal := self.history.problem.goal, OverCases):
+            return None
+        completion = partial(Completion, now, schedule, goal)
+        try:
+            return completion(lambda: now.model(_on_its_scale(now.whole, schedule))).next_run()
+        except _FIT_ERRORS:  # which the search meets too, and reports
+            return completion(lambda: None).next_run()
+
     def _modelled(self, now: Iteration, schedule: Schedule) -> Point | None:
         history = self.history
         try:
             if all(record.values is None for record in history.records):
                 raise FloatingPointError("every evaluation so far has failed")
+            if history.unknown_cases():
+                return None
             # While f goes on failing, a retry would be uninformative.
             works = history.records[-1].values or history.records[-1].given
             suspects = suspects_of(history) if works else []
             if suspects and (point := retry(now, _on_its_scale(now.whole, schedule), suspects)):
                 return point
             for view, rows in schedule.proposals(now):
-                if len(rows) and (point := view.history.first_new(rows, or_beside=True)):
+                runs = history.problem.goal.runs(now.model(view), rows, view.pending)
+                if len(rows) and (point := view.history.first_new(runs, or_beside=True)):
                     return point
         except _FIT_ERRORS as error:
             history.warn_once(
@@ -178,22 +202,28 @@ def last_resort(history: History) -> Point | None:
     if not (suspects := suspects_of(history)):
         return None
     best, space = history.answer(), history.space
-    distances = cdist(space.encode(suspects), space.encode([best.point if best else suspects[0]]))
+    designs = space.designs.encode([*map(space.design_of, suspects)])
+    distances = cdist(designs, space.designs.encode([best.point]) if best else designs[:1])
     return suspects[distances.argmin()]
 
 
 def retry(now: Iteration, view: HistoryView, suspects: list[Point]) -> Point | None:
     """Return the suspect nearest the model's optimum, if suspects keep the search from there."""
-    model, rows = now.model(view), view.space.encode(suspects)
+    model, space = now.model(view), view.space
+    rows = space.design_rows(space.encode(suspects))
     hopeful = model.without_failures()
     score, search = hopeful.score(MEAN), hopeful.search(Purpose.RETRY.rng(now.seed, now.size))
     likeliest = rows[[search.values(score, rows).argmax()]]
     ends = np.vstack([ModelOptimum(hopeful, search).find(likeliest)[0], likeliest])
     optimum = ends[[search.values(score, ends).argmax()]]
     # Successes all round outvote the smooth model of the failures, but the point is still taken.
-    if (point := view.history.written.nearest(*view.space.decode(optimum))) in suspects:
-        return point
+    for run in space.runs_of(view.history.nominal.nearest(*space.designs.decode(optimum))):
+        if run in suspects:
+            return run
     distances = cdist(optimum, rows)[0]
-    is_theirs = distances.min() <= c.SUSPECT_REACH * cdist(optimum, view.data.failed).min()
+    is_theirs = (
+        distances.min()
+        <= c.SUSPECT_REACH * cdist(optimum, space.design_rows(view.data.failed)).min()
+    )
     is_barred = model.may_fail(optimum, c.KEPT_DEVIATIONS)[0]
     return suspects[distances.argmin()] if is_theirs and is_barred else None

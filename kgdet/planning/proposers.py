@@ -1,6 +1,6 @@
-"""Ways to turn a view's model into candidates: rows of the history's unit cube, best first.
+"""Ways to turn a view's model into candidates: rows of the designs' unit cube, best first.
 
-None has any state.
+The first two give runs, for which they need no model. None has any state.
 """
 
 import warnings
@@ -26,7 +26,9 @@ _GLOBAL = Effort(c.QUICK_CALLS, c.GLOBAL_TOLERANCE)
 
 def start_design(now: Iteration) -> Array:
     size = max(now.start_size - now.prescribed, 0)
-    return _design(now.history.space, now.strategy.design, size, now.seed)
+    space = now.history.space
+    designs = _design(space.designs, now.strategy.design, size, now.seed)
+    return space.dealt(designs, Purpose.DESIGN.rng(now.seed, 1))
 
 
 def space_filling(now: Iteration) -> Array:
@@ -40,7 +42,7 @@ def model_optimum(now: Iteration, view: HistoryView, least_gain: float, least_st
     """Propose the mean's optimum near the best points, if it gains this many typical gaps."""
     model = now.model(view)
     row, gain = ModelOptimum(model, model.search(now.rng), view.pending).find()
-    is_worth_it = gain > least_gain and np.linalg.norm(row - view.data.points[0]) >= least_step
+    is_worth_it = gain > least_gain and np.linalg.norm(row - model.ranking.designs[0]) >= least_step
     return view.outward(row[None]) if is_worth_it else np.empty(0)
 
 

@@ -58,6 +58,9 @@ class Schedule:
     used_up: list[int] = field(default_factory=list)  # the points in their basins
     away: bool = False  # whether this descent leaves those out
 
+    completing: list[float] = field(default_factory=list)  # a design's values, by sorted names
+    completed: int = 0  # when the last one was, or none was worth it
+
     def proposals(self, now: Iteration) -> Proposals:
         """Move on to the present, and yield this step's candidates."""
         view = whole = now.whole
@@ -107,7 +110,11 @@ class Schedule:
             yield local, proposers.local_maxima(now, local)
 
     def _global(self, now: Iteration, view: HistoryView) -> Proposals:
-        yield from _optimum_if_due(now, view, *_pace(now, view))
+        if not (every := now.history.problem.goal.explores_every):
+            yield from _optimum_if_due(now, view, *_pace(now, view))
+        elif now.count % every and now.heuristics.exploit:
+            # No run makes a design known, so one that gains nothing is still worth another.
+            yield view, proposers.model_optimum(now, view, -math.inf, 0.0)
         rows = proposers.policy_maxima(now, view)
         if now.heuristics.restart and view.clearance(rows[:1]) < c.CROWDED:
             coarse = views.thinned(view, c.RESTART_SPACING)

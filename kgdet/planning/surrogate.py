@@ -9,10 +9,13 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from kgdet.goals.goal import Ranking
+from kgdet.gp.calibration import held_out
 from kgdet.gp.data import typical_gap
+from kgdet.gp.linalg import cholesky_or_nan
 from kgdet.gp.process import GaussianProcess
 from kgdet.planning import constants as c
-from kgdet.planning.fitting import Fitter, OutputModel
+from kgdet.planning.fitting import FAILURE_DEVIATION, Fitter, OutputModel
 from kgdet.planning.search import SpaceSearch
 from kgdet.policy.monte_carlo import soft_step
 from kgdet.policy.policies import Policy
@@ -27,12 +30,14 @@ from kgdet.support.hardware import to_numpy, to_tensor
 # The most numbers in the means, and in the draws, that are held at once. Draws stay in the cache.
 MEANS, _DRAWS = 2**21, 2**17
 
+_COUPLING_JITTER = 1e-8  # of a correlation between runs
+
 Moments = list[tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """Points are rows of the unit cube. Gains are the objectives, signed so that more is better.
+    """Points are rows of the runs' cube. Gains are the objectives, signed so that more is better.
 
     Attributes:
         fitter: What has fitted the models.
@@ -40,6 +45,7 @@ class Surrogate:
         outputs: The models of the outputs that the criteria read.
         limits: The constraints that have models of their own, and then that of any failures.
         softness: For each other constraint, the excess over which feasibility fades out.
+        ranking: What the goal makes of the designs that have had a run.
     """
 
     data: TrainingSet
@@ -48,6 +54,7 @@ class Surrogate:
     outputs: Sequence[OutputModel]
     limits: Sequence[Constraint]
     softness: Array
+    ranking: Ranking
 
     @classmethod
     def fit(cls, data: TrainingSet, fitter: Fitter) -> Self:
@@ -67,7 +74,9 @@ class Surrogate:
             for constraint in data.constraints
         )
         gaps = np.array([cls.typical_gap(g[np.isfinite(g)]) for g in excesses])
-        return cls(data, fitter, objectives, outputs, limits, c.EXCESS_SOFTNESS * gaps)
+        softness, runs = c.EXCESS_SOFTNESS * gaps, Ranking(points, data.rank, data.feasible)
+        model = cls(data, fitter, objectives, outputs, limits, softness, runs)
+        return replace(model, ranking=data.problem.goal.ranking(model))
 
     @property
     def space(self) -> Space:
@@ -118,13 +127,15 @@ class Surrogate:
     def search(self, rng: np.random.Generator) -> SpaceSearch:
         lengths = torch.cat([*map(step_lengths, self.fitter.processes)])
         lengths = lengths.pow(1 / len(lengths)).prod(0, keepdim=True)
-        leaders = int(np.count_nonzero(self.data.unbeaten))
-        return SpaceSearch(self.space, self.data.points, lengths, rng, leaders)
+        designs, leaders = self.space.designs, int(np.count_nonzero(self.data.unbeaten))
+        ranked = self.ranking.designs
+        lengths, leaders = lengths[:, : ranked.shape[1]], min(leaders, len(ranked))
+        return SpaceSearch(designs, ranked, lengths, rng, leaders)
 
     def score(
         self, policy: Policy, pending: Array | None = None, *, pessimistic: bool = True
     ) -> Merit:
-        """Return the goal's score of new points.
+        """Return the goal's score of new designs.
 
         Args:
             policy: What to score.
@@ -149,6 +160,25 @@ class Surrogate:
     def reinterpolated(self) -> Self:
         """Return the models as the policies see them: see `GaussianProcess.reinterpolated`."""
         return self._changed(lambda model: model.reinterpolated()) if self.is_noisy else self
+
+    def calibrated(self, *, of_failures: bool = True) -> Self:
+        """Return the models whose limits have deviations as large as a new run's surprise.
+
+        That is their error on points that they have not seen, and any noise. The search narrows
+        the deviation of the failures, and `of_failures` undoes that.
+        """
+
+        def widened(process: Any) -> Any:
+            return process.widened(max(held_out(process).widening, 1.0)).with_noise()
+
+        count, factor = self.data.limits.shape[1], 1 / FAILURE_DEVIATION if of_failures else 1.0
+        failures: list[Any] = [*self.limits[count:]]
+        limits = [each._replace(output=widened(each.output)) for each in self.limits[:count]]
+        limits += [each._replace(output=each.output.widened(factor)) for each in failures]
+        outputs = self.outputs
+        if self.data.constraints:
+            outputs = [each.with_process(widened(each.fitted)) for each in outputs]
+        return replace(self, limits=limits, outputs=outputs)
 
     def _changed(self, change: Callable[[Any], Any]) -> Self:
         return replace(
@@ -181,11 +211,12 @@ class Surrogate:
         return replace(self, data=data, limits=self.limits[:-1])
 
     def may_fail(self, cube: Array, deviations: float) -> np.ndarray:
-        """Mark the points that are expected to fail, or are within so many deviations of that."""
+        """Mark the designs that are expected to fail, or are within so many deviations of that."""
         if not len(self.data.failed):
             return np.zeros(len(cube), dtype=bool)
-        failure = self.limits[-1]
-        return to_numpy(failure.margin(*failure.output.moments(self.tensor(cube)), deviations)) < 0
+        failure, runs = self.limits[-1], self.tensor(self.space.nominal_runs(cube))
+        margins = to_numpy(failure.margin(*failure.output.moments(runs), deviations))
+        return np.asarray((margins.reshape(self.space.n_cases, -1) < 0).any(axis=0))
 
     # Means and draws
 
@@ -260,6 +291,54 @@ class Surrogate:
             parts.append(-excess)
         return np.hstack(parts)
 
+    def excesses(self, cube: Array) -> Array:
+        """Return each constraint's largest excess at the models' means, in its own units."""
+        X, sample = self.tensor(cube), self.at_mean(cube) if self.data.constraints else None
+        own = (_median(k.output, X) * (1 if k.lower is None else -1) for k in self.limits)
+        formulas = iter(self.data.constraints)
+        columns = [
+            np.max([next(own) for _ in range(count)], axis=0)
+            if count or sample is None
+            else next(formulas).largest(sample)[0]
+            for count in self.data.pieces
+        ]
+        return np.column_stack([cube[:, :0], *columns])
+
+    def slack(self, cube: Array) -> tuple[Array, Array]:
+        """Return the margins and their deviations, each in units of its spread over the results."""
+        known = self.data.points[:: -(-len(self.data.points) // c.SPREAD_POINTS)]
+        cube = np.vstack([known, cube])
+        with np.errstate(all="ignore"):
+            margins = np.nan_to_num(self.margins(cube, 0.0), nan=-(FAR**2)).clip(-(FAR**2), FAR**2)
+            deviations = np.nan_to_num(margins - self.margins(cube, 1.0), nan=0.0)
+            spreads = margins[: len(known)].std(axis=0)
+            spreads = np.where(spreads > 0, spreads, 1.0)
+            margins, deviations = (each[len(known) :] / spreads for each in (margins, deviations))
+        return margins.clip(-FAR, FAR), deviations.clip(1 / FAR, FAR)
+
+    def in_cases(self, parts: Tensor) -> Tensor:
+        """Return the `cases × m` runs of m parts."""
+        return self.tensor(self.space.in_cases(to_numpy(parts))).unflatten(0, (-1, len(parts)))
+
+    def correlation(self, runs: Tensor, *, of_limits: bool = False) -> Array:
+        """Map `q × m` runs to the `m × q × q` correlations of the models' errors."""
+        own: list[Any] = [k.output for k in self.limits] if of_limits else [*self.objectives]
+        processes = [each for each in own if isinstance(each, GaussianProcess)]
+        processes += [each.process for each in self.outputs] if of_limits or not processes else []
+        processes = processes or self.fitter.processes
+        shared = torch.stack([each.rough.unexplained(runs.swapaxes(0, 1)) for each in processes])
+        covariance = to_numpy(shared.sum(0))
+        s = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+        return np.asarray((covariance / s[..., None] / s[..., None, :]).clip(-1, 1))
+
+    def normals(self, runs: Tensor, count: int) -> Array:
+        """Return `count × q × m` standard normals that are so correlated, in antithetic pairs."""
+        half = np.random.default_rng(0).standard_normal((count // 2, len(runs)))
+        factor = to_numpy(cholesky_or_nan(self.tensor(self.correlation(runs)), _COUPLING_JITTER))
+        # Rounding spoils the factor only where the runs are all but known.
+        factor[~np.isfinite(factor).all(axis=(1, 2))] = np.eye(len(runs))
+        return np.asarray((factor @ np.vstack([half, -half]).T).transpose(2, 1, 0))
+
     def _samples(
         self, X: Tensor, count: int, moments: Moments | None = None
     ) -> Iterator[tuple[slice, Sample]]:
@@ -280,6 +359,11 @@ class Surrogate:
         pairs = zip(self.outputs, elements, strict=True)
         drawn = dict(named for model, each in pairs for named in model.named(each))
         return Sample(drawn, self.data.fixed, self.space.values(cube))
+
+    def blocks(self, cube: Array) -> list[Array]:
+        """Split designs or parts into lots whose means, in all the cases, may be held at once."""
+        size = max(self.block(MEANS) // self.space.n_cases, 1)
+        return np.split(cube, range(size, len(cube), size))
 
     def block(self, numbers: int) -> int:
         """Return at how many points the outputs make this many numbers."""

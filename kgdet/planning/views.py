@@ -134,14 +134,15 @@ def log_scaled(view: HistoryView) -> HistoryView | None:
     history = view.history
     wide = {
         i: replace(v, log=True)
-        for i, v in enumerate(history.space.variables)
+        for i, v in enumerate(history.space.designs.variables)
         if isinstance(v, Real)
         and not v.log
         and v.step is None
+        and v.of_parts().low > 0
         and 0 < c.WIDE_RATIO * v.low <= v.high
     }
     # The user's rules are simplest, and often linear, on the scale that they were written in.
-    if not wide or history.space.constrained:
+    if not wide or history.space.designs.constrained:
         return None
     space = history.space.changed(wide)
     points = [*(record.point for record in history.records), *history.pending]

@@ -12,6 +12,7 @@ with needs_extra("plot"):
 from kgdet.plots.experiments import experiment
 from kgdet.plots.models import model
 from kgdet.plots.page import report
+from kgdet.plots.robustness import scatter
 from kgdet.plots.runs import front, progress, response
 from kgdet.plots.structure import truss
 from kgdet.plots.validation import leave_one_out
@@ -26,6 +27,7 @@ __all__ = [
     "progress",
     "report",
     "response",
+    "scatter",
     "slices",
     "truss",
 ]

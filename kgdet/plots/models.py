@@ -71,12 +71,13 @@ class View:
 def of_result(result: Result) -> View:
     if result.y.ndim > 1:
         raise ValueError("The run has several objectives: use plots.slices or plots.front.")
-    space, model = history_of(result).space, final_model_of(result)
+    space, model = history_of(result).space.designs, final_model_of(result)
     axes, free, grid = _grid(space)
     mean, deviation = result.predict([space.present(tuple(point)) for point in grid])
     assert model is not None  # or `predict` would have refused
     values = model.policy_scores(space.encode(grid))
-    data = _in_slice(*modelled(result), free, grid[0])
+    X, y = modelled(result)
+    data = _in_slice(X[:, : len(space.names)], y, free, grid[0])
     band = mean - 2 * deviation, mean + 2 * deviation
     return View(axes, *data, mean, deviation, band, {f"{model.policy.upper()}, scaled": values})
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from kgdet.loop.result import Result, final_model_of, history_of
 from kgdet.plots.canvas import RED, Canvas, Style, wrapped
+from kgdet.plots.robustness import MOST_LIMITS, draw_cases, draw_scatter, limit_names
 from kgdet.plots.runs import (
     check_result,
     draw_front,
@@ -32,6 +33,7 @@ def report(result: Result, *, progress: bool | None = None) -> Figure:
     The heading says in red when the model is too poor to trust. A run with no success gets its
     progress alone. Of more than 20 variables, the page shows the 20 that matter most. It also
     shows the front of several objectives, and the first three arrays that the formulas use.
+    With cases it shows each at the answer, and with scatter how the parts lie against the limits.
 
     Args:
         result: What `minimize`, `maximize`, `Optimizer.result` or `load` returned.
@@ -77,7 +79,7 @@ def _stages(progress: bool | None) -> Iterator[Callable[[], None]]:
 
 def _with_model(result: Result, advance: Callable[[], None]) -> Figure:
     advance()
-    space, indices = history_of(result).space, result.importance()
+    space, indices = history_of(result).space.designs, result.importance()
     kept = by_importance(indices)[:_MOST_VARIABLES]
     advance()
     predictions, arrays = Predictions.of_result(result), used_arrays(result)[:_MOST_ARRAYS]
@@ -85,6 +87,9 @@ def _with_model(result: Result, advance: Callable[[], None]) -> Figure:
     m = len(predictions)
     heights = {"top": _HEADING, "overview": max(3.4, 0.8 + 0.33 * len(kept) * (1 + m) / 2)}
     heights |= {"front": 0.6 + 3.3 * pairs_grid(result)[0]} if m > 1 else {}
+    heights |= {"cases": 1.3 + 0.2 * len(result.cases)} if result.cases else {}
+    limits = len(limit_names(result)[:MOST_LIMITS]) if result.reliability else 0
+    heights |= {"scatter": 0.4 + 2.4 * grid_for(limits)[0]} if limits else {}
     heights |= {"arrays": 3.4} if arrays else {}
     heights |= {"slices": m * (1 + 2.3 * grid_for(len(kept))[0]), "accuracy": m * 3.4}
     figure, parts = _page([*heights.values()])
@@ -93,6 +98,10 @@ def _with_model(result: Result, advance: Callable[[], None]) -> Figure:
 
     if m > 1:
         draw_front(part["front"], result)
+    if result.cases:
+        draw_cases(part["cases"], result)
+    if limits:
+        draw_scatter(part["scatter"], result)
     for place, name in enumerate(arrays, 1):
         draw_response(part["arrays"].add_subplot(1, len(arrays), place), result, name)
     left, right = part["overview"].subplots(1, 2, width_ratios=[3, 2])
@@ -121,7 +130,7 @@ def _without_model(result: Result) -> Figure:
 
 def _draw_heading(figure: SubFigure, result: Result, finding: str, trusted: bool) -> None:
     history = history_of(result)
-    best = history.problem.goal.headline(history) if result.success else "No answer"
+    best = history.problem.goal.headline(history) if result.x is not None else "No answer"
     counts = {"Points": len(result.y), "Given": len(result.y) - result.nfev}
     counts["Failed"] = sum(error is not None for error in result.errors)
     tally = "".join(f"{kind}: {count}. " for kind, count in counts.items() if count)

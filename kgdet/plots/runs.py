@@ -1,6 +1,7 @@
 """A run's results: its progress, its front, and the arrays that its simulator returns."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -41,6 +42,7 @@ def progress(result: Result) -> Figure:
 
     The scale is the one that shows the improvements best, which is logarithmic if they span
     decades. Failures, penalties and values that would flatten the rest are marked along the edges.
+    With cases or scatter, a dot is one run and the line is the best design.
     Rows given with `y0` lie to the left of evaluation 1. With several objectives it shows the
     hypervolume that the results so far dominate, as a share of the final one.
 
@@ -80,7 +82,10 @@ def true_values(result: Result, records: list[Record], objective: int = 0) -> Ar
     history = history_of(result)
     cube, values = history.space.encode([r.point for r in records]), history.values(records)
     y = np.where(set_aside(records), np.nan, values[:, objective])
-    penalty = penalised(history.problem.sign * y, cube, on_borders(history.problem, cube, values))
+    penalty, borders = np.zeros(len(y), dtype=bool), on_borders(history.problem, cube, values)
+    cases = np.array(history.cases_of(records))
+    for own in (cases == case for case in np.unique(cases)):
+        penalty[own] = penalised(history.problem.sign * y[own], cube[own], borders[own])
     return np.where(penalty & (y != np.atleast_1d(result.fun)[objective]), np.nan, y)
 
 
@@ -123,7 +128,8 @@ def _draw_values(axes: Axes, result: Result, number: np.ndarray) -> None:
     penalty = np.isnan(true_values(result, records)) & ~failed & ~aside
     feasible, eligible = history.feasible(records), history.eligible(records)
     inside = np.array([history.space.contains(record.point) for record in records], dtype=bool)
-    best = sign * np.fmin.accumulate(np.where(eligible & ~penalty, sign * y, np.nan))
+    costs, known = history.problem.goal.progress(history, records)
+    best = sign * np.fmin.accumulate(np.where(known & ~penalty, costs[:, 0], np.nan))
 
     shown, beyond = ~failed & ~penalty & ~aside, np.zeros(len(y), dtype=bool)
     if shown.any():
@@ -152,7 +158,7 @@ def _draw_values(axes: Axes, result: Result, number: np.ndarray) -> None:
             along_edge: Style = {"transform": axes.get_xaxis_transform(), "clip_on": False}
             heights = np.full(rows.sum(), edge)
             axes.plot(number[rows], heights, marker, color=color, label=label, **along_edge)
-    if eligible.any():
+    if known.any():
         axes.step(number, best, where="post", color=BLUE, label="best so far")
 
 
@@ -237,20 +243,22 @@ def response(result: Result, name: str) -> Figure:
 def used_arrays(result: Result) -> list[str]:
     """Name the arrays that the formulas read, and that vary from point to point."""
     read = {name for record in history_of(result).rows for name in record.read}
+    read -= history_of(result).fixed
     return [name for name, rows in _arrays(result).items() if name in read and not _is_fixed(rows)]
 
 
 def draw_response(axes: Axes, result: Result, name: str) -> None:
     arrays, history = _arrays(result), history_of(result)
-    rows, best = arrays[name], history.answer()
-    is_best = np.array([record is best for record in history.rows])
+    rows, best = arrays[name], {*map(id, history.problem.goal.runs_at_the_answer(history))}
+    is_best = np.array([id(record) in best for record in history.rows])
     others = rows[~is_best & ~set_aside(history.rows) & np.isfinite(rows).any(axis=1)]
     if len(others):
         axes.plot(others.T, color=GREY, alpha=0.35, linewidth=0.7)[0].set_label("other points")
     in_view = [*rows[is_best]]
     dots = "." if rows.shape[1] <= _FEW_ELEMENTS else ""
-    if best is not None:
-        axes.plot(rows[is_best][0], color=BLUE, linewidth=2, marker=dots, label="best point")
+    if best:
+        lines = axes.plot(rows[is_best].T, color=BLUE, linewidth=2, marker=dots)
+        lines[0].set_label("best point" if len(best) == 1 else "best design's cases")
     texts = [each.formula for each in history.problem.criteria if isinstance(each, TextCriterion)]
     texts = [text for text in texts if name in text.names]
     limits = [limit for text in texts if isinstance(text, Comparison) for limit in text.limits]
@@ -263,11 +271,28 @@ def draw_response(axes: Axes, result: Result, name: str) -> None:
             in_view.append(np.fmax.reduce(arrays[other]))
             label = wrapped(other, 20, 1)
             curves += axes.plot(in_view[-1], color="black", linestyle=":", marker=dots, label=label)
+        elif own := _of_each_case(result, other, name):
+            in_view += own
+            drawn = [axes.plot(each, color="black", linestyle=":", marker=dots)[0] for each in own]
+            drawn[0].set_label(wrapped(other, 20, 1))
+            curves.append(drawn[0])
     keep_in_view(axes.yaxis, np.concatenate([[], *in_view]), _CURVE_REACH)
     axes.set_ylabel(wrapped(name, 32), parse_math=False)
     count_along(axes, "element")
     if axes.lines:
         legend_above(axes, curves)
+
+
+def _of_each_case(result: Result, name: str, like: str) -> list[Array]:
+    """Return a curve that each case has its own of, if it is as long as another at the answer."""
+    history, curves = history_of(result), []
+    for run in history.problem.goal.runs_at_the_answer(history):
+        outputs = run.outputs or {}
+        fixed = {n: outputs[n] for n in history.fixed & outputs.keys()}
+        value: Any = (fixed | history.space.constants(history.space.case_of(run.point))).get(name)
+        if np.ndim(value) and np.shape(value) == np.shape(outputs.get(like, 0)):
+            curves.append(np.ravel(value))
+    return curves
 
 
 def _arrays(result: Result) -> dict[str, Array]:

@@ -65,7 +65,7 @@ def draw_importance(axes: Axes, indices: Mapping[str, Any], result: Result) -> N
         axes.bar_label(bars, labels, padding=3, fontsize="small")
     if len(objectives) > 1:
         add_legend(axes, axes.containers, loc="lower right", fontsize="small")
-    constrained = history_of(result).space.constrained
+    constrained = history_of(result).space.designs.constrained
     labels = [wrapped(name, 32) for name in names]
     axes.set_yticks(places, labels, parse_math=False, fontsize="small")
     where = "\nover the points that the input constraints allow" if constrained else ""
@@ -85,12 +85,12 @@ class _Slice(NamedTuple):
 
     @classmethod
     def through(cls, centre: Point, column: int, result: Result) -> "_Slice":
-        space = history_of(result).space
+        space = history_of(result).space.designs
         x = np.union1d(_levels(space.variables[column]), centre[column])
         points = [(*centre[:column], level, *centre[column + 1 :]) for level in x.tolist()]
         model = final_model_of(result)
         assert model is not None
-        predicted = model.predict(space.encode(points))
+        predicted = model.predict_designs(space.encode(points))
         mean, deviation = (part.reshape(len(x), -1) for part in predicted)
         forbidden = np.array([not space.allows(point) for point in points])
         return cls(column, centre[column], x, mean, deviation, forbidden)
@@ -109,7 +109,7 @@ def slices(result: Result) -> Figure:
         >>> plots.slices(result).savefig("slices.png")
     """
     check_result(result)
-    names = history_of(result).space.names
+    names = history_of(result).space.designs.names
     rows, columns = grid_for(len(names))
     figure = Canvas(
         max(7, 0.6 + 2.7 * columns), (1 + 2.4 * rows) * history_of(result).problem.n_objectives
@@ -154,7 +154,7 @@ def _draw_objective(
     around_model(*np.hstack(curves)).apply(panels[0], foot=0.18)
 
     title = "The model along each variable, through "
-    title += "the best point" if result.success else "its optimum, since no point is feasible"
+    title += "the best point" if result.x is not None else "its optimum, since no point is feasible"
     if history_of(result).problem.n_constraints:
         title += "\nIt shows the value alone: a better value may break a constraint."
     figure.suptitle(title, fontsize="medium")
@@ -167,7 +167,11 @@ def _draw_objective(
 
 def _draw_slice(axes: Axes, result: Result, along: _Slice, objective: int) -> Array:
     """Draw the model along one variable, and return the mean, low and high to keep in view."""
-    variable, held, x = history_of(result).space.variables[along.column], along.held, along.x
+    variable, held, x = (
+        history_of(result).space.designs.variables[along.column],
+        along.held,
+        along.x,
+    )
     mean, deviation = along.mean[:, objective], along.deviation[:, objective]
     low, high = mean - 2 * deviation, mean + 2 * deviation
     band: Style = {"color": BLUE, "alpha": 0.2, "label": "± 2 deviations"}
@@ -178,8 +182,9 @@ def _draw_slice(axes: Axes, result: Result, along: _Slice, objective: int) -> Ar
     else:
         axes.plot(x, mean, color=BLUE, label="mean")
         axes.fill_between(x, low, high, linewidth=0, **band)
-    label = "best point" if result.success else "model's optimum"
-    value = np.atleast_1d(result.fun)[objective] if result.success else mean[x == held].item()
+    label = "model's optimum" if result.x is None else "best point"
+    is_run = result.x is not None and result.reliability is None  # and no mean over parts
+    value = np.atleast_1d(result.fun)[objective] if is_run else mean[x == held].item()
     axes.plot(held, value, color="black", markerfacecolor="white", label=label, **STAR)
     axes.set_title(f"at {_text(variable, held, 24)}", fontsize="small", parse_math=False)
     _mark_variable(axes, variable, x)

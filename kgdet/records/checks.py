@@ -21,7 +21,8 @@ def next_check(history: History) -> Point | None:
     """Return the point to run again, if old results await a check or one could be the answer."""
     if unchecked := _revived(history, Doubt.UNCHECKED):
         return history.rerun_at((history.leaders(unchecked) or unchecked[::-1])[0].point)
-    if all(record.confirmed for record in history.records):
+    # A goal that completes its designs counts only confirmed runs, and so makes the others again.
+    if history.problem.goal.completes or all(record.confirmed for record in history.records):
         return None
     leaders, best = history.leaders(), history.answer()
     if not leaders or any(record.confirmed for record in leaders):

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from kgdet.goals.goal import Estimate
 from kgdet.goals.problem import Problem
 from kgdet.records.doubts import judged
 from kgdet.records.outputs import Outputs, from_json
 from kgdet.records.record import Doubt, Record, Setup, Source
 from kgdet.records.rounding import Rounding, original_of
 from kgdet.records.scoring import Assessor, Fault
+from kgdet.space.cases import Case
 from kgdet.space.criteria import apart_from
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Real
@@ -35,21 +37,43 @@ class History:
         forbidden: The records' points that lie within the bounds and break an input constraint.
         setups: Those that an outside program has had, the present one last.
         written: The space as it reaches that program.
-        fixed: The outputs that it does not write, which every record shares.
+        nominal: The same for the designs.
+        fixed: The names of the outputs that it does not write, which a case's records all share.
+        gaps: For each case that has any, marks of the empty elements of its constant arrays.
+        estimates: The answers that a model has given so far, where the goal needs one.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.space = problem, problem.space
-        self._assessor = Assessor(problem.criteria, self.space)
         self.told: list[Record] = []
         self.pending: list[Point] = []
         self.forbidden: set[Point] = set()
         self.setups: tuple[Setup, ...] = ()
-        self.written = Written(self.space, {})
-        self.fixed: Outputs = {}
+        self.estimates: tuple[Estimate, ...] = ()
         self._outside: set[Point] = set()
         self._rounding = Rounding({})
         self._warned: set[str] = set()
+        self._pose(problem)
+
+    def _pose(self, problem: Problem) -> None:
+        """Take a problem under the present setup, and score every record again."""
+        self.space = space = problem.space
+        formats = self.setups[-1].formats if self.setups else {}
+        self.written, self.nominal = Written(space, formats), Written(space.designs, formats)
+        self._fixed = _fixed_outputs(space, self.setups)
+        self.fixed = {name for outputs in self._fixed for name in outputs}
+        gaps = (_gaps(fixed | space.constants(case)) for case, fixed in enumerate(self._fixed))
+        self.gaps = {case: each for case, each in enumerate(gaps) if each}
+        self.problem = replace(problem, criteria=problem.criteria.leaving_out(self.gaps))
+        self._assessor = Assessor(self.problem.criteria, space, self.fixed)
+        told, self.told, self.forbidden = self.told, [], set()
+        for record in told:
+            self._append(record)
+
+    def remember(self, cases: Iterable[Case]) -> None:
+        """Make room for results in the cases of earlier calls."""
+        known = self.space.cases.all if self.space.cases else None
+        if known is not None and (earlier := [case for case in cases if case not in known]):
+            self._pose(self.problem.remembering(earlier))
 
     @cached_property
     def log(self) -> list[Record]:
@@ -96,20 +120,21 @@ class History:
         """Score a new record, and the others again if it changes which shape is the usual one."""
         self._judge_again()
         record = self._named(record)
-        if record.outputs is not None and self._assessor.count(record.outputs):
+        if record.outputs is not None and self._assessor.count(record.outputs, record.point):
             self.told[:] = map(self._scored, self.told)
         return self._scored(record)
 
     def _named(self, record: Record) -> Record:
         if not record.outputs:
             return record
-        outputs = self._assessor.split(self.own(record.outputs))
-        return replace(record, outputs=apart_from(self.space.names, outputs) | self.fixed)
+        outputs = apart_from(self.space.inputs, self._assessor.split(self.own(record)))
+        return replace(record, outputs=outputs | self._fixed[self.space.case_of(record.point)])
 
-    def own(self, outputs: Outputs) -> Outputs:
+    def own(self, record: Record) -> Outputs:
         """Return a result's outputs but for the study's."""
-        given = self.setups[-1].fixed if self.setups else ()
-        return {n: v for n, v in outputs.items() if n not in given and n not in self.fixed}
+        fixed = self._fixed[self.space.case_of(record.point)]
+        left_out = {*fixed, *(name for name in self.space.inputs if f"{name}_" in fixed)}
+        return {n: v for n, v in (record.outputs or {}).items() if n not in left_out}
 
     def scored(self, record: Record) -> Record:
         """Return the record with the values of its outputs, or with why they have none."""
@@ -133,8 +158,10 @@ class History:
 
     def correct(self, row: int, new: Record) -> None:
         """Replace a row of the log with another result at its point."""
-        new = self._taken_in(replace(new, mark=self.told[row].mark))
-        self.told[row] = new
+        old = self.told[row]
+        self.told[row] = self._taken_in(replace(new, mark=old.mark))
+        if self._assessor.count(old.outputs or {}, old.point, -1):
+            self.told[:] = map(self._scored, self.told)
 
     def mark(self, rows: Iterable[int], doubt: Doubt | None) -> None:
         """Note a doubt of these rows of the log, or that there is none any more."""
@@ -155,21 +182,8 @@ class History:
         before = self.setups[-1] if self.setups else Setup("", "")
         self.setups += (setup,)
         self._judge_again()
-        if (setup.fixed, setup.formats) != (before.fixed, before.formats):
-            self.written = Written(self.space, setup.formats)
-            self.fixed = apart_from(self.space.names, from_json(setup.fixed))
-            criteria = self.problem.criteria.leaving_out(self.gaps)
-            self.problem = replace(self.problem, criteria=criteria)
-            self._assessor = Assessor(criteria, self.space, self.fixed)
-            told, self.told, self.forbidden = self.told, [], set()
-            for record in told:
-                self._append(record)
-
-    @property
-    def gaps(self) -> dict[str, np.ndarray]:
-        """Marks the empty elements of each fixed array that has any."""
-        marks = {name: np.isnan(value) for name, value in self.fixed.items() if np.ndim(value)}
-        return {name: each for name, each in marks.items() if each.any()}
+        if any(getattr(setup, n) != getattr(before, n) for n in ("fixed", "by_case", "formats")):
+            self._pose(self.problem)
 
     def snapshot(self, *, pending: bool = False) -> "History":
         """Return a copy that later results leave alone, with the pending points only if asked."""
@@ -184,6 +198,7 @@ class History:
         empty._fill(self.setups, self.told if told is None else told)
         empty.pending, empty._rounding = [*self.pending], self._rounding
         empty.forbidden |= self.forbidden
+        empty.estimates = self.estimates
         return empty
 
     def _fill(self, setups: Iterable[Setup], told: Iterable[Record]) -> None:
@@ -229,6 +244,14 @@ class History:
         """Return whether a record's point is within the bounds and obeys the input constraints."""
         is_outside = self._outside and point in self._outside  # an empty set spares the hash
         return not (is_outside or (self.forbidden and point in self.forbidden))
+
+    def cases_of(self, records: Iterable[Record]) -> list[int]:
+        return [self.space.case_of(record.point) for record in records]
+
+    def unknown_cases(self) -> set[int]:
+        """Return those with no success, for which no model can speak."""
+        known = {self.space.case_of(record.point) for record in self.records if record.values}
+        return {*range(self.space.n_cases)} - known
 
     def rerun_at(self, point: Point) -> Point | None:
         """Return where a record's point would be run now, if it may be."""
@@ -323,6 +346,7 @@ class History:
             "pending": [*self.pending],
             "forbidden": sorted(self.forbidden),
             "rounding": self._rounding.digits,
+            "estimates": [each.to_plain() for each in self.estimates],
         }
 
     @classmethod
@@ -333,4 +357,21 @@ class History:
         history.pending += plain["pending"]
         history.forbidden.update(plain["forbidden"])
         history._rounding = Rounding(plain["rounding"])
+        history.estimates = (*map(Estimate.from_plain, plain["estimates"]),)
         return history
+
+
+def _fixed_outputs(space: Space, setups: Sequence[Setup]) -> list[Outputs]:
+    """Return those of each case. One that is dropped keeps what it last had."""
+    shared = from_json(setups[-1].fixed) if setups else {}
+    found = []
+    for case in space.cases.all if space.cases else ():
+        is_present = space.cases is not None and case.name in space.cases.options
+        known = [s.by_case.get(case.name) for s in (setups[-1:] if is_present else setups)]
+        found.append(shared | from_json(next(filter(None, reversed(known)), {})))
+    return [apart_from(space.inputs, outputs) for outputs in found or [shared]]
+
+
+def _gaps(constants: Outputs) -> dict[str, np.ndarray]:
+    marks = {name: np.isnan(value) for name, value in constants.items() if np.ndim(value)}
+    return {name: each for name, each in marks.items() if each.any()}

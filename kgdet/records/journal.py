@@ -5,24 +5,19 @@ from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any
 
+from kgdet.records.header import FORMAT, VERSION, Entry, header_of, looks_named
 from kgdet.records.history import History
 from kgdet.records.journal_file import checksum
 from kgdet.records.outputs import to_json
 from kgdet.records.record import Doubt, Record
 from kgdet.records.replay import (
-    FORMAT,
-    VERSION,
     Replay,
     formulas_of,
-    header_of,
     journal_file,
-    looks_named,
     score_of,
     source_entry,
 )
-from kgdet.space.space import Point
-
-Entry = dict[str, Any]
+from kgdet.space.space import Point, Space
 
 
 class Journal:
@@ -47,7 +42,7 @@ class Journal:
         mode: int | None = None,
         writes: bool = True,
     ) -> None:
-        self._file, self._history, self._space = journal_file(path, mode), history, history.space
+        self._file, self._history = journal_file(path, mode), history
         self.path, self.writes = self._file.path, writes
         if writes:
             self._file.lock()
@@ -58,6 +53,11 @@ class Journal:
             raise
         self.torn_line = self._file.torn_line
         self._setup = history.setups[-1:] if self.past.entries else ()
+        self._estimates = len(history.estimates)
+
+    @property
+    def _space(self) -> Space:
+        return self._history.space
 
     def close(self) -> None:
         self._file.close()
@@ -73,10 +73,14 @@ class Journal:
                 "version": VERSION,
                 **header_of(history.problem),
                 "seed": seed,
+                **history.problem.posing(),
             }
             ambiguous = self._space.named and not looks_named(header["bounds"])
             entries.append(header | ({"named": True} if ambiguous else {}))
             past.read_header(entries[0], history)
+        if (posing := history.problem.posing()) != past.posing:
+            entries.append({"event": "problem", **posing})
+            past.read_event(entries[-1])
         rules = [rule if isinstance(rule, str) else None for rule in self._space.input_constraints]
         if history.setups[-1:] != self._setup:
             setup = vars(history.setups[-1])
@@ -144,6 +148,16 @@ class Journal:
         labels, removed = [*map(self._labels, sorted(points))], [*map(self._place, marks)]
         self._append({"event": "data", "points": labels, "removed": removed})
 
+    def estimated(self) -> None:
+        """Write the history's new estimates."""
+        new, self._estimates = (
+            self._history.estimates[self._estimates :],
+            len(self._history.estimates),
+        )
+        for each in (each for each in new if each.design is not None):
+            figures = {"fun": each.fun, "reliability": [*each.reliability], "basis": each.basis}
+            self._append({"event": "estimate", "x": self._labels(each.design or ()), **figures})
+
     def cancelled(self, point: Point) -> None:
         self._append({"event": "cancel", "x": self._labels(point)})
 
@@ -160,7 +174,8 @@ class Journal:
                     self.past.read_event(entry)
 
     def _labels(self, point: Point) -> dict[str, Any]:
-        parts = zip(self._space.names, self._space.variables, point, strict=True)
+        """Name a run's values, or a design's."""
+        parts = zip(self._space.names, self._space.variables, point, strict=False)
         return {name: variable.label(value) for name, variable, value in parts}
 
     def _place(self, row: int) -> Entry:
@@ -188,7 +203,7 @@ class Journal:
         outputs: Entry = {}
         if told.outputs is not None and self._history.problem.has_formulas:
             outputs = {"reported": True, "error": told.error} if told.error else {}
-            outputs["outputs"] = to_json(self._history.own(told.outputs))
+            outputs["outputs"] = to_json(self._history.own(told))
         source = {"source": source_entry(told.source, score | outputs)} if told.source else {}
         event = {"event": "given" if told.given else "tell", "x": self._labels(told.point)}
         return event | score | source | outputs

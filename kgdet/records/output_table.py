@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,34 +13,53 @@ from kgdet.records.history import History
 from kgdet.records.outputs import Outputs, Unread, has_numbers, is_finite, is_real, usual_shape
 from kgdet.records.record import Record
 from kgdet.space.cells import folded, is_missing, match_headers
+from kgdet.space.ragged import padded
 from kgdet.support.arguments import quoted
+from kgdet.support.arrays import Array
 
 _ELEMENT = re.compile(r"(.+?)\s*((?:\[\s*\d+\s*\])+)", re.DOTALL)
 _SCORE = re.compile(r"(y\d?|g\d+|pareto|confirmed)_*")
 
 
-def stacks_of(records: Sequence[Record]) -> dict[str, np.ndarray]:
+def stacks_of(
+    history: History, records: Sequence[Record], join: Callable[[list[Array]], Array] = padded
+) -> dict[str, np.ndarray]:
     """Return each output with a row for each record, which is NaN where it is missing or spoilt.
 
-    An output that is never a real number has objects, and None where it is missing.
+    An output that is never a real number has objects, and None where it is missing. `join` brings
+    the cases to one length.
     """
-    stacks = {}
+    stacks, cases = {}, history.cases_of(records)
     for name in dict.fromkeys(name for record in records for name in record.outputs or ()):
-        values: list[Any] = [(record.outputs or {}).get(name) for record in records]
-        values = [None if isinstance(value, Unread) else value for value in values]
-        reals = [*filter(has_numbers, values)]
-        if not reals and all(value is None or is_real(value) for value in values):
-            reals = [*filter(is_real, values)]
-        if not reals:
+        values = _values(records, name)
+        if not (shapes := shapes_of(history, records, name)):
             stacks[name] = np.fromiter(values, dtype=object, count=len(values))
             continue
-        shape = usual_shape(Counter(value.shape for value in reals))
-        stack = stacks[name] = np.full((len(records), *shape), math.nan)
-        for row, (record, value) in enumerate(zip(records, values, strict=True)):
+        for row, (record, case, value) in enumerate(zip(records, cases, values, strict=True)):
             spoilt = name in record.read and record.values is None and not is_finite(value)
-            if is_real(value) and np.shape(value) == shape and not spoilt:
-                stack[row] = value
+            if not is_real(value) or value.shape != shapes[case] or spoilt:
+                values[row] = np.full(shapes[case], math.nan)
+        stacks[name] = join(values)
     return stacks
+
+
+def shapes_of(history: History, records: Sequence[Record], name: str) -> dict[int, tuple[int, ...]]:
+    """Return an output's usual shape in each of the records' cases; nothing if it is no number."""
+    values, cases = _values(records, name), history.cases_of(records)
+    is_numeric = has_numbers if any(map(has_numbers, values)) else is_real
+    if is_numeric is is_real and not all(value is None or is_real(value) for value in values):
+        return {}
+    counts = defaultdict[int, Counter[tuple[int, ...]]](Counter)
+    for case, value in zip(cases, values, strict=True):
+        if is_numeric(value):
+            counts[case][value.shape] += 1
+    shapes = {case: usual_shape(each) for case, each in counts.items()}
+    return shapes and dict.fromkeys(cases, next(iter(shapes.values()))) | shapes
+
+
+def _values(records: Sequence[Record], name: str) -> list[Any]:
+    values = ((record.outputs or {}).get(name) for record in records)
+    return [None if isinstance(value, Unread) else value for value in values]
 
 
 def used_outputs(records: Sequence[Record]) -> list[str]:
@@ -55,9 +74,11 @@ def used_outputs(records: Sequence[Record]) -> list[str]:
     return [*dict.fromkeys(read)]
 
 
-def shown_outputs(history: History, records: Sequence[Record]) -> dict[str, np.ndarray]:
+def shown_outputs(
+    history: History, records: Sequence[Record], join: Callable[[list[Array]], Array] = padded
+) -> dict[str, np.ndarray]:
     """Return the stacks that users see. With no `objective` they would only repeat the values."""
-    return stacks_of(records) if history.problem.has_formulas else {}
+    return stacks_of(history, records, join) if history.problem.has_formulas else {}
 
 
 def table_of(history: History) -> dict[str, Any]:

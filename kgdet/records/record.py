@@ -30,8 +30,10 @@ class Setup:
         simulator: A digest of all that decides what a run writes.
         reading: A digest of all that decides what is read from it.
         ways: A digest of how each output is read, or under "" all of them; None if not known.
+            One that is read in each case's own way has a key for each: see `way_in`.
         exit_codes: Those of a good run.
         fixed: The outputs that no run writes, which hold for every result.
+        by_case: Those that hold for the results in one case, by its name.
         formats: For each variable, the formats of its placeholders.
         folder: Where the runs' folders are, from the journal's own.
         aliases: For other digests that earlier results bear, the one here that means the same.
@@ -45,6 +47,7 @@ class Setup:
     formats: dict[str, list[str]] = field(default_factory=dict)
     folder: str = ""
     aliases: dict[str, str] = field(default_factory=dict)
+    by_case: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 class Versions:
@@ -74,7 +77,12 @@ class Versions:
 def _reads_alike(old: Setup, new: Setup, used: Collection[str]) -> bool:
     if old.ways is None or new.ways is None or not {*old.exit_codes} <= {*new.exit_codes}:
         return False
-    return all(old.ways.get(name) == new.ways.get(name) for name in ("", *used))
+    in_cases = [way_in(case, name) for case in old.by_case.keys() & new.by_case for name in used]
+    return all(old.ways.get(name) == new.ways.get(name) for name in ("", *used, *in_cases))
+
+
+def way_in(case: str, output: str) -> str:
+    return f"{output} in {case}"
 
 
 class Doubt(StrEnum):

@@ -5,29 +5,41 @@ import math
 import os
 import zlib
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from kgdet.goals.goal import Estimate, Reliability
 from kgdet.goals.problem import Problem
+from kgdet.records.header import (
+    FORMAT,
+    VERSION,
+    Entry,
+    OtherProblem,
+    cases_in,
+    check_problem,
+    empty_history,
+    with_scatter,
+)
 from kgdet.records.history import History
 from kgdet.records.journal_file import JournalFile, checksum
 from kgdet.records.outputs import bare_outputs, from_json, to_json
 from kgdet.records.record import Doubt, Record, Setup, Source
 from kgdet.records.scoring import Fault
+from kgdet.space.cases import CASE, Cases
+from kgdet.space.runs import space_of_runs
 from kgdet.space.space import Point, Space
-from kgdet.space.variables import Choice, versionless
+from kgdet.space.variables import Choice, Variable
 from kgdet.support import migrations
 from kgdet.support.arguments import MAX_POINTS, quoted
 
-Entry = dict[str, Any]
-
 _UNSCORED = "It has no score under the last call's formulas. Resume the run to score it."
 
-FORMAT, VERSION = "kgdet-journal", 4
-_EVENTS = "ask tell given cancel correct reread aside data rules scores setup"
+_EVENTS = "ask tell given cancel correct reread aside data rules scores setup problem estimate"
+_POSING = "cases", "earlier", "scatter", "over", "reliability"
 _SOURCE = "folder", "simulator", "reading"
 
 
@@ -50,15 +62,6 @@ def formulas_of(problem: Problem) -> Entry | None:
         for sources in problem.sources
     )
     return {"objective": objective, "constraints": constraints, "maximize": problem.maximize}
-
-
-class OtherProblem(ValueError):
-    """A call does not match its journal. A caller that is not Python has another `remedy`."""
-
-    remedy = "Make the same call, or start a new journal and pass this one as x0=kgdet.load(path)."
-
-    def __str__(self) -> str:
-        return f"{self.args[0]} {self.remedy}"
 
 
 class StoredValues:
@@ -122,21 +125,6 @@ def source_entry(source: Source, line: dict[str, Any]) -> dict[str, Any]:
     return {key: getattr(source, key) for key in _SOURCE} | {"crc": _checksum(line)}
 
 
-def header_of(problem: Problem) -> dict[str, Any]:
-    """Return the part of the header that every call on a journal must match."""
-    return {
-        "bounds": problem.space.describe(),
-        "maximize": problem.maximize,
-        "n_constraints": problem.width or 0,
-    }
-
-
-def looks_named(description: dict[str, Any]) -> bool:
-    """Return whether these variables cannot have come from a list of bounds."""
-    numbered = list(description) == [f"x{i}" for i in range(len(description))]
-    return not numbered or any(each["type"] == "choice" for each in description.values())
-
-
 class Replay:
     """What a journal's lines say.
 
@@ -149,6 +137,7 @@ class Replay:
         gains: The expected gain at each of the latest steps, by the number of results then.
         rules: The latest call's input constraints, with None for each that is no text.
         forbidden: The points of the results that break them.
+        posing: The latest call's cases, scatter and goal: see `Problem.posing`.
         scores: What the last call made of the outputs.
         tables: The points of each call's old data. The first has no line of its own.
     """
@@ -162,6 +151,7 @@ class Replay:
         self.gains: dict[int, float] = {}
         self.rules: list[str | None] = []
         self.forbidden: set[Point] = set()
+        self.posing: Entry = {}
         self.tables: list[set[Point]] = [set()]
         self.scores, self._is_resumed = StoredValues(), history is not None
         # Deleted folders leave their numbers to others, which may even be of the same call.
@@ -170,18 +160,18 @@ class Replay:
         self.entries, self.is_outdated = [entry for _, entry in lines], lines is not stored
         if self._is_resumed:
             _check_length(file, self.entries)
+        for line, header in lines[:1]:
+            with _at(file, line):
+                self.read_header(header, history)
+        # The history needs a place for every call's cases before it takes the first result.
+        for line, entry in [*lines[:1], *(each for each in lines if _event(each[1]) == "problem")]:
+            with _at(file, line):
+                if not self._is_resumed:
+                    self.history = empty_history(lines[0][1], entry)
+                self.history.remember(cases_in(entry))
         for index, (line, entry) in enumerate(lines):
-            try:
-                if index:
-                    self.read_event(entry)
-                else:
-                    self.read_header(entry, history)
-            except OtherProblem as error:
-                raise OtherProblem(file.refusal(line, error.args[0])) from None
-            except KeyError as error:
-                raise file.refusal(line, f"{error} is missing. Mend the line.") from None
-            except (TypeError, ValueError, OverflowError) as error:
-                raise file.refusal(line, str(error)) from None
+            with _at(file, line):
+                (self.read_event if index else self._read_problem)(entry)
 
     def read_header(self, header: Any, history: History | None) -> None:
         if not isinstance(header, dict) or header.get("format") != FORMAT:
@@ -194,23 +184,37 @@ class Replay:
                 f"{VERSION}. Upgrade to a newer kgdet."
             )
         if history is None:
-            history = _history_of(header)
+            history = empty_history(header, header)
         else:
-            _check_problem(header, history.problem)
+            check_problem(header, history.problem)
         if type(header["seed"]) is not int or header["seed"] < 0:
             raise ValueError(f"the seed is {quoted(header['seed'])}. Make it a whole number.")
-        self._width = header["n_constraints"]
-        self.history, self.seed = history, header["seed"]
+        self._header, self.history, self.seed = header, history, header["seed"]
+        self._read_problem(header)
+
+    def _read_problem(self, entry: Entry) -> None:
+        """Take a call's cases and scatter, by which the lines that follow are read."""
+        space, cases = self.history.space, cases_in(entry)
+        self.posing = {key: entry[key] for key in _POSING if key in entry}
+        designs = Space(with_scatter(space.designs, entry.get("scatter", {})))
+        self._ranges = space_of_runs(designs, None).variables
         # A line holds an option's label, and not the option.
-        self._variables = {
-            name: Choice(variable.describe()["options"])
-            if isinstance(variable, Choice)
-            else variable
-            for name, variable in zip(history.space.names, history.space.variables, strict=True)
+        self._variables: dict[str, Variable] = {
+            name: Choice(each.describe()["options"]) if isinstance(each, Choice) else each
+            for name, each in zip(designs.names, self._ranges, strict=True)
         }
+        if space.cases is not None:
+            count = len(entry["cases"])
+            self._variables[CASE] = Choice(Cases(cases[:count], cases[count:]).options)
+            self._cases = cases
+        self.gains.clear()
 
     def read_event(self, entry: Any) -> None:
         match entry["event"] if isinstance(entry, dict) else None:
+            case "problem":
+                self._read_problem(entry)
+            case "estimate":
+                self._read_estimate(entry)
             case "ask":
                 self._read_ask(entry)
             case "tell" | "given":
@@ -238,7 +242,8 @@ class Replay:
                 raise ValueError(f"the event is none of {events}. Mend or remove the line.")
 
     def _read_ask(self, entry: dict[str, Any]) -> None:
-        if not self.history.space.contains(point := self._point(entry["x"])):
+        point = self._point(entry["x"])
+        if not all(each.contains(x) for each, x in zip(self._ranges, point, strict=False)):
             raise ValueError("the x that was asked for is outside the bounds. Mend the line.")
         self.memory = entry.get("memory", {})
         if self.memory != {} and entry.get("crc") != checksum(self.memory):
@@ -248,6 +253,15 @@ class Replay:
         else:
             self.gains.clear()
         self.history.pending.append(point)
+
+    def _read_estimate(self, entry: Entry) -> None:
+        figures = [entry["fun"], *entry["reliability"]]
+        if len(figures) != 4 or not all(map(_is_number, figures)):
+            raise ValueError("this estimate is damaged. Remove the line, and it is made again.")
+        history, share = self.history, Reliability(*map(float, figures[1:]))
+        design = self._values(entry["x"], history.space.designs.names)
+        found = Estimate(len(history.told), entry["basis"], design, float(figures[0]), share)
+        history.estimates += (found,)
 
     def _read_result(self, entry: dict[str, Any]) -> None:
         record, row = self.history.add(self._record(entry)), len(self.history.told) - 1
@@ -326,7 +340,7 @@ class Replay:
             return Record(point, None, error, given, outputs=from_json(entry["outputs"]))
         if entry["y"] is None:
             return Record(point, None, str(entry["error"]), given)
-        g, wanted = entry.get("g", []), 1 + self._width
+        g, wanted = entry.get("g", []), 1 + self._header["n_constraints"]
         values: list[Any] = [entry["y"], *g] if isinstance(g, list) else [entry["y"], [g]]
         if len(values) != wanted or not all(map(_is_number, values)):
             raise ValueError(
@@ -335,15 +349,38 @@ class Replay:
         return Record(point, None, None, given, outputs=bare_outputs([*map(float, values)]))
 
     def _point(self, labels: Any) -> Point:
-        if not isinstance(labels, dict) or labels.keys() != self._variables.keys():
-            names = quoted([*self._variables])
-            raise ValueError(f"x is {quoted(labels)}. Give a value for each of {names}.")
-        for name, variable in self._variables.items():
-            if not isinstance(variable, Choice) and not _is_number(labels[name]):
+        point, cases = self._values(labels, [*self._variables]), self.history.space.cases
+        if cases is None:
+            return point
+        return *point[:-1], float(cases.all.index(self._cases[int(point[-1])]))
+
+    def _values(self, labels: Any, names: list[str]) -> Point:
+        if not isinstance(labels, dict) or labels.keys() != {*names}:
+            raise ValueError(f"x is {quoted(labels)}. Give a value for each of {quoted(names)}.")
+        for name in names:
+            if not isinstance(self._variables[name], Choice) and not _is_number(labels[name]):
                 raise ValueError(
                     f"{name!r} is {quoted(labels[name])}, not a number. Mend the line."
                 )
-        return tuple(v.admit(labels[name], repr(name)) for name, v in self._variables.items())
+        return tuple(self._variables[name].admit(labels[name], repr(name)) for name in names)
+
+
+@contextmanager
+def _at(file: JournalFile, line: int) -> Iterator[None]:
+    """Name the line that an error is about."""
+    try:
+        yield
+    except OtherProblem as error:
+        error.args = (file.refusal(line, error.args[0]),)
+        raise error from None
+    except KeyError as error:
+        raise file.refusal(line, f"{error} is missing. Mend the line.") from None
+    except (TypeError, ValueError, OverflowError) as error:
+        raise file.refusal(line, str(error)) from None
+
+
+def _event(entry: Any) -> Any:
+    return entry.get("event") if isinstance(entry, dict) else None
 
 
 def _check_length(file: JournalFile, entries: list[Any]) -> None:
@@ -372,28 +409,6 @@ def _checksum(line: dict[str, Any]) -> int:
         return zlib.crc32(json.dumps(str(line["error"])).encode())
     values = [value + 0.0 for value in (line["y"], *line.get("g", ()))]  # a tool may drop 0's sign
     return zlib.crc32(json.dumps(values).encode())
-
-
-def _history_of(header: dict[str, Any]) -> History:
-    bounds, count, maximize = header["bounds"], header["n_constraints"], header["maximize"]
-    if (type(bounds), type(count), type(maximize)) != (dict, int, bool) or count < 0:
-        raise ValueError("bounds, n_constraints or maximize is of the wrong kind. Mend the line.")
-    named = bool(header.get("named")) or looks_named(bounds)
-    problem = Problem.of(Space.described(bounds, named).bounds, maximize=maximize)
-    return History(problem.without_formulas(1, count))  # which later lines may bring
-
-
-def _check_problem(header: dict[str, Any], problem: Problem) -> None:
-    for key, wanted in versionless(header_of(problem)).items():
-        # Outputs are scored again, in any direction and under any constraints.
-        if (found := versionless(header[key])) == wanted or (
-            problem.has_formulas and key != "bounds"
-        ):
-            continue
-        if key == "bounds" and isinstance(found, dict):
-            name = next(n for n in [*wanted, *found] if found.get(n) != wanted.get(n))
-            key, found, wanted = f"the bounds of {quoted(name)}", found.get(name), wanted.get(name)
-        raise OtherProblem(f"the journal has {key} as {quoted(found)}, not {quoted(wanted)}.")
 
 
 def _is_number(value: Any) -> bool:

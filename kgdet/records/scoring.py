@@ -2,7 +2,7 @@
 
 import math
 import traceback
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Container
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -57,32 +57,41 @@ class Verdict:
 
 
 class Assessor:
-    """Scores results one by one, and knows each output's usual shape. `fixed` are the study's."""
+    """Scores results one by one, and knows each output's usual shape in each case.
+
+    `fixed` are the study's outputs.
+    """
 
     def __init__(self, criteria: Criteria, space: Space, fixed: Collection[str] = ()) -> None:
-        self.criteria, self._variables, self._fixed = criteria, set(space.names), fixed
-        self._shapes: dict[str, Counter[tuple[int, ...]]] = {}
+        self.criteria, self._space, self._fixed = criteria, space, fixed
+        self._variables = set(space.inputs)
+        self._shapes: dict[str, defaultdict[int, Counter[tuple[int, ...]]]] = {}
 
     def split(self, outputs: Outputs) -> Outputs:
         """A function that served this run before it had formulas goes on returning (y, g1, …)."""
         if [*outputs] == ["y"] and is_real(y := outputs["y"]) and y.ndim == 1 and len(y) > 1:
             split = bare_outputs(y.tolist())
-            if all(self.shape_of(name) == () for name in apart_from(self._variables, split)):
+            if all(self._is_number(name) for name in apart_from(self._variables, split)):
                 return split
         return outputs
 
-    def count(self, outputs: Outputs) -> bool:
-        """Take note of the shapes, and tell whether that changes any usual one."""
-        changed = False
+    def _is_number(self, name: str) -> bool:
+        return {self.shape_of(name, case) for case in self._shapes.get(name, ())} - {None} == {()}
+
+    def count(self, outputs: Outputs, point: Point, times: int = 1) -> bool:
+        """Note the shapes, or with -1 forget them. Tell whether that changes any usual one."""
+        changed, case = False, self._space.case_of(point)
         for name, value in outputs.items():
-            counts, before = self._shapes.setdefault(name, Counter()), self.shape_of(name)
+            counts = self._shapes.setdefault(name, defaultdict(Counter))[case]
+            before = self.shape_of(name, case)
             if has_numbers(value):
-                counts[value.shape] += 1
-                changed |= before not in (None, self.shape_of(name))
+                counts += Counter({value.shape: times})  # which drops those at 0
+                changed |= before not in (None, self.shape_of(name, case))
         return changed
 
-    def shape_of(self, name: str) -> tuple[int, ...] | None:
-        return usual_shape(self._shapes[name]) if self._shapes.get(name) else None
+    def shape_of(self, name: str, case: int) -> tuple[int, ...] | None:
+        counts = self._shapes[name].get(case) if name in self._shapes else None
+        return usual_shape(counts) if counts else None
 
     def verdict(self, outputs: Outputs, point: Point) -> Verdict:
         own = {name: value for name, value in outputs.items() if name not in self._fixed}
@@ -100,7 +109,8 @@ class Assessor:
         if unread := [each for name in names if isinstance(each := outputs.get(name), Unread)]:
             return Verdict(None, names, Fault.UNREAD, unread[0].reason)
         faults = [each for each in found if isinstance(each, Verdict)]
-        spoilt = [f for name in names if (f := self._fault(name, own.get(name), bool(faults)))]
+        case, lacks = self._space.case_of(point), bool(faults)
+        spoilt = [f for name in names if (f := self._fault(name, own.get(name), case, lacks))]
         misfits = [each for each in (*spoilt, *faults) if each.fault and each.fault.is_structural]
         if misfits and not any(isinstance(value, np.ndarray) for value in own.values()):
             # Such as {"error": "mesh"}, which says nothing of the formulas.
@@ -111,19 +121,19 @@ class Assessor:
             return replace(failure, read=names)
         return Verdict(tuple(each for each in found if isinstance(each, float)), names)
 
-    def _fault(self, name: str, value: object, is_unscored: bool) -> Verdict | None:
+    def _fault(self, name: str, value: object, case: int, is_unscored: bool) -> Verdict | None:
         if not isinstance(value, np.ndarray):
             return None
         if not is_real(value):
             remedy = "Return its real and imaginary parts, or its magnitude, as outputs."
             return _failure(Fault.MISFIT, f"The output {name!r} is complex. {remedy}")
         if not is_finite(value):
-            used = value[self.criteria.elements(name, value.shape)]
+            used = value[self.criteria.elements(name, value.shape, case)]
             # An infinity may do no harm, as in a minimum.
             if np.isnan(used).any() or (is_unscored and np.isinf(used).any()):
                 kind = "NaN" if np.isnan(used).any() else "inf"
                 return _failure(Fault.NOT_FINITE, f"The output {name!r} has {kind}.")
-        if (usual := self.shape_of(name)) not in (None, value.shape):
+        if (usual := self.shape_of(name, case)) not in (None, value.shape):
             return _failure(
                 Fault.SHAPE,
                 f"The output {name!r} has shape {value.shape}, but other results have {usual}. "

@@ -1,6 +1,7 @@
 """Reading `x0` and `y0`: the points to evaluate first, or the data already in hand."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -11,11 +12,16 @@ import numpy as np
 from kgdet.goals.problem import Problem
 from kgdet.records.columns import aside_column, failure_reasons, find_columns
 from kgdet.records.history import History
+from kgdet.records.old_run import (
+    from_old_run,
+)
 from kgdet.records.output_table import OutputColumns
-from kgdet.records.outputs import Outcome, Outputs, bare_outputs
-from kgdet.records.record import Doubt, Record
+from kgdet.records.outputs import Outcome, Outputs, is_real
+from kgdet.records.record import Record
+from kgdet.space.cases import CASE
 from kgdet.space.cells import is_missing, match_headers
 from kgdet.space.criteria import output_names
+from kgdet.space.ragged import unpadded
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import Choice
 from kgdet.support.arguments import check_size, quoted
@@ -52,7 +58,7 @@ def read_start(history: History, x0: Any, y0: Any) -> Start:
     if isinstance(x0, History):
         if y0 is not None:
             raise ValueError("x0 is a Result, which brings its own values: leave out y0.")
-        return Start([], _from_old_run(history.problem, x0))
+        return Start([], from_old_run(history, x0))
     check_size(len(x0) if isinstance(x0, Sized) and np.iterable(x0) else 0, 0)
     if y0 is None:
         return Start(_first_points(space, x0), [])
@@ -67,7 +73,11 @@ def warn_of_unusable(history: History, given: list[Record]) -> None:
 
 
 def _first_points(space: Space, x0: Any) -> list[Point]:
-    points = space.points(_without_rows(x0, _blank_rows(x0)), "x0")
+    """A design that names no case is run in all of them."""
+    x0 = _without_rows(x0, _blank_rows(x0))
+    if space.lacks_cases(x0):
+        return [run for each in _first_points(space.designs, x0) for run in space.runs_of(each)]
+    points = space.points(x0, "x0")
     points = [_within_rules(space, point) for point in points]
     for row, point in enumerate(points):
         if not space.contains(point):
@@ -90,73 +100,12 @@ def _within_rules(space: Space, point: Point) -> Point:
     return space.decode(space.snap(space.encode([point])))[0]
 
 
-def _from_old_run(new: Problem, old: History) -> list[Record]:
-    if not new.has_formulas:
-        _check_values_serve(old.problem, new)
-    check_size(len(old.records), 0)
-    if old.space.named:
-        _check_none_is_dropped(old, new.space)
-    records, refusals = [], []
-    # What the old formulas could not read may well have a score under the new ones.
-    unscored = Doubt.UNSCORED if new.has_formulas else None
-    rows = [record for record in old.rows if record.aside in (None, unscored)]
-    for record in rows:
-        try:
-            point = new.space.point(old.space.present(record.point), "x0")
-            _check_options(old.space, record.point, new.space, point)
-            told = record.as_told()
-            if not new.has_formulas:  # the old values are then the outputs
-                told = replace(
-                    record, outputs=bare_outputs(record.values) if record.values else None
-                )
-            records.append(Record(point, None, told.error, given=True, outputs=told.outputs))
-        except ValueError as error:
-            refusals.append(error)
-    if refusals and not records:
-        raise refusals[0]
-    if refusals:
-        _warn(
-            f"{len(refusals)} of the rows of x0 have no place among today's variables, and are "
-            f"left out. In the first, {refusals[0]}"
-        )
-    return records
-
-
-def _check_values_serve(old: Problem, new: Problem) -> None:
-    if old.n_objectives != new.n_objectives:
-        raise ValueError("x0 is a Result with several objectives: give this call an objective too.")
-    if old.n_constraints != new.n_constraints:
-        raise ValueError(
-            f"x0 is a Result with n_constraints={old.n_constraints}, and this call has "
-            f"{new.n_constraints}. Make them equal, or pass its X as x0 and the values as y0."
-        )
-    if old.maximize != new.maximize:
-        _warn("x0 is the Result of a run in the other direction. Its values keep their sign.")
-
-
-def _check_none_is_dropped(old: History, space: Space) -> None:
-    for index, name in enumerate(old.space.names):
-        if name not in space.names and len({record.point[index] for record in old.records}) > 1:
-            raise ValueError(
-                f"x0 is a Result that also varied {quoted(name)}, so its values are not those of "
-                "this function. Keep that variable, with equal bounds to hold it fixed. If it has "
-                "no effect, pass the Result's to_frame() as x0 and y0."
-            )
-
-
-def _check_options(old: Space, before: Point, new: Space, after: Point) -> None:
-    """Refuse to read an option that is gone, such as "M", as its old neighbour "m"."""
-    for name, variable, value in zip(old.names, old.variables, before, strict=True):
-        if isinstance(variable, Choice) and name in new.names:
-            was, now = variable.present(value), new.present(after)[name]
-            texts = [option for option in variable.options if isinstance(option, str)]
-            if isinstance(was, str) and isinstance(now, str) and was != now and now in texts:
-                raise ValueError(f"{name!r} in x0 is {quoted(was)}, which is no option now.")
-
-
 def _from_tables(problem: Problem, x0: Any, y0: Any) -> list[Record]:
     space, n_constraints, y0 = problem.space, problem.width, _aligned(y0, x0)
-    aside = _aside_rows(x0, space) | _aside_rows(y0, space)
+    aside, earlier = _aside_rows(x0, space) | _aside_rows(y0, space), _earlier_rows(x0, space)
+    if earlier:
+        x0 = _without_rows(x0, earlier)
+        return _from_tables(problem, x0, _without_rows(y0, earlier))
     if n_constraints is None:
         rows, reasons = _rows_of_outputs(
             y0, problem, len(space.points(_without_rows(x0, _blank_rows(x0)), "x0"))
@@ -187,6 +136,31 @@ def _from_tables(problem: Problem, x0: Any, y0: Any) -> list[Record]:
             raise ValueError(f"Row {row} of y0: {error}") from None
         records.append(Record.of(point, outcome, given=True))
     _check_is_no_variable(space, y0, records)
+    return _at_own_lengths(records, space) if space.cases else records
+
+
+def _earlier_rows(table: Any, space: Space) -> set[int]:
+    """Return the rows that a table of ours marks as run in a case that has since changed."""
+    if (
+        space.cases is None
+        or not hasattr(table, "iloc")
+        or CASE not in getattr(table, "columns", ())
+    ):
+        return set()
+    return {row for row, label in enumerate(table[CASE]) if space.cases.is_earlier(label)}
+
+
+def _at_own_lengths(records: list[Record], space: Space) -> list[Record]:
+    """A table gives an array one length, so that it ends in empty cells in some of the cases."""
+    arrays = defaultdict[tuple[int, str, tuple[int, ...]], list[Outputs]](list)
+    records = [replace(r, outputs=r.outputs and {**r.outputs}) for r in records]
+    for record in records:
+        for name, value in (outputs := record.outputs or {}).items():
+            if is_real(value) and value.ndim:
+                arrays[space.case_of(record.point), name, value.shape].append(outputs)
+    for (_, name, _), rows in arrays.items():
+        for outputs, value in zip(rows, unpadded([row[name] for row in rows]), strict=True):
+            outputs[name] = value
     return records
 
 
@@ -311,7 +285,10 @@ def _blank_rows(x0: Any) -> set[int]:
 
 
 def _without_rows(x0: Any, rows: set[int]) -> Any:
-    return x0.iloc[[i for i in range(len(x0)) if i not in rows]] if rows else x0
+    if not rows:
+        return x0
+    kept = [i for i in range(len(x0)) if i not in rows]
+    return x0.iloc[kept] if hasattr(x0, "iloc") else [x0[i] for i in kept]
 
 
 def _check_is_no_variable(space: Space, y0: Any, records: list[Record]) -> None:

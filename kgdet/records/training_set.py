@@ -1,7 +1,7 @@
 """The history as the models take it: ranked, with each point once, and penalties as failures."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from kgdet.goals.problem import Problem
 from kgdet.records.history import History
 from kgdet.records.modelling import Modelling
 from kgdet.records.outputs import LOWEST
-from kgdet.space.criteria import Criterion
+from kgdet.space.criteria import Constants, Criterion
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 from kgdet.support.penalties import penalised
@@ -18,6 +18,8 @@ _ON_BORDER = 1e-4
 # A solver has blown up where its outputs lie this many times further from the best result's than
 # is typical. So many points, spread over the box, show what is typical.
 _BLOWN_UP, _SPREAD = 6.0, 10
+# A case has only its share of the start, so its points count only if they lie this far apart.
+_APART_IN_A_CASE = 0.2
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,9 @@ class TrainingSet:
         objectives: For each, its criterion; None where its values are modelled.
         limits: The values of the constraints that are modelled so, a column for each piece.
         constraints: The others.
+        pieces: For each of all the constraints, how many columns of `limits` it has.
         varying: The outputs that those criteria read.
-        fixed: The outputs that are not modelled.
+        fixed: The outputs that are not modelled, in each case.
     """
 
     problem: Problem
@@ -48,8 +51,9 @@ class TrainingSet:
     objectives: tuple[Criterion | None, ...]
     limits: Array
     constraints: tuple[Criterion, ...]
+    pieces: tuple[int, ...]
     varying: dict[str, Array]
-    fixed: dict[str, Any]
+    fixed: dict[int, Constants]
 
     @classmethod
     def of(cls, history: History) -> "TrainingSet":
@@ -69,10 +73,11 @@ class TrainingSet:
         # A trip through a file may change the last digits of its placeholder.
         boundless = data.limits <= LOWEST / 2
         data.limits[boundless] = np.nan
-        outliers = _penalties(history, data, values[rows])
-        for stack in data.varying.values():
-            outliers |= blown_up(stack, data.points) & ~data.unbeaten
-        outliers &= not outliers.all()
+        # What is far out in one case may be usual in another.
+        cases = history.space.cases_of([history.records[row].point for row in rows])
+        outliers = np.zeros(len(rows), dtype=bool)
+        for own in (cases == case for case in np.unique(cases)):
+            outliers[own] = _outliers(history, data.subset(own), values[rows][own])
         for g, met in zip(data.limits.T, boundless.T, strict=True):
             g[met] = -np.abs(g[~met & ~outliers]).max(initial=0) or -1
         works[rows[outliers]] = False
@@ -105,6 +110,16 @@ class TrainingSet:
         return replace(self, varying=varying, **{c: getattr(self, c)[rows] for c in columns})
 
 
+def _outliers(history: History, data: TrainingSet, scores: Array) -> np.ndarray:
+    outliers, apart = (
+        _penalties(history, data, scores),
+        _APART_IN_A_CASE * bool(history.space.cases),
+    )
+    for stack in data.varying.values():
+        outliers |= blown_up(stack, data.points, apart) & ~data.unbeaten
+    return outliers & (not outliers.all())
+
+
 def _penalties(history: History, data: TrainingSet, scores: Array) -> np.ndarray:
     """Mark the successes to take as penalties, and say so."""
     problem, own = data.problem, [each is None for each in data.objectives]
@@ -130,7 +145,7 @@ def _penalties(history: History, data: TrainingSet, scores: Array) -> np.ndarray
     return rows
 
 
-def blown_up(outputs: Array, cube: Array) -> np.ndarray:
+def blown_up(outputs: Array, cube: Array, apart: float = 0.0) -> np.ndarray:
     """Mark the rows, ranked best first, whose outputs would flatten a model of the others."""
     flat = outputs.reshape(len(outputs), -1)
     with np.errstate(over="ignore"):
@@ -138,7 +153,7 @@ def blown_up(outputs: Array, cube: Array) -> np.ndarray:
     # A run crowds its best point, so the typical distance is that of the points furthest apart.
     chosen: list[int] = []
     room = np.linalg.norm(cube - cube[0], axis=1)
-    while len(chosen) < _SPREAD and room.any():
+    while len(chosen) < _SPREAD and room.max() > apart:
         chosen.append(room.argmax())
         room = np.minimum(room, np.linalg.norm(cube - cube[chosen[-1]], axis=1))
     moved = np.sort(distances[chosen][distances[chosen] > 0])
@@ -149,8 +164,8 @@ def on_borders(problem: Problem, cube: Array, values: Array) -> np.ndarray:
     """Mark the points at which a bound, a rule or a constraint is active."""
     space, real = problem.space, cube[:, problem.space.real & (problem.space.upper > 0)]
     excesses = values[:, problem.n_objectives :]
-    if space.region is not None:
-        excesses = np.hstack([excesses, space.region.border.margins(cube)[1]])
+    if (region := space.designs.region) is not None:
+        excesses = np.hstack([excesses, region.border.margins(space.design_rows(cube))[1]])
     sizes = np.abs(np.nan_to_num(excesses, nan=np.inf))
     # Those that are active may be most, and a penalty may be the largest.
     typical = np.quantile(sizes, 0.8, axis=0, method="lower") if len(cube) else 0.0

@@ -21,6 +21,7 @@ class Box:
     Attributes:
         size: How many points there are, which is infinite if any variable is real.
         groups: For each column of the cube, its variable.
+        ties: For each column, which lengthscale it takes.
         upper: For each column, its upper bound: 1, or 0 for a real that is held fixed.
         real: Marks the columns that vary continuously.
         ordered: Marks the columns that vary, other than those of a `Choice` with no order.
@@ -32,15 +33,15 @@ class Box:
         levels = [variable.levels for variable in variables]
         self.size = math.inf if math.inf in levels else math.prod(levels)
         self.groups = np.repeat(np.arange(len(variables)), [v.columns for v in variables])
+        self.ties = self.groups
         kinds = [variables[group] for group in self.groups]
         self.real = np.array([kind.levels == math.inf for kind in kinds])
         self.ordered = np.array([kind.ordered and kind.levels > 1 for kind in kinds])
         fixed = [isinstance(k, Real) and k.step is None and k.levels == 1 for k in kinds]
         self.upper = 1.0 - np.array(fixed)
         self.discrete = bool((self.upper > self.real).any())
-        self._log, self._start, self._span = map(
-            np.array, zip(*(k.scale for k in kinds), strict=True)
-        )
+        by_column = ([np.broadcast_to(part, v.columns) for part in v.scale] for v in variables)
+        self._log, self._start, self._span = map(np.concatenate, zip(*by_column, strict=True))
 
     def contains(self, point: Point) -> bool:
         """Say whether the point is within the bounds and on the steps."""

@@ -5,19 +5,34 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from kgdet.space.cases import CASE
 from kgdet.space.elements import Gaps
 from kgdet.space.formula import Comparison, Formula
+from kgdet.space.ragged import unstretched
 from kgdet.space.space import Point, Space
-from kgdet.space.variables import Choice
+from kgdet.space.variables import Choice, Variable
 from kgdet.support.ambient import users_settings
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 
 MAX_OBJECTIVES = 4
+
+
+class Constants(NamedTuple):
+    """What all the runs in one case share.
+
+    Attributes:
+        outputs: Those that are not modelled.
+        shapes: Those of the outputs that are modelled at the length of another case's.
+    """
+
+    outputs: Mapping[str, Any]
+    shapes: Mapping[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
@@ -26,17 +41,23 @@ class Sample:
 
     Attributes:
         drawn: Each is `s × m`, and then has its own shape.
-        fixed: The outputs that are the same in every draw.
+        fixed: What is the same in every draw, for each case that has had a success.
         points: The variables' values, a row for each point.
     """
 
     drawn: Mapping[str, Array]
-    fixed: Mapping[str, Any]
+    fixed: Mapping[int, Constants]
     points: Array
 
     @property
     def shape(self) -> tuple[int, int]:
         return max(map(len, self.drawn.values()), default=1), len(self.points)
+
+    def in_case(self, case: int, rows: np.ndarray | slice = slice(None)) -> "Sample":
+        """Return the points that are in this case, with each output in its own shape."""
+        drawn, shapes = {n: v[:, rows] for n, v in self.drawn.items()}, self.fixed[case].shapes
+        drawn |= {name: unstretched(drawn[name], shapes[name]) for name in drawn.keys() & shapes}
+        return Sample(drawn, self.fixed, self.points[rows])
 
 
 class Criterion(ABC):
@@ -57,24 +78,44 @@ class Criterion(ABC):
     def of_result(self, outputs: Mapping[str, Any], point: Point, read: list[str]) -> Any:
         """Return the value for one result, and add the names that it reads to `read`."""
 
-    @abstractmethod
     def pieces(self, sample: Sample, sign: int = 1) -> Array:
         """Return the `s × m × p` smooth pieces whose largest is sign × the value, or the excess."""
+        return self._by_case(partial(self._pieces, sign=sign), sample, "edge")
 
     def largest(self, sample: Sample, sign: int = 1) -> Array:
-        return np.asarray(self.pieces(sample, sign).max(-1))
+        return self._by_case(partial(self._largest, sign=sign), sample, "edge")[..., 0]
 
     def residuals(self, sample: Sample) -> Array | None:
         """Return the `s × m × k` r, if the value is known to rise with sum(r**2) alone."""
         return None
 
-    def elements(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    def elements(self, name: str, shape: tuple[int, ...], case: int) -> np.ndarray:
         """Mark those that it may read of an output."""
         return np.ones(shape, dtype=bool)
 
-    def leaving_out(self, gaps: Gaps) -> Self:
-        """Return the criterion that passes over these elements, where it can."""
+    def leaving_out(self, gaps: Mapping[int, Gaps]) -> Self:
+        """Return the criterion that passes over these elements of each case, where it can."""
         return self
+
+    @abstractmethod
+    def _pieces(self, sample: Sample, case: int, sign: int) -> Array:
+        """Return the pieces at points that are all in this case."""
+
+    def _largest(self, sample: Sample, case: int, sign: int) -> Array:
+        return np.asarray(self._pieces(sample, case, sign).max(-1, keepdims=True))
+
+    def _by_case(self, f: Callable[[Sample, int], Array], sample: Sample, padding: Any) -> Array:
+        """Apply f to each case's points, and pad what it gives to one length."""
+        cases = self._space.cases_of(sample.points)
+        if len(kinds := np.unique(cases).tolist()) == 1 and kinds[0] in sample.fixed:
+            return f(sample.in_case(kinds[0]), kinds[0])
+        parts = {k: f(sample.in_case(k, cases == k), k) for k in kinds if k in sample.fixed}
+        width = max((part.shape[-1] for part in parts.values()), default=1)
+        found = np.full((*sample.shape, width), math.nan)
+        for case, part in parts.items():
+            more = (0, 0), (0, 0), (0, width - part.shape[-1])
+            found[:, cases == case] = np.pad(part, more, padding) if more[2][1] else part
+        return found
 
 
 class TextCriterion(Criterion):
@@ -88,59 +129,79 @@ class TextCriterion(Criterion):
             self.output = formula.name
         elif formula.only_limits and len(formula.limits) == 1:
             self.output = formula.limits[0][0]
+        self._with_gaps: dict[int, Formula | Comparison] = {}
         self._columns = {n: space.names.index(n) for n in self.formula.names if n in space.names}
-        for name, index in self._columns.items():
-            if isinstance(variable := space.variables[index], Choice) and not variable.numeric:
-                raise ValueError(
-                    f"The {self.title} does arithmetic on {name!r}, whose options are not all "
-                    "numbers: give a function in place of the text."
-                )
+        texts = [n for n, i in self._columns.items() if not _is_numeric(space.variables[i])]
+        for constants in map(space.constants, range(space.n_cases)):
+            texts += [name for name in self.formula.names if isinstance(constants.get(name), str)]
+        if texts:
+            raise ValueError(
+                f"The {self.title} does arithmetic on {texts[0]!r}, whose options are not all "
+                "numbers: give a function in place of the text."
+            )
 
-    def elements(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
-        return self.formula.elements(name, shape)
+    def elements(self, name: str, shape: tuple[int, ...], case: int) -> np.ndarray:
+        return self._formula_in(case).elements(name, shape)
 
-    def leaving_out(self, gaps: Gaps) -> Self:
+    def leaving_out(self, gaps: Mapping[int, Gaps]) -> Self:
         twin = copy.copy(self)
-        twin.formula = self.formula.leaving_out(gaps)
+        twin._with_gaps = {case: self.formula.leaving_out(each) for case, each in gaps.items()}
         return twin
 
     def of_result(self, outputs: Mapping[str, Any], point: Point, read: list[str]) -> Any:
         read += self.formula.names
+        case = self._space.case_of(point)
+        known = {**outputs, **self._space.constants(case)}
         values = {name: column[0] for name, column in self._numbers(np.array([point])).items()}
-        values |= {name: outputs[name] for name in self.formula.names if name not in values}
+        values |= {name: known[name] for name in self.formula.names if name not in values}
         if odd := [n for n, value in values.items() if not isinstance(value, np.ndarray | float)]:
             raise TypeError(f"the output {odd[0]!r} is {quoted(values[odd[0]])}, and no number")
-        return self.formula(values)
+        return self._formula_in(case)(values)
 
-    def pieces(self, sample: Sample, sign: int = 1) -> Array:
-        formula, values = self.formula, self._values(sample)
+    def residuals(self, sample: Sample) -> Array | None:
+        found = self._by_case(self._residuals, sample, "constant")
+        return found if found.shape[-1] else None
+
+    def _formula_in(self, case: int) -> Formula | Comparison:
+        return self._with_gaps.get(case, self.formula)
+
+    def _pieces(self, sample: Sample, case: int, sign: int) -> Array:
+        formula, values = self._formula_in(case), self._values(sample, case)
         found = (
             formula.pieces(values, 2, sign) if isinstance(formula, Formula) else formula(values, 2)
         )
         return np.broadcast_to(found, (*sample.shape, found.shape[-1]))
 
-    def largest(self, sample: Sample, sign: int = 1) -> Array:
-        if not isinstance(self.formula, Formula):
-            return super().largest(sample, sign)
-        found = self.formula(self._values(sample), 2)
-        return np.broadcast_to(sign * found.reshape(found.shape[:2]), sample.shape)
+    def _largest(self, sample: Sample, case: int, sign: int) -> Array:
+        if not isinstance(formula := self._formula_in(case), Formula):
+            return super()._largest(sample, case, sign)
+        found = formula(self._values(sample, case), 2)
+        return np.broadcast_to(sign * found.reshape(found.shape[:2]), sample.shape)[..., None]
 
-    def residuals(self, sample: Sample) -> Array | None:
-        assert isinstance(self.formula, Formula)
-        found = self.formula.residuals(self._values(sample), 2)
-        return None if found is None else np.broadcast_to(found, (*sample.shape, found.shape[-1]))
+    def _residuals(self, sample: Sample, case: int) -> Array:
+        formula = self._formula_in(case)
+        assert isinstance(formula, Formula)
+        found = formula.residuals(self._values(sample, case), 2)
+        found = np.empty(0) if found is None else found
+        return np.broadcast_to(found, (*sample.shape, found.shape[-1]))
 
-    def _values(self, sample: Sample) -> dict[str, Array]:
+    def _values(self, sample: Sample, case: int) -> dict[str, Array]:
         values = {name: column[None] for name, column in self._numbers(sample.points).items()}
+        fixed = {**sample.fixed[case].outputs, **self._space.constants(case)}
         for name in self.formula.names:
             if name not in values:
-                fixed = name not in sample.drawn
-                values[name] = sample.fixed[name][None, None] if fixed else sample.drawn[name]
+                values[name] = (
+                    sample.drawn[name] if name in sample.drawn else fixed[name][None, None]
+                )
         return values
 
     def _numbers(self, points: Array) -> dict[str, Array]:
         variables = self._space.variables
         return {name: variables[i].numbers(points[:, i]) for name, i in self._columns.items()}
+
+
+def _is_numeric(variable: Variable) -> bool:
+    return not isinstance(variable, Choice) or variable.numeric
 
 
 class FunctionCriterion(Criterion):
@@ -152,11 +213,11 @@ class FunctionCriterion(Criterion):
         with users_settings(), np.errstate(all="ignore"):
             return self.source(_Watched(_copied(outputs) | self._variables(point), read))
 
-    def pieces(self, sample: Sample, sign: int = 1) -> Array:
+    def _pieces(self, sample: Sample, case: int, sign: int) -> Array:
         (draws, m), found = sample.shape, []
         with users_settings(), np.errstate(all="ignore"):
             for j, point in enumerate(sample.points.tolist()):
-                shared = _copied(sample.fixed) | self._variables(point)
+                shared = _copied(sample.fixed[case].outputs) | self._variables(point)
                 for i in range(draws):
                     drawn = {name: value[i, j].copy() for name, value in sample.drawn.items()}
                     found.append(self._attempt(shared | drawn))
@@ -172,8 +233,11 @@ class FunctionCriterion(Criterion):
         return numbers if len(numbers) else np.array([math.nan])
 
     def _variables(self, point: Point) -> dict[str, Any]:
-        parts = zip(self._space.names, self._space.variables, point, strict=True)
-        return {name: variable.present(value) for name, variable, value in parts}
+        space = self._space
+        values, case = space.cells(point), space.case_of(point)
+        if space.cases is not None:
+            values |= _copied(space.constants(case)) | {CASE: space.cases.all[case].name}
+        return values
 
 
 @dataclass(frozen=True)
@@ -206,24 +270,32 @@ class Criteria:
     @classmethod
     def bare(cls, space: Space, n_objectives: int, n_constraints: int) -> "Criteria":
         """Return the criteria of results that are their own values: y, and then each g ≤ 0."""
-        names = [*apart_from(space.names, dict.fromkeys(output_names(n_constraints, n_objectives)))]
+        names = [
+            *apart_from(space.inputs, dict.fromkeys(output_names(n_constraints, n_objectives)))
+        ]
         return cls(
             tuple(TextCriterion(name, "objective", space) for name in names[:n_objectives]),
             tuple(TextCriterion(f"{g} <= 0", "constraint", space) for g in names[n_objectives:]),
         )
 
+    def on(self, space: Space) -> "Criteria":
+        """Return the same criteria for a space that knows more cases."""
+        criteria = Criteria.read(space, *self.sources)
+        assert criteria is not None
+        return criteria
+
     def __iter__(self) -> Iterator[Criterion]:
         return iter((*self.objectives, *self.constraints))
 
     def variables(self, space: Space) -> list[str]:
-        """Return the names of the variables that they may read."""
-        return [name for name in space.names if name in self.names or self.has_function]
+        """Return the names of the inputs that they may read."""
+        return [name for name in space.inputs if name in self.names or self.has_function]
 
-    def elements(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    def elements(self, name: str, shape: tuple[int, ...], case: int) -> np.ndarray:
         """Mark those that they may read of an output."""
-        return np.any([each.elements(name, shape) for each in self], axis=0)
+        return np.any([each.elements(name, shape, case) for each in self], axis=0)
 
-    def leaving_out(self, gaps: Gaps) -> "Criteria":
+    def leaving_out(self, gaps: Mapping[int, Gaps]) -> "Criteria":
         kinds = self.objectives, self.constraints
         return Criteria(*(tuple(each.leaving_out(gaps) for each in kind) for kind in kinds))
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from dataclasses import dataclass, field, fields
 from fractions import Fraction
 from functools import cached_property
@@ -15,6 +16,8 @@ from kgdet.support.arrays import Array
 from kgdet.support.storage import opened, public, stamped
 
 HOPS = (-4, -2, -1, 1, 2, 4)  # how many steps away a value's neighbours lie
+REACH = 4.0  # deviations, within which every part lies
+_PERCENTAGE = re.compile(r"\s*([-+.\deE]+)\s*%\s*")
 
 
 @dataclass(frozen=True)
@@ -229,10 +232,58 @@ class Real(_Range):
         high: The greatest value. If it equals `low`, the variable is held fixed.
         log: Whether to search evenly over decades.
         step: Allows only low, low + step, …, which read as typed: 0.3, not 0.30000000000000004.
+        scatter: The normal deviation of a part from its nominal value: in its units, or a
+            percentage such as "2%". With equal bounds, the variable is an uncertain input.
 
     Example:
         >>> bounds = {"gap": Real(1e-6, 1e-2, log=True), "sheet": Real(0.5, 3, step=0.1)}
     """
+
+    scatter: float | str | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        shown = [each.name for each in fields(self)][: 4 if self.scatter is None else None]
+        return f"Real({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    @cached_property
+    def _scatter(self) -> tuple[float, float]:
+        """The deviation in the variable's units, and as a share of its value."""
+        if not isinstance(self.scatter, str):
+            absolute = 0 if self.scatter is None else self.scatter
+            return float(absolute) if is_number(absolute) else math.nan, 0.0
+        found = _PERCENTAGE.fullmatch(self.scatter)
+        return 0.0, as_float(found[1]) / 100 if found else math.nan
+
+    @property
+    def scatters(self) -> bool:
+        return bool(self.deviation(max(abs(self.low), abs(self.high))) > 0)
+
+    def deviation(self, nominal: Any) -> Any:
+        absolute, share = self._scatter
+        return absolute + share * abs(nominal)
+
+    def of_parts(self) -> "Real":
+        """Return the range of the parts."""
+        if not self.scatters:
+            return self
+        ends = [e + REACH * s * self.deviation(e) for e in (self.low, self.high) for s in (-1, 1)]
+        return Real(float(min(ends)), float(max(ends)), self.log)
+
+    def check(self, name: str) -> None:
+        super().check(name)
+        if not all(0 <= each < math.inf for each in self._scatter):
+            raise ValueError(
+                f"{name} has scatter {quoted(self.scatter)}: give a deviation of 0 or more, as a "
+                'number in its units or as a percentage such as "2%".'
+            )
+        parts = self.of_parts()
+        crosses = parts.low < 0 < parts.high and not self.low < 0 < self.high
+        if crosses or (self.log and parts.low <= 0):
+            raise ValueError(
+                f"{name} has scatter {quoted(self.scatter)}, and parts lie up to {REACH:g} "
+                f"deviations out, from {parts.low:g} to {parts.high:g}, so they would cross 0. "
+                "Give a smaller scatter, a percentage under 25, or bounds further from 0."
+            )
 
 
 @public

@@ -52,7 +52,7 @@ class Rule:
 
 
 class Rules:
-    """All the rules on a box. Each method takes points as the rows of an array.
+    """All the rules on a box. Each method takes points as the rows of an array, and ignores a case.
 
     Attributes:
         equality: Marks the columns of `excess` that must be 0.
@@ -104,6 +104,7 @@ class Rules:
 
         `units` has the size of the last digit, for the variables where that is known.
         """
+        point = point[: len(self._variables)]
         reach = np.zeros((2, len(point)))
         for i, (variable, value) in enumerate(zip(self._variables, point.tolist(), strict=True)):
             if not isinstance(variable, Choice) and variable.levels == np.inf:
@@ -129,6 +130,7 @@ class Rules:
         return [*dict.fromkeys(self.titles[column].rstrip(",") for column in columns)]
 
     def _parts(self, points: Array, exactly: bool = True) -> list[Array]:
+        points = points[:, : len(self._variables)]
         numbers = self.numbers(points)
         each = (
             r.excess if exactly or r.linear is None else partial(_affine, r.linear)

@@ -8,9 +8,11 @@ import numpy as np
 
 from kgdet.space.box import Box
 from kgdet.space.box import Point as Point
+from kgdet.space.cases import Case, Cases
 from kgdet.space.cells import match_headers
+from kgdet.space.ranges import REACH
 from kgdet.space.region import Region, region_of
-from kgdet.space.rules import as_list, read_rules
+from kgdet.space.rules import Rules, as_list, read_rules
 from kgdet.space.variables import Choice, Real, Variable, described
 from kgdet.support.arguments import MAX_POINTS, check_size, quoted
 from kgdet.support.arrays import Array
@@ -21,10 +23,18 @@ Bounds = Sequence[Any] | Mapping[str, Any] | np.ndarray
 class Space(Box):
     """The variables of a problem and the rules on them, checked.
 
+    A point here is both a design and its one run, in case 0. In `Runs` those differ.
+
     Attributes:
+        designs: The space that the user's bounds and rules make.
+        cases: The last variable, if there are cases.
+        inputs: The names of all that `f` is given.
+        scattered: The variables whose parts scatter, by their column of the cube.
+        loose: Marks the columns in which any small step leads to another point that may be run.
         named: Whether the user's points are dicts, rather than vectors.
         input_constraints: The rules, as they were given.
-        region: The part of the box that they allow, or None if there are none.
+        rules: The same, as they bind these points; None if none does.
+        region: The part of the box that they allow, where that is searched.
         size: How many points the rules allow. If there are too many to test, it is an upper bound.
     """
 
@@ -51,9 +61,16 @@ class Space(Box):
             variable.check(self._title(index))
         super().__init__(variables)
         self.input_constraints = as_list(input_constraints)
+        self.designs: Space = self
+        self.cases: Cases | None = None
+        self.scattered: dict[int, Real] = {}
+        self.inputs, self.loose = self.names, self.real
         self.region: Region | None = None
-        if rules := read_rules(self.input_constraints, self.names, variables, self.present):
-            self.region = region_of(Box(variables), rules)
+        self.rules: Rules | None = read_rules(
+            self.input_constraints, self.names, variables, self.present
+        )
+        if self.rules is not None:
+            self.region = region_of(Box(variables), self.rules)
             self.size = self.region.size
 
     @classmethod
@@ -81,12 +98,13 @@ class Space(Box):
 
     @property
     def constrained(self) -> bool:
-        return self.region is not None
+        return self.rules is not None
 
     @property
     def ruled(self) -> list[str]:
         """The names of the variables that an input constraint may read."""
-        return [] if self.region is None else [self.names[i] for i in self.region.rules.reads]
+        rules = self.designs.rules
+        return [] if rules is None else [self.names[i] for i in rules.reads]
 
     def _title(self, index: int) -> str:
         name = quoted(self.names[index]) if self.named else f"bounds[{index}]"
@@ -169,19 +187,21 @@ class Space(Box):
 
     def present(self, point: Point) -> Any:
         """Return a new copy of the point, in the form that the user's function takes."""
-        if not self.named:
-            return np.array(point, dtype=float)
+        return self.cells(point) if self.named else np.array(point, dtype=float)
+
+    def cells(self, point: Point) -> dict[str, Any]:
+        """Return the point as a table shows it."""
         return {n: v.present(p) for n, v, p in zip(self.names, self.variables, point, strict=True)}
 
     def allows(self, point: Point) -> bool:
         """Say whether the point obeys the rules, wherever it lies."""
-        return self.region is None or bool(self.region.rules.obeyed(np.array([point]))[0])
+        return self.rules is None or bool(self.rules.obeyed(np.array([point]))[0])
 
     def rules_broken_by(self, point: Point) -> list[str]:
         """Name the rules that a result's point breaks by more than rounding can explain."""
-        if self.region is None or self.allows(point):
+        if self.rules is None or self.allows(point):
             return []
-        return self.region.rules.broken_beyond_rounding(np.array(point))
+        return self.rules.broken_beyond_rounding(np.array(point))
 
     def snap(self, cube: Array) -> Array:
         """Move each row to the nearest point that is within the bounds and obeys the rules."""
@@ -201,6 +221,75 @@ class Space(Box):
         # No run holds so many points that it could use up more of one variable's values.
         values = [map(v.value, range(int(min(v.levels, 2 * MAX_POINTS)))) for v in self.variables]
         return itertools.product(*values)
+
+    # Designs and their runs
+
+    @property
+    def n_cases(self) -> int:
+        return self.cases.levels if self.cases else 1
+
+    @property
+    def case_keys(self) -> list[str] | None:
+        return sorted(self.cases.keys) if self.cases else None
+
+    def remembering(self, earlier: Iterable[Case]) -> "Space":
+        """Return the space that also has a place for runs in these cases."""
+        return self
+
+    def lacks_cases(self, X: Any) -> bool:
+        """Tell whether the user's points would have to name their cases to be runs."""
+        return False
+
+    def case_of(self, point: Point) -> int:
+        return int(point[-1]) if self.cases else 0
+
+    def cases_of(self, points: Sequence[Point] | Array) -> np.ndarray:
+        last = np.reshape(points, (-1, len(self.names)))[:, -1]
+        return (last if self.cases else np.zeros_like(last)).astype(int)
+
+    def constants(self, case: int) -> dict[str, Any]:
+        """Return a case's values as formulas read them."""
+        return self.cases.all[case].constants if self.cases else {}
+
+    def design_of(self, point: Point) -> Point:
+        return point[: len(self.designs.names)]
+
+    def runs_of(self, design: Point) -> list[Point]:
+        """Return its nominal run in each case."""
+        return [(*design, float(case)) for case in range(self.n_cases)] if self.cases else [design]
+
+    def design_rows(self, cube: Array) -> Array:
+        """Map rows of this cube to the designs'. A part may lie outside that."""
+        return cube
+
+    def nominal(self, cube: Array) -> Array:
+        """Map rows of the designs' cube to parts: rows of this one, less the case's columns."""
+        return cube
+
+    def parts(self, cube: Array, deviates: Array) -> Array:
+        """Return `m × p` parts of `m` designs, given `… × p × scattered` standard normals."""
+        parts = np.repeat(self.nominal(cube)[:, None], deviates.shape[-2], axis=1)
+        for index, (column, variable) in enumerate(self.scattered.items()):
+            start, span = self._start[column], self._span[column]
+            value = start + span * parts[:, :1, column]
+            value = np.exp(value) if variable.log else value
+            value = value + variable.deviation(value) * deviates[..., index].clip(-REACH, REACH)
+            parts[..., column] = ((np.log(value) if variable.log else value) - start) / span
+        return parts
+
+    def in_cases(self, parts: Array) -> Array:
+        """Return the runs of these parts: all in the first case, then all in the next."""
+        if self.cases is None:
+            return parts
+        columns = np.repeat(self.cases.rows[: self.n_cases], len(parts), axis=0)
+        return np.hstack([np.tile(parts, (self.n_cases, 1)), columns])
+
+    def nominal_runs(self, cube: Array) -> Array:
+        return self.in_cases(self.nominal(cube))
+
+    def dealt(self, cube: Array, rng: np.random.Generator) -> Array:
+        """Map designs to one run each, with the cases in turn and the parts spread evenly."""
+        return cube
 
 
 def _is_sequence(value: Any) -> bool:

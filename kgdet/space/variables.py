@@ -138,7 +138,7 @@ class Choice(Picklable):
         return description | {"ordered": True} if self.ordered else description
 
     @property
-    def scale(self) -> tuple[bool, float, float]:
+    def scale(self) -> tuple[bool, Any, Any]:
         if not self.ordered:
             return False, 0.0, 1.0
         return False, self._positions.min(), np.ptp(self._positions) or 1.0

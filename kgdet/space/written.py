@@ -38,20 +38,20 @@ class Written:
         if not self._specs:
             return
         corners = [each for each in self._corners(point, nearest) if space.contains(each)]
-        if space.region is None:
+        if (rules := space.rules) is None:
             yield from (each for each in corners if each != nearest)
         elif corners:
-            exact = [*itertools.compress(corners, space.region.rules.obeyed(np.array(corners)))]
+            exact = [*itertools.compress(corners, rules.obeyed(np.array(corners)))]
             yield from (each for each in exact if each != nearest)
-            if not (obeys or exact) and space.region.rules.equality.any():
+            if not (obeys or exact) and rules.equality.any():
                 yield from filter(self.allows, corners)
 
     def allows(self, point: Point) -> bool:
         """Say whether a point obeys the rules. An equality holds to the formats' digits."""
         if self._space.allows(point):
             return True
-        assert self._space.region is not None
-        rules, row = self._space.region.rules, np.array(point)
+        rules, row = self._space.rules, np.array(point)
+        assert rules is not None
         broken = rules.violations(row[None])[0] > 0
         is_near = self._specs and rules.equality[broken].all()
         return bool(is_near) and not rules.broken_beyond_rounding(row, self._units(point))

@@ -16,6 +16,11 @@ MERGE_RADIUS = SAME_POINT / 10
 SHUN_RADIUS = SAME_POINT * 10
 
 
+def distinct(rows: Array) -> Array:
+    """Return the first of each lot of equal rows, in order."""
+    return rows[np.sort(np.unique(rows.round(9), axis=0, return_index=True)[1])]
+
+
 def mixture(means: Array, variances: Array) -> tuple[Array, Array]:
     """Pool an ensemble's `h × n` moments, counting its members' disagreement as variance."""
     means, variances = np.atleast_2d(means, variances)

@@ -177,7 +177,14 @@ def _history(old: State) -> State:
         | {"outputs": _outputs(record)}
         for row, record in enumerate(old["log"])
     ]
-    return history | {"log": log, "setups": []}
+    return history | {
+        "log": log,
+        "setups": [],
+        "estimates": [],
+        "cases": None,
+        "earlier": [],
+        "goal": {},
+    }
 
 
 def _outputs(record: State) -> State | None:
@@ -243,7 +250,7 @@ _CONVERTERS: dict[str, Callable[[State, int], State]] = {
     "Experiment": _adding(recipe=None, g=None),
     "KrigingRegressor": _adding(adaptive=False),
     "PaperStrategy": _adding(nugget=0),
-    "Real": _adding(step=None),
+    "Real": _adding(step=None, scatter=None),
     "Integer": _adding(step=1),
     "Choice": _adding(ordered=False),
     "Command": _adding(**_PROGRAM, outputs=None),

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.cluster import obstacle, running_cluster
-from kgdet import Choice, Command, DakotaDriver, load, minimize
+from kgdet import Choice, Command, DakotaDriver, Real, load, minimize
 from kgdet.cli.main import main
 from kgdet.execution import jobs, local
 from kgdet.execution.folders import End, RunFolder
@@ -66,6 +66,15 @@ def wrap(command, text):
     """Put a script before one of Slurm's commands. In it, `real` is that command."""
     real = shutil.which(command, path=os.environ["PATH"].partition(os.pathsep)[2])
     script(Path("bin", command), f'cd {Path.cwd()}; real() {{ {real} "$@"; }}\n{text}')
+
+
+@pytest.mark.slow
+def test_each_case_of_a_scattered_design_is_a_job(cluster):
+    f = Command(["sh", "-c", "echo $0 $1", "{{a}}", "{{load}}"], slurm=["--time=5"])
+    bounds, cases = {"a": Real(1, 2, scatter=0.01)}, {"up": {"load": -1}, "down": {"load": -2}}
+    result = minimize(f, bounds, 4, cases=cases, n_constraints=1, workers=2)
+    assert result.constraint_values[[*result.cases.values()], 0].tolist() == [-1, -2]
+    assert result.y.tolist() == [x["a"] for x in result.X]
 
 
 def outcomes(result):

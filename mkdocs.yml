@@ -30,6 +30,8 @@ nav:
       - Variables and rules: variables.md
       - Whole responses: responses.md
       - Several objectives: objectives.md
+      - Load cases: cases.md
+      - Tolerances: tolerances.md
       - Solvers that remesh: noise.md
       - Outside programs: programs.md
       - Clusters: clusters.md
@@ -49,6 +51,7 @@ nav:
       - The race: race.md
       - The drop-in: drop_in.md
       - Responses and fronts: formula_figures.md
+      - Cases and tolerances: robust_figures.md
       - Noise and claims: noise_figures.md
       - Speed: speed.md
       - Studies: studies.md

@@ -126,7 +126,7 @@ class Command(Program):
     def _reader(self, point: Mapping[str, Any] | None = None) -> Reader:
         if isinstance(self.outputs, dict):
             program = self.frozen()
-            return NamedOutputs(self.outputs, program.fixed | program._fixed_in(point or {}))
+            return NamedOutputs(self.outputs, program.fixed | program.fixed_in(point or {}))
         if self.outputs is not None:
             return JsonOutputs(self.outputs)
         if not self.patterns:

@@ -242,7 +242,7 @@ class Program(ABC):
         reader, codes = self._reader(), [*self.exit_codes]
         ways, by_case = {name: digest(way) for name, way in reader.ways.items()}, {}
         for case in space.cases.options[: space.n_cases] if space.cases else ():
-            if own := self._fixed_in({CASE: case}):
+            if own := self.fixed_in({CASE: case}):
                 by_case[case], theirs = _encoded(own), self._reader({CASE: case}).ways.items()
                 ways |= {way_in(case, n): digest(w) for n, w in theirs if digest(w) != ways[n]}
         reading, fixed = digest([ways, codes]), _encoded(self.fixed)
@@ -314,7 +314,7 @@ class Program(ABC):
         for point in points:
             self._arguments(point)
             self._inputs(point, 0)
-            self._fixed_in(point)
+            self.fixed_in(point)
 
     def _protocol(self, point: dict[str, Any]) -> Any:
         """Return the settings, besides the arguments and the files, that shape a call's inputs."""
@@ -346,7 +346,7 @@ class Program(ABC):
         """Read those that are this case's own, or with None those that all share."""
         return {}
 
-    def _fixed_in(self, point: Mapping[str, Any]) -> dict[str, Any]:
+    def fixed_in(self, point: Mapping[str, Any]) -> dict[str, Any]:
         """Return those of a point's case, as a frozen copy first read them."""
         if isinstance(case := point.get(CASE), str) and case not in self.by_case:
             self.by_case = self.by_case | {case: self._fixed_outputs(case)}

@@ -25,7 +25,7 @@ def indices_of(f, bounds, input_constraints=()):
     model = SimpleNamespace(
         history=SimpleNamespace(space=space),
         centre=lambda cube: f(*np.transpose(space.decode(cube))),
-        predict=lambda cube: (None, np.zeros(len(cube))),
+        predict_designs=lambda cube: (None, np.zeros(len(cube))),
     )
     return dict(zip(space.names, total_indices(model)[:, 0], strict=True))
 

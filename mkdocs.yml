@@ -36,6 +36,7 @@ nav:
       - Outside programs: programs.md
       - Clusters: clusters.md
       - Results in doubt: doubts.md
+      - Reviewing an answer: review.md
       - Seeing why: plots.md
       - BoTorch and Ax: botorch.md
       - Experiments: experiments.md
@@ -52,6 +53,7 @@ nav:
       - The drop-in: drop_in.md
       - Responses and fronts: formula_figures.md
       - Cases and tolerances: robust_figures.md
+      - Prices and intervals: review_figures.md
       - Noise and claims: noise_figures.md
       - Speed: speed.md
       - Studies: studies.md

@@ -78,8 +78,11 @@ def run(entrant: str, problem: str, seed: int) -> Row:
 
 
 def least(problem: str, start: dict) -> Row:
+    return cheapest((PROBLEMS | TUNING)[problem], start)
+
+
+def cheapest(posed: Problem, start: dict, tolerance: float = 1e-3) -> Row:
     """Find the least cost by SLSQP on the simulator's own sample of parts."""
-    posed = (PROBLEMS | TUNING)[problem]
     free = {name: each for name, each in posed.bounds.items() if each.low < each.high}
     first, known = np.array([start[name] for name in free]), {}
     costs, excesses = parts_of(posed, start)
@@ -99,7 +102,7 @@ def least(problem: str, start: dict) -> Row:
         method="SLSQP",
         bounds=np.array([(each.low, each.high) for each in free.values()]) / first[:, None],
         constraints={"type": "ineq", "fun": lambda ratios: values(ratios)[1]},
-        options={"eps": 5e-4, "maxiter": 15, "ftol": 1e-3},
+        options={"eps": 5e-4, "maxiter": 15, "ftol": tolerance},
     )
     return judged(posed, start | dict(zip(free, (first * found.x).tolist(), strict=True)))
 

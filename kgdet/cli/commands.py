@@ -5,14 +5,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 import kgdet
-from kgdet.cli.files import is_in_a_run, is_input
+from kgdet.cli.files import budget_of, is_in_a_run, is_input
+from kgdet.cli.summary import numbers, show, summary_of
 from kgdet.cli.terminal import ExitStatus, one_line, outliving_the_terminal, say
 from kgdet.loop.result import history_of
 from kgdet.records.header import OtherCases, OtherProblem
-from kgdet.records.history import History
 from kgdet.records.outputs import Outcome
 from kgdet.records.record import Doubt, Record
 from kgdet.space.cases import CASE
@@ -36,7 +34,7 @@ def run(path: Path) -> ExitStatus:
     optimize = kgdet.maximize if study.maximize else kgdet.minimize
     simulated = interrupted = False
 
-    def show(result: "Result") -> None:
+    def tell(result: "Result") -> None:
         nonlocal simulated
         simulated = True
         _show_progress(result, study.arguments["budget"])
@@ -48,7 +46,7 @@ def run(path: Path) -> ExitStatus:
     try:
         with noting_ctrl_c(note_ctrl_c):
             result = optimize(
-                study.program, **study.arguments, journal=journal, callback=show, progress=False
+                study.program, **study.arguments, journal=journal, callback=tell, progress=False
             )
     except OtherProblem as error:
         error.remedy = (
@@ -69,13 +67,12 @@ def run(path: Path) -> ExitStatus:
             f"The simulator failed at every point that it was given. Mend it or the study, and run "
             f"again. The last failure: {so_far.errors[-1]}"
         ) from error
-    _show(_summary(result))
-    history = history_of(result)
-    for run in history.problem.goal.runs_at_the_answer(history):
-        x = history.space.present(run.point)
-        folder = study.program.folder_of(x, partial(_gives, history, run))
-        where = folder or "none: it came with the data, or its folder is gone"
-        say(f"folder:   {where}" + (f" ({one_line(x[CASE])})" if history.space.cases else ""))
+    summary = summary_of(result, journal, study.arguments["budget"])
+    if result.x is not None and not summary["folder"] and not result.cases:
+        # A result of the first releases does not name its folder.
+        found = study.program.folder_of(result.x, partial(_is_the_best, result))
+        summary["folder"] = found and str(found)
+    show(summary)
     if interrupted:
         return ExitStatus.INTERRUPTED
     if simulated and (_blames_the_simulator(result) or Streak(history_of(result)).is_suspect()):
@@ -86,13 +83,13 @@ def run(path: Path) -> ExitStatus:
 def status(path: Path, as_json: bool) -> ExitStatus:
     journal = _journal_of(path)
     result = _load(path) if _has_begun(journal) else None
-    summary = _summary(result)
+    summary = summary_of(result, journal, budget_of(path))
     if result is not None and (jobs := _jobs(path, result)):
         summary["jobs"] = jobs
     if as_json:
         say(json.dumps(summary))
     else:
-        _show(summary)
+        show(summary)
     return ExitStatus.SUCCESS
 
 
@@ -106,16 +103,24 @@ def export(path: Path, out: Path) -> ExitStatus:
 
 
 def report(path: Path, out: Path) -> ExitStatus:
-    _check_target(out, path, ".pdf", ".png", ".svg")
+    _check_target(out, path, ".html", ".pdf", ".png", ".svg")
     result = _load(path)  # before the slow import of the plots
-    figure = kgdet.plots.report(result, progress=len(result.y) > _QUICK_REPORT)
-    figure.savefig(_made_like(out, _journal_of(path)))
+    plots, journal, is_slow = kgdet.plots, _journal_of(path), len(result.y) > _QUICK_REPORT
+    if out.suffix.lower() == ".html":
+        from kgdet.cli.page import page_of
+
+        page = page_of(result, path, journal, budget_of(path), is_slow)
+        _made_like(out, journal).write_text(page, "utf-8", errors="backslashreplace")
+    else:
+        plots.report(result, progress=is_slow).savefig(_made_like(out, journal))
     return ExitStatus.SUCCESS
 
 
-def _gives(history: History, run: Record, returned: Any) -> bool:
+def _is_the_best(result: "Result", returned: Any) -> bool:
+    history = history_of(result)
+    (best,) = history.problem.goal.runs_at_the_answer(history)
     outcome = Outcome.of(returned, history.problem.width)
-    return history.scored(Record.of(run.point, outcome)).values == run.values
+    return history.scored(Record.of(best.point, outcome)).values == best.values
 
 
 def _blames_the_simulator(result: "Result") -> bool:
@@ -176,51 +181,8 @@ def _load(path: Path) -> "Result":
     return results_of(path, journal)
 
 
-def _summary(result: "Result | None") -> dict[str, Any]:
-    summary: dict[str, Any] = {"x": None, "fun": None, "reliability": None}
-    if result is None:
-        summary |= dict.fromkeys(("nfev", "failures", "aside", "pending"), 0)
-        return summary | {"success": False, "message": "The study has not begun."}
-    history = history_of(result)
-    summary = {
-        "x": result.x,
-        "fun": np.asarray(result.fun).tolist() if result.x is not None else None,
-        "reliability": result.reliability,
-        "nfev": result.nfev,
-        "failures": sum(r.values is None and not r.given for r in history_of(result).rows),
-        "aside": sum(record.aside is not None for record in history_of(result).rows),
-        "pending": len(history_of(result).pending),
-        "success": result.success,
-        "message": result.message,
-    }
-    return summary | history.problem.goal.summary(history)
-
-
-def _show(summary: dict[str, Any]) -> None:
-    say(one_line(summary["message"]))
-    runs = "runs:     {nfev} done, of which {failures} failed; {pending} open"
-    say((runs + "; {aside} set aside" * bool(summary["aside"])).format(**summary))
-    if summary["x"] is not None:
-        say(f"best y:   {summary['fun']!r}")
-        for name, value in summary["x"].items():
-            say("  " + one_line(f"{name} = {value}"))
-    if cases := summary.get("cases"):
-        say(f"cases:    {len(cases)}")
-        for name, run in cases.items():
-            excess = f", largest excess {_short(max(run['g']))}" if run["g"] else ""
-            say("  " + one_line(f"{name}: y {_short(run['y'])}{excess}"))
-    if front := summary.get("pareto"):
-        say(f"front:    {len(front)} points")
-        for each in front:
-            x = ", ".join(f"{name} = {_short(value)}" for name, value in each["x"].items())
-            doubt = " (not confirmed)" * ("confirmed" in each)
-            say("  " + one_line(f"{_numbers(each['fun'])}  at {x}{doubt}"))
-    for job in summary.get("jobs", ()):
-        say(one_line("job {}: {state} in {folder}".format(job["id"] or "to come", **job)))
-
-
 def _show_progress(result: "Result", budget: int) -> None:
-    latest = f"y {_numbers(result.y[-1].tolist())}"
+    latest = f"y {numbers(result.y[-1].tolist())}"
     if result.errors[-1] is not None:
         latest = f"failed: {one_line(result.errors[-1]):.300}"
     elif (result.constraint_values[-1] > 0).any():
@@ -230,11 +192,3 @@ def _show_progress(result: "Result", budget: int) -> None:
         latest = f"{one_line(history.space.cells(history.rows[-1].point)[CASE])}: {latest}"
     standing = "{} {:<14}".format(*history.problem.goal.standing(history))
     say(f"{result.nfev:>{len(str(budget))}}/{budget}  {standing}  {latest}")
-
-
-def _numbers(values: float | list[float]) -> str:
-    return ", ".join(map(_short, values if isinstance(values, list) else [values]))
-
-
-def _short(value: Any) -> str:
-    return f"{value:.8g}" if isinstance(value, float) else str(value)

@@ -1,6 +1,7 @@
 """A study's files, however an editor or a spreadsheet saved them. This imports little."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,13 @@ def read_keys(study: Path) -> dict[str, Any]:
         raise ValueError(
             f"this is not TOML. {error.msg}, in line {number}: {line:.100}{hint}"
         ) from None
+
+
+def budget_of(study: Path) -> int | None:
+    """Return a study's, if that much of it can be read."""
+    with suppress(ValueError, OSError):
+        return budget if type(budget := read_keys(study).get("budget")) is int else None
+    return None
 
 
 def is_input(path: Path, study: Path) -> bool:

@@ -67,6 +67,8 @@ def _parser() -> argparse.ArgumentParser:
     status.add_argument("--json", action="store_true", dest="as_json", help="print JSON")
     export = add("export", "write every result as a table, which serves as data again")
     export.add_argument("out", type=Path, metavar="out.csv")
-    report = add("report", "draw progress, importance, slices and accuracy on one page")
-    report.add_argument("out", type=Path, metavar="out.pdf", help="or .png or .svg")
+    report = add("report", "write the design, its margins and the pictures on one page")
+    report.add_argument(
+        "out", type=Path, metavar="out.html", help="or, for the pictures, .pdf, .png or .svg"
+    )
     return parser

@@ -30,10 +30,10 @@ from kgdet.support.arguments import check_count, quoted
 
 _LEAST = {"budget": 0, "workers": 1, "seed": 0, "n_constraints": 0}
 _SETTINGS = (*_LEAST, "maximize", "data", "input_constraints", "objective", "constraints")
-_SETTINGS += ("over", "reliability")
-_POSING = ("objective", "constraints", "cases", "over", "reliability")
+_SETTINGS += ("over", "reliability", "uncertainty")
+_POSING = ("objective", "constraints", "cases", "over", "reliability", "uncertainty")
 _TABLES = ("variables", "cases", "simulator", "outputs", "stop")
-_SWITCHES = ("maximize", "log", "integer", "ordered", "verbatim")
+_SWITCHES = ("maximize", "uncertainty", "log", "integer", "ordered", "verbatim")
 _HOME = "to the top, above the first table"
 _INTERFACES: dict[str, type[Program]] = {"command": Command, "dakota": DakotaDriver}
 
@@ -72,7 +72,9 @@ def _study(keys: dict[str, Any], stored: Space | None) -> Study:
     for name, values in cases.items() if isinstance(cases, dict) else ():
         if stray := next((k for k in _SETTINGS if isinstance(values, dict) and k in values), None):
             raise ValueError(f"[cases.{name:.80}] has {stray}: move it {_HOME}, or rename it.")
-    problem = Problem.of(bounds, input_constraints=rules, **posing)
+    problem = Problem.of(
+        bounds, input_constraints=rules, maximize=keys.get("maximize", False), **posing
+    )
     space, criteria = problem.space, problem.criteria if problem.has_formulas else None
     with _within("[simulator] and [outputs]" if "outputs" in keys else "[simulator]"):
         simulator = _table(keys["simulator"])

@@ -27,7 +27,6 @@ class Ledger:
 
     def __init__(self, program: Program, history: History, journal: Path) -> None:
         self._program, self._history, self._journal = program, history, journal
-        self._places: list[Path] = []
 
     def set_up(self) -> None:
         """Tell the history of the program as it is now."""
@@ -42,7 +41,6 @@ class Ledger:
         setup = replace(setup, aliases=aliases, folder=folder)
         if history.setups[-1:] != (setup,):
             history.set_up(setup)
-        self._places = _places(history, self._journal)
 
     def source(self, outcome: Outcome) -> Source:
         """Return where a result is from. One that was taken up may be of an earlier simulator."""
@@ -67,7 +65,7 @@ class Ledger:
             is_stale = versions.name(source.reading) != reading
             # A case that has been dropped may have taken its measurements' file with it.
             is_due = (is_stale or record.values is None) and self._is_of_a_case(record)
-            folder = self._folder_of(record) if is_due else None
+            folder = folder_of(history, self._journal, record) if is_due else None
             if folder is None or self._program.is_emptied(folder):
                 continue
             if (late := late_end(folder)) is not None:
@@ -93,26 +91,27 @@ class Ledger:
     def close_told(self) -> None:
         """Close the folders whose run was killed just after the journal got their results."""
         for record in self._history.told:
-            if folder := self._folder_of(record):
+            if folder := folder_of(self._history, self._journal, record):
                 folder.close()
-
-    def _folder_of(self, record: Record) -> RunFolder | None:
-        """Folders that were deleted leave their numbers to others."""
-        if not (record.source and record.source.folder):
-            return None
-        point = named(self._history.space.present(record.point))
-        for place in self._places:
-            folder = RunFolder(place / record.source.folder)
-            is_its = folder.is_of(point) and folder.call.get("simulator") == record.source.simulator
-            if is_its and folder.end is not None:
-                return folder
-        return None
 
     def _read(self, folder: RunFolder) -> Outcome:
         try:
             return self._program.outcome_in(folder, self._history.problem.width)
         except SetupError as error:
             return Outcome.raised(error)
+
+
+def folder_of(history: History, journal: Path, record: Record) -> RunFolder | None:
+    """Return the one that a result is from. Deleted folders leave their numbers to others."""
+    if not (record.source and record.source.folder):
+        return None
+    point = named(history.space.present(record.point))
+    for place in _places(history, journal):
+        folder = RunFolder(place / record.source.folder)
+        is_its = folder.is_of(point) and folder.call.get("simulator") == record.source.simulator
+        if is_its and folder.end is not None:
+            return folder
+    return None
 
 
 def open_calls(

@@ -132,6 +132,23 @@ class OverCases(OneValue):
 
     best_runs = runs_at_the_answer
 
+    def runs_to_review(self, history: "History") -> list["Record"]:
+        """With no answer, it is the least violation among the designs with the most runs."""
+
+        def order(design: Design) -> tuple[int, float]:
+            excesses = history.values([*design.runs.values()])[:, 1:].max(axis=0)
+            return -len(design.runs), float(np.maximum(excesses, 0).sum())
+
+        designs = [d for d in self.designs(history).values() if d.runs and not d.has_failed]
+        best = self.best(history) or min(designs, key=order, default=None)
+        return [] if best is None else [best.runs[case] for case in sorted(best.runs)]
+
+    def weights_of_squares(self, cases: int) -> Sequence[float]:
+        weights = self.weights if isinstance(self.over, dict) else [1.0] * cases
+        if weights is None or min(weights) < 0 or (self.weights is None and cases > 1):
+            raise ValueError('the cases are not added up: give over="sum", or weights of 0 or more')
+        return weights
+
     def shortfall(self, history: "History") -> str | None:
         k, open_ = history.space.n_cases, self.designs(history).values()
         tried = {history.space.case_of(record.point) for record in history.records}
@@ -302,11 +319,11 @@ class OverCases(OneValue):
     # What is shown
 
     def remarks(self, history: "History") -> list[str]:
-        return [f"x has been run in every case, and fun is {self._how}."]
+        return [f"x has been run in every case, and fun is their {self._how}."]
 
     @property
     def _how(self) -> str:
-        return f"their {self.over if isinstance(self.over, str) else 'weighted sum'}"
+        return self.over if isinstance(self.over, str) else "weighted sum"
 
     def summary(self, history: "History") -> dict[str, Any]:
         if (cases := history.space.cases) is None:

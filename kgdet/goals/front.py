@@ -4,6 +4,7 @@ The score is the expected hypervolume improvement, EHVI (Emmerich et al. 2006).
 """
 
 import math
+from collections.abc import Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +47,11 @@ class Front(Goal):
         spans = np.ptp(costs, axis=0)
         scaled = (costs - costs.min(axis=0)) / np.where(spans > 0, spans, 1)
         return np.asarray(np.square(scaled).sum(axis=1).round(12))
+
+    def weights_of_squares(self, cases: int) -> Sequence[float]:
+        raise ValueError(
+            "there are several objectives: give one, which is the sum of their squares"
+        )
 
     def check(self, stop: "Stop") -> None:
         for name in ("target", "expected_gain"):

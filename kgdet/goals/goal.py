@@ -7,7 +7,7 @@ What needs a model imports torch only when it is called, since a journal is read
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -74,6 +74,13 @@ class Estimate(NamedTuple):
         return cls(*plain)._replace(reliability=Reliability(*plain[-1]))
 
 
+class Prices(NamedTuple):
+    """What easing each limit would gain, with its `basis`. It is stored for the same reason."""
+
+    basis: int
+    values: tuple[float, ...]
+
+
 class Goal(ABC):
     """A goal that ranks each result by itself needs only `rank`. All else follows from that.
 
@@ -124,6 +131,20 @@ class Goal(ABC):
     def runs_at_the_answer(self, history: "History") -> list["Record"]:
         """Return them in the order of the cases."""
         return [] if (answer := self.answer(history)) is None else [answer]
+
+    def runs_to_review(self, history: "History") -> list["Record"]:
+        """Return those at the answer or, with none, the successes of the least violation."""
+        if runs := self.runs_at_the_answer(history):
+            return runs
+        usable = [
+            r for r in history.records if r.values and r.confirmed and history.admits(r.point)
+        ]
+        excesses = history.values(usable)[:, history.problem.n_objectives :]
+        return [usable[np.maximum(excesses, 0).sum(axis=1).argmin()]] if usable else []
+
+    def weights_of_squares(self, cases: int) -> Sequence[float]:
+        """Return each case's in a calibration, or say why this goal is none."""
+        return [1.0]
 
     def best_runs(self, history: "History") -> list["Record"]:
         """Return those of every design that no other is better than."""

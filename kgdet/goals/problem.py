@@ -14,9 +14,9 @@ from kgdet.goals.goal import Goal
 from kgdet.goals.one_value import OneValue
 from kgdet.goals.tolerances import Tolerances, read_reliability
 from kgdet.space.cases import Case, read_cases
-from kgdet.space.criteria import Criteria, output_names
+from kgdet.space.criteria import Criteria, TextCriterion, output_names
 from kgdet.space.runs import space_of_runs
-from kgdet.space.space import Bounds, Space
+from kgdet.space.space import Bounds, Point, Space
 from kgdet.support.arguments import check_count, quoted
 from kgdet.support.arrays import Array
 
@@ -34,6 +34,7 @@ class Problem:
         has_formulas: Whether the user gave `objective`, so that `f` returns outputs by name.
         lacks_formulas: Whether those were lost in storing, so that results keep their values.
         lacks_rules: Whether an input constraint was.
+        uncertainty: Whether a settled fit goes on to make its model exact where the samples lie.
     """
 
     space: Space
@@ -43,6 +44,7 @@ class Problem:
     has_formulas: bool = False
     lacks_formulas: bool = False
     lacks_rules: bool = False
+    uncertainty: bool = False
 
     @classmethod
     def of(
@@ -56,11 +58,13 @@ class Problem:
         cases: Any = None,
         over: Any = "worst",
         reliability: Any = None,
+        uncertainty: bool = False,
     ) -> Self:
         """Check the arguments of those names."""
         check_count("n_constraints", n_constraints, least=0)
-        if not isinstance(maximize, bool | np.bool_):
-            raise TypeError(f"maximize is {quoted(maximize)}: give True or False.")
+        for name, switch in (("maximize", maximize), ("uncertainty", uncertainty)):
+            if not isinstance(switch, bool | np.bool_):
+                raise TypeError(f"{name} is {quoted(switch)}: give True or False.")
         designs = Space(bounds, input_constraints)
         names = designs.names if designs.named else None
         space = space_of_runs(designs, None if cases is None else read_cases(cases, names))
@@ -72,7 +76,45 @@ class Problem:
             )
         criteria = formulas or Criteria.bare(space, 1, int(n_constraints))
         goal = _goal_of(criteria, space, over, reliability)
-        return cls(space, criteria, bool(maximize), goal, formulas is not None)
+        problem = cls(space, criteria, bool(maximize), goal, formulas is not None)
+        if uncertainty and (reason := problem.why_no_calibration()):
+            raise ValueError(f"uncertainty is True, but {reason}.")
+        return replace(problem, uncertainty=bool(uncertainty))
+
+    def why_no_calibration(self) -> str | None:
+        """Say what keeps this from being a least-squares fit, and the remedy."""
+        try:
+            self.goal.weights_of_squares(self.space.n_cases)
+        except ValueError as error:
+            return str(error)
+        formula = getattr(self.criteria.objectives[0], "formula", None)
+        if self.maximize or not (self.sources and formula and formula.is_of_squares):
+            return (
+                "the objective is no text of squares: have f return its curve, and minimise one "
+                'such as "sum((y - measured)**2)", with sum, mean or rms, or a sum of such terms'
+            )
+        if self.lacks_rules:
+            return "an input constraint was lost in storing: resume the run, and use its result"
+        if not self.space.designs.real.any():
+            return "no variable is real and free: give one a range, with no step"
+        return None
+
+    def residuals(self, outputs: Any, point: Point) -> tuple[Array, int]:
+        """Return a calibration's in one result, and how many terms they make if all are means."""
+        objective = self.criteria.objectives[0]
+        assert isinstance(objective, TextCriterion)
+        return objective.terms_of_result(outputs, point)
+
+    def weights(self, by_case: list[tuple[Array, int]]) -> Array:
+        """Return the factor on those of each case.
+
+        The 1 / n of a mean is no weight, so that is taken out again where every term is a mean.
+        """
+        weights = np.sqrt(self.goal.weights_of_squares(len(by_case)))
+        counts, means = np.transpose([(len(each), terms) for each, terms in by_case])[
+            :, weights > 0
+        ]
+        return np.asarray(weights * (np.sqrt(counts.sum() / means.sum()) if means.all() else 1.0))
 
     def without_formulas(self, n_objectives: int, n_constraints: int) -> Self:
         """Return the problem with so many formulas, of which only the values are left."""
@@ -94,9 +136,8 @@ class Problem:
         }
         cases = [case.described() for case in (space.cases.all if space.cases else ())]
         found = {"cases": cases[: space.n_cases], "earlier": cases[space.n_cases :]}
-        return {key: each for key, each in (found | {"scatter": scatter}).items() if each} | dict(
-            self.goal.arguments
-        )
+        others = {"scatter": scatter, "uncertainty": self.uncertainty, **self.goal.arguments}
+        return {key: each for key, each in (found | others).items() if each}
 
     @property
     def n_objectives(self) -> int:
@@ -145,6 +186,7 @@ class Problem:
             "cases": {case.name: case.values for case in cases[: self.space.n_cases]} or None,
             "earlier": [(case.name, case.values) for case in cases[self.space.n_cases :]],
             "goal": self.goal.arguments,
+            "uncertainty": self.uncertainty,
             "input_constraints": rules + [None] * self.lacks_rules,
             "n_constraints": self.n_constraints,
             "n_objectives": self.n_objectives,
@@ -167,7 +209,9 @@ class Problem:
             problem = problem.remembering(Case(*each) for each in plain["earlier"])
         if plain["has_outputs"] and not sources:
             problem = problem.without_formulas(plain["n_objectives"], plain["n_constraints"])
-        return replace(problem, lacks_rules=len(kept) < len(rules))
+        return replace(
+            problem, lacks_rules=len(kept) < len(rules), uncertainty=plain["uncertainty"]
+        )
 
 
 def _goal_of(

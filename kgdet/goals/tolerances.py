@@ -6,11 +6,9 @@ the parts that the model cannot place on one side of a limit.
 """
 
 import math
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -74,7 +72,7 @@ class Tolerances(OverCases):
 
     def estimates(self, history: "History") -> list[Estimate]:
         """Return those that rest on the results and the problem as they are now."""
-        bases = _bases(history) if history.estimates else []
+        bases = history.checksums() if history.estimates else []
         return [e for e in history.estimates if bases[e.results : e.results + 1] == [e.basis]]
 
     def best(self, history: "History") -> Design | None:
@@ -118,7 +116,7 @@ class Tolerances(OverCases):
             row = max(shares, key=lambda row: shares[row].estimate)
         fun = -history.problem.sign * self._mean(model, cube[[row]], _FOR_THE_ANSWER).item()
         design = points[row] if math.isfinite(fun) else None
-        return Estimate(len(history.told), _bases(history)[-1], design, fun, shares[row])
+        return Estimate(len(history.told), history.checksums()[-1], design, fun, shares[row])
 
     def _rough_room(self, model: "Surrogate", cube: Array) -> Array:
         """Return by how many of the parts' deviations each design's quantiles clear the limits."""
@@ -139,7 +137,7 @@ class Tolerances(OverCases):
         safety = at_parts(slack, model, design, normals[[*worst, *few]])[0, :, 0]
         weights = np.repeat([1, len(others) / max(len(few), 1)], [count, len(few)])
         estimate, low, high = np.average([ndtr(safety), safety > _Z, safety > -_Z], 1, weights)
-        if not model.limits and not model.data.constraints:
+        if not model.limits and not model.formulas:
             return Reliability(float(estimate), float(low), float(high))
         low, high = _wilson(low, len(normals), -_Z), _wilson(high, len(normals), _Z)
         # Too few runs to check a model are worth no more than as many parts that were tried.
@@ -154,6 +152,9 @@ class Tolerances(OverCases):
         safety = (margins / deviations).min(axis=1, initial=FAR)
         safety[~np.isfinite(model.gains(runs)[:, 0])] = -FAR  # such a run would be a failure
         return np.asarray(safety.reshape(-1, len(parts), 1).min(axis=0))
+
+    def weights_of_squares(self, cases: int) -> Sequence[float]:
+        raise ValueError("a variable scatters, which makes this a design: leave scatter out")
 
     def shortfall(self, history: "History") -> str | None:
         if history.space.cases:
@@ -296,7 +297,9 @@ class Tolerances(OverCases):
     def remarks(self, history: "History") -> list[str]:
         share = self.share(history)
         assert share is not None
-        what = f"the mean over the parts{f' of {self._how} case' * bool(history.space.cases)}"
+        what = "the mean over the parts" + f", of the cases' {self._how}" * bool(
+            history.space.cases
+        )
         remarks = [f"fun is the model's estimate of {what}. {self._claim(share)}."]
         if not self.is_met(history):
             remarks.append(
@@ -322,18 +325,6 @@ def _wilson(share: float, count: int, z: float) -> float:
     """Return an end of the interval of a share of so many parts (Wilson 1927)."""
     width = z * math.sqrt(max(share * (1 - share), 0) / count + (z / count / 2) ** 2)
     return min(max(float(share + z**2 / count / 2 + width) / (1 + z**2 / count), 0.0), 1.0)
-
-
-def _bases(history: "History") -> list[int]:
-    """Return, for each number of results, a checksum of all that an estimate from them rests on."""
-    space, problem = history.space, history.problem
-    rules = [rule for rule in space.input_constraints if isinstance(rule, str)]
-    lines = [repr([problem.maximize, problem.posing(), rules])]
-    lines += [
-        f"{' '.join(f'{value:.9g}' for value in r.values or ())} {r.aside} {r.confirmed}"
-        for r in history.log
-    ]
-    return [*accumulate(lines, lambda crc, line: zlib.crc32(line.encode(), crc), initial=0)][1:]
 
 
 def read_reliability(reliability: Any) -> float:

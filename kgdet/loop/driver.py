@@ -45,6 +45,7 @@ def minimize(
     cases: Any = None,
     over: Any = "worst",
     reliability: float | None = None,
+    uncertainty: bool = False,
     x0: Any = None,
     y0: Any = None,
     seed: int | None = None,
@@ -83,6 +84,8 @@ def minimize(
             their sum with a dict of weights by case.
         reliability: The share of parts that must meet every limit, if a `Real` has `scatter`: from
             0.5 to 0.999, and by default 0.95. The objective is then its mean over the parts.
+        uncertainty: For a calibration. Once the fit has settled, the rest of the budget makes the
+            model exact wherever `Result.uncertainty` needs it.
         x0: Points to evaluate first or, with `y0`, data in hand: an array, a list of dicts or a
             data frame. Or a `Result` alone. They take the place of as much of the start design.
         y0: The results at `x0`. They do not count towards the budget.
@@ -119,7 +122,7 @@ def minimize(
         ```
     """
     limits = constraints, n_constraints, input_constraints
-    problem = Problem.of(bounds, objective, *limits, False, cases, over, reliability)
+    problem = Problem.of(bounds, objective, *limits, False, cases, over, reliability, uncertainty)
     options = Options(budget, x0, y0, seed, strategy, stop, journal, device)
     pool = Workers(f, problem.width, executor, workers, timeout)
     return optimize(problem, options, pool, callback, progress)
@@ -135,6 +138,7 @@ def maximize(
     cases: Any = None,
     over: Any = "worst",
     reliability: float | None = None,
+    uncertainty: bool = False,
     x0: Any = None,
     y0: Any = None,
     seed: int | None = None,
@@ -152,7 +156,7 @@ def maximize(
 ) -> Result:
     """Find the greatest value of a function. The arguments are those of `minimize`."""
     limits = constraints, n_constraints, input_constraints
-    problem = Problem.of(bounds, objective, *limits, True, cases, over, reliability)
+    problem = Problem.of(bounds, objective, *limits, True, cases, over, reliability, uncertainty)
     options = Options(budget, x0, y0, seed, strategy, stop, journal, device)
     pool = Workers(f, problem.width, executor, workers, timeout)
     return optimize(problem, options, pool, callback, progress)
@@ -229,6 +233,7 @@ class _Driver:
         result, streak = self._run.result(self._reason), Streak(self._history)
         if (count := len(streak.failures)) > 1 and self._worked:
             result.message += f" The last {count} calls of f failed. {streak.cause()}"
+        self._run.note_prices(result)
         return result
 
     def _step(self) -> bool:

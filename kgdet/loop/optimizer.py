@@ -35,6 +35,7 @@ class Optimizer:
         cases: The cases that a design must serve, as for `minimize`. Each point is in one of them.
         over: What their values become, as for `minimize`.
         reliability: The share of parts that must meet the limits, as for `minimize`.
+        uncertainty: Whether a settled fit goes on to serve `Result.uncertainty`, as for `minimize`.
         x0: Points to evaluate first or, with `y0`, data in hand: an array, a list of dicts or a
             data frame. Or a `Result` alone. They take the place of as much of the start design.
         y0: The results at `x0`, one row for each point.
@@ -67,6 +68,7 @@ class Optimizer:
         cases: Any = None,
         over: Any = "worst",
         reliability: float | None = None,
+        uncertainty: bool = False,
         x0: Any = None,
         y0: Any = None,
         seed: int | None = None,
@@ -78,7 +80,9 @@ class Optimizer:
         device: "str | torch.device | None" = None,
     ) -> None:
         limits = constraints, n_constraints, input_constraints
-        problem = Problem.of(bounds, objective, *limits, maximize, cases, over, reliability)
+        problem = Problem.of(
+            bounds, objective, *limits, maximize, cases, over, reliability, uncertainty
+        )
         self._run = Run.begin(
             problem, Options(budget, x0, y0, seed, strategy, stop, journal, device)
         )
@@ -86,12 +90,15 @@ class Optimizer:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, error: object, *_: object) -> None:
+        (self.close if error is None else self._run.close)()
 
     def close(self) -> None:
         """Free the journal for another writer."""
-        self._run.close()
+        try:
+            self._run.note_prices()
+        finally:
+            self._run.close()
 
     def ask(self, n: int | None = None) -> Any:
         """Return the next point, or None once the budget, the space or a `Stop` ends the run.

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,14 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kgdet.goals.goal import Reliability
+from kgdet.loop.uncertainty import Uncertainty
 from kgdet.planning.strategy import Strategy
 from kgdet.records.history import History
+from kgdet.records.margins import governing, margins_of, stored_prices
 from kgdet.records.output_table import shown_outputs, table_of, used_outputs
 from kgdet.records.record import Doubt, Record
+from kgdet.space.ranges import is_number
 from kgdet.space.space import Point
-from kgdet.support.arguments import check_size, needs_extra
+from kgdet.support.arguments import check_count, check_size, needs_extra, quoted
 from kgdet.support.arrays import Array
-from kgdet.support.storage import opened, public, stamped
+from kgdet.support.storage import opened, public, public_within, stamped
 
 if TYPE_CHECKING:
     import pandas
@@ -27,6 +31,8 @@ if TYPE_CHECKING:
 
 _RECENT = 0.75  # of the results: a fit of fewer is too old to give the noise
 _MOST_NOISES = 3  # in a message
+QUICK_MODEL = 600  # results, whose model takes seconds
+_MOST_LIMITS, _MOST_SAMPLES = 10, 100_000
 
 
 @dataclass(frozen=True)
@@ -177,6 +183,69 @@ class Result:
         """
         return math.nan if self._final_model is None else self._final_model.expected_gain()
 
+    @cached_property
+    def margins(self) -> list[dict[str, Any]]:
+        """A dict for each limit, at `x` or, if nothing is feasible, at the least violation.
+
+        `limit` is its text, or `g1`, …. `margin` is the room left in its own units, and is negative
+        if it is broken. `element` and `case` say where it is tightest, or are None. `price` is what
+        the objective would gain for each unit by which the limit is eased, by the model. It is 0
+        where the limit does not govern, and NaN where the model cannot tell, with no answer, and
+        with several objectives.
+        """
+        history, answer = self._history, self._history.answer()
+        prices = stored_prices(history)
+        if prices is None and answer and history.problem.n_constraints and self.success:
+            prices = (
+                None if history.problem.lacks_rules else (*self._fitted().prices(answer.point),)
+            )
+        return margins_of(history, prices)
+
+    def uncertainty(
+        self, sigma: float | None = None, samples: int = 2000, seed: int | None = None
+    ) -> Uncertainty:
+        """Return how well a calibration's measurements determine its variables.
+
+        The objective must be a text of squares: `sum`, `mean` or `rms`, or a sum of such terms,
+        also over cases. The prior is flat within the bounds and the input constraints, on each
+        variable's own scale. Variables that are not real stay at `x`. This samples the model, and
+        calls no simulator.
+
+        Args:
+            sigma: The deviation of the Gaussian noise in each residual, after the formula's
+                weights. By default it is unknown, and the misfit shows it.
+            samples: How many to draw.
+            seed: Makes them repeatable.
+
+        Raises:
+            ValueError: For any other objective, and for an exact fit with no `sigma`.
+
+        Example:
+            ```python
+            found = result.uncertainty()
+            print(found)
+            low, high = found.intervals["damping"]
+            ```
+        """
+        if reason := self._history.problem.why_no_calibration():
+            raise ValueError(f"There are no intervals, since {reason}.")
+        if sigma is not None and not (is_number(sigma) and sigma > 0):
+            raise ValueError(f"sigma is {quoted(sigma)}: give a deviation above 0, or None.")
+        check_count("samples", samples, least=1)
+        check_count("seed", 0 if seed is None else seed, least=0)
+        if samples > _MOST_SAMPLES:
+            raise ValueError(f"samples is {samples:,}: give at most {_MOST_SAMPLES:,}.")
+        if (answer := self._history.answer()) is None:
+            raise ValueError(f"There are no intervals, since there is no fit. {self.message}")
+        model = self._fitted()
+        if (posterior := model.posterior(answer.point)).is_exact and sigma is None:
+            raise ValueError(
+                "The fit is exact, so its residuals cannot show how noisy the measurements are: "
+                "give their deviation as sigma."
+            )
+        with model.computing():
+            return Uncertainty.of(posterior, sigma, samples, seed)
+
     def predict(self, X: Any, output: str | None = None) -> tuple[Array, Array]:
         """Return the final model's mean and deviation at each point, in the units of `f`.
 
@@ -212,13 +281,17 @@ class Result:
         points = [record.point for record in self._history.rows]
         return self._fitted().leave_one_out(self._history.space.encode(points))
 
-    def importance(self) -> dict[str, Any]:
+    def importance(self, output: str | None = None) -> dict[str, Any]:
         """Return, by name, each variable's total Sobol index of the mean of `predict`.
 
         That is the share of the mean's variance that involves the variable, over the points that
         the input constraints allow, uniform on each variable's own scale. Variables that an
         equality ties together have one index. It is NaN where the model's own error could move it
         by over 0.15. With several objectives, each variable has an array.
+
+        Args:
+            output: The name of an output, in place of the objective. The variances of an array's
+                elements are summed, and so are those of the cases.
 
         Example:
             ```python
@@ -227,7 +300,8 @@ class Result:
         """
         from kgdet.planning.importance import total_indices
 
-        indices = self._history.problem.shown(total_indices(self._fitted()))
+        indices = total_indices(self._fitted(), output)
+        indices = self._history.problem.shown(indices) if output is None else indices[:, 0]
         each = indices.tolist() if indices.ndim == 1 else indices
         return dict(zip(self._history.space.designs.names, each, strict=True))
 
@@ -302,13 +376,45 @@ class Result:
         fun = ", ".join(f"{value:.8g}" for value in np.atleast_1d(self.fun))
         lines = [f"Result: {self.message}", f"  fun:  {fun}", f"  x:    {self.x}"]
         lines += [f"  {line}" for line in self._history.problem.goal.details(self._history)]
+        if self.x is not None and (limits := governing(self._history, known_margins(self))):
+            more = [f"and {len(limits) - _MOST_LIMITS} more"] * (len(limits) > _MOST_LIMITS)
+            names = [*map(described_limit, limits[:_MOST_LIMITS]), *more]
+            lines.append(f"  governed by: {'; '.join(names)}")
         lines.append(f"  nfev: {_tally(self.errors[given:])}")
         return "\n".join(lines + ([f"  given: {_tally(self.errors[:given])}"] if given else []))
+
+
+public_within(Result, Reliability, Uncertainty)
 
 
 def history_of(result: Result) -> History:
     """Return what the plots and the command read. Its `rows` are those of `result.y`."""
     return result._history
+
+
+def known_margins(result: Result) -> list[dict[str, Any]]:
+    """Return `margins`, but with NaN for prices if they would take torch's import to find."""
+    history, has_model = result._history, result._planner is not None
+    if "margins" in vars(result) or (has_model and len(history.records) <= QUICK_MODEL):
+        with suppress(RuntimeError, ArithmeticError, ValueError):
+            return result.margins
+    return margins_of(history, stored_prices(history))
+
+
+def described_limit(limit: dict[str, Any]) -> str:
+    element = [] if limit["element"] is None else [f"element {limit['element']}"]
+    places = [*element, *([] if limit["case"] is None else [f"case {limit['case']}"])]
+    return limit["limit"] + (f" ({', '.join(places)})" if places else "")
+
+
+def with_quick_model(result: Result) -> Result:
+    """Return the result with a model of at most `QUICK_MODEL` results: the best, and a spread."""
+    if len(result._history.records) <= QUICK_MODEL:
+        return result
+    twin, history = Result.__new__(Result), result._history.thinned(QUICK_MODEL)
+    vars(twin).update(vars(result), _planner=result._plan.planner(history, is_stored=True))
+    vars(twin).pop("_final_model", None)
+    return twin
 
 
 def final_model_of(result: Result) -> "FinalModel | None":

@@ -15,6 +15,7 @@ from kgdet.execution.evaluation import Origin
 from kgdet.execution.folders import RunFolder
 from kgdet.execution.ledger import Ledger, open_calls
 from kgdet.execution.signals import uninterrupted
+from kgdet.goals.goal import Prices
 from kgdet.goals.problem import Problem
 from kgdet.loop.mistakes import warn_of_doubts, warn_of_gaps
 from kgdet.loop.own_journal import OwnJournal
@@ -26,6 +27,7 @@ from kgdet.records.checks import awaits_check, next_check
 from kgdet.records.disk import remedy_for
 from kgdet.records.history import History
 from kgdet.records.journal import Journal
+from kgdet.records.margins import stored_prices
 from kgdet.records.record import Record
 from kgdet.records.start import Start, read_start
 from kgdet.space.space import Point
@@ -167,6 +169,18 @@ class Run:
                 self.estimate()
             finally:
                 self._journal.close()
+
+    def note_prices(self, result: Result | None = None) -> None:
+        """Put those of the present result in the journal, for `kgdet status` to read."""
+        history = self.history
+        if self._journal is None or self._own is not None or not history.problem.n_constraints:
+            return
+        if stored_prices(history) is None and (result := result or self.result()).x is not None:
+            # The results are safe, and a price is never worth an error.
+            with suppress(KeyboardInterrupt, OSError, RuntimeError, ArithmeticError, ValueError):
+                prices = tuple(each["price"] for each in result.margins)
+                history.prices = Prices(history.checksums()[-1], prices)
+                self._journal.priced(history.prices)
 
     def estimate(self) -> None:
         """Bring an answer that only the model can give up to date, in the journal too."""

@@ -50,6 +50,11 @@ ROUNDINGS, FINALISTS = 8, 6  # ways to write the optimum, and designs that are c
 SPREAD_POINTS = 40  # results are enough to show how far a margin varies
 GAIN_PER_RUN = 1e-6  # of the typical gap
 
+# A calibration's intervals
+SAMPLED_SHARE, POLISHING_STEPS = 0.4, 2  # of a run, which go to them at the least; but for the last
+SETTLED = 1.0  # of log-likelihood: a fit that can gain less is well within its intervals
+PLANNING_SAMPLES = 400  # enough to outline them
+
 # The log scale
 WIDE_RATIO = 10.0  # within a decade, a logarithm is nearly linear
 LOG_MARGIN = 2.0  # of log-likelihood, so that chance does not overrule the user's scale

@@ -18,6 +18,8 @@ from kgdet.planning.iteration import Purpose
 from kgdet.planning.named_models import FIRST, NamedModel, named_models, noise_of
 from kgdet.planning.optimum import ModelOptimum
 from kgdet.planning.planner import Planner
+from kgdet.planning.posterior import Posterior
+from kgdet.planning.prices import prices_at
 from kgdet.planning.search import SpaceSearch
 from kgdet.planning.surrogate import Surrogate
 from kgdet.policy.policies import POLICIES
@@ -25,7 +27,7 @@ from kgdet.records.output_table import shapes_of, shown_outputs
 from kgdet.records.outputs import has_numbers
 from kgdet.space.criteria import Criterion
 from kgdet.space.ragged import padded, stretched, unstretched
-from kgdet.space.space import Point, Space
+from kgdet.space.space import Point
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import MERGE_RADIUS, Array
 from kgdet.support.ascent import Effort
@@ -48,7 +50,7 @@ class FinalModel:
         self.records = [self.history.records[row] for row in surrogate.data.records]
         self.policy = planner.strategy.policy
         self._problem, self._seed = self.history.problem, planner.seed
-        self._computing = planner.computing
+        self.computing = planner.computing
         self._models: dict[str, list[NamedModel]] = {}
         self._held_out: dict[GaussianProcess, HeldOut] = {}
 
@@ -58,12 +60,12 @@ class FinalModel:
 
     @cached_property
     def noise(self) -> dict[str, float]:
-        with self._computing():
+        with self.computing():
             return noise_of(self.surrogate, self.history, self._seed)
 
     def predict(self, cube: Array) -> tuple[Array, Array]:
         """Return the mean and the deviation at each point."""
-        with self._computing():
+        with self.computing():
             return self._moments(self._rescaled(cube))
 
     def predict_designs(self, cube: Array) -> tuple[Array, Array]:
@@ -74,13 +76,13 @@ class FinalModel:
             self._problem.sign,
         )
         mean, deviation = (self._by_case(each) for each in self.predict(runs))
-        with self._computing():
+        with self.computing():
             spread = goal.spread(self._exact, self._rescaled(runs), -sign * mean, deviation)
         return -sign * goal.over_cases(-sign * mean), spread
 
     def centre(self, cube: Array) -> Array:
         """Return the mean alone of designs, which is far cheaper."""
-        with self._computing():
+        with self.computing():
             gains = self._exact.gains(self._rescaled(self.history.space.nominal_runs(cube)))
         gains = self._problem.goal.over_cases(self._by_case(gains))
         return np.asarray(self._problem.shown(-self._problem.sign * gains))
@@ -97,13 +99,13 @@ class FinalModel:
             return self._by_case(model.excesses(model.space.in_cases(parts))).max(axis=0)
 
         normals = deviates(count, len(model.space.scattered))
-        with self._computing():
+        with self.computing():
             return at_parts(largest, model, model.space.designs.encode([design]), normals)[0]
 
     def predict_output(self, name: str, cube: Array) -> tuple[Array, Array]:
         models, shape = self.models_of(name), self.outputs[name].shape[1:]
         mean, deviation = np.full((2, math.prod(shape), len(cube)), np.nan)
-        with self._computing():
+        with self.computing():
             X = self.surrogate.tensor(self._rescaled(cube))
             for model in models:
                 median, spread = _moments_of(self.calibrated(model.process), X)
@@ -117,6 +119,14 @@ class FinalModel:
             [*map(unstretched, deviation.T, own)]
         )
 
+    def predict_elements(self, name: str, cube: Array) -> tuple[Array, Array]:
+        """Do the same for designs, with all the elements of all the cases in one row."""
+        found = self.predict_output(name, self.history.space.nominal_runs(cube))
+        mean, deviation = (
+            self._by_case(each).swapaxes(0, 1).reshape(len(cube), -1) for each in found
+        )
+        return mean, deviation
+
     def leave_one_out(self, cube: Array) -> tuple[Array, Array]:
         """Predict each point, without its own value if the model holds that."""
         (mean, deviation), points = self.predict(cube), self.surrogate.data.points
@@ -125,7 +135,7 @@ class FinalModel:
         if len(points) < 2:
             mean[held], deviation[held] = np.nan, np.inf
             return mean, deviation
-        with self._computing():
+        with self.computing():
             left_mean, left_deviation = self._moments(points, left_out=True)
         mean[held], deviation[held] = left_mean[rows[held]], left_deviation[rows[held]]
         return mean, deviation
@@ -133,7 +143,7 @@ class FinalModel:
     def cross_validation(self) -> tuple[Array, Array]:
         """Return the objectives at one point of each cluster, and as the others predict them."""
         model, gains = self._exact, self.surrogate.data.costs * np.nan
-        with self._computing():
+        with self.computing():
             if checks := [self.held_out(each.fitted) for each in model.outputs]:
                 rows = min((check.rows for check in checks), key=len)
                 means = [(check.median.T[None, : len(rows)], np.empty(0)) for check in checks]
@@ -146,7 +156,7 @@ class FinalModel:
 
     def optimum(self) -> Point:
         """Return the optimum of the mean, among the designs that are likely to be feasible."""
-        with self._computing():
+        with self.computing():
             search = self._search()
             optimum = ModelOptimum(self._exact, search)
             peaks = search.screen(optimum.merit, near_best=True)[0]
@@ -159,7 +169,7 @@ class FinalModel:
     def expected_gain(self) -> float:
         """Return the largest expected improvement; infinite while no point is feasible."""
         model, gain = self.surrogate, math.inf
-        with self._computing():
+        with self.computing():
             if model.ranking.feasible:
                 search, score = self._search(), model.score(POLICIES["ei"], pessimistic=False)
                 starts = search.screen(score, near_best=True)[0]
@@ -169,11 +179,21 @@ class FinalModel:
                 gain = math.exp(search.values(score, ends).max())
             return self._problem.goal.gain_left(model, self.history, gain)
 
+    def prices(self, design: Point) -> list[float]:
+        with self.computing():
+            row = self.surrogate.space.designs.encode([design])[0]
+            return prices_at(self._exact.reinterpolated(), row, Purpose.SEARCH.rng(self._seed))
+
+    def posterior(self, design: Point) -> Posterior:
+        with self.computing():
+            return Posterior.of(self.history, self.surrogate, design, self._seed)
+
     def policy_scores(self, cube: Array) -> Array:
         """Return the policy's score at each design, scaled to run from 0 to 1."""
-        with self._computing():
+        with self.computing():
             score = self.surrogate.score(POLICIES[self.policy])
-            values = self._search().values(score, self._rescaled(cube, designs=True))
+            rows = self.surrogate.space.designs.rescaled(cube, self.history.space.designs)
+            values = self._search().values(score, rows)
         if getattr(score, "is_log", False):
             values = np.exp(values - values.max())
         # The loop scores a transformed output, whose units would mean nothing to the user.
@@ -183,7 +203,7 @@ class FinalModel:
         """Return an output's models. What the search lacks is fitted when it is first used."""
         if name not in self._models:
             self._check_output(name)
-            with self._computing():
+            with self.computing():
                 self._models[name] = [
                     each
                     if each.process in self._searched
@@ -200,7 +220,7 @@ class FinalModel:
 
     def held_out(self, process: GaussianProcess) -> HeldOut:
         if process not in self._held_out:
-            with self._computing():
+            with self.computing():
                 self._held_out[process] = held_out(process)
         return self._held_out[process]
 
@@ -211,7 +231,7 @@ class FinalModel:
     def _exact(self) -> Surrogate:
         """The surrogate, with lengthscales short enough to interpolate what has no noise."""
         model = self.surrogate
-        with self._computing():
+        with self.computing():
             objectives = [
                 each if isinstance(each, Criterion) else self._for_predictions(each, -costs)
                 for each, costs in zip(model.objectives, model.data.costs.T, strict=True)
@@ -234,8 +254,7 @@ class FinalModel:
         objectives = [
             o if isinstance(o, Criterion) else self.calibrated(o) for o in model.objectives
         ]
-        data = replace(model.data, constraints=())
-        return replace(model, data=data, objectives=objectives, outputs=outputs)
+        return replace(model, formulas=(), objectives=objectives, outputs=outputs)
 
     def _for_predictions(self, process: GaussianProcess, gains: Array) -> GaussianProcess:
         """Where many values tie with the best, the warp resolves those and distorts the others."""
@@ -281,15 +300,8 @@ class FinalModel:
                 (gains[:, i],), (spread[:, i],) = _moments_of(own, None if left_out else X)
         return self._problem.shown(-self._problem.sign * gains), self._problem.shown(spread)
 
-    def _rescaled(self, cube: Array, *, designs: bool = False) -> Array:
-        """Map rows of the history's cube to the model's, which may have more logarithms."""
-        spaces: list[Space] = [self.history.space, self.surrogate.space]
-        (given, start, span), (log, log_start, log_span) = (
-            (space.designs if designs else space).scales() for space in spaces
-        )
-        # At and below zero, which is out of bounds, the model is as far from its data as can be.
-        logarithms = np.log(np.maximum(start + cube * span, np.finfo(float).tiny))
-        return np.where(log & ~given, (logarithms - log_start) / log_span, cube)
+    def _rescaled(self, cube: Array) -> Array:
+        return self.surrogate.space.rescaled(cube, self.history.space)
 
     def _search(self) -> SpaceSearch:
         return self.surrogate.search(Purpose.SEARCH.rng(self._seed))

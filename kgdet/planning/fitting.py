@@ -108,6 +108,12 @@ class OutputModel:
         draws += mean
         return draws
 
+    def error_factor(self) -> Array:
+        """Return the `n × k` F whose FᵀF is the elements' covariance where nothing is known."""
+        normals = to_tensor(np.eye(self.normals.shape[1])[:, None], self.fitted.scale)
+        members = self.fitted.batch_shape[-1]
+        return to_numpy(self.fitted.scatter(normals.expand(-1, members, -1))[:, 0])
+
     def named(self, elements: Array) -> Iterator[tuple[str, Array]]:
         """Split `… × k` elements into the outputs."""
         for name, shape in self.shapes.items():

@@ -68,6 +68,12 @@ class ModelOptimum:
         starts = np.vstack([row, search.best_points(1)])
         return np.asarray(search.climb(self.merit, starts, Effort(c.QUICK_CALLS, 0.0))[0])
 
+    def descend(self, start: Array, times: int) -> Array:
+        """Return the local optimum with the start's integers and choices."""
+        for _ in range(times):
+            start = self._descend(start)[-1]
+        return start
+
     def find(self, rivals: Array | None = None) -> tuple[Array, float]:
         """Return the best optimum near the best point or these others, and its gain in units."""
         search, best = self._search, self._search.best_points(c.OPTIMUM_STARTS)

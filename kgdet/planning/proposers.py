@@ -12,6 +12,7 @@ from kgdet.planning import constants as c
 from kgdet.planning.designs import maximin_latin_hypercube, support_points, tplhd
 from kgdet.planning.iteration import Iteration, Purpose
 from kgdet.planning.optimum import ModelOptimum
+from kgdet.planning.posterior import Posterior
 from kgdet.planning.search import farthest_first
 from kgdet.planning.views import HistoryView, same_slice
 from kgdet.policy.policies import POLICIES, smoothed_log_kgcp
@@ -61,6 +62,18 @@ def policy_maxima(
     ends = search.swarm(score, starts, candidates) if swarm else search.climb(score, starts, effort)
     rows = np.vstack([ends, candidates])
     return rows[np.argsort(model.may_fail(rows, 0.0), kind="stable")]  # however well they scored
+
+
+def least_known_sample(now: Iteration, view: HistoryView, *, must_have_settled: bool) -> Array:
+    """Propose samples of a calibration's posterior, first where the model's error is largest."""
+    model, designs = now.model(view), view.space.designs
+    (design,) = designs.decode(model.ranking.designs[:1])
+    posterior = Posterior.of(now.history, model, design, now.seed)
+    if posterior.is_exact or (must_have_settled and not posterior.has_settled(design)):
+        return np.empty(0)
+    samples = posterior.sample(None, c.PLANNING_SAMPLES, now.rng)[0]
+    order = np.argsort(-posterior.errors(samples, view.pending).sum(axis=0), kind="stable")
+    return designs.rescaled(samples[order], now.history.space.designs)
 
 
 def coarse_maxima(now: Iteration, coarse: HistoryView, view: HistoryView) -> Array:

@@ -110,6 +110,8 @@ class Schedule:
             yield local, proposers.local_maxima(now, local)
 
     def _global(self, now: Iteration, view: HistoryView) -> Proposals:
+        if now.history.problem.uncertainty:
+            yield from _where_the_samples_lie(now, view)
         if not (every := now.history.problem.goal.explores_every):
             yield from _optimum_if_due(now, view, *_pace(now, view))
         elif now.count % every and now.heuristics.exploit:
@@ -238,6 +240,13 @@ class Schedule:
             if len(kinds) == 1 or kinds == {int, float} or (name == "phase" and value in [*Phase]):
                 setattr(schedule, name, type(default)(value))
         return schedule
+
+
+def _where_the_samples_lie(now: Iteration, view: HistoryView) -> Proposals:
+    """Once a fit has settled, make its model exact for the intervals. The last steps polish."""
+    if now.remaining is None or now.remaining > c.POLISHING_STEPS:
+        is_late = now.remaining is not None and now.remaining <= c.SAMPLED_SHARE * now.length
+        yield view, proposers.least_known_sample(now, view, must_have_settled=not is_late)
 
 
 def _is_long(now: Iteration, view: HistoryView) -> bool:

@@ -1,7 +1,8 @@
 """The models of a run's outputs, and what they say of its objectives and its constraints."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -21,8 +22,8 @@ from kgdet.policy.monte_carlo import soft_step
 from kgdet.policy.policies import Policy
 from kgdet.policy.score import Constraint
 from kgdet.policy.search import Merit, step_lengths
-from kgdet.records.training_set import TrainingSet
-from kgdet.space.criteria import Criterion, Sample
+from kgdet.records.training_set import POOL, TrainingSet
+from kgdet.space.criteria import Criterion, Sample, TextCriterion
 from kgdet.space.space import Space
 from kgdet.support.arrays import FAR, Array
 from kgdet.support.hardware import to_numpy, to_tensor
@@ -44,8 +45,10 @@ class Surrogate:
         objectives: For each, its own model, or else its criterion.
         outputs: The models of the outputs that the criteria read.
         limits: The constraints that have models of their own, and then that of any failures.
-        softness: For each other constraint, the excess over which feasibility fades out.
+        formulas: The other constraints. A pool of many limits is one more, the last.
+        softness: For each of those, the excess over which feasibility fades out.
         ranking: What the goal makes of the designs that have had a run.
+        eases: By its place among `formulas`, what is added to a constraint's margins.
     """
 
     data: TrainingSet
@@ -53,8 +56,10 @@ class Surrogate:
     objectives: Sequence[GaussianProcess | Criterion]
     outputs: Sequence[OutputModel]
     limits: Sequence[Constraint]
+    formulas: Sequence[Criterion]
     softness: Array
     ranking: Ranking
+    eases: Mapping[int, Array | float] = field(default_factory=dict)
 
     @classmethod
     def fit(cls, data: TrainingSet, fitter: Fitter) -> Self:
@@ -63,19 +68,23 @@ class Surrogate:
             criterion or fitter.objective(name, points, -costs)
             for criterion, costs, name in zip(data.objectives, data.costs.T, names, strict=False)
         ]
-        outputs = fitter.outputs(data.varying, points)
+        stacks, formulas, columns = data.varying, data.constraints, data.limits.T
+        if (ranges := data.pool) is not None:
+            pooled = TextCriterion(f"`{POOL}` <= 0", "constraint", fitter.space)
+            stacks, formulas = stacks | {POOL: data.limits / ranges}, (*formulas, pooled)
+            columns = columns[:0]
+        outputs = fitter.outputs(stacks, points)
         if not fitter.processes:  # criteria of the variables alone, but a search needs lengthscales
             fitter.objective("y", points, -data.rank)
-        limits = [fitter.limit(f"g{i}", points, g) for i, g in enumerate(data.limits.T, 1)]
+        limits = [fitter.limit(f"g{i}", points, g) for i, g in enumerate(columns, 1)]
         limits += [fitter.failures(points, data.failed)] if len(data.failed) else []
-        varying = {name: stack[None] for name, stack in data.varying.items()}
-        excesses = (
-            constraint.largest(Sample(varying, data.fixed, fitter.space.values(points)))[0]
-            for constraint in data.constraints
+        sample = Sample(
+            {n: v[None] for n, v in stacks.items()}, data.fixed, fitter.space.values(points)
         )
+        excesses = (formula.largest(sample)[0] for formula in formulas)
         gaps = np.array([cls.typical_gap(g[np.isfinite(g)]) for g in excesses])
         softness, runs = c.EXCESS_SOFTNESS * gaps, Ranking(points, data.rank, data.feasible)
-        model = cls(data, fitter, objectives, outputs, limits, softness, runs)
+        model = cls(data, fitter, objectives, outputs, limits, formulas, softness, runs)
         return replace(model, ranking=data.problem.goal.ranking(model))
 
     @property
@@ -96,8 +105,12 @@ class Surrogate:
     @property
     def own_processes(self) -> list[GaussianProcess]:
         """Those of the objectives and the constraints that are modelled by their own values."""
-        limits: list[Any] = [limit.output for limit in self.limits[: self.data.limits.shape[1]]]
+        limits: list[Any] = [limit.output for limit in self._own_limits]
         return [o for o in self.objectives if isinstance(o, GaussianProcess)] + limits
+
+    @property
+    def _own_limits(self) -> Sequence[Constraint]:
+        return self.limits[:-1] if len(self.data.failed) else self.limits
 
     @property
     def nugget(self) -> float:
@@ -171,14 +184,29 @@ class Surrogate:
         def widened(process: Any) -> Any:
             return process.widened(max(held_out(process).widening, 1.0)).with_noise()
 
-        count, factor = self.data.limits.shape[1], 1 / FAILURE_DEVIATION if of_failures else 1.0
+        count, factor = len(self._own_limits), 1 / FAILURE_DEVIATION if of_failures else 1.0
         failures: list[Any] = [*self.limits[count:]]
         limits = [each._replace(output=widened(each.output)) for each in self.limits[:count]]
         limits += [each._replace(output=each.output.widened(factor)) for each in failures]
         outputs = self.outputs
-        if self.data.constraints:
+        if self.formulas:
             outputs = [each.with_process(widened(each.fitted)) for each in outputs]
         return replace(self, limits=limits, outputs=outputs)
+
+    def eased(self, index: int, amount: float) -> Self:
+        """Return the models whose margins have one constraint eased by this, in its own units."""
+        counts = self.data.pieces
+        if not counts[index]:
+            return replace(self, eases={counts[:index].count(0): amount})
+        marks = np.repeat(np.arange(len(counts)) == index, counts)
+        if (ranges := self.data.pool) is not None:
+            return replace(self, eases={len(self.formulas) - 1: amount * marks / ranges})
+        limits: list[Any] = [*self.limits]
+        for place in np.flatnonzero(marks):
+            process, sign = limits[place].output, 1 if limits[place].lower is None else -1
+            bound = process.latent(self.like.new_full((1,), sign * amount))
+            limits[place] = Constraint(process, *((None, bound) if sign > 0 else (bound, None)))
+        return replace(self, limits=limits)
 
     def _changed(self, change: Callable[[Any], Any]) -> Self:
         return replace(
@@ -235,7 +263,7 @@ class Surrogate:
 
     def drawn(self, X: Tensor, count: int, moments: Moments | None = None) -> tuple[Array, Array]:
         """Return draws of the objectives, and of the largest excess of each formula constraint."""
-        constraints, sign = self.data.constraints, self.data.problem.sign
+        constraints, sign = self.formulas, self.data.problem.sign
         gains = np.empty((count, len(X), len(self.objectives)))
         excesses = np.empty((count, len(X), len(constraints)))
         for i, own in enumerate(self.objectives):
@@ -276,30 +304,29 @@ class Surrogate:
         parts += [
             to_numpy(k.margin(*k.output.moments(X), deviations))[:, None] for k in self.limits
         ]
-        if not self.data.constraints:
+        if not self.formulas:
             return np.hstack(parts)
         moments = [model.moments(X) for model in self.outputs] if deviations else None
         at_mean = self.at_mean(cube, moments)
         samples = [*self._samples(X, c.MARGIN_DRAWS, moments)] if deviations else []
-        for constraint in self.data.constraints:
+        for index, constraint in enumerate(self.formulas):
             excess = constraint.pieces(at_mean)[0].copy()
             for rows, sample in samples:
                 if (drawn := constraint.pieces(sample)).shape[-1] == excess.shape[-1]:
                     with np.errstate(all="ignore"):
                         spread = np.sqrt(np.square(drawn - excess[rows]).mean(axis=0))
                     excess[rows] += deviations * np.where(np.isfinite(spread), spread, 0.0)
-            parts.append(-excess)
+            parts.append(self.eases.get(index, 0.0) - excess)
         return np.hstack(parts)
 
     def excesses(self, cube: Array) -> Array:
         """Return each constraint's largest excess at the models' means, in its own units."""
-        X, sample = self.tensor(cube), self.at_mean(cube) if self.data.constraints else None
-        own = (_median(k.output, X) * (1 if k.lower is None else -1) for k in self.limits)
-        formulas = iter(self.data.constraints)
+        X, sample, formulas = self.tensor(cube), self.at_mean(cube), iter(self.formulas)
+        own = (_median(k.output, X) * (1 if k.lower is None else -1) for k in self._own_limits)
+        if (ranges := self.data.pool) is not None:
+            own = (column for column in (sample.drawn[POOL][0] * ranges).T)
         columns = [
-            np.max([next(own) for _ in range(count)], axis=0)
-            if count or sample is None
-            else next(formulas).largest(sample)[0]
+            np.max([*islice(own, count)], axis=0) if count else next(formulas).largest(sample)[0]
             for count in self.data.pieces
         ]
         return np.column_stack([cube[:, :0], *columns])

@@ -9,6 +9,7 @@ from kgdet.support.arguments import needs_extra
 with needs_extra("plot"):
     import matplotlib  # noqa: F401
 
+from kgdet.plots.calibration import uncertainty
 from kgdet.plots.experiments import experiment
 from kgdet.plots.models import model
 from kgdet.plots.page import report
@@ -30,4 +31,5 @@ __all__ = [
     "scatter",
     "slices",
     "truss",
+    "uncertainty",
 ]

@@ -133,7 +133,13 @@ def _draw_values(axes: Axes, result: Result, number: np.ndarray) -> None:
 
     shown, beyond = ~failed & ~penalty & ~aside, np.zeros(len(y), dtype=bool)
     if shown.any():
-        window = clearest(y[shown], sign * np.unique(sign * best[~np.isnan(best)])[::-1])
+        # An infeasible point is no measure of the gain, so only one near the others is in view.
+        wanted = shown & feasible
+        if wanted.sum() > 1 and (span := np.ptp(y[wanted])):
+            wanted = shown & (y > y[wanted].min() - span / 2) & (y < y[wanted].max() + span / 2)
+        else:
+            wanted = shown
+        window = clearest(y[wanted], sign * np.unique(sign * best[~np.isnan(best)])[::-1])
         window.apply(axes)
         beyond = shown & ~window.holds(y)
         shown &= ~beyond
@@ -159,7 +165,9 @@ def _draw_values(axes: Axes, result: Result, number: np.ndarray) -> None:
             heights = np.full(rows.sum(), edge)
             axes.plot(number[rows], heights, marker, color=color, label=label, **along_edge)
     if known.any():
-        axes.step(number, best, where="post", color=BLUE, label="best so far")
+        # One point makes no line.
+        last: Style = {"marker": "_"} if known.argmax() == len(known) - 1 else {}
+        axes.step(number, best, where="post", color=BLUE, label="best so far", **last)
 
 
 def front(result: Result) -> Figure:

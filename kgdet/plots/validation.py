@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
 from kgdet.loop.result import Result, final_model_of, history_of
-from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, is_steep, note, stacked
+from kgdet.plots.canvas import BLUE, GREY, RED, Canvas, is_steep, keep_in_view, note, stacked
 from kgdet.plots.models import pooled
 from kgdet.plots.runs import objective_names, true_values
 from kgdet.support.arrays import Array
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _LIMIT = 3  # deviations
 _LEAST_EXPLAINED = 0.5  # the usual bar for a cross-validated R²
 _POOR = "The model is too poor to trust, and so are its importance and slices"
+_BEST = 2 / 3  # of the runs: a few wild ones among the rest can hide a good fit of these
 _FEWEST = 5  # values that can judge a model, even of one variable
 
 
@@ -80,6 +81,7 @@ def _draw_objective(figure: FigureBase, predictions: Predictions) -> None:
     within = np.abs(errors) <= _LIMIT
 
     left, right = figure.subplots(1, 2)
+    usual = np.quantile(observed, [0.02, 0.98], method="nearest")
     if is_steep(np.append(observed, mean)):
         left.loglog()
         right.semilogx()
@@ -91,6 +93,9 @@ def _draw_objective(figure: FigureBase, predictions: Predictions) -> None:
         right.plot(mean[rows], errors[rows], ".", color=color)
     # One very wide interval must not flatten the points.
     left.set_ylim(left.get_ylim())
+    if left.get_xscale() == "linear":  # nor one far value
+        for axis in (left.xaxis, left.yaxis, right.xaxis):
+            keep_in_view(axis, usual, 1.0)
     left.vlines(observed, mean - 2 * deviation, mean + 2 * deviation, color=BLUE, alpha=0.25)
     left.set_xlabel(f"observed {predictions.quantity or ''}".strip(), parse_math=False)
     left.set_ylabel("predicted ± 2 deviations")
@@ -111,18 +116,23 @@ def verdict(result: Result) -> tuple[str, bool]:
     needed = max(_FEWEST, 2 + sum(variable.levels > 1 for variable in space.variables))
     if len(data.points) < needed:
         return f"{_POOR}: it needs values at {needed} points or more.", False
+    fewer = ""
+    if (count := len(model.history.records)) < len(history_of(result).records):
+        fewer = f" It is of {count} of the results, the best and a spread of the others."
     if (equal := np.ptp(data.costs, axis=0) == 0).any():
-        share, worst = 0.0, int(equal.argmax())
-        finding = "all its values are equal, which shows no variable's effect."
-    else:
-        shares = [*map(_explained, *(each.T for each in model.cross_validation()))]
-        share, worst = min(shares), int(np.argmin(shares))
-        amount = f"{np.floor(100 * share):.0f}%" if share >= 0.01 else "none"
-        finding = (
-            f"predicting each cluster of runs from the rest explains {amount} of the variance."
-        )
+        which = f" That is for {names[equal.argmax()]}." * (len(names) > 1)
+        return f"{_POOR}: all its values are equal, which shows no variable's effect.{which}", False
+    observed, predicted = model.cross_validation()
+    shares, where = [*map(_explained, observed.T, predicted.T)], "The model fits"
+    best = round(_BEST * len(observed))  # they are in the order of their rank
+    near = [*map(_explained, observed[:best].T, predicted[:best].T)]
+    if min(shares) < _LEAST_EXPLAINED <= min(near) and best >= needed:
+        shares, where = near, "The model fits the best two thirds of the runs, and not the worst"
+    share, worst = min(shares), int(np.argmin(shares))
+    amount = f"{np.floor(100 * share):.0f}%" if share >= 0.01 else "none"
+    finding = f"predicting each cluster of runs from the rest explains {amount} of the variance."
     trusted, which = share >= _LEAST_EXPLAINED, f" That is for {names[worst]}." * (len(names) > 1)
-    return f"{'The model fits' if trusted else _POOR}: {finding}{which}", trusted
+    return f"{where if trusted else _POOR}: {finding}{which}{fewer}", trusted
 
 
 def _explained(observed: Array, predicted: Array) -> float:

@@ -1,7 +1,7 @@
 """Which variables matter, and how the model's value moves with each near the best point."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,7 +124,9 @@ def grid_for(panels: int) -> tuple[int, int]:
     return rows, math.ceil(panels / rows)
 
 
-def draw_slices(figure: FigureBase, result: Result, names: Sequence[str]) -> None:
+def draw_slices(
+    figure: FigureBase, result: Result, names: Sequence[str], undetermined: Collection[str] = ()
+) -> None:
     if (model := final_model_of(result)) is None:
         raise ValueError("There is no model to slice, since no evaluation has succeeded yet.")
     best = history_of(result).answer()
@@ -132,11 +134,15 @@ def draw_slices(figure: FigureBase, result: Result, names: Sequence[str]) -> Non
     columns = map(history_of(result).space.names.index, names)
     along = [_Slice.through(centre, column, result) for column in columns]
     for objective, part in enumerate(stacked(figure, history_of(result).problem.n_objectives)):
-        _draw_objective(part, result, along, objective)
+        _draw_objective(part, result, along, objective, undetermined)
 
 
 def _draw_objective(
-    figure: FigureBase, result: Result, along: list[_Slice], objective: int
+    figure: FigureBase,
+    result: Result,
+    along: list[_Slice],
+    objective: int,
+    undetermined: Collection[str],
 ) -> None:
     space, quantity = history_of(result).space, objective_names(result)[objective]
     rows, columns = grid_for(len(along))
@@ -146,6 +152,8 @@ def _draw_objective(
         axes = figure.add_subplot(rows, columns, place + 1, sharey=panels[0] if panels else None)
         curves.append(_draw_slice(axes, result, each, objective))
         _draw_evaluations(axes, result, each.column)
+        if space.names[each.column] in undetermined:  # the others can make up for it
+            axes.text(0.5, 0.9, "undetermined", color=RED, ha="center", transform=axes.transAxes)
         axes.set_xlabel(wrapped(space.names[each.column], 32), fontsize="small", parse_math=False)
         axes.set_ylabel("" if place % columns else quantity, parse_math=False)
         axes.tick_params(labelleft=not place % columns, labelsize="small")

@@ -57,6 +57,14 @@ def positive_part(x: Tensor, softness: Tensor | float) -> Tensor:
     return torch.where(x > 0, x + root, softness**2 / (root + x.abs())) / 2
 
 
+def mean_excess(draws: Tensor, levels: Tensor, softness: float) -> Tensor:
+    """Map `s × m` draws to the `levels × m` means of `positive_part`, in place and so quicker."""
+    x = draws - levels[:, None, None]
+    size = x.abs()
+    tail = x.square().add_(softness**2).sqrt_().add_(size).reciprocal_()
+    return x.add_(size).add_(tail, alpha=softness**2).mean(1) / 2
+
+
 def soft_step(x: Tensor, softness: Tensor | float) -> Tensor:
     """Return a smooth step from 0 to 1 at zero, whose tails fall as 1 / x²."""
     return positive_part(x, softness) / (x.square() + softness**2).sqrt()

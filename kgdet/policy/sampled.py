@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kgdet.policy.monte_carlo import positive_part
+from kgdet.policy.monte_carlo import mean_excess, positive_part
 from kgdet.policy.policies import Policy
 from kgdet.support.arrays import Array
 from kgdet.support.hardware import to_tensor
@@ -28,7 +28,7 @@ DRAWS, ROUGH_DRAWS = 32, 8
 
 _DRAWS, _ROUGH_DRAWS = 64, 16
 # The most numbers to hold at once.
-_BLOCK = 2**19
+_BLOCK = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,9 +90,9 @@ class HypervolumeScore:
     ) -> None:
         self._draws, self._is_empty = draws, not len(front)
         levels, lower, upper = undominated_boxes(front, reference)
-        self._levels, self._softness = to_tensor(levels.T, like), to_tensor(softness[:, None], like)
+        self._levels, self._softness = to_tensor(levels.T, like), softness.tolist()
         self._lower, self._upper = (
-            torch.as_tensor(e.T, device=like.device) for e in (lower, upper)
+            torch.as_tensor(e.T.copy(), device=like.device) for e in (lower, upper)
         )
 
     @cached_property
@@ -105,17 +105,20 @@ class HypervolumeScore:
         values, feasible = self._draws(X, self.count)
         if self._is_empty:
             return feasible.mean(0).log()
-        size = max(_BLOCK // max(len(values) * self._levels.numel(), self._lower.numel()), 1)
+        size = max(_BLOCK // max(len(values) * self._levels.shape[1], self._lower.shape[1]), 1)
         gains = torch.cat([self._gain(block) for block in values.split(size, 1)])
         return (gains * feasible.mean(0)).log()
 
     def _gain(self, values: Tensor) -> Tensor:
-        beyond = positive_part(values.unsqueeze(-1) - self._levels, self._softness).mean(0)
-        beyond = torch.nn.functional.pad(beyond, (0, 1))  # nothing lies beyond infinity
-        lower, upper = (
-            beyond.take_along_dim(ends[None], -1) for ends in (self._lower, self._upper)
-        )
-        return ((lower - upper).clamp_min(0) / self._softness).prod(-2).sum(-1)
+        volumes = values.new_ones(self._lower.shape[1], values.shape[1])
+        for i, softness in enumerate(self._softness):
+            beyond = mean_excess(values[..., i], self._levels[i], softness) / softness
+            # Nothing lies beyond infinity, and rounding must leave no edge negative.
+            beyond = torch.nn.functional.pad(beyond.cummin(0).values, (0, 0, 0, 1))
+            volumes *= beyond.index_select(0, self._lower[i]).sub_(
+                beyond.index_select(0, self._upper[i])
+            )
+        return volumes.sum(0)
 
 
 def undominated_boxes(front: Array, reference: Array) -> tuple[Array, np.ndarray, np.ndarray]:

@@ -67,6 +67,7 @@ def empty_history(header: Entry, posing: Entry) -> History:
     cases = {case.name: case.values for case in cases_in(posing)[: len(posing.get("cases", ()))]}
     goal = {key: posing[key] for key in ("over", "reliability") if key in posing}
     problem = Problem.of(bounds, maximize=maximize, cases=cases or None, **goal)
+    problem = replace(problem, uncertainty=posing.get("uncertainty") is True)
     return History(problem.without_formulas(1, count))  # which later lines may bring
 
 

@@ -3,15 +3,16 @@
 import copy
 import math
 import warnings
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 import numpy as np
 
-from kgdet.goals.goal import Estimate
+from kgdet.goals.goal import Estimate, Prices
 from kgdet.goals.problem import Problem
 from kgdet.records.doubts import judged
 from kgdet.records.outputs import Outputs, from_json
@@ -41,6 +42,7 @@ class History:
         fixed: The names of the outputs that it does not write, which a case's records all share.
         gaps: For each case that has any, marks of the empty elements of its constant arrays.
         estimates: The answers that a model has given so far, where the goal needs one.
+        prices: The last that a model has given.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -49,6 +51,7 @@ class History:
         self.forbidden: set[Point] = set()
         self.setups: tuple[Setup, ...] = ()
         self.estimates: tuple[Estimate, ...] = ()
+        self.prices: Prices | None = None
         self._outside: set[Point] = set()
         self._rounding = Rounding({})
         self._warned: set[str] = set()
@@ -198,7 +201,7 @@ class History:
         empty._fill(self.setups, self.told if told is None else told)
         empty.pending, empty._rounding = [*self.pending], self._rounding
         empty.forbidden |= self.forbidden
-        empty.estimates = self.estimates
+        empty.estimates, empty.prices = self.estimates, self.prices
         return empty
 
     def _fill(self, setups: Iterable[Setup], told: Iterable[Record]) -> None:
@@ -223,6 +226,19 @@ class History:
         twin = self.seen_in(self.space.changed({i: Real(at[i], at[i]) for i in variables}))
         twin.records = [replace(r, point=held(r.point), asked=None) for r in self.records]
         twin.pending, twin._outside = [*map(held, self.pending)], {*map(held, self._outside)}
+        return twin
+
+    def thinned(self, count: int) -> "History":
+        """Return a copy that learns from so many records: half the best, the rest far apart."""
+        records, twin = self.records, self.snapshot()
+        ranks, eligible = np.full(len(records), math.inf), self.eligible()
+        ranks[eligible] = self.problem.goal.rank(self.costs()[eligible])
+        kept = np.argsort(ranks, kind="stable")[: count // 2].tolist()
+        cube, room = self.cube(), np.full(len(records), math.inf)
+        for place in range(count):
+            kept += [int(room.argmax())] if place == len(kept) else []
+            room = np.minimum(room, np.square(cube - cube[kept[place]]).sum(axis=1))
+        twin.records = [records[row] for row in sorted({*kept})]
         return twin
 
     def warn_once(self, topic: str, message: str) -> None:
@@ -337,6 +353,20 @@ class History:
 
     def answer(self) -> Record | None:
         return self.problem.goal.answer(self)
+
+    def checksums(self) -> list[int]:
+        """Return, for each number of results, one of all that a model's answer rests on."""
+        problem, rules = (
+            self.problem,
+            [r for r in self.space.input_constraints if isinstance(r, str)],
+        )
+        posing = {key: each for key, each in problem.posing().items() if key != "uncertainty"}
+        lines = [repr([problem.maximize, posing, rules])]
+        lines += [
+            f"{' '.join(f'{value:.9g}' for value in r.values or ())} {r.aside} {r.confirmed}"
+            for r in self.log
+        ]
+        return [*accumulate(lines, lambda crc, line: zlib.crc32(line.encode(), crc), initial=0)][1:]
 
     def to_plain(self) -> dict[str, Any]:
         """Return the history as built-in types, arrays and the variables."""

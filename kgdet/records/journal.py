@@ -1,10 +1,12 @@
 """Writing a journal: a header, then one line for each event of the run."""
 
+import math
 import os
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any
 
+from kgdet.goals.goal import Prices
 from kgdet.records.header import FORMAT, VERSION, Entry, header_of, looks_named
 from kgdet.records.history import History
 from kgdet.records.journal_file import checksum
@@ -157,6 +159,10 @@ class Journal:
         for each in (each for each in new if each.design is not None):
             figures = {"fun": each.fun, "reliability": [*each.reliability], "basis": each.basis}
             self._append({"event": "estimate", "x": self._labels(each.design or ()), **figures})
+
+    def priced(self, prices: Prices) -> None:
+        values = [price if math.isfinite(price) else None for price in prices.values]
+        self._append({"event": "prices", "prices": values, "basis": prices.basis})
 
     def cancelled(self, point: Point) -> None:
         self._append({"event": "cancel", "x": self._labels(point)})

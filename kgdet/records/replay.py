@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from kgdet.goals.goal import Estimate, Reliability
+from kgdet.goals.goal import Estimate, Prices, Reliability
 from kgdet.goals.problem import Problem
 from kgdet.records.header import (
     FORMAT,
@@ -38,8 +38,10 @@ from kgdet.support.arguments import MAX_POINTS, quoted
 
 _UNSCORED = "It has no score under the last call's formulas. Resume the run to score it."
 
-_EVENTS = "ask tell given cancel correct reread aside data rules scores setup problem estimate"
-_POSING = "cases", "earlier", "scatter", "over", "reliability"
+_EVENTS = (
+    "ask tell given cancel correct reread aside data rules scores setup problem estimate prices"
+)
+_POSING = "cases", "earlier", "scatter", "over", "reliability", "uncertainty"
 _SOURCE = "folder", "simulator", "reading"
 
 
@@ -213,6 +215,8 @@ class Replay:
         match entry["event"] if isinstance(entry, dict) else None:
             case "problem":
                 self._read_problem(entry)
+            case "prices":
+                self._read_prices(entry["prices"], entry["basis"])
             case "estimate":
                 self._read_estimate(entry)
             case "ask":
@@ -262,6 +266,11 @@ class Replay:
         design = self._values(entry["x"], history.space.designs.names)
         found = Estimate(len(history.told), entry["basis"], design, float(figures[0]), share)
         history.estimates += (found,)
+
+    def _read_prices(self, prices: Any, basis: int) -> None:
+        if not isinstance(prices, list) or not all(p is None or _is_number(p) for p in prices):
+            raise ValueError("these prices are damaged. Remove the line, and they are made again.")
+        self.history.prices = Prices(basis, tuple(np.array(prices, dtype=float).tolist()))
 
     def _read_result(self, entry: dict[str, Any]) -> None:
         record, row = self.history.add(self._record(entry)), len(self.history.told) - 1

@@ -14,6 +14,8 @@ from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
 from kgdet.support.penalties import penalised
 
+POOL = "the limits"  # as one array
+_MOST_OWN_LIMITS = 20  # each of which costs a fit, and a prediction at every point
 _ON_BORDER = 1e-4
 # A solver has blown up where its outputs lie this many times further from the best result's than
 # is typical. So many points, spread over the box, show what is typical.
@@ -99,9 +101,18 @@ class TrainingSet:
         return np.asarray(self.eligible & (self.rank == self.rank[0]))
 
     @property
+    def pool(self) -> Array | None:
+        """Each column's range, if the limits are so many that they share one model."""
+        if self.limits.shape[1] <= _MOST_OWN_LIMITS:
+            return None
+        spans, sizes = np.ptp(self.limits, axis=0), np.abs(self.limits[0])
+        return np.where(spans > 0, spans, np.where(sizes > 0, sizes, 1.0))
+
+    @property
     def has_closed_form(self) -> bool:
         """Whether the goal has one, and every criterion is modelled by its own values."""
-        return self.problem.goal.has_closed_form and not (any(self.objectives) or self.constraints)
+        has_formulas = any(self.objectives) or self.constraints or self.pool is not None
+        return self.problem.goal.has_closed_form and not has_formulas
 
     def subset(self, rows: np.ndarray) -> Self:
         """Return these of the points, with all the failures."""

@@ -61,6 +61,15 @@ class Box:
         np.log(features, out=features, where=self._log)
         return (features - self._start) / self._span
 
+    def rescaled(self, cube: Array, source: "Box") -> Array:
+        """Map rows of another box's cube to this one's, which may have more logarithms."""
+        given, start, span = source.scales()
+        if not (more := self._log & ~given).any():
+            return cube
+        # At and below zero, which is out of bounds, a model is as far from its data as can be.
+        logarithms = np.log(np.maximum(start + cube * span, np.finfo(float).tiny))
+        return np.where(more, (logarithms - self._start) / self._span, cube)
+
     def values(self, cube: Array) -> Array:
         """Return the point nearest each row, as the rows of an array."""
         parts = (v.decode(cube[:, self.groups == i]) for i, v in enumerate(self.variables))

@@ -150,13 +150,22 @@ class TextCriterion(Criterion):
 
     def of_result(self, outputs: Mapping[str, Any], point: Point, read: list[str]) -> Any:
         read += self.formula.names
-        case = self._space.case_of(point)
-        known = {**outputs, **self._space.constants(case)}
+        return self._formula_in(self._space.case_of(point))(self._of_result(outputs, point))
+
+    def terms_of_result(self, outputs: Mapping[str, Any], point: Point) -> tuple[Array, int]:
+        """Return one result's weighted residuals, if this is a text of squares."""
+        formula = self._formula_in(self._space.case_of(point))
+        found = isinstance(formula, Formula) and formula.squares(self._of_result(outputs, point))
+        assert found
+        return found
+
+    def _of_result(self, outputs: Mapping[str, Any], point: Point) -> dict[str, Any]:
+        known = {**outputs, **self._space.constants(self._space.case_of(point))}
         values = {name: column[0] for name, column in self._numbers(np.array([point])).items()}
         values |= {name: known[name] for name in self.formula.names if name not in values}
         if odd := [n for n, value in values.items() if not isinstance(value, np.ndarray | float)]:
             raise TypeError(f"the output {odd[0]!r} is {quoted(values[odd[0]])}, and no number")
-        return self._formula_in(case)(values)
+        return values
 
     def residuals(self, sample: Sample) -> Array | None:
         found = self._by_case(self._residuals, sample, "constant")

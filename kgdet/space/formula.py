@@ -94,6 +94,23 @@ class Formula(_Text):
             found = structure.residuals(self._root, Arithmetic(values, batch_dims))
         return found if found is not None and found.ndim == batch_dims + 1 else None
 
+    def squares(self, values: Values) -> tuple[Array, int] | None:
+        """Return a calibration's weighted residuals: see `structure.squares`."""
+        with self._working("In {},"):
+            return structure.squares(self._root, Arithmetic(values, 0))
+
+    @property
+    def is_of_squares(self) -> bool:
+        with self._working("In {},"):
+            return structure.squares(self._root, _Ones({}, 0)) is not None
+
+
+class _Ones(Arithmetic):
+    """Stands in for values of any shape, where only a formula's form matters."""
+
+    def __call__(self, node: Node) -> Array:
+        return np.ones(())
+
 
 class Comparison(_Text):
     """A limit such as "max(stress) <= 250", or a chain such as "1 <= gain <= 2".

@@ -157,6 +157,9 @@ class _Range(Picklable):
     def contains(self, value: float) -> bool:
         return self._nearest(value) == value
 
+    def is_at_an_end(self, value: float) -> bool:
+        return value in (self.low, self._nearest(self.high))
+
     def _nearest(self, value: float) -> float:
         value = float(min(max(value, self.low), self.high))
         return value if self._steps is None else self._steps.at(self._steps.index(value))

@@ -168,6 +168,37 @@ def residuals(node: Node, value_of: Arithmetic, signed: bool = True) -> Array | 
     return _roots(core, value_of, signed)
 
 
+def squares(node: Node, value_of: Arithmetic) -> tuple[Array, int] | None:
+    """Return the residuals of a sum of terms that each rise with a sum of squares.
+
+    With them comes the number of terms if all are means, and else 0. A term that is a root, such
+    as rms, has its weight on each residual.
+    """
+    core, scale, _ = peeled(node)
+    if scale > 0 and core.kind in ("log", "log10", "exp"):
+        return squares(core.parts[0], value_of)
+    signs = [1 if each == "+" else -1 for each in core.detail] if core.kind == "terms" else [1]
+    parts, found, are_means = core.parts if core.kind == "terms" else [core], [], []
+    for sign, part in zip(signs, parts, strict=True):
+        if part.number is None:
+            inner, weight, _ = peeled(part)
+            weight *= sign * scale
+            if (roots := _roots(inner, value_of, True, weight)) is None:
+                if weight <= 0 or (roots := residuals(inner, value_of)) is None:
+                    return None
+                roots = weight * roots
+            found.append(flattened(roots, value_of.batch_dims))
+            are_means.append(_is_mean(inner))
+    return joined(found, value_of.batch_dims), len(found) * all(are_means)
+
+
+def _is_mean(node: Node) -> bool:
+    core = peeled(node)[0]
+    is_wrapper = core.kind in ("sqrt", "power", "terms")
+    inner = [part for part in core.parts if part.number is None]
+    return core.kind in ("mean", "rms") or (is_wrapper and all(map(_is_mean, inner)))
+
+
 def _roots(node: Node, value_of: Arithmetic, signed: bool, weight: float = 1.0) -> Array | None:
     """Return what has weight × node as the sum of its squares, but for a constant."""
     core, scale, offset = peeled(node)

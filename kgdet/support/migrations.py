@@ -184,6 +184,7 @@ def _history(old: State) -> State:
         "cases": None,
         "earlier": [],
         "goal": {},
+        "uncertainty": False,
     }
 
 

@@ -5,7 +5,9 @@ import pytest
 
 import kgdet
 from kgdet import plots
-from tests.plots.figures import texts, told
+from kgdet.loop.result import final_model_of, with_quick_model
+from kgdet.plots.validation import verdict
+from tests.plots.figures import points, texts, titled, told
 from tests.plots.studies import BOUNDS
 
 POOR = "too poor to trust"
@@ -81,3 +83,46 @@ def test_a_progress_bar_names_each_stage_if_asked(capsys):
     plots.report(result, progress=True)
     shown = capsys.readouterr().err
     assert all(stage in shown for stage in ("fitting the model: 0/4", "slices: 3/4", "4/4"))
+
+
+def test_one_wild_infeasible_start_sets_neither_the_axes_nor_the_verdict():
+    X = np.random.default_rng(0).random((150, 4))
+    y = 1 + np.square(X - 0.3).sum(axis=1)
+    y[3] *= 10
+    rows = zip(X, zip(y, np.arange(150) == 3, strict=True), strict=True)
+    result = told([(0, 1)] * 4, rows, n_constraints=1)
+    axes = plots.progress(result).axes[0]
+    assert axes.get_ylim()[1] < 3 and points(axes, "above the scale")[0, 0] == 4
+    finding, trusted = verdict(result)
+    assert trusted and "the best two thirds" in finding
+
+
+def test_a_long_run_is_reported_from_a_model_of_fewer_points(monkeypatch):
+    monkeypatch.setattr("kgdet.loop.result.QUICK_MODEL", 30)
+    X = np.random.default_rng(0).random((200, 2))
+    result = told([(0, 1)] * 2, zip(X, np.square(X - 0.3).sum(axis=1), strict=True))
+    quick = final_model_of(with_quick_model(result))
+    assert len(quick.records) == 30 and {*np.sort(result.y)[:15]} < {
+        r.values[0] for r in quick.records
+    }
+    assert "It is of 30 of the results" in texts(plots.report(result))
+    assert len(final_model_of(result).records) == 200
+
+
+def test_a_calibration_marks_what_is_undetermined_in_place_of_a_sharp_valley():
+    t = np.linspace(0, 1, 15)
+
+    def f(x):
+        return {"y": (x["a"] + x["b"] - 1) * t + x["c"] - 0.02 * np.sin(40 * t)}
+
+    bounds = {"a": (0, 1), "b": (0, 1), "c": (-1, 1)}
+    result = kgdet.minimize(f, bounds, 18, objective="sum(y**2)", seed=0)
+    figure = plots.report(result)
+    slices = {axes.get_xlabel(): [each.get_text() for each in axes.texts] for axes in figure.axes}
+    assert [slices[name] for name in "abc"] == [["undetermined"], ["undetermined"], []]
+    residuals = titled(figure, "Residuals, with ±2 deviations of the noise").lines[0].get_ydata()
+    assert residuals == pytest.approx(f(result.x)["y"])
+    assert titled(figure, "Correlations").images[0].get_array()[0, 1] < -0.95
+    corner = plots.uncertainty(result)
+    assert [axes.get_title() for axes in corner.axes].count("undetermined") == 2
+    corner.canvas.draw()

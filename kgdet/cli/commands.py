@@ -1,6 +1,8 @@
-"""The four commands. Each imports only what it needs, so that `status` is quick."""
+"""The commands. Each imports only what it needs, so that `status` is quick."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +12,7 @@ from kgdet.cli.files import budget_of, is_in_a_run, is_input
 from kgdet.cli.summary import numbers, show, summary_of
 from kgdet.cli.terminal import ExitStatus, one_line, outliving_the_terminal, say
 from kgdet.loop.result import history_of
-from kgdet.records.header import OtherCases, OtherProblem
+from kgdet.records.header import OtherColumns, OtherProblem
 from kgdet.records.outputs import Outcome
 from kgdet.records.record import Doubt, Record
 from kgdet.space.cases import CASE
@@ -27,14 +29,16 @@ def run(path: Path) -> ExitStatus:
     from kgdet.cli.study import read_study
     from kgdet.execution.evaluation import SetupError
     from kgdet.execution.signals import noting_ctrl_c
+    from kgdet.loop.driver import optimize
     from kgdet.loop.mistakes import Streak
 
     journal = _journal_of(path)
     study = read_study(path)
-    optimize = kgdet.maximize if study.maximize else kgdet.minimize
+    pool = study.pool(study.arguments.get("workers"))
+    assert pool is not None and study.program is not None
     simulated = interrupted = False
 
-    def tell(result: "Result") -> None:
+    def note(result: "Result") -> None:
         nonlocal simulated
         simulated = True
         _show_progress(result, study.arguments["budget"])
@@ -44,18 +48,8 @@ def run(path: Path) -> ExitStatus:
         interrupted = True
 
     try:
-        with noting_ctrl_c(note_ctrl_c):
-            result = optimize(
-                study.program, **study.arguments, journal=journal, callback=tell, progress=False
-            )
-    except OtherProblem as error:
-        error.remedy = (
-            "Undo that change, or export the results, move the journal away, and name the export "
-            "as data."
-        )
-        if isinstance(error, OtherCases):
-            error.remedy += " With cases, each of its rows must name one in a column case."
-        raise
+        with noting_ctrl_c(note_ctrl_c), _in_a_studys_words():
+            result = optimize(study.problem, study.options(journal), pool, note, progress=False)
     except SetupError:
         raise
     except RuntimeError as error:
@@ -78,6 +72,55 @@ def run(path: Path) -> ExitStatus:
     if simulated and (_blames_the_simulator(result) or Streak(history_of(result)).is_suspect()):
         return ExitStatus.MISTAKE
     return ExitStatus.SUCCESS if result.success else ExitStatus.INFEASIBLE
+
+
+@outliving_the_terminal()
+def trial(path: Path, settings: list[str]) -> ExitStatus:
+    from kgdet.cli import trial
+
+    with _in_a_studys_words():
+        return trial.trial(path, _journal_of(path), settings)
+
+
+def ask(path: Path, count: int | None, as_json: bool, cancel: bool) -> ExitStatus:
+    from kgdet.cli import by_hand
+
+    with _in_a_studys_words():
+        if not cancel:
+            by_hand.ask(path, _journal_of(path), 1 if count is None else count, as_json)
+        elif count is not None or as_json:
+            raise ValueError(
+                "--cancel gives back every point that is out: leave out -n and --json."
+            )
+        else:
+            by_hand.cancel(path, _journal_of(path))
+    return ExitStatus.SUCCESS
+
+
+def tell(path: Path, sources: list[Path]) -> ExitStatus:
+    from kgdet.cli import by_hand
+
+    with _in_a_studys_words():
+        by_hand.tell(path, _journal_of(path), sources)
+    return ExitStatus.SUCCESS
+
+
+@contextmanager
+def _in_a_studys_words() -> Iterator[None]:
+    """Give a journal that does not match its study a remedy that needs no Python."""
+    try:
+        yield
+    except OtherProblem as error:
+        error.remedy = (
+            "Undo that change, or export the results, move the journal away, and name the export "
+            "as data."
+        )
+        if isinstance(error, OtherColumns):
+            error.remedy += (
+                " It needs a column for each variable and for any case, with the values that its "
+                "runs had. Leave out those with another value of a variable that is dropped."
+            )
+        raise
 
 
 def status(path: Path, as_json: bool) -> ExitStatus:

@@ -63,6 +63,15 @@ def _parser() -> argparse.ArgumentParser:
         return command
 
     add("run", "run the study, or resume it from the .jsonl file beside it")
+    trial = add("eval", "run one point, and show all that is read from it")
+    trial.add_argument("settings", nargs="*", metavar="name=value", help="by default, the middle")
+    trial.set_defaults(command="trial")
+    ask = add("ask", "hand out points for someone else to run")
+    ask.add_argument("-n", type=int, dest="count", metavar="K", help="how many; 0 lists those out")
+    ask.add_argument("--json", action="store_true", dest="as_json", help="print JSON, and not CSV")
+    ask.add_argument("--cancel", action="store_true", help="give back the points that are out")
+    tell = add("tell", "take their results, from a table or from their folders")
+    tell.add_argument("sources", nargs="+", type=Path, metavar="results.csv | folder")
     status = add("status", "show the best design so far, also during a run")
     status.add_argument("--json", action="store_true", dest="as_json", help="print JSON")
     export = add("export", "write every result as a table, which serves as data again")

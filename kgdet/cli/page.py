@@ -85,7 +85,9 @@ def _variables(result: Result) -> list[dict[str, Any]]:
         for index, (name, variable) in enumerate(zip(space.names, space.variables, strict=True)):
             entry: dict[str, Any] = {"name": name, "place": None}
             value = variable.label(run.point[index])
-            if isinstance(variable, Choice):
+            if space.idle(row[None])[0, space.groups == index].any():
+                entry["note"] = "idle at this design"
+            elif isinstance(variable, Choice):
                 entry["note"] = f"of {shortened(', '.join(map(str, variable.options)), 200)}"
             elif variable.levels > 1:
                 ends = {

@@ -2,9 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import chdir, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +17,16 @@ from kgdet.execution.inputs import list_of, path_of
 from kgdet.execution.ledger import Ledger
 from kgdet.execution.program import Program
 from kgdet.execution.text import nearest
+from kgdet.execution.workers import Workers
 from kgdet.goals.problem import Problem
 from kgdet.loop.result import Plan, Result
-from kgdet.loop.resuming import contents, load, space_in, take_in
+from kgdet.loop.resuming import contents, load, take_in
+from kgdet.loop.run import Options
 from kgdet.loop.stop import Stop
+from kgdet.records.header import OtherProblem
 from kgdet.records.history import History
 from kgdet.records.journal import Journal
 from kgdet.records.start import AllData, read_start
-from kgdet.space.space import Space
 from kgdet.space.variables import Choice, Integer, Real, Variable
 from kgdet.support.arguments import check_count, quoted
 
@@ -40,52 +42,75 @@ _INTERFACES: dict[str, type[Program]] = {"command": Command, "dakota": DakotaDri
 
 @dataclass(frozen=True)
 class Study:
-    """A study file, checked. `arguments` are for `minimize` or `maximize`, after `program`."""
+    """A study file, checked.
 
-    program: Program
-    maximize: bool
+    Attributes:
+        program: None if it has no simulator.
+        arguments: The others of `minimize`.
+    """
+
+    problem: Problem
+    program: Program | None
     arguments: dict[str, Any]
 
+    def options(self, journal: Path) -> Options:
+        given = {name: value for name, value in self.arguments.items() if name != "workers"}
+        return Options(journal=journal, **given)
 
-def read_study(path: Path, stored: Space | None = None) -> Study:
+    def pool(self, workers: int | None = None) -> Workers | None:
+        return Workers(self.program, self.problem.width, None, workers) if self.program else None
+
+    def viewed(self, journal: Path) -> tuple[Journal, Ledger | None]:
+        """Return the journal as a run would take it up, with no lock and no change."""
+        history = History(self.problem)
+        with warnings.catch_warnings(action="ignore"):  # they are the run's to give
+            start = read_start(history, self.arguments["x0"], self.arguments["y0"])
+            view = Journal(journal, history, writes=False)
+            ledger = Ledger(self.program.for_a_run(), history, view.path) if self.program else None
+            take_in(history, start, view, ledger, view.past.seed or 0)
+        return view, ledger
+
+
+def read_study(path: Path, *, to_run: bool = True, checked: bool = True) -> Study:
     """Read a study file, and refuse every mistake that shows without running its program.
 
-    Given the space that its journal has `stored`, the study serves only to view the results.
+    Args:
+        path: The file.
+        to_run: Whether it must have a simulator, which this machine can start.
+        checked: Whether its templates must suit its variables, as a view of its results need not.
     """
     with _within(str(path)):
         keys = read_keys(path)
-        _check_keys(keys, (*_SETTINGS, *_TABLES), required=("budget", "variables", "simulator"))
+        _check_keys(keys, (*_SETTINGS, *_TABLES), required=("budget", "variables"))
+        if "simulator" not in keys and (to_run or "outputs" in keys):
+            raise ValueError("[simulator] is missing: add it, or use kgdet ask and kgdet tell.")
         with chdir(path.parent):
-            return _study(keys, stored)
+            return _study(keys, to_run, checked)
 
 
-def _study(keys: dict[str, Any], stored: Space | None) -> Study:
+def _study(keys: dict[str, Any], to_run: bool, checked: bool) -> Study:
     counts = {key: keys[key] for key in _LEAST if key in keys}
     for key, count in counts.items():
         check_count(key, count, least=_LEAST[key])
     with _within("[variables]"):
-        specs = _table(keys["variables"]).items()
-        bounds = _as_stored(stored, specs) if stored else {n: _variable(n, s) for n, s in specs}
+        bounds = {name: _variable(name, spec) for name, spec in _table(keys["variables"]).items()}
     rules = list_of("input_constraints", keys.get("input_constraints", []), str, '["a <= b"]')
     posing = {key: keys[key] for key in _POSING if key in keys}
-    cases = keys.get("cases")
-    for name, values in cases.items() if isinstance(cases, dict) else ():
-        if stray := next((k for k in _SETTINGS if isinstance(values, dict) and k in values), None):
-            raise ValueError(f"[cases.{name:.80}] has {stray}: move it {_HOME}, or rename it.")
-    problem = Problem.of(
-        bounds, input_constraints=rules, maximize=keys.get("maximize", False), **posing
-    )
-    space, criteria = problem.space, problem.criteria if problem.has_formulas else None
+    _check_cases(keys.get("cases"))
+    simulator = keys.get("simulator")
+    own = simulator.get("n_constraints", 0) if isinstance(simulator, dict) else 0
+    n_constraints = counts.pop("n_constraints", own)
+    posing |= {"n_constraints": n_constraints, "maximize": keys.get("maximize", False)}
+    problem, program = Problem.of(bounds, input_constraints=rules, **posing), None
+    space, criteria, width = problem.space, problem.criteria, problem.width
     with _within("[simulator] and [outputs]" if "outputs" in keys else "[simulator]"):
-        simulator = _table(keys["simulator"])
-        if "outputs" in keys:
-            simulator["outputs"] = _outputs(keys["outputs"], simulator)
-        n_constraints = counts.setdefault("n_constraints", simulator.get("n_constraints", 0))
-        width = None if criteria else n_constraints
-        program = _program(simulator, n_constraints, only_to_read=stored is not None)
-        if stored is None:
-            program.check(space, width, criteria.variables(space) if criteria else ())
-    arguments = counts | posing | {"bounds": bounds, "input_constraints": rules}
+        if simulator is not None:
+            if "outputs" in keys:
+                _table(simulator)["outputs"] = _outputs(keys["outputs"], simulator)
+            program = _program(_table(simulator), n_constraints, only_to_read=not to_run)
+        if program is not None and checked:
+            program.check(space, width, criteria.variables(space))
+    arguments: dict[str, Any] = counts
     if "stop" in keys:
         with _within("[stop]"):
             arguments["stop"] = _built(Stop, _table(keys["stop"]))
@@ -93,18 +118,23 @@ def _study(keys: dict[str, Any], stored: Space | None) -> Study:
     if "data" in keys:
         data = path_of("data", keys["data"])
         with _within(f"data {keys['data']}"):
-            points, values = read_table(data, space, width, criteria.names if criteria else ())
+            points, values = read_table(
+                data, space, width, criteria.names if problem.has_formulas else ()
+            )
     arguments |= {"x0": points, "y0": AllData(values)}
-    return Study(program, keys.get("maximize", False), arguments)
+    return Study(problem, program, arguments)
 
 
-def _as_stored(stored: Space, specs: Iterable[tuple[str, Any]]) -> dict[str, Variable]:
-    """Return a journal's variables, with the scatter that the study now gives them."""
-    scatter = {name: spec.get("scatter") for name, spec in specs if isinstance(spec, dict)}
-    return {
-        name: replace(each, scatter=scatter.get(name)) if isinstance(each, Real) else each
-        for name, each in zip(stored.names, stored.variables, strict=True)
-    }
+def _check_cases(cases: Any) -> None:
+    """A setting that is written below the last case's heading lands in that case alone."""
+    tables = (
+        [each for each in cases.values() if isinstance(each, dict)]
+        if isinstance(cases, dict)
+        else []
+    )
+    for key in _SETTINGS:
+        if sum(key in table for table in tables) == 1:
+            raise ValueError(f"one of the cases has {key}: move it {_HOME}, or rename it.")
 
 
 def _variable(name: str, spec: Any) -> Variable:
@@ -200,25 +230,13 @@ def _within(place: str) -> Iterator[None]:
 
 def results_of(path: Path, journal: Path) -> Result:
     """Apply the study's formulas, rules, data and simulator to its journal."""
-    stored = space_in(journal)
     try:
-        with warnings.catch_warnings(action="ignore"):  # they are the run's to give
-            return _as_resumed(path, journal, stored)
+        with warnings.catch_warnings(action="ignore"):
+            view, _ = read_study(path, to_run=False, checked=False).viewed(journal)
+        message = contents(view.history, view.torn_line)
+        return Result(view.history, Plan(view.past.seed or 0, view.past.memory), message)
     except (ValueError, TypeError, OSError, SetupError) as error:
         result = load(journal)
-        result.message += f" This is as the last run left it, since the study cannot run: {error}"
+        cause = error.args[0] if isinstance(error, OtherProblem) else error
+        result.message += f" This is as the last run left it, since the study cannot run: {cause}"
         return result
-
-
-def _as_resumed(path: Path, journal: Path, stored: Space) -> Result:
-    study = read_study(path, stored)
-    given = study.arguments
-    names = ("bounds", "n_constraints", "input_constraints", *_POSING)
-    history = History(
-        Problem.of(**{n: given[n] for n in names if n in given}, maximize=study.maximize)
-    )
-    start = read_start(history, given["x0"], given["y0"])
-    view = Journal(journal, history, writes=False)
-    seed = view.past.seed or 0
-    take_in(history, start, view, Ledger(study.program.for_a_run(), history, view.path), seed)
-    return Result(history, Plan(seed, view.past.memory), contents(history, view.torn_line))

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from kgdet.cli.files import read_text
 from kgdet.loop.result import history_of
@@ -40,9 +40,13 @@ def write_table(path: Path, result: "Result") -> None:
     for record, *cells in zip(history.rows, *columns.values(), strict=True):
         rows.append([*history.space.cells(record.point).values(), *map(_plain, cells)])
     with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        # Quoted, a text stays one cell also where the spreadsheet splits at semicolons.
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerows([_escaped(cell) for cell in row] for row in rows)
+        write_rows(file, rows)
+
+
+def write_rows(file: TextIO, rows: list[list[Any]]) -> None:
+    # Quoted, a text stays one cell also where the spreadsheet splits at semicolons.
+    writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([_escaped(cell) for cell in row] for row in rows)
 
 
 def read_table(

@@ -40,7 +40,8 @@ class Command(Program):
 
     Args:
         args: The program and its arguments, run with no shell in the call's folder. `{{name}}`
-            becomes a variable's value with all its digits, and `{{name:10.4e}}` takes a format.
+            becomes a variable's value with all its digits, and `{{name:10.4e}}` takes a format. A
+            formula may take the name's place, as in `{{width / 2 - wall:10.4f}}`.
             Variables in a list are `x0`, `x1`, …. A case's values and its name, `case`, serve
             as variables do. Braces with no word in them are left alone.
             A run asks only for points that the formats write exactly.

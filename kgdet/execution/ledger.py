@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from kgdet.execution.evaluation import SetupError
+from kgdet.execution.evaluation import Origin, SetupError
 from kgdet.execution.folders import RunFolder, named, owed_to, path_from
 from kgdet.execution.jobs import late_end
 from kgdet.execution.program import Program
@@ -72,7 +72,7 @@ class Ledger:
                 folder.assume(late)
             elif not is_stale:
                 continue
-            outcome = self._read(folder)
+            outcome = self.read(folder)
             new = Record.of(record.point, outcome, source=replace(source, reading=reading))
             # Another simulator's folder may not hold what today's way of reading looks for.
             is_ours, scored = versions.name(source.simulator) == simulator, history.scored(new)
@@ -88,13 +88,19 @@ class Ledger:
         space = self._history.space
         return space.cases is None or space.present(record.point)[CASE] in space.cases.options
 
+    def filled_for(self, point: Point, origin: Origin) -> str:
+        """Fill a folder for someone else to run, and return its path from the journal's."""
+        x = self._history.space.present(point)
+        folder = self._program.prepare(x, origin, is_job=False)
+        return path_from(self._journal.parent, os.path.realpath(folder.path))
+
     def close_told(self) -> None:
         """Close the folders whose run was killed just after the journal got their results."""
         for record in self._history.told:
             if folder := folder_of(self._history, self._journal, record):
                 folder.close()
 
-    def _read(self, folder: RunFolder) -> Outcome:
+    def read(self, folder: RunFolder) -> Outcome:
         try:
             return self._program.outcome_in(folder, self._history.problem.width)
         except SetupError as error:

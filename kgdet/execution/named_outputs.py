@@ -5,6 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from numbers import Integral
@@ -15,13 +16,12 @@ import numpy as np
 
 from kgdet.execution.inputs import file_in_call
 from kgdet.execution.patterns import Pattern, line_of_last, text_and_flags
-from kgdet.execution.readers import Reader, noting_no_match
-from kgdet.execution.text import nearest
+from kgdet.execution.readers import Reader, noting_no_match, quoted_lines
+from kgdet.execution.text import nearest, whole_text
 from kgdet.records.outputs import Unread, refuse_unread
 from kgdet.space.cases import CASE
 from kgdet.support.arguments import quoted
 from kgdet.support.arrays import Array
-from kgdet.support.encodings import decoded, with_line_feeds
 from kgdet.tables.reader import TableReader
 
 Spec = dict[str, Any]
@@ -40,7 +40,6 @@ _WHOLE_NUMBERS: dict[str, tuple[Callable[[int], bool], str]] = {
     "table": (bool, "a number from 1, or from -1 to count from the end"),
     "skip": (lambda n: n >= 0, "how many rows to leave out"),
 }
-_MEGABYTES = 100
 # A solver prints its last step with few digits, so `at` may lie this share of it beyond.
 _PRINTED = 1e-5
 
@@ -75,7 +74,7 @@ class NamedOutputs(Reader):
 
     def read_some(self, paths: dict[str, Path]) -> dict[str, Any]:
         """Read these outputs, each from its file."""
-        text_of = cache(_whole_text)
+        text_of = cache(whole_text)
         tables_of = cache(lambda path: TableReader(text_of(path)))
         found: dict[str, Any] = {}
 
@@ -85,10 +84,8 @@ class NamedOutputs(Reader):
                     pattern, many = Pattern(*spec["pattern"]), spec.get("all")
                     return pattern.all_in(text_of(path), path) if many else pattern.last_in(path)
             try:
-                after = "after" in spec and line_of_last(text_of(path), *spec["after"])
-                keys = [spec[key] for key in ("along", "column") if key in spec]
-                which = {key: spec[key] for key in ("table", "skip") if key in spec}
-                *steps, values = tables_of(path).columns(*keys, after=after, **which)
+                keys, which = _where(spec, text_of(path))
+                *steps, values = tables_of(path).columns(*keys, **which)
                 at = np.asarray(self._at(spec, self.fixed | found))
                 return _interpolated(at, steps[0], values, spec.get("sort")) if steps else values
             except ValueError as error:
@@ -103,6 +100,22 @@ class NamedOutputs(Reader):
                 if self.specs[name].get("fixed"):
                     raise
                 found[name] = Unread(str(error))
+        return found
+
+    def origins(self, folder: Path) -> dict[str, list[str]]:
+        found, text_of = {}, cache(whole_text)
+        for name, spec in self.specs.items():
+            with suppress(OSError, ValueError):
+                if spec.get("fixed"):
+                    found[name] = [f"fixed, from {spec['file']}"]
+                    continue
+                text = text_of(folder / spec["file"])
+                if "pattern" in spec:
+                    lines = Pattern(*spec["pattern"]).lines_in(text)[0 if spec.get("all") else -1 :]
+                else:
+                    keys, which = _where(spec, text)
+                    lines = TableReader(text).lines(*keys, **which)
+                found[name] = quoted_lines(spec["file"], lines)
         return found
 
     @staticmethod
@@ -124,7 +137,7 @@ class JsonOutputs(Reader):
 
     def read(self, folder: Path) -> dict[str, Any]:
         try:
-            found = json.loads(_whole_text(folder / self.file), object_pairs_hook=_once_each)
+            found = json.loads(whole_text(folder / self.file), object_pairs_hook=_once_each)
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{self.file} cannot be read as JSON: {error}") from None
         if not isinstance(found, dict):
@@ -133,6 +146,13 @@ class JsonOutputs(Reader):
 
     def is_finite(self, result: Any) -> bool:
         return bool(result) and all(math.isfinite(v) for v in result.values() if type(v) is float)
+
+
+def _where(spec: Spec, text: str) -> tuple[list[Any], dict[str, Any]]:
+    """Return the arguments that find a column's table."""
+    after = "after" in spec and line_of_last(text, *spec["after"])
+    which = {key: spec[key] for key in ("table", "skip") if key in spec}
+    return [spec[key] for key in ("along", "column") if key in spec], which | {"after": after}
 
 
 def read_specs(outputs: Mapping[str, Any]) -> dict[str, Spec]:
@@ -262,12 +282,6 @@ def _interpolated(at: Array, steps: Array, values: Array, sort: bool | None) -> 
             f"{at[outside].flat[0]:g}"
         )
     return np.interp(at, steps, values)
-
-
-def _whole_text(path: Path) -> str:
-    if path.stat().st_size > _MEGABYTES << 20:
-        raise ValueError(f"{path.name} is past the limit of {_MEGABYTES} MB: have less written")
-    return with_line_feeds(decoded(path.read_bytes()))
 
 
 def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

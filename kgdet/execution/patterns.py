@@ -79,6 +79,12 @@ class Pattern:
                 return numbers
         raise self._no_match(path)
 
+    def lines_in(self, text: str) -> list[tuple[int, str]]:
+        """Return the number and the text of the lines of the first and the last match."""
+        starts = [max(match.start(1), match.start()) for match in _matches(self._expression, text)]
+        numbers = [text.count("\n", 0, start) for start in (*starts[:1], *starts[-1:])]
+        return [(number + 1, text.split("\n")[number]) for number in numbers]
+
     @contextmanager
     def _in_time(self, path: Path) -> Iterator[None]:
         try:

@@ -22,6 +22,7 @@ from kgdet.execution.evaluation import (
     SetupError,
     evaluate,
     read_timeout,
+    unheard,
 )
 from kgdet.execution.folders import (
     POINT,
@@ -40,7 +41,14 @@ from kgdet.execution.jobs import Jobs
 from kgdet.execution.local import run_here
 from kgdet.execution.readers import Reader, Reading
 from kgdet.execution.slurm import check_commands, read_options
-from kgdet.execution.templates import check_formats, fill, fill_file, placeholders
+from kgdet.execution.templates import (
+    Undefined,
+    check_formats,
+    check_formulas,
+    fill,
+    fill_file,
+    placeholders,
+)
 from kgdet.records.disk import remedy_for, sync_path
 from kgdet.records.outputs import Outcome, encoded
 from kgdet.records.record import Setup, way_in
@@ -221,20 +229,40 @@ class Program(ABC):
         """
         if n_constraints is not None:
             self._check_constraints(n_constraints)
-        self.frozen()._check_points(self._samples(space))
+        with suppress(Undefined):  # which is only a failure of that point
+            self.frozen()._check_points(self._samples(space))
+        check_formulas(self._texts, space)
         specs = self.formats(space)
         for name, variable in _written(space):
             check_formats(name, variable, specs.get(name, ()))
-        if self.slurm is not None:
+        if self.slurm is not None and not self.is_only_read:
             check_commands()
 
     def formats(self, space: Space) -> dict[str, list[str]]:
-        """Return the formats of each variable that has a placeholder."""
-        texts: list[str | bytes] = [*self.args, *(data for data, _ in self._decks.values())]
+        """Return the formats of each variable that has a placeholder. In a formula it has none."""
         names, specs = dict.fromkeys(space.inputs), dict[str, list[str]]()
-        for name, spec in dict.fromkeys(p for text in texts for p in placeholders(text, names)):
+        for name, spec in dict.fromkeys(
+            p for text in self._texts for p in placeholders(text, names)
+        ):
             specs.setdefault(name, []).append(spec)
         return specs
+
+    @property
+    def _texts(self) -> list[str | bytes]:
+        return [*self.args, *(data for data, _ in self._decks.values())]
+
+    def unwritten(self, folder: RunFolder) -> list[str]:
+        """Name the files to read, if the run has written none of them yet."""
+        reading = self._reading(folder)
+        return (
+            [*found] if len(found := reading.unwritten(folder)) == len(reading.reader.files) else []
+        )
+
+    def origins(self, folder: RunFolder) -> dict[str, list[str]]:
+        """Quote the lines that each output is from."""
+        with suppress(OSError, ValueError), unheard():
+            return self._reading(folder).reader.origins(folder.path)
+        return {}
 
     def setup(self, space: Space) -> Setup:
         """Return what a run's results are to be known by."""
@@ -254,7 +282,9 @@ class Program(ABC):
             simulator, reading, ways, codes, fixed, formats, aliases=aliases, by_case=by_case
         )
 
-    def prepare(self, x: Any, origin: Origin | None, timeout: float | None = None) -> RunFolder:
+    def prepare(
+        self, x: Any, origin: Origin | None, timeout: float | None = None, *, is_job: bool = True
+    ) -> RunFolder:
         """Return a new folder that has its inputs and its record, and is ready to be run."""
         point, timeout = named(x), min(filter(None, [timeout, self.timeout]), default=None)
         journal, simulator = (
@@ -265,7 +295,7 @@ class Program(ABC):
             folder = RunFolder.new(self.folder)
             try:
                 placed = self._place(folder.path, point)
-                if self.slurm is not None:
+                if self.slurm is not None and is_job:
                     environment = self._variables(folder.path), self._search_path(folder.path)
                     args, outputs = self._arguments(point), self._reader().files
                     write_job(folder, args, *environment, timeout, outputs, self.exit_codes)
@@ -312,9 +342,10 @@ class Program(ABC):
     def _check_points(self, points: list[dict[str, Any]]) -> None:
         """Refuse points that cannot be passed to the program."""
         for point in points:
+            self.fixed_in(point)
+        for point in points:
             self._arguments(point)
             self._inputs(point, 0)
-            self.fixed_in(point)
 
     def _protocol(self, point: dict[str, Any]) -> Any:
         """Return the settings, besides the arguments and the files, that shape a call's inputs."""

@@ -18,8 +18,9 @@ from kgdet.execution import inputs
 from kgdet.execution.evaluation import CURRENT_CALL, Call, SetupError, notify, unheard
 from kgdet.execution.folders import STDERR, STDOUT, End, RunFolder
 from kgdet.execution.patterns import NoMatch, Pattern
-from kgdet.execution.text import MARGIN, end_of, has_words, numbers_on
+from kgdet.execution.text import MARGIN, end_of, has_words, numbers_on, whole_text
 from kgdet.records.outputs import Unread, refuse_unread
+from kgdet.space.criteria import output_names
 from kgdet.support.arguments import shortened
 
 UNMATCHED = "a pattern without a match"
@@ -55,6 +56,10 @@ class Reader(ABC):
             raise ValueError(reason)
         return self.read(folder)
 
+    def origins(self, folder: Path) -> dict[str, list[str]]:
+        """Quote the lines that each output is from, as far as that can be told."""
+        return {}
+
     @abstractmethod
     def is_finite(self, result: Any) -> bool:
         """Tell whether what `read` gave looks like the result of a good run."""
@@ -83,6 +88,10 @@ class FileReader(Reader):
 
 @dataclass(frozen=True)
 class LastLine(FileReader):
+    def origins(self, folder: Path) -> dict[str, list[str]]:
+        line = end_of(folder / self.output, MARGIN).rpartition("\n")[2]
+        return {"y": [f"{self.output}, last line: {line}"]}
+
     def _values(self, path: Path) -> list[float]:
         above, _, line = map(str.strip, end_of(path, MARGIN).rpartition("\n"))
         if _SUBMITTED.search(line[-200:]):
@@ -111,9 +120,21 @@ class LastLine(FileReader):
 class LastMatches(FileReader):
     patterns: tuple[tuple[str, int], ...]  # each with its flags
 
+    def origins(self, folder: Path) -> dict[str, list[str]]:
+        text, names = whole_text(folder / self.output), output_names(len(self.patterns) - 1)
+        found = (Pattern(*pattern).lines_in(text)[-1:] for pattern in self.patterns)
+        return {n: quoted_lines(self.output, each) for n, each in zip(names, found, strict=True)}
+
     def _values(self, path: Path) -> list[float]:
         with noting_no_match(path):
             return [Pattern(*pattern).last_in(path) for pattern in self.patterns]
+
+
+def quoted_lines(file: str, lines: Sequence[tuple[int, str]]) -> list[str]:
+    """Quote the first and the last of some numbered lines."""
+    return [
+        f"{file}, line {number}: {text}" for number, text in dict([*lines[:1], *lines[-1:]]).items()
+    ]
 
 
 @contextmanager
@@ -198,6 +219,12 @@ class Reading:
 
     def read(self, folder: RunFolder, *, whole: bool = True) -> Any:
         """Read a result. Unless it must be whole, an output that cannot be read is `Unread`."""
+        result = self.reader.read_written(folder.path, self.unwritten(folder))
+        refuse_unread(result if whole and isinstance(result, dict) else {})
+        return result
+
+    def unwritten(self, folder: RunFolder) -> dict[str, str]:
+        """Say why each file that is to be read is not the run's."""
         unwritten = {}
         for name in self.reader.files:
             # A template, or a folder that is copied, often holds the results of an old run.
@@ -207,9 +234,7 @@ class Reading:
                 unwritten[name] = f"it wrote no {name}"
             elif path.stat().st_mtime_ns == placed:
                 unwritten[name] = f"it left {name} as it was copied"
-        result = self.reader.read_written(folder.path, unwritten)
-        refuse_unread(result if whole and isinstance(result, dict) else {})
-        return result
+        return unwritten
 
     def _traces_in(self, folder: RunFolder) -> str:
         lines = [f"See {folder.path}"]

@@ -11,6 +11,7 @@ from kgdet.tables.decimals import DECIMAL, NUMBER
 from kgdet.tables.decimals import number as number
 
 # A long file is searched a window at a time. The margins hold a match that crosses a border.
+_MEGABYTES = 100  # of a file that is read whole
 WINDOW, MARGIN = 4 << 20, 1 << 20
 _NOT_ASCII = bytes(range(0x80, 0x100))
 
@@ -74,3 +75,9 @@ def windows(path: Path) -> Iterator[tuple[str, range]]:
                 for part in (data, data[:before], data[before + WINDOW :])
             )
             yield text, range(len(head) - 4, len(text) - len(tail) + 4)
+
+
+def whole_text(path: Path) -> str:
+    if path.stat().st_size > _MEGABYTES << 20:
+        raise ValueError(f"{path.name} is past the limit of {_MEGABYTES} MB: have less written")
+    return with_line_feeds(decoded(path.read_bytes()))

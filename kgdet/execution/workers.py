@@ -31,6 +31,7 @@ from kgdet.execution.jobs import Jobs
 from kgdet.execution.processes import LocalProcesses
 from kgdet.execution.program import Program
 from kgdet.execution.signals import kill_marked, new_mark, uninterrupted
+from kgdet.execution.templates import Undefined
 from kgdet.records.outputs import Outcome
 from kgdet.space.space import Space
 from kgdet.support.arguments import check_count
@@ -98,7 +99,11 @@ class Workers:
 
     def submit(self, x: Any, origin: Origin | None = None) -> None:
         if self._as_jobs and self.program is not None:
-            self.take_up(x, self.program.prepare(x, origin, self._timeout))
+            try:
+                self.take_up(x, self.program.prepare(x, origin, self._timeout))
+            except Undefined as error:
+                self._expect(x, future := Future[Outcome]())
+                future.set_result(Outcome.raised(error))
             self._jobs.poll()
             return
         # The function gets a copy, which it is free to change.

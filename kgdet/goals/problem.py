@@ -1,7 +1,7 @@
 """What the user asked: the variables, the formulas and the direction."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -122,13 +122,14 @@ class Problem:
         goal = _goal_of(criteria, self.space, **self.goal.arguments)
         return replace(self, criteria=criteria, goal=goal, has_formulas=True, lacks_formulas=True)
 
-    def remembering(self, earlier: Iterable[Case]) -> Self:
-        """Return the problem whose space also has a place for runs in these cases."""
-        space = self.space.remembering(earlier)
+    def remembering(self, earlier: Iterable[Case], labels: Mapping[str, list[Any]]) -> Self:
+        """Return the problem whose space also has a place for runs in these cases and options."""
+        if (space := self.space.remembering(earlier, labels)) is self.space:
+            return self
         return replace(self, space=space, criteria=self.criteria.on(space))
 
     def posing(self) -> dict[str, Any]:
-        """Return the cases, the scatter and the goal's arguments, as JSON holds them."""
+        """Return the variables, cases, scatter and the goal's arguments, as JSON holds them."""
         space, designs = self.space, self.space.designs
         scatter = {designs.names[designs.groups[i]]: v.scatter for i, v in space.scattered.items()}
         scatter = {
@@ -136,7 +137,12 @@ class Problem:
         }
         cases = [case.described() for case in (space.cases.all if space.cases else ())]
         found = {"cases": cases[: space.n_cases], "earlier": cases[space.n_cases :]}
-        others = {"scatter": scatter, "uncertainty": self.uncertainty, **self.goal.arguments}
+        others = {
+            "bounds": designs.describe(),
+            "scatter": scatter,
+            "uncertainty": self.uncertainty,
+            **self.goal.arguments,
+        }
         return {key: each for key, each in (found | others).items() if each}
 
     @property
@@ -205,8 +211,7 @@ class Problem:
         width = 0 if sources else plain["n_constraints"]
         arguments = objective, constraints, width, kept, plain["maximize"], plain["cases"]
         problem = cls.of(plain["bounds"], *arguments, **plain["goal"])
-        if plain["earlier"]:
-            problem = problem.remembering(Case(*each) for each in plain["earlier"])
+        problem = problem.remembering([Case(*each) for each in plain["earlier"]], {})
         if plain["has_outputs"] and not sources:
             problem = problem.without_formulas(plain["n_objectives"], plain["n_constraints"])
         return replace(

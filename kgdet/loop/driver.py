@@ -7,6 +7,8 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from kgdet.execution.evaluation import ExecutorError
 from kgdet.execution.ledger import close_folders, pass_on
 from kgdet.execution.signals import uninterrupted
@@ -19,11 +21,12 @@ from kgdet.loop.run import Options, Run
 from kgdet.loop.stop import Stop
 from kgdet.planning.strategy import Strategy
 from kgdet.records.outputs import Outcome
-from kgdet.records.record import Record
+from kgdet.records.record import Doubt, Record
 from kgdet.records.scoring import Fault
 from kgdet.records.start import AllData
 from kgdet.space.space import Bounds, Point
 from kgdet.support.arguments import check_count, quoted
+from kgdet.support.arrays import SAME_POINT
 from kgdet.support.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 # How many calls in a row must raise, at the least, before `f` is taken to have a mistake: in a run
 # in which it has never worked, and on resuming one in which it has.
 _PATIENCE, _RESUMED_PATIENCE = 3, 10
+_OF_ANOTHER = Doubt.UNCHECKED, Doubt.CHANGED, Doubt.OLD_FAILURE, Doubt.GONE, Doubt.REMOVED
 _LOST_CALLS = 3  # in a row, after which the executor is taken to be broken
 
 
@@ -185,6 +189,20 @@ def optimize(
             return _Driver(run, pool, callback, bar).drive()
 
 
+def evaluate_one(run: Run, pool: Workers, point: Point) -> tuple[Record, bool]:
+    """Return the result at a point, and whether it had to be run. A mistake in it is not raised."""
+    history, space = run.history, run.history.space
+    here = space.encode([point])
+    for record in reversed(history.log):
+        is_usable = record.confirmed and record.aside not in _OF_ANOTHER
+        if is_usable and np.abs(space.encode([record.point]) - here).max() <= SAME_POINT:
+            return record, False
+    if point in history.by_hand:
+        raise ValueError("That point is handed out: tell its result, or cancel it.")
+    _Driver(run, pool, None, None).evaluate(point)
+    return history.log[-1], True
+
+
 class _Driver:
     """Has a run's points evaluated, and ends it early if `f` is broken."""
 
@@ -216,6 +234,20 @@ class _Driver:
             vars(error)["result"] = self._run.result(f"Stopped by {type(error).__name__}.")
             raise
         return self._result()
+
+    def evaluate(self, point: Point) -> None:
+        """Run one point, or take up its call, and leave any other open."""
+        run, x = self._run, self._history.space.present(point)
+        folder = dict(run.open_calls()).get(point)
+        run.hand_out(point)
+        if folder is None:
+            self._pool.submit(x, run.origin(point))
+        else:
+            self._pool.take_up(x, folder)
+        self._pool.wait()
+        with uninterrupted():
+            self._record(*(found := self._pool.collect()))
+        pass_on(found[1], self._history)
 
     def _resume(self) -> None:
         """Take up all that earlier runs have paid for."""

@@ -17,7 +17,8 @@ from kgdet.records.margins import governing, margins_of, stored_prices
 from kgdet.records.output_table import shown_outputs, table_of, used_outputs
 from kgdet.records.record import Doubt, Record
 from kgdet.space.ranges import is_number
-from kgdet.space.space import Point
+from kgdet.space.space import Point, Space
+from kgdet.space.variables import Choice
 from kgdet.support.arguments import check_count, check_size, needs_extra, quoted
 from kgdet.support.arrays import Array
 from kgdet.support.storage import opened, public, public_within, stamped
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
     from kgdet.planning.planner import Planner
 
 _RECENT = 0.75  # of the results: a fit of fewer is too old to give the noise
-_MOST_NOISES = 3  # in a message
+_MOST_NAMED = 3  # in a message
 QUICK_MODEL = 600  # results, whose model takes seconds
 _MOST_LIMITS, _MOST_SAMPLES = 10, 100_000
 
@@ -118,6 +119,9 @@ class Result:
             _doubts(history),
             *(goal.remarks(history) if answer else ()),
             _noise(plan.noise(history)),
+            _pressed(plan.memory.get("pressed"), history.space.designs, answer.point)
+            if answer
+            else "",
         ]
         self.message: str = " ".join(
             filter(None, remarks if answer else [_shortfall(history), reason])
@@ -237,7 +241,9 @@ class Result:
             raise ValueError(f"samples is {samples:,}: give at most {_MOST_SAMPLES:,}.")
         if (answer := self._history.answer()) is None:
             raise ValueError(f"There are no intervals, since there is no fit. {self.message}")
-        model = self._fitted()
+        model, space = self._fitted(), self._history.space.designs
+        if not (space.real & ~space.idle(space.encode([answer.point]))).any():
+            raise ValueError("There are no intervals, since every real variable is idle at x.")
         if (posterior := model.posterior(answer.point)).is_exact and sigma is None:
             raise ValueError(
                 "The fit is exact, so its residuals cannot show how noisy the measurements are: "
@@ -446,10 +452,21 @@ def _doubts(history: History) -> str:
     return " ".join(f"{count} set aside: {doubt}." for doubt, count in counts.items())
 
 
+def _pressed(found: Any, space: Space, point: Point) -> str:
+    """Name the answer's bounds that the last steps' model would go past."""
+    ends = [
+        f"the {'upper' if value > variable.low else 'lower'} bound of {quoted(name)}"
+        for name, variable, value in zip(space.names, space.variables, point, strict=True)
+        if isinstance(found, dict) and found.get(name) == value and not isinstance(variable, Choice)
+    ]
+    listed = " and ".join(ends[:_MOST_NAMED]) + " and more" * (len(ends) > _MOST_NAMED)
+    return listed and f"x lies on {listed}, which the model would go past."
+
+
 def _noise(noise: dict[str, float] | None) -> str:
     found = [f"{deviation:.2g} in {name}" for name, deviation in (noise or {}).items() if deviation]
-    more = ", and more in other outputs" * (len(found) > _MOST_NOISES)
-    listed = ", ".join(found[:_MOST_NOISES])
+    more = ", and more in other outputs" * (len(found) > _MOST_NAMED)
+    listed = ", ".join(found[:_MOST_NAMED])
     return listed and f"The results have noise, of deviation {listed}{more}."
 
 

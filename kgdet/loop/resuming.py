@@ -5,7 +5,6 @@ import os
 import warnings
 from collections import defaultdict
 from itertools import compress
-from pathlib import Path
 
 from kgdet.execution.ledger import Ledger
 from kgdet.loop.mistakes import hidden_output, misfit, warn_of_doubts, warn_of_unscored
@@ -17,7 +16,7 @@ from kgdet.records.reconcile import Match, reconcile
 from kgdet.records.record import Doubt, Record
 from kgdet.records.replay import Replay, journal_file
 from kgdet.records.start import Start, warn_of_unusable
-from kgdet.space.space import Point, Space
+from kgdet.space.space import Point
 from kgdet.support.arguments import check_size, quoted
 
 
@@ -57,6 +56,12 @@ def take_in(
     log = history.log
     warn_of_unscored(history, [*compress(log, had_score), *log[len(had_score) :]])
     warn_of_doubts(history, before)
+    if journal.changes:
+        warnings.warn(
+            f"The variables have changed: {journal.changes}. The old results still count towards "
+            "the budget. Those outside the bounds are never the answer.",
+            stacklevel=2,
+        )
     if journal.torn_line is not None:
         warnings.warn(
             f"Journal {journal.path}, line {journal.torn_line}: the last line is torn, as after a "
@@ -134,10 +139,6 @@ def load(journal: str | os.PathLike[str]) -> Result:
     history = past.scores.applied_to(past.history, past.rules)
     history.forbidden |= past.forbidden
     return Result(history, Plan(past.seed, past.memory), contents(history, file.torn_line))
-
-
-def space_in(journal: Path) -> Space:
-    return _replayed(journal)[1].history.space.designs
 
 
 def _replayed(journal: str | os.PathLike[str]) -> tuple[JournalFile, Replay]:

@@ -112,10 +112,11 @@ class Run:
         if journal is not None:
             if not keep_seed and journal.past.seed is not None:
                 planner.seed = journal.past.seed
-            planner.memory, self._gains = journal.past.memory, journal.past.gains
+            self._gains = journal.past.gains
         setups = history.setups
         with self._saving("its first lines"):
             take_in(history, start, journal, self.ledger, planner.seed, self.budget)
+        planner.memory = {} if journal is None else journal.past.memory
         warn_of_gaps(history)
         if history.setups != setups:
             self._gains.clear()
@@ -125,7 +126,8 @@ class Run:
             is_written = history.written.nearest(point) == point
             if not (is_written and history.space.contains(point) and history.written.allows(point)):
                 self.cancel(point)
-        self._unclaimed, self._left_open = [*history.pending], {*history.pending}
+        self._unclaimed = [point for point in history.pending if point not in history.by_hand]
+        self._left_open = {*self._unclaimed}
 
     @property
     def start_size(self) -> int:
@@ -145,7 +147,8 @@ class Run:
         """Return the open points that an outside program has answered, or is at work on."""
         if self.ledger is None:
             return []
-        return open_calls(self.history, self._journal_path, even_closed=self._was_torn)
+        calls = open_calls(self.history, self._journal_path, even_closed=self._was_torn)
+        return [(point, folder) for point, folder in calls if point not in self.history.by_hand]
 
     @property
     def _was_torn(self) -> bool:
@@ -204,7 +207,7 @@ class Run:
             return None
         check = next_check(self.history)
         if check is not None and not self._is_in_hand(check):
-            return self._hand_out(check)
+            return self.hand_out(check)
         if self._stop is not None or self._journal is not None:
             self.estimate()
         self._measure_gain()
@@ -213,12 +216,38 @@ class Run:
             return None
         point = next(iter(self._unclaimed), None) or probe or self._planner.next_point()
         self._exhausted = point is None
-        return point and self._hand_out(point)
+        return point and self.hand_out(point)
 
-    def _hand_out(self, point: Point) -> Point:
+    def hand_over(self, count: int) -> list[Point]:
+        """Hand out points for someone else to run. They stay open until told or cancelled."""
+        assert self._journal is not None
+        for point, _ in self.open_calls():  # which the next run reads
+            self.claim(point)
+        points = self.ask_many(count)
+        for point in points:
+            folder = self.ledger.filled_for(point, self.origin(point)) if self.ledger else None
+            with uninterrupted(), self._saving("a point that is handed out"):
+                self.history.hand_over(point, folder)
+                self._journal.handed(point, folder)
+        return points
+
+    def correct(self, row: int, record: Record) -> None:
+        """Replace an evaluation. With no folder of its own, the new one is never read again."""
+        history, old = self.history, self.history.told[row]
+        source = record.source or (old.source and replace(old.source, folder="", edited=True))
+        record = replace(record, point=old.point, source=source)
+        with uninterrupted():
+            history.correct(row, record)
+            self._estimated = -1
+            if self._journal is not None:
+                with self._saving(history.told[row]):
+                    self._journal.retold(row, record)
+
+    def hand_out(self, point: Point) -> Point:
+        """Take this point in hand, whatever the budget."""
         if point not in self._unclaimed:
             with uninterrupted():
-                self.history.pending.append(point)
+                self.history.open(point)
                 self._unclaimed.append(point)  # for the next call, if this one does not return
                 if self._journal is not None:
                     with self._saving("the next point"):
@@ -287,7 +316,7 @@ class Run:
         planner, history = self._planner.snapshot(), self.history.snapshot(pending=True)
         if reason and self._own is not None and self._journal is not None:
             reason += f" To resume, give journal={str(self._own.path)!r}."
-        return Result(history, Plan.of(planner), reason or self._reason(), planner)
+        return Result(history, Plan.of(planner), reason or self.reason(), planner)
 
     def _has_budget(self) -> bool:
         pending = self.history.pending
@@ -321,7 +350,7 @@ class Run:
             self._stop, self.history, start_size, seconds, [*self._gains.values()]
         )
 
-    def _reason(self) -> str:
+    def reason(self) -> str:
         """Say why `ask` gives no more points, or that it does."""
         history, budget, size = self.history, self.budget, self.history.space.size
         spent = budget is not None and history.nfev >= budget

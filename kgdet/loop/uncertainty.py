@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kgdet.space.space import Space
 from kgdet.space.variables import Choice
 from kgdet.support.arrays import Array
 from kgdet.support.storage import opened, stamped
@@ -51,7 +50,9 @@ class Uncertainty:
     ) -> "Uncertainty":
         space, rng = posterior.history.space.designs, np.random.default_rng(seed)
         cube, exact = posterior.sample(sigma, max(count, _FEWEST), rng)
-        ends, others = (np.quantile(each[:, space.real], _ENDS, axis=0) for each in (cube, exact))
+        ends, others = (
+            np.quantile(each[:, posterior.real], _ENDS, axis=0) for each in (cube, exact)
+        )
         trusted = (np.abs(ends - others) <= _TRUSTED * np.diff(others, axis=0)).all()
         values = space.values(cube)
         samples = np.column_stack([v.numbers(values[:, i]) for i, v in enumerate(space.variables)])
@@ -60,14 +61,19 @@ class Uncertainty:
             for name, variable, column in zip(space.names, space.variables, samples.T, strict=True)
             if not isinstance(variable, Choice) or variable.numeric
         }
-        names = sampled_names(space)
+        names = [space.names[group] for group in space.groups[posterior.real]]
         wide = [
             n for n, w in zip(names, np.diff(ends, axis=0)[0], strict=True) if w > _UNDETERMINED
         ]
-        real, rows = cube[:, space.real], samples[:, space.groups[space.real]]
+        real, rows = cube[:, posterior.real], samples[:, space.groups[posterior.real]]
         noise = np.sqrt(posterior.least / posterior.freedom) if sigma is None else sigma
         extras = _correlations(real, names), _modes(real, rows, names)
         return cls(samples[:count], intervals, wide, bool(trusted), float(noise), *extras)
+
+    @property
+    def sampled(self) -> list[str]:
+        """The names of the variables that are not held."""
+        return [name for name, (low, high) in self.intervals.items() if low < high]
 
     def notes(self) -> list[str]:
         """Return what the table says below its rows."""
@@ -105,10 +111,6 @@ class Uncertainty:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(opened(state, self))
-
-
-def sampled_names(space: Space) -> list[str]:
-    return [space.names[group] for group in space.groups[space.real]]
 
 
 def correlation_matrix(cube: Array) -> Array:

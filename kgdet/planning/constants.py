@@ -18,6 +18,7 @@ LEAST_DIMENSION = 4  # a model of fewer variables needs as many points
 CLOSING_SHARE = 0.15  # of the budget: those last steps polish the best point
 UNBUDGETED_BLOCKS = 20  # a run with no budget may be stopped at any time, so it closes this often
 OPTIMUM_EVERY = 3  # steps; KGCP never samples a gain that it is sure of
+BOUNDS_EVERY = 5  # steps, between looks at whether the best design presses on a bound
 
 # The climbs
 QUICK_CALLS, QUICK_TOLERANCE = 12, 1e-2  # a logarithm within 0.01 of its peak is as good a point

@@ -78,6 +78,7 @@ def _samples(space: Space, size: int) -> Iterator[Array]:
         yield (base := region.sample(size, rng))
         yield from (region.redrawn(base, index, rng) for index in range(count))
     else:
-        base, other = map(space.spread, np.hsplit(qmc.Sobol(2 * count, rng=rng).random(size), 2))
-        yield base
-        yield from (np.where(space.groups == index, other, base) for index in range(count))
+        base, other = np.hsplit(qmc.Sobol(2 * count, rng=rng).random(size), 2)
+        yield space.spread(base)
+        for index in range(count):
+            yield space.spread(np.where(np.arange(count) == index, other, base))

@@ -109,7 +109,7 @@ class ModelOptimum:
         if (self._space.ordered == self._space.real).all():
             return best[:0]
         region = self._search.trust_region(best, self._space.ordered)
-        return self._space.snap(local_optimum(region, self._pieces, limited=True)[None])
+        return self._space.snap(local_optimum(region, self.pieces, limited=True)[None])
 
     def _discrete(self, best: Array) -> list[Array]:
         """Return the optima that other integers and choices have."""
@@ -134,15 +134,16 @@ class ModelOptimum:
         model, space, rows = self._model, self._space, []
         region = self._search.trust_region(start, space.real)
         if self._goal.residuals(model, start[None]) is not None:
-            residuals = differenced(lambda cube: self._goal.residuals(model, cube), space.real)
+            residuals = differenced(lambda cube: self._goal.residuals(model, cube), region.movable)
             rows.append(region.least_squares(residuals, c.GAUSS_NEWTON_CALLS))
             within = space.region is None or space.region.allowed(np.array(rows))[0]
             if within and (self._goal.margins(model, np.array(rows), self._certainty) >= 0).all():
                 return space.snap(np.array(rows))
         limited = model.data.problem.n_constraints > 0 or model.closed_form is not None
-        return space.snap(np.array([*rows, local_optimum(region, self._pieces, limited=limited)]))
+        return space.snap(np.array([*rows, local_optimum(region, self.pieces, limited=limited)]))
 
-    def _pieces(self, cube: Array) -> Pieces:
+    def pieces(self, cube: Array) -> Pieces:
+        """Return the smooth gains of designs, and all that bounds them."""
         equalities = rules = np.empty((len(cube), 0))
         if self._space.region is not None:
             equalities, rules = self._space.region.border.margins(cube)

@@ -19,10 +19,12 @@ from kgdet.planning.designs import tplhd
 from kgdet.planning.iteration import Iteration, Purpose
 from kgdet.planning.named_models import noise_of
 from kgdet.planning.optimum import ModelOptimum
+from kgdet.planning.pressing import pressed_bounds
 from kgdet.planning.schedule import Schedule
 from kgdet.planning.strategy import Strategy
 from kgdet.planning.surrogate import Surrogate
 from kgdet.planning.views import HistoryView
+from kgdet.policy.optimum import LAST_STEPS
 from kgdet.policy.policies import MEAN
 from kgdet.records.checks import best_old_designs
 from kgdet.records.doubts import worth_a_try
@@ -34,7 +36,7 @@ from kgdet.support.hardware import computing, precise
 
 _FIT_ERRORS = FloatingPointError, torch.linalg.LinAlgError, np.linalg.LinAlgError
 _OF_ANOTHER = Doubt.CHANGED, Doubt.OLD_FAILURE
-_SECTIONS = "schedule", "views", "aside", "noise"
+_SECTIONS = "schedule", "views", "aside", "noise", "pressed"
 
 
 class Planner:
@@ -42,7 +44,8 @@ class Planner:
 
     Attributes:
         seed: The root of all randomness.
-        memory: The models' warm starts, the schedule and the noise after the last step, as JSON.
+        memory: The models' warm starts, the schedule, and what the last step found of the
+            noise and the bounds, as JSON.
     """
 
     def __init__(
@@ -164,7 +167,7 @@ class Planner:
     def _recall(self, prescribed: int) -> tuple[Iteration, Schedule]:
         """Read the memory. The whole history's warm starts are at its top."""
         top = {name: each for name, each in self.memory.items() if name not in _SECTIONS}
-        schedule, others, aside, _ = map(self.memory.get, _SECTIONS)
+        schedule, others, aside, *_ = map(self.memory.get, _SECTIONS)
         starts = {"": top} | (others if isinstance(others, dict) else {})
         if (aside or 0) != self._aside():  # the schedule knows the results by their places
             schedule, starts = None, {"": {}}
@@ -179,8 +182,17 @@ class Planner:
                 *_FIT_ERRORS
             ):  # of an output's own model, which the search can do without
                 noise = [len(self.history.records), noise_of(now.latest, self.history, self.seed)]
-        sections = zip(_SECTIONS, (schedule.stored(), others, self._aside(), noise), strict=True)
+        found = schedule.stored(), others, self._aside(), noise, self._pressed(now)
+        sections = zip(_SECTIONS, found, strict=True)
         self.memory = now.warm_starts[""] | {name: each for name, each in sections if each}
+
+    def _pressed(self, now: Iteration) -> Any:
+        """Look at the bounds now and then, and on the last steps."""
+        is_due = not now.size % c.BOUNDS_EVERY or (now.remaining or math.inf) <= LAST_STEPS
+        if now.latest is not None and is_due:
+            with suppress(*_FIT_ERRORS):
+                return pressed_bounds(now.latest, Purpose.RETRY.rng(self.seed))
+        return self.memory.get("pressed")
 
     def _aside(self) -> int:
         """Return a checksum of which results are set aside, which is 0 if none is."""

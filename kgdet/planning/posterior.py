@@ -9,7 +9,7 @@ the mass to the wide regions that no run has seen.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -99,10 +99,15 @@ class Posterior:
         return replace(self, best=rows[misfits.argmin()], least=misfits.min(), is_exact=is_exact)
 
     def _fitted_from(self, start: Array) -> Array:
-        real = self.history.space.designs.real
-        residuals = differenced(lambda cube: self._at(cube)[0], real)
-        region = TrustRegion(start, real, np.ones(len(start)))
+        residuals = differenced(lambda cube: self._at(cube)[0], self.real)
+        region = TrustRegion(start, self.real, np.ones(len(start)))
         return region.least_squares(residuals, c.GAUSS_NEWTON_CALLS)
+
+    @cached_property
+    def real(self) -> np.ndarray:
+        """Marks the columns that are sampled."""
+        space = self.history.space.designs
+        return np.asarray(space.real & ~space.idle(self.best[None])[0])
 
     @property
     def count(self) -> int:
@@ -110,7 +115,7 @@ class Posterior:
 
     @property
     def freedom(self) -> int:
-        return max(self.count - int(self.history.space.designs.real.sum()), 1)
+        return max(self.count - int(self.real.sum()), 1)
 
     def misfits(self, cube: Array) -> Array:
         return np.asarray(np.square(self._at(cube)[0]).sum(axis=1))
@@ -139,7 +144,7 @@ class Posterior:
     ) -> tuple[Array, Array]:
         """Return samples that allow for the model's error, and those of its mean alone."""
         designs, density = self.history.space.designs, partial(self._log_density, sigma)
-        prior = np.where(designs.real, designs.sample(count, rng), self.best)
+        prior = np.where(self.real, designs.stirred(designs.sample(count, rng), rng), self.best)
         prior[~self._is_allowed(prior)] = self.best
         plain, found = tempered(density, prior, rng), []
         for rival, path in (rivals := self._rivals(sigma, prior[:_STARTS])):
@@ -209,7 +214,7 @@ class Posterior:
 
     def _is_allowed(self, cube: Array) -> np.ndarray:
         designs = self.history.space.designs
-        allowed = (((cube >= 0) & (cube <= 1)) | ~designs.real).all(axis=1)
+        allowed = (((cube >= 0) & (cube <= 1)) | ~self.real).all(axis=1)
         if designs.region is not None and allowed.any():
             allowed[allowed] = designs.region.allowed(cube[allowed])
         if len(self.surrogate.data.failed) and allowed.any():

@@ -22,6 +22,7 @@ _NO_GAIN = 1e-3  # of the objective's own change over such a step
 def prices_at(model: Surrogate, design: Array, rng: np.random.Generator) -> list[float]:
     """Return each limit's, near a feasible design. It is NaN where the model cannot tell."""
     goal, count, real = model.data.problem.goal, len(model.data.pieces), model.space.designs.real
+    real = real & ~model.space.designs.idle(design[None])[0]
     if not (real.any() and goal.exploits):
         return [math.nan] * count
     search = model.search(rng)

@@ -74,14 +74,15 @@ class SpaceSearch:
 
     def climb(self, score: Merit, starts: Array, effort: Effort) -> Array:
         """Refine each start; return the allowed points reached, best first."""
-        space = self._space
+        space, score = self._space, self._settled(score)
         ends, values = self._ascend(score, starts, space.ordered, effort)
         if space.discrete:
             ends = self._hop(score, space.snap(ends))
             ends, values = self._ascend(score, ends, space.real, effort)
-        return _by_value(ends, values)
+        return _by_value(space.settle(ends), values)
 
     def trust_region(self, start: Array, movable: np.ndarray) -> TrustRegion:
+        movable = movable & ~self._space.idle(start[None])[0]
         return TrustRegion(start, movable, to_numpy(self._lengths)[0])
 
     def neighbours(self, row: Array, count: int) -> Array:
@@ -102,6 +103,24 @@ class SpaceSearch:
         )
         return _by_value(space.snap(ends), values)
 
+    def _settled(self, score: Any) -> Any:
+        """Return the score on which a climb gains nothing by moving an idle variable."""
+        space = self._space
+        if not space.conditions:
+            return score
+
+        def value(X: Tensor) -> Tensor:
+            return score(self._tensor(space.settle(to_numpy(X))))
+
+        def with_gradient(X: Tensor) -> tuple[Tensor, Tensor]:
+            values, gradients = score.with_gradient(self._tensor(space.settle(to_numpy(X))))
+            return values, gradients * self._tensor(~space.idle(to_numpy(X)))
+
+        vars(value)["rough"] = value if rough(score) is score else self._settled(rough(score))
+        if hasattr(score, "with_gradient"):
+            vars(value)["with_gradient"] = with_gradient
+        return value
+
     def _tensor(self, array: np.ndarray) -> Tensor:
         return to_tensor(array, self._lengths)
 
@@ -115,7 +134,7 @@ class SpaceSearch:
         rng, (n, d) = self._rng, self._ranked.shape
         tops, least, most = np.repeat(_NEAR, _FAMILY, axis=0).T
         tops = np.minimum(np.where(tops < 1, np.maximum(tops * n, 5), tops), n).clip(self._leaders)
-        centres = self._ranked[(rng.random(len(tops)) * tops).astype(int)]
+        centres = self._space.stirred(self._ranked[(rng.random(len(tops)) * tops).astype(int)], rng)
         radii = least * (most / least) ** rng.random(len(tops))
         # Half the steps move every coordinate, and half only one or two.
         moved = rng.random(centres.shape) < 1 / d

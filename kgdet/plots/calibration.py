@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from kgdet.loop.result import Result, history_of
-from kgdet.loop.uncertainty import Uncertainty, correlation_matrix, sampled_names
+from kgdet.loop.uncertainty import Uncertainty, correlation_matrix
 from kgdet.plots.canvas import BLUE, COLORS, GREY, RED, Canvas, add_legend, count_along, wrapped
 from kgdet.plots.runs import check_result
 from kgdet.space.space import Space
@@ -80,15 +80,16 @@ def _entitle(figure: FigureBase, found: Uncertainty) -> None:
 
 
 def _in_the_cube(space: Space, found: Uncertainty) -> Array:
-    """Return the samples of the variables that are real."""
-    log, start, span = (each[space.real] for each in space.scales())
-    values = found.samples[:, space.groups[space.real]]
-    return np.asarray((np.log(values, out=values.copy(), where=log) - start) / span)
+    """Return the samples of the variables that are not held."""
+    places = [*map(space.names.index, found.sampled)]
+    log, start, span = (each[np.isin(space.groups, places)] for each in space.scales())
+    values = found.samples[:, places]
+    return np.asarray((np.log(values, out=values.copy(), where=log.astype(bool)) - start) / span)
 
 
 def _least_determined(space: Space, found: Uncertainty, count: int) -> list[str]:
     widest = np.argsort(-_in_the_cube(space, found).std(axis=0), kind="stable")[:count]
-    return [name for index, name in enumerate(sampled_names(space)) if index in widest]
+    return [name for index, name in enumerate(found.sampled) if index in widest]
 
 
 def draw_calibration(figure: FigureBase, result: Result, found: Uncertainty | str) -> None:
@@ -99,7 +100,7 @@ def draw_calibration(figure: FigureBase, result: Result, found: Uncertainty | st
         return
     space = history_of(result).space.designs
     names = _least_determined(space, found, MOST_BARS)
-    cube = _in_the_cube(space, found)[:, [*map(sampled_names(space).index, names)]]
+    cube = _in_the_cube(space, found)[:, [*map(found.sampled.index, names)]]
     left, middle, right = figure.subplots(1, 3, width_ratios=[4, 3, 4])
     (low, high), places = np.quantile(cube, [0.025, 0.975], axis=0), np.arange(len(names))
     colors = [GREY if name in found.undetermined else BLUE for name in names]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure, FigureBase
 
 from kgdet.loop.result import Result, final_model_of, history_of, with_quick_model
-from kgdet.loop.uncertainty import Uncertainty, sampled_names
+from kgdet.loop.uncertainty import Uncertainty
 from kgdet.plots.calibration import MOST_BARS, draw_calibration
 from kgdet.plots.canvas import RED, Canvas, Style, wrapped
 from kgdet.plots.robustness import MOST_LIMITS, draw_cases, draw_scatter, limit_names
@@ -168,7 +168,7 @@ def _with_model(result: Result, advance: Callable[[], None]) -> Review:
     if arrays:
         add("Responses", 3.4, responses)
     if intervals is not None:
-        height = max(3.4, 1 + 0.36 * len(sampled_names(space)[:MOST_BARS]))
+        height = max(3.4, 1 + 0.36 * min(space.real.sum(), MOST_BARS))
         add("The calibration", height, draw_calibration, result=result, found=intervals)
     slices = {"names": [name for name in space.names if name in kept], "undetermined": undetermined}
     add("Slices", m * (1 + 2.3 * grid_for(len(kept))[0]), draw_slices, result=result, **slices)

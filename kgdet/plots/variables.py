@@ -82,6 +82,7 @@ class _Slice(NamedTuple):
     mean: Array
     deviation: Array
     forbidden: np.ndarray
+    is_idle: bool
 
     @classmethod
     def through(cls, centre: Point, column: int, result: Result) -> "_Slice":
@@ -93,7 +94,8 @@ class _Slice(NamedTuple):
         predicted = model.predict_designs(space.encode(points))
         mean, deviation = (part.reshape(len(x), -1) for part in predicted)
         forbidden = np.array([not space.allows(point) for point in points])
-        return cls(column, centre[column], x, mean, deviation, forbidden)
+        is_idle = bool(space.conditions.idle(np.array([centre]))[0, column])
+        return cls(column, centre[column], x, mean, deviation, forbidden, is_idle)
 
 
 def slices(result: Result) -> Figure:
@@ -152,6 +154,8 @@ def _draw_objective(
         axes = figure.add_subplot(rows, columns, place + 1, sharey=panels[0] if panels else None)
         curves.append(_draw_slice(axes, result, each, objective))
         _draw_evaluations(axes, result, each.column)
+        if each.is_idle:
+            axes.set_title("idle at this design", fontsize="small")
         if space.names[each.column] in undetermined:  # the others can make up for it
             axes.text(0.5, 0.9, "undetermined", color=RED, ha="center", transform=axes.transAxes)
         axes.set_xlabel(wrapped(space.names[each.column], 32), fontsize="small", parse_math=False)

@@ -10,7 +10,7 @@ to the test: beside a success while the streak lasts, and at one of its own poin
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -75,14 +75,18 @@ def _has_no_cause(record: Record) -> bool:
     )
 
 
-def judged(told: Sequence[Record], setups: Sequence[Setup], rerun: Rerun) -> list[Record]:
-    """Return the records with their `aside` and `confirmed`."""
+def judged(
+    told: Sequence[Record], setups: Sequence[Setup], rerun: Rerun, gone: Container[Point] = ()
+) -> list[Record]:
+    """Return the records with their `aside` and `confirmed`. Those at `gone` are only kept."""
     aside: dict[int, Doubt] = dict.fromkeys(disproved(told), Doubt.PASSING)
     has_worked = False
     for row, record in enumerate(told):
         has_worked |= record.values is not None
+        if gone and record.point in gone:
+            aside[row] = Doubt.GONE
         # A failure that was put down to a mistake counts again once it has a value.
-        if record.mark and (record.given or record.values is None):
+        elif record.mark and (record.given or record.values is None):
             aside[row] = record.mark
         # Until a formula has worked, what it cannot read is no fault of the point.
         elif record.fault and record.fault.is_structural and not has_worked:

@@ -1,10 +1,11 @@
 """Everything that a run knows: its results, and the points still being evaluated."""
 
 import copy
+import json
 import math
 import warnings
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, islice
@@ -22,7 +23,7 @@ from kgdet.records.scoring import Assessor, Fault
 from kgdet.space.cases import Case
 from kgdet.space.criteria import apart_from
 from kgdet.space.space import Point, Space
-from kgdet.space.variables import Real
+from kgdet.space.variables import Real, versionless
 from kgdet.space.written import Written
 from kgdet.support.arrays import SAME_POINT, Array
 
@@ -53,6 +54,8 @@ class History:
         self.estimates: tuple[Estimate, ...] = ()
         self.prices: Prices | None = None
         self._outside: set[Point] = set()
+        self._gone: set[Point] = set()
+        self._handed: dict[Point, str | None] = {}
         self._rounding = Rounding({})
         self._warned: set[str] = set()
         self._pose(problem)
@@ -72,16 +75,29 @@ class History:
         for record in told:
             self._append(record)
 
-    def remember(self, cases: Iterable[Case]) -> None:
-        """Make room for results in the cases of earlier calls."""
-        known = self.space.cases.all if self.space.cases else None
-        if known is not None and (earlier := [case for case in cases if case not in known]):
-            self._pose(self.problem.remembering(earlier))
+    def remember(self, cases: Iterable[Case], labels: Mapping[str, list[Any]]) -> None:
+        """Make room for results in the cases of earlier calls, and at their options."""
+        if (problem := self.problem.remembering(cases, labels)) is not self.problem:
+            self._pose(problem)
+
+    @property
+    def by_hand(self) -> dict[Point, str | None]:
+        """The pending points that someone else is to run, with their folders from the journal's."""
+        self._handed = {p: folder for p, folder in self._handed.items() if p in self.pending}
+        return self._handed
+
+    def open(self, point: Point) -> None:
+        """Make a point pending."""
+        self._handed = {p: folder for p, folder in self.by_hand.items() if p != point}
+        self.pending.append(point)
+
+    def hand_over(self, point: Point, folder: str | None) -> None:
+        self._handed = self.by_hand | {point: folder}
 
     @cached_property
     def log(self) -> list[Record]:
         """Every record, each with how far it is trusted."""
-        return judged(self.told, self.setups, self.rerun_at)
+        return judged(self.told, self.setups, self.rerun_at, self._gone)
 
     @cached_property
     def records(self) -> list[Record]:
@@ -115,6 +131,8 @@ class History:
         self.told[-1] = record = self._taken_in(record)
         if not self.space.contains(record.point):
             self._outside.add(record.point)
+            if not self.space.has_place_for(record.point):
+                self._gone.add(record.point)
         elif self.written.rules_broken_by(record.point):
             self.forbidden.add(record.point)
         return record
@@ -155,14 +173,14 @@ class History:
             fault=verdict.fault,
         )
 
-    def given_at(self, point: Point) -> list[int]:
-        """Return the rows of the log that were given at this point."""
-        return [row for row, r in enumerate(self.told) if r.given and r.point == point]
+    def rows_at(self, point: Point, *, given: bool) -> list[int]:
+        """Return the rows of the log that were given at this point, or else evaluated there."""
+        return [row for row, r in enumerate(self.told) if r.given == given and r.point == point]
 
     def correct(self, row: int, new: Record) -> None:
         """Replace a row of the log with another result at its point."""
         old = self.told[row]
-        self.told[row] = self._taken_in(replace(new, mark=old.mark))
+        self.told[row] = self._taken_in(replace(new, mark=old.mark, asked=old.asked))
         if self._assessor.count(old.outputs or {}, old.point, -1):
             self.told[:] = map(self._scored, self.told)
 
@@ -201,6 +219,7 @@ class History:
         empty._fill(self.setups, self.told if told is None else told)
         empty.pending, empty._rounding = [*self.pending], self._rounding
         empty.forbidden |= self.forbidden
+        empty._handed = self._handed
         empty.estimates, empty.prices = self.estimates, self.prices
         return empty
 
@@ -361,7 +380,7 @@ class History:
             [r for r in self.space.input_constraints if isinstance(r, str)],
         )
         posing = {key: each for key, each in problem.posing().items() if key != "uncertainty"}
-        lines = [repr([problem.maximize, posing, rules])]
+        lines = [json.dumps([problem.maximize, versionless(posing), rules], sort_keys=True)]
         lines += [
             f"{' '.join(f'{value:.9g}' for value in r.values or ())} {r.aside} {r.confirmed}"
             for r in self.log

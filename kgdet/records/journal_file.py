@@ -55,8 +55,8 @@ class JournalFile:
             self._lock.acquire()
         except Timeout:
             raise RuntimeError(
-                f"The journal {self.path} is locked. If another run is writing to it, stop that "
-                "run or close its Optimizer, or use another journal. If none is, a killed run "
+                f"The journal {self.path} is in use, and locked. If a run is writing to it, wait "
+                "for that, stop it or close its Optimizer. If none is, a killed run "
                 f"left its lock on a file system without flock: delete {self._lock.lock_file}."
             ) from None
         except OSError as error:

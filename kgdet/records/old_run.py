@@ -22,7 +22,7 @@ def _check_cases_serve(old: Space, new: Space) -> None:
 def from_old_run(history: History, old: History) -> list[Record]:
     """Return its rows as given ones. The history gains a place for any case that has changed."""
     _check_cases_serve(old.space, history.space)
-    history.remember(old.space.cases.all if old.space.cases else ())
+    history.remember(old.space.cases.all if old.space.cases else (), {})
     new = history.problem
     if not new.has_formulas:
         _check_values_serve(old.problem, new)

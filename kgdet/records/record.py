@@ -94,6 +94,7 @@ class Doubt(StrEnum):
     REMOVED = "no longer in the old data"
     UNCHECKED = "from before the simulator or the way of reading changed, and not yet checked"
     CHANGED = "from another simulator or way of reading, which gave other results"
+    GONE = "at an option that is gone, or off a log scale"
     OLD_FAILURE = "failed before the simulator or the way of reading changed"
 
 

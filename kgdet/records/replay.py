@@ -20,9 +20,11 @@ from kgdet.records.header import (
     Entry,
     OtherProblem,
     cases_in,
+    changes,
     check_problem,
+    designs_in,
     empty_history,
-    with_scatter,
+    labels_in,
 )
 from kgdet.records.history import History
 from kgdet.records.journal_file import JournalFile, checksum
@@ -31,17 +33,18 @@ from kgdet.records.record import Doubt, Record, Setup, Source
 from kgdet.records.scoring import Fault
 from kgdet.space.cases import CASE, Cases
 from kgdet.space.runs import space_of_runs
-from kgdet.space.space import Point, Space
-from kgdet.space.variables import Choice, Variable
+from kgdet.space.space import Point
+from kgdet.space.variables import Choice, Integer, Variable
 from kgdet.support import migrations
 from kgdet.support.arguments import MAX_POINTS, quoted
 
 _UNSCORED = "It has no score under the last call's formulas. Resume the run to score it."
 
 _EVENTS = (
-    "ask tell given cancel correct reread aside data rules scores setup problem estimate prices"
+    "ask handed tell retold given cancel correct reread aside data rules scores setup problem "
+    "estimate prices"
 )
-_POSING = "cases", "earlier", "scatter", "over", "reliability", "uncertainty"
+_POSING = "bounds", "cases", "earlier", "scatter", "over", "reliability", "uncertainty"
 _SOURCE = "folder", "simulator", "reading"
 
 
@@ -139,7 +142,7 @@ class Replay:
         gains: The expected gain at each of the latest steps, by the number of results then.
         rules: The latest call's input constraints, with None for each that is no text.
         forbidden: The points of the results that break them.
-        posing: The latest call's cases, scatter and goal: see `Problem.posing`.
+        posing: The latest call's variables, cases, scatter and goal: see `Problem.posing`.
         scores: What the last call made of the outputs.
         tables: The points of each call's old data. The first has no line of its own.
     """
@@ -154,6 +157,7 @@ class Replay:
         self.rules: list[str | None] = []
         self.forbidden: set[Point] = set()
         self.posing: Entry = {}
+        self._has_changed = False  # whether the bounds have, so that a value may lie off them
         self.tables: list[set[Point]] = [set()]
         self.scores, self._is_resumed = StoredValues(), history is not None
         # Deleted folders leave their numbers to others, which may even be of the same call.
@@ -165,12 +169,16 @@ class Replay:
         for line, header in lines[:1]:
             with _at(file, line):
                 self.read_header(header, history)
-        # The history needs a place for every call's cases before it takes the first result.
-        for line, entry in [*lines[:1], *(each for each in lines if _event(each[1]) == "problem")]:
+        posings = [*lines[:1], *(each for each in lines if _event(each[1]) == "problem")]
+        for line, entry in () if self._is_resumed else posings[-1:]:
             with _at(file, line):
-                if not self._is_resumed:
-                    self.history = empty_history(lines[0][1], entry)
-                self.history.remember(cases_in(entry))
+                self.history = empty_history(self._header, entry)
+        # It needs a place for every call's cases and options before it takes the first result.
+        points = [entry.get("x") for entry in self.entries if isinstance(entry, dict)]
+        for line, entry in posings:
+            with _at(file, line):
+                designs_in(self._header, entry)
+                self.history.remember(cases_in(entry), labels_in(entry, points, self.history.space))
         for index, (line, entry) in enumerate(lines):
             with _at(file, line):
                 (self.read_event if index else self._read_problem)(entry)
@@ -195,16 +203,14 @@ class Replay:
         self._read_problem(header)
 
     def _read_problem(self, entry: Entry) -> None:
-        """Take a call's cases and scatter, by which the lines that follow are read."""
+        """Take a call's variables and cases, by which the lines that follow are read."""
         space, cases = self.history.space, cases_in(entry)
+        if self.posing and changes(self.posing["bounds"], entry["bounds"]):
+            self._has_changed, self.memory = True, {}  # the schedule's findings were of the old box
         self.posing = {key: entry[key] for key in _POSING if key in entry}
-        designs = Space(with_scatter(space.designs, entry.get("scatter", {})))
-        self._ranges = space_of_runs(designs, None).variables
-        # A line holds an option's label, and not the option.
-        self._variables: dict[str, Variable] = {
-            name: Choice(each.describe()["options"]) if isinstance(each, Choice) else each
-            for name, each in zip(designs.names, self._ranges, strict=True)
-        }
+        self._posed = posed = space_of_runs(designs_in(self._header, entry), None)
+        variables = dict(zip(posed.names, posed.variables, strict=True))
+        self._variables: dict[str, Variable] = {n: variables[n] for n in space.designs.names}
         if space.cases is not None:
             count = len(entry["cases"])
             self._variables[CASE] = Choice(Cases(cases[:count], cases[count:]).options)
@@ -215,6 +221,8 @@ class Replay:
         match entry["event"] if isinstance(entry, dict) else None:
             case "problem":
                 self._read_problem(entry)
+            case "handed":
+                self._read_handed(self._point(entry["x"]), entry["folder"])
             case "prices":
                 self._read_prices(entry["prices"], entry["basis"])
             case "estimate":
@@ -227,7 +235,7 @@ class Replay:
                 if (point := self._point(entry["x"])) not in self.history.pending:
                     raise ValueError("the x that is cancelled is not open. Remove the line.")
                 self.history.pending.remove(point)
-            case "correct":
+            case "correct" | "retold":
                 self._read_correction(entry, entry["repeat"])
             case "reread":
                 self._read_again(entry)
@@ -247,7 +255,8 @@ class Replay:
 
     def _read_ask(self, entry: dict[str, Any]) -> None:
         point = self._point(entry["x"])
-        if not all(each.contains(x) for each, x in zip(self._ranges, point, strict=False)):
+        posed = self._posed
+        if not posed.contains(tuple(self._posed_value(entry["x"], name) for name in posed.names)):
             raise ValueError("the x that was asked for is outside the bounds. Mend the line.")
         self.memory = entry.get("memory", {})
         if self.memory != {} and entry.get("crc") != checksum(self.memory):
@@ -256,7 +265,7 @@ class Replay:
             self.gains[len(self.history.told)] = entry["expected_gain"]
         else:
             self.gains.clear()
-        self.history.pending.append(point)
+        self.history.open(point)
 
     def _read_estimate(self, entry: Entry) -> None:
         figures = [entry["fun"], *entry["reliability"]]
@@ -266,6 +275,11 @@ class Replay:
         design = self._values(entry["x"], history.space.designs.names)
         found = Estimate(len(history.told), entry["basis"], design, float(figures[0]), share)
         history.estimates += (found,)
+
+    def _read_handed(self, point: Point, folder: Any) -> None:
+        if point not in self.history.pending or not isinstance(folder, str | None):
+            raise ValueError("the x that is handed out is not open. Remove the line.")
+        self.history.hand_over(point, folder)
 
     def _read_prices(self, prices: Any, basis: int) -> None:
         if not isinstance(prices, list) or not all(p is None or _is_number(p) for p in prices):
@@ -303,7 +317,7 @@ class Replay:
         history = self.history
         history.mark([row for row, r in enumerate(history.told) if r.given and r.mark], None)
         for each in removed or ():
-            rows = history.given_at(self._point(each["x"]))
+            rows = history.rows_at(self._point(each["x"]), given=True)
             history.mark(rows[each["repeat"] :][:1], Doubt.REMOVED)
 
     def _read_setup(self, entry: dict[str, Any]) -> None:
@@ -315,10 +329,12 @@ class Replay:
 
     def _read_correction(self, entry: dict[str, Any], repeat: Any) -> None:
         record = self._record(entry)
-        rows = self.history.given_at(record.point)
+        rows = self.history.rows_at(record.point, given=record.given)
         if type(repeat) is not int or repeat not in range(len(rows)):
-            raise ValueError("the given row that this corrects is missing. Remove the line.")
+            raise ValueError("the row that this corrects is missing. Remove the line.")
         self.history.correct(rows[repeat], record)
+        if source := record.source:
+            self._rows_by_call[record.point, source.folder, source.simulator].append(rows[repeat])
         self.scores.note(rows[repeat], entry)
 
     def _read_scores(self, entry: dict[str, Any]) -> None:
@@ -366,12 +382,43 @@ class Replay:
     def _values(self, labels: Any, names: list[str]) -> Point:
         if not isinstance(labels, dict) or labels.keys() != {*names}:
             raise ValueError(f"x is {quoted(labels)}. Give a value for each of {quoted(names)}.")
-        for name in names:
-            if not isinstance(self._variables[name], Choice) and not _is_number(labels[name]):
-                raise ValueError(
-                    f"{name!r} is {quoted(labels[name])}, not a number. Mend the line."
-                )
-        return tuple(self._variables[name].admit(labels[name], repr(name)) for name in names)
+        today = self.history.space.variables
+        pairs = ((name, self._posed_value(labels, name)) for name in names)
+        return tuple(_carried(v, self._variables[n], today[i]) for i, (n, v) in enumerate(pairs))
+
+    def _posed_value(self, labels: Entry, name: str) -> float:
+        """Return a value as the call that wrote it held it."""
+        variable, label = self._variables[name], labels[name]
+        if isinstance(variable, Choice):
+            # A result that was open while the options changed has one of the old ones.
+            today = self.history.space.variables[self.history.space.names.index(name)]
+            is_gone = isinstance(today, Choice) and today.place_of_label(label) is not None
+            self._variables[name] = variable = variable.remembering(
+                [label] * (is_gone and name != CASE)
+            )
+            place = variable.place_of_label(label)
+            return variable.admit(label, repr(name)) if place is None else float(place)
+        if not _is_number(label):
+            raise ValueError(f"{name!r} is {quoted(label)}, not a number. Mend the line.")
+        is_sound = variable.has_place_for(label) and not (
+            isinstance(variable, Integer) and label % 1
+        )
+        return (
+            float(label)
+            if self._has_changed and not is_sound
+            else variable.admit(label, repr(name))
+        )
+
+
+def _carried(value: float, posed: Variable, today: Variable) -> float:
+    """Return it as today's variable holds it. A case stays as it is."""
+    if isinstance(today, Cases) or not (isinstance(posed, Choice) or isinstance(today, Choice)):
+        return value
+    if not isinstance(today, Choice):
+        return float(posed.label(value))
+    if (place := today.place_of_label(posed.label(value))) is None:
+        raise ValueError(f"{quoted(posed.label(value))} is none of its options. Mend the line.")
+    return float(place)
 
 
 @contextmanager

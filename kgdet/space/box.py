@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kgdet.space.conditions import Conditions
 from kgdet.space.variables import Real, Variable
 from kgdet.support.arrays import Array
 
@@ -18,8 +19,10 @@ Point = tuple[float, ...]
 class Box:
     """Every combination of the variables' values. It knows nothing of names or rules.
 
+    Whatever maps points to rows or back puts each idle variable at its rest.
+
     Attributes:
-        size: How many points there are, which is infinite if any variable is real.
+        size: How many points there are, at the most. It is infinite if any variable is real.
         groups: For each column of the cube, its variable.
         ties: For each column, which lengthscale it takes.
         upper: For each column, its upper bound: 1, or 0 for a real that is held fixed.
@@ -28,8 +31,8 @@ class Box:
         discrete: Whether any column takes separate values.
     """
 
-    def __init__(self, variables: list[Variable]) -> None:
-        self.variables = variables
+    def __init__(self, variables: list[Variable], conditions: Conditions | None = None) -> None:
+        self.variables, self.conditions = variables, conditions or Conditions()
         levels = [variable.levels for variable in variables]
         self.size = math.inf if math.inf in levels else math.prod(levels)
         self.groups = np.repeat(np.arange(len(variables)), [v.columns for v in variables])
@@ -45,11 +48,34 @@ class Box:
 
     def contains(self, point: Point) -> bool:
         """Say whether the point is within the bounds and on the steps."""
+        point = self.settled(point)
         return all(v.contains(value) for v, value in zip(self.variables, point, strict=True))
+
+    def settled(self, point: Point) -> Point:
+        if not self.conditions:
+            return point
+        return tuple(self.conditions.settled(np.array([point]))[0].tolist())
+
+    def idle(self, cube: Array) -> np.ndarray:
+        """Mark each row's columns that belong to an idle variable."""
+        if not self.conditions:
+            return np.zeros(cube.shape, dtype=bool)
+        return self.conditions.idle(self.values(cube))[:, self.groups]
+
+    def settle(self, cube: Array) -> Array:
+        """Put those at their rests."""
+        if not self.conditions:
+            return cube
+        return np.where(self.idle(cube), self.encode(self.values(cube)), cube)
+
+    def stirred(self, cube: Array, rng: np.random.Generator) -> Array:
+        """Draw those anew, for rows whose next move may wake them."""
+        return np.where(self.idle(cube), rng.random(cube.shape), cube) if self.conditions else cube
 
     def features(self, points: Sequence[Point] | Array) -> Array:
         """Return the cube's columns in the user's units: one-hot, or an ordered choice's number."""
         values = np.array(points, dtype=float).reshape(-1, len(self.variables))
+        values = self.conditions.settled(values)
         return np.hstack([v.features(values[:, i]) for i, v in enumerate(self.variables)])
 
     def scales(self) -> tuple[np.ndarray, Array, Array]:
@@ -58,7 +84,7 @@ class Box:
 
     def encode(self, points: Sequence[Point] | Array) -> Array:
         features = self.features(points)
-        np.log(features, out=features, where=self._log)
+        np.log(features, out=features, where=self._log & (features > 0))
         return (features - self._start) / self._span
 
     def rescaled(self, cube: Array, source: "Box") -> Array:
@@ -73,7 +99,7 @@ class Box:
     def values(self, cube: Array) -> Array:
         """Return the point nearest each row, as the rows of an array."""
         parts = (v.decode(cube[:, self.groups == i]) for i, v in enumerate(self.variables))
-        return np.column_stack(list(parts))
+        return self.conditions.settled(np.column_stack(list(parts)))
 
     def decode(self, cube: Array) -> list[Point]:
         """Return the point nearest each row."""
@@ -81,23 +107,27 @@ class Box:
 
     def round(self, cube: Array) -> Array:
         """Move each row within the bounds and onto the steps."""
-        cube = np.clip(cube, 0, self.upper)
+        cube = self.settle(np.clip(cube, 0, self.upper))
         return np.where(self.real, cube, self.encode(self.values(cube))) if self.discrete else cube
 
     def draw(self, unit: Array) -> Array:
         """Map uniform numbers, one for each variable, to points spread evenly on its scale."""
-        return np.column_stack([v.spread(unit[:, i]) for i, v in enumerate(self.variables)])
+        points = np.column_stack([v.spread(unit[:, i]) for i, v in enumerate(self.variables)])
+        return self.conditions.settled(points)
 
     def spread(self, unit: Array) -> Array:
         """Map uniform numbers, one for each variable, to rows of the cube. Rules play no part."""
-        return self.encode(self.draw(unit)) if self.discrete else unit * self.upper
+        return (
+            self.encode(self.draw(unit)) if self.discrete or self.conditions else unit * self.upper
+        )
 
     def neighbours(self, row: Array) -> Array:
         """Return the row, and the rows that differ from it in one step or one choice."""
-        (point,) = self.decode(row[None])
+        (point,), idle = self.decode(row[None]), self.idle(row[None])[0]
         points = [
             (*point[:i], other, *point[i + 1 :])
             for i, variable in enumerate(self.variables)
-            for other in variable.neighbours(point[i])
+            for other in (() if idle[self.groups == i].any() else variable.neighbours(point[i]))
         ]
-        return np.where(self.real, row, self.encode([point, *points]))
+        rows = np.where(self.real, row, self.encode([point, *points]))
+        return self.settle(np.where(idle & self.real, 0.5, rows))  # one that wakes begins half-way

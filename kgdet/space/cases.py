@@ -141,9 +141,6 @@ class Cases(Choice):
         ]
         return float(dropped[0]) if dropped else super().admit(value, name)
 
-    def contains(self, value: float) -> bool:
-        return value < self.levels
-
     def features(self, values: Array) -> Array:
         return self._table[values.astype(int)]
 

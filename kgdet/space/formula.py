@@ -5,7 +5,7 @@ own shape, which is empty for a number. Reductions act on all of that shape, and
 first dimension. A result may be a view of one of the values, so do not write to it.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -98,6 +98,10 @@ class Formula(_Text):
         """Return a calibration's weighted residuals: see `structure.squares`."""
         with self._working("In {},"):
             return structure.squares(self._root, Arithmetic(values, 0))
+
+    def is_whole(self, names: Collection[str]) -> bool:
+        """Tell whether it gives a whole number whenever these are whole."""
+        return structure.is_whole(self._root, names)
 
     @property
     def is_of_squares(self) -> bool:

@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from fractions import Fraction
 from functools import cached_property
@@ -20,9 +21,16 @@ REACH = 4.0  # deviations, within which every part lies
 _PERCENTAGE = re.compile(r"\s*([-+.\deE]+)\s*%\s*")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Picklable:
-    """Pickles a variable as its arguments."""
+    """Prints and pickles a variable as its arguments."""
+
+    when: Mapping[str, Any] | None = field(default=None, kw_only=True, hash=False)
+
+    def __repr__(self) -> str:
+        pairs = [(each.name, getattr(self, each.name)) for each in fields(self) if each.init]
+        pairs = [(n, v) for n, v in (*pairs[1:], pairs[0]) if v is not None or n == "step"]
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in pairs)})"
 
     def __getstate__(self) -> dict[str, Any]:
         return stamped({each.name: getattr(self, each.name) for each in fields(self)})
@@ -91,7 +99,7 @@ def _as_typed(number: float) -> Fraction:
     return Fraction(str(number))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _Range(Picklable):
     low: float
     high: float
@@ -156,6 +164,10 @@ class _Range(Picklable):
 
     def contains(self, value: float) -> bool:
         return self._nearest(value) == value
+
+    def has_place_for(self, value: float) -> bool:
+        """Tell whether a model could take an old result's value."""
+        return value > 0 or not self.log
 
     def is_at_an_end(self, value: float) -> bool:
         return value in (self.low, self._nearest(self.high))
@@ -226,7 +238,7 @@ class _Range(Picklable):
 
 
 @public
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Real(_Range):
     """A real number.
 
@@ -237,16 +249,14 @@ class Real(_Range):
         step: Allows only low, low + step, …, which read as typed: 0.3, not 0.30000000000000004.
         scatter: The normal deviation of a part from its nominal value: in its units, or a
             percentage such as "2%". With equal bounds, the variable is an uncertain input.
+        when: The values of a `Choice` or an `Integer` for which it matters, as in
+            `{"core": "ferrite"}` or `{"layers": [2, 3]}`. Elsewhere `f` gets `low`.
 
     Example:
         >>> bounds = {"gap": Real(1e-6, 1e-2, log=True), "sheet": Real(0.5, 3, step=0.1)}
     """
 
     scatter: float | str | None = field(default=None, kw_only=True)
-
-    def __repr__(self) -> str:
-        shown = [each.name for each in fields(self)][: 4 if self.scatter is None else None]
-        return f"Real({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @cached_property
     def _scatter(self) -> tuple[float, float]:
@@ -290,7 +300,7 @@ class Real(_Range):
 
 
 @public
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Integer(_Range):
     """A whole number.
 
@@ -299,6 +309,7 @@ class Integer(_Range):
         high: The greatest value, which is included.
         log: Whether to search evenly over decades.
         step: Allows only low, low + step, ….
+        when: The values of other variables for which it matters, as for `Real`.
 
     Example:
         >>> bounds = {"ribs": Integer(0, 4), "poles": Integer(2, 12, step=2)}
@@ -322,5 +333,6 @@ class Integer(_Range):
             raise ValueError(f"{name} is {quoted(value)}: give a whole number.")
         return number
 
-    def present(self, value: float) -> int:
-        return int(value)
+    def present(self, value: float) -> int | float:
+        """An old result may be from before the variable was whole."""
+        return int(value) if value % 1 == 0 else value

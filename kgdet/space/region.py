@@ -69,16 +69,18 @@ class Region:
         After a draw that breaks a rule, the range shrinks towards the row's own value (Neal 2003).
         """
         box, linked = self._box, self.rules.equations[:, :-1] != 0
+        free = Box(box.variables)  # in which the variable is never idle
         links = linked.T @ linked | np.eye(len(box.variables), dtype=bool)
         tied = np.flatnonzero(np.linalg.matrix_power(links, len(linked))[index])
         columns, cube, rows = np.isin(box.groups, tied), cube.copy(), np.arange(len(cube))
-        low, high = np.zeros(len(cube)), np.ones(len(cube))
+        low, high, stirred = np.zeros(len(cube)), np.ones(len(cube)), box.stirred(cube, rng)
         for _ in range(_REDRAWS):
             unit = rng.uniform(low[rows], high[rows])
-            fresh = box.spread(np.tile(unit[:, None], len(box.variables)))
+            fresh = free.spread(np.tile(unit[:, None], len(box.variables)))
             trials = np.where(
-                columns, self.sample(len(rows), rng) if len(tied) > 1 else fresh, cube[rows]
+                columns, self.sample(len(rows), rng) if len(tied) > 1 else fresh, stirred[rows]
             )
+            trials = box.settle(trials)
             allowed = self.allowed(trials)
             if box.variables[index].ordered:
                 rise = (trials - cube[rows])[:, columns.argmax()]
@@ -106,7 +108,7 @@ class Region:
         return best
 
     def _completed(self, cube: Array) -> Array:
-        if not self._equalities.settled:
+        if not self._equalities:
             return self._box.round(cube)
         return self._box.encode(self._equalities.complete(self._box.values(cube)))
 
@@ -141,6 +143,7 @@ class _Listed(Region):
             for i, v in enumerate(box.variables)
         ]
         points = equalities.complete(np.array(list(itertools.product(*values))))
+        points = np.unique(points, axis=0) if box.conditions else points
         obeyed = rules.obeyed(points)
         if not obeyed.any():
             raise _refusal(rules, points, "obeys")

@@ -42,6 +42,7 @@ class Rule:
             numbers, which get no slack, and "verdict" for one that only says yes or no.
         linear: If it is linear, the coefficient of each variable and then the constant.
         reads: The places of the variables that it reads, if that is known.
+        is_text: Whether it holds wherever one of those is idle.
     """
 
     title: str
@@ -49,6 +50,7 @@ class Rule:
     relation: str
     linear: Array | None = None
     reads: Collection[int] | None = None
+    is_text: bool = False
 
 
 class Rules:
@@ -57,21 +59,30 @@ class Rules:
     Attributes:
         equality: Marks the columns of `excess` that must be 0.
         graded: Marks those that say how far a point is from the border, as verdicts do not.
-        equations: The `linear` of each equality.
+        equations: The `linear` of each equality that always binds.
+        conditional: That of each other, with its column.
         reads: The places of the variables that a rule may read.
     """
 
-    def __init__(self, rules: list[Rule], variables: list[Variable]) -> None:
+    def __init__(self, rules: list[Rule], box: Box) -> None:
+        variables, self._conditions = box.variables, box.conditions
         self._rules, self._variables = rules, variables
         every = range(len(variables))
         self.reads = {i for rule in rules for i in (every if rule.reads is None else rule.reads)}
-        parts = self._parts(_probes(variables))
+        parts = self._parts(_probes(box))
         owners = [rule for rule, part in zip(rules, parts, strict=True) for _ in part.T]
         self.titles = [rule.title for rule in owners]
         relations = np.array([rule.relation for rule in owners])
         self.equality, self.graded = relations == "==", relations != "verdict"
         self._strict = relations == "<"
-        equations = [rule.linear for rule in rules if rule.relation == "=="]
+        self._text_reads = np.array(
+            [[r.is_text and i in (r.reads or ()) for r in owners] for i in every]
+        )
+        may_idle = self._text_reads[[*box.conditions.parents]].any(axis=0)
+        equations = [owners[i].linear for i in np.flatnonzero(self.equality & ~may_idle)]
+        self.conditional: list[tuple[int, Any]] = [
+            (int(i), owners[i].linear) for i in np.flatnonzero(self.equality & may_idle)
+        ]
         self.equations = np.array(equations).reshape(-1, len(variables) + 1)
         self._typical = np.array([_typical(column) for column in np.hstack(parts).T])
         slack = np.array([_SLACK.get(r, -_SLACK["<="] * (r == "<")) for r in relations])
@@ -86,7 +97,16 @@ class Rules:
         A linear text is far quicker from its coefficients, which may change the last digits.
         """
         with np.errstate(over="ignore"):
-            return np.hstack(self._parts(points, exactly)) / self._typical
+            excess = np.hstack(self._parts(points, exactly)) / self._typical
+        return (
+            np.where(self.idle(points), self.equality - 1.0, excess) if self._conditions else excess
+        )
+
+    def idle(self, points: Array) -> np.ndarray:
+        """Mark the columns of `excess` that hold, since they read an idle variable."""
+        return np.asarray(
+            self._conditions.idle(points[:, : len(self._variables)]) @ self._text_reads
+        )
 
     def violations(self, points: Array) -> Array:
         """Return how far each rule is from being obeyed: 0 if it is, and inf if it is undefined."""
@@ -150,11 +170,11 @@ def as_list(given: Any) -> tuple[Any, ...]:
 def read_rules(
     given: Sequence[Any],
     names: list[str],
-    variables: list[Variable],
+    box: Box,
     present: Callable[[Point], Any],
 ) -> Rules | None:
     """Check the user's rules; return None if there are none. `present` makes a function's x."""
-    rules: list[Rule] = []
+    rules, variables = list[Rule](), box.variables
     for index, rule in enumerate(given):
         title = f"input_constraints[{index}]"
         title += f", {quoted(rule)}," if isinstance(rule, str) else ""
@@ -162,7 +182,7 @@ def read_rules(
             if isinstance(rule, str):
                 rules += _from_text(title, rule, names, variables)
             elif callable(rule):
-                function = _Function(title, rule, present, _probes(variables))
+                function = _Function(title, rule, present, _probes(box))
                 rules.append(Rule(title, function, "g" if function.graded else "verdict"))
             else:
                 rules += _from_matrix(title, rule, names, variables)
@@ -173,7 +193,7 @@ def read_rules(
                 f"input_constraints is past the limit of {MAX_RULES:,} comparisons: join them in "
                 "a function that returns every g."
             )
-    return Rules(rules, variables) if rules else None
+    return Rules(rules, box) if rules else None
 
 
 def _from_text(title: str, text: str, names: list[str], variables: list[Variable]) -> list[Rule]:
@@ -192,7 +212,7 @@ def _from_text(title: str, text: str, names: list[str], variables: list[Variable
             function(*np.ones((2, 1, len(names))))
         except ValueError as error:
             raise ValueError(f"cannot be worked out. {error}") from None
-        rules.append(Rule(title, function, relation, linear, [*columns.values()]))
+        rules.append(Rule(title, function, relation, linear, [*columns.values()], True))
     return rules
 
 
@@ -315,8 +335,8 @@ class _Function:
             )
 
 
-def _probes(variables: list[Variable]) -> Array:
-    return Box(variables).draw(np.random.default_rng(0).random((_PROBES, len(variables))))
+def _probes(box: Box) -> Array:
+    return box.draw(np.random.default_rng(0).random((_PROBES, len(box.variables))))
 
 
 def _typical(excess: Array) -> float:

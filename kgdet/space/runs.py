@@ -26,6 +26,7 @@ class Runs(Space):
         variables = [v.of_parts() if isinstance(v, Real) else v for v in designs.variables]
         named = dict(zip(designs.names, variables, strict=True)) | ({CASE: cases} if cases else {})
         super().__init__(named if designs.named else variables)
+        self.conditions = designs.conditions
         self.designs, self.cases, self.input_constraints = designs, cases, designs.input_constraints
         kinds = enumerate(designs.variables[group] for group in designs.groups)
         self.scattered = {i: v for i, v in kinds if isinstance(v, Real) and v.scatters}
@@ -44,10 +45,11 @@ class Runs(Space):
     def changed(self, variables: Mapping[int, Variable]) -> Space:
         return Runs(self.designs.changed(variables), self.cases)
 
-    def remembering(self, earlier: Iterable[Case]) -> Space:
-        if (cases := self.cases) is None:
-            return self
-        return Runs(self.designs, Cases(cases.present_cases, [*cases.all, *earlier]))
+    def remembering(self, earlier: Iterable[Case], labels: Mapping[str, list[Any]]) -> Space:
+        designs, cases = self.designs.remembering((), labels), self.cases
+        if cases is not None and (new := [case for case in earlier if case not in cases.all]):
+            cases = Cases(cases.present_cases, [*cases.all, *new])
+        return self if designs is self.designs and cases is self.cases else Runs(designs, cases)
 
     # The user's points
 
@@ -96,7 +98,7 @@ class Runs(Space):
         return np.asarray((cube[:, : self._width] - self._offset) / self._gain)
 
     def nominal(self, cube: Array) -> Array:
-        return np.asarray(self._offset + self._gain * cube)
+        return np.asarray(self._offset + self._gain * self.designs.settle(cube))
 
     def dealt(self, cube: Array, rng: np.random.Generator) -> Array:
         strata = [rng.permutation(len(cube)) + 0.5 for _ in self.scattered]

@@ -34,7 +34,7 @@ class Equalities:
     """
 
     def __init__(self, box: Box, rules: Rules) -> None:
-        self._variables, self._rules = box.variables, rules
+        self._variables, self._rules, self._conditions = box.variables, rules, box.conditions
         d = len(box.variables)
         spans = np.ptp(rules.numbers(box.draw(np.linspace(np.zeros(d), 1, 1001))), axis=0)
         levels = np.array([variable.levels for variable in box.variables], dtype=float)
@@ -47,7 +47,7 @@ class Equalities:
                 continue
             # A real can take up any remainder, and the widest does so most often. Failing that,
             # the variable with the finest steps has the best chance.
-            real = usable & (levels == math.inf)
+            real = usable & (levels == math.inf) & ~np.isin(range(d), [*box.conditions.parents])
             merit = (
                 sway * real if real.any() else usable * levels.clip(max=2**53) / (sway + ~usable)
             )
@@ -58,16 +58,32 @@ class Equalities:
         self.settled = list(pivots.values())
         self.free = [i for i in range(d) if i not in self.settled]
         self._solved = equations[list(pivots)]
+        # One that binds only at times settles a free real there, if it can a conditional one.
+        self._at_times: list[tuple[int, int, Array]] = []
+        for column, equation in rules.conditional:
+            taken = [*self.settled, *(pivot for _, pivot, _ in self._at_times)]
+            reals = [i for i in np.flatnonzero(equation[:-1]).tolist() if levels[i] == math.inf]
+            order = sorted(reals, key=lambda i: (i in taken, i not in box.conditions.parents))
+            self._at_times += [(column, i, equation / equation[i]) for i in order[:1]]
+
+    def __bool__(self) -> bool:
+        return bool(self.settled or self._at_times)
 
     def complete(self, points: Array) -> Array:
         """Set the settled variables from the free ones, as nearly as their bounds and steps let."""
-        if not self.settled:
-            return points
-        free, points = self._rules.numbers(points)[:, self.free], points.copy()
+        if not self:
+            return self._conditions.settled(points)
+        points = self._conditions.settled(points).copy()
+        for column, index, equation in self._at_times:
+            numbers = self._rules.numbers(points)
+            wanted = numbers[:, index] - equation[-1] - numbers @ equation[:-1]
+            binds = ~self._rules.idle(points)[:, column]
+            points[binds, index] = self._variables[index].nearest(wanted[binds])
+        free = self._rules.numbers(points)[:, self.free]
         for index, equation in zip(self.settled, self._solved, strict=True):
             wanted = -equation[-1] - (free * equation[self.free]).sum(axis=1)
             points[:, index] = self._variables[index].nearest(wanted)
-        return points
+        return self._conditions.settled(points)
 
 
 class Population:

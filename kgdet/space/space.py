@@ -1,7 +1,8 @@
 """The border between the user's names, units and rules, and the unit cube."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from kgdet.space.box import Box
 from kgdet.space.box import Point as Point
 from kgdet.space.cases import Case, Cases
 from kgdet.space.cells import match_headers
+from kgdet.space.conditions import read_conditions
 from kgdet.space.ranges import REACH
 from kgdet.space.region import Region, region_of
 from kgdet.space.rules import Rules, as_list, read_rules
@@ -18,6 +20,8 @@ from kgdet.support.arguments import MAX_POINTS, check_size, quoted
 from kgdet.support.arrays import Array
 
 Bounds = Sequence[Any] | Mapping[str, Any] | np.ndarray
+
+_ABSENT = object()
 
 
 class Space(Box):
@@ -59,19 +63,21 @@ class Space(Box):
         check_size(0, sum(variable.columns for variable in variables))
         for index, variable in enumerate(variables):
             variable.check(self._title(index))
-        super().__init__(variables)
+        super().__init__(variables, read_conditions(self.names, variables))
+        box = Box(variables, self.conditions)
         self.input_constraints = as_list(input_constraints)
         self.designs: Space = self
         self.cases: Cases | None = None
         self.scattered: dict[int, Real] = {}
         self.inputs, self.loose = self.names, self.real
         self.region: Region | None = None
-        self.rules: Rules | None = read_rules(
-            self.input_constraints, self.names, variables, self.present
-        )
+        self.rules: Rules | None = read_rules(self.input_constraints, self.names, box, self.present)
         if self.rules is not None:
-            self.region = region_of(Box(variables), self.rules)
+            self.region = region_of(box, self.rules)
             self.size = self.region.size
+        elif self.conditions and self.size < math.inf:
+            count = sum(1 for _ in itertools.islice(self, MAX_POINTS + 1))
+            self.size = count if count <= MAX_POINTS else self.size
 
     @classmethod
     def described(cls, description: dict[str, Any], named: bool) -> Self:
@@ -81,7 +87,13 @@ class Space(Box):
 
     def describe(self) -> dict[str, Any]:
         """Return the variables by name, as JSON holds them."""
-        return {n: v.describe() for n, v in zip(self.names, self.variables, strict=True)}
+        found = {n: v.describe() for n, v in zip(self.names, self.variables, strict=True)}
+        for index, parents in self.conditions.parents.items():
+            found[self.names[index]]["when"] = {
+                self.names[i]: [*map(self.variables[i].label, values)]
+                for i, values in parents.items()
+            }
+        return found
 
     @property
     def bounds(self) -> dict[str, Variable] | list[Variable]:
@@ -127,7 +139,8 @@ class Space(Box):
     def point(self, x: Any, what: str = "x") -> Point:
         """Read one of the user's points. It may lie outside the bounds, or break the rules."""
         if isinstance(x, Mapping) or (hasattr(x, "keys") and self._goes_by_name(x.keys(), what)):
-            values = [x[header] for header in self._headers(x.keys(), what)]
+            headers = self._headers(x.keys(), what, optional=self.conditions.parents)
+            values = [None if header is _ABSENT else x[header] for header in headers]
         else:
             x = x.tolist() if hasattr(x, "tolist") else x
             values = list(x) if _is_sequence(x) else [x]
@@ -136,10 +149,11 @@ class Space(Box):
                 f"{what} has {len(values)} values, {quoted(values)}: give one for each of "
                 f"{quoted(self.names)}."
             )
-        return tuple(
-            variable.admit(value, f"{name!r} in {what}")
-            for name, variable, value in zip(self.names, self.variables, values, strict=True)
-        )
+        point, conditional = np.zeros((1, len(values))), self.conditions.parents
+        for i in (*(i for i in range(len(values)) if i not in conditional), *conditional):
+            if not (i in conditional and self.conditions.idle(point)[0, i]):  # which may be empty
+                point[0, i] = self.variables[i].admit(values[i], f"{self.names[i]!r} in {what}")
+        return tuple(self.conditions.settled(point)[0].tolist())
 
     def points(self, X: Any, what: str) -> list[Point]:
         """Read one point or many: an array, a list of dicts, a dict of columns or a data frame."""
@@ -160,15 +174,17 @@ class Space(Box):
     def _goes_by_name(self, labels: Iterable[Any], what: str) -> bool:
         return self.named or len(match_headers(self.names, labels, what)) == len(self.names)
 
-    def _headers(self, labels: Iterable[Any], what: str) -> list[Any]:
+    def _headers(
+        self, labels: Iterable[Any], what: str, optional: Container[int] = ()
+    ) -> list[Any]:
         """Return the label of each variable."""
         found = match_headers(self.names, labels, what)
-        if missing := [name for name in self.names if name not in found]:
+        if missing := [n for i, n in enumerate(self.names) if n not in found and i not in optional]:
             raise ValueError(
                 f"{what} lacks {quoted(missing)}, and has {quoted([*labels])}: give a value for "
                 "each variable."
             )
-        return list(found.values())
+        return [found.get(name, _ABSENT) for name in self.names]
 
     def _rows_of(self, X: Any, what: str) -> list[Any]:
         """Tell one point from a column for each name."""
@@ -220,7 +236,11 @@ class Space(Box):
             return iter(self.region)
         # No run holds so many points that it could use up more of one variable's values.
         values = [map(v.value, range(int(min(v.levels, 2 * MAX_POINTS)))) for v in self.variables]
-        return itertools.product(*values)
+        return (
+            self.conditions.walk([*map(list, values)])
+            if self.conditions
+            else itertools.product(*values)
+        )
 
     # Designs and their runs
 
@@ -232,9 +252,19 @@ class Space(Box):
     def case_keys(self) -> list[str] | None:
         return sorted(self.cases.keys) if self.cases else None
 
-    def remembering(self, earlier: Iterable[Case]) -> "Space":
-        """Return the space that also has a place for runs in these cases."""
-        return self
+    def remembering(self, earlier: Iterable[Case], labels: Mapping[str, list[Any]]) -> "Space":
+        """Return the space that also has a place for runs in these cases, and at these options."""
+        pairs = enumerate(zip(self.designs.names, self.designs.variables, strict=True))
+        choices = {
+            i: v.remembering(labels.get(n, ())) for i, (n, v) in pairs if isinstance(v, Choice)
+        }
+        changes = {i: each for i, each in choices.items() if each is not self.designs.variables[i]}
+        return self.changed(changes) if changes else self
+
+    def has_place_for(self, point: Point) -> bool:
+        """Tell whether a model could take an old result's point."""
+        pairs = zip(self.variables, self.settled(point), strict=True)
+        return all(variable.has_place_for(value) for variable, value in pairs)
 
     def lacks_cases(self, X: Any) -> bool:
         """Tell whether the user's points would have to name their cases to be runs."""
@@ -264,16 +294,18 @@ class Space(Box):
 
     def nominal(self, cube: Array) -> Array:
         """Map rows of the designs' cube to parts: rows of this one, less the case's columns."""
-        return cube
+        return self.settle(cube)
 
     def parts(self, cube: Array, deviates: Array) -> Array:
         """Return `m × p` parts of `m` designs, given `… × p × scattered` standard normals."""
         parts = np.repeat(self.nominal(cube)[:, None], deviates.shape[-2], axis=1)
+        idle = self.designs.idle(cube)
         for index, (column, variable) in enumerate(self.scattered.items()):
             start, span = self._start[column], self._span[column]
             value = start + span * parts[:, :1, column]
             value = np.exp(value) if variable.log else value
-            value = value + variable.deviation(value) * deviates[..., index].clip(-REACH, REACH)
+            deviation = variable.deviation(value) * ~idle[:, column, None]
+            value = value + deviation * deviates[..., index].clip(-REACH, REACH)
             parts[..., column] = ((np.log(value) if variable.log else value) - start) / span
         return parts
 

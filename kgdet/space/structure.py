@@ -4,7 +4,7 @@ Pieces and residuals lie along one more dimension, between the batch's and the n
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -101,6 +101,18 @@ def limits(node: Node, scale: float = 1.0, offset: float = 0.0) -> Iterator[Limi
                 yield from limits(part, sign * scale, offset)
     else:
         yield None
+
+
+def is_whole(node: Node, names: Collection[str]) -> bool:
+    """Say whether it is made of these names and whole numbers, by sums, products and extremes."""
+    if node.kind == "name":
+        return node.detail in names
+    if node.kind == "number":  # as it was written, since 2.0 asks for a real
+        return node.detail % 1 == 0 and not set(node.text) & set("./eE")
+    if node.kind == "power":
+        return (node.parts[1].number or 0) > 0 and all(is_whole(p, names) for p in node.parts)
+    keeps = node.kind in ("terms", "factors", "negative", "abs", "max", "min")
+    return keeps and "/" not in (node.detail or ()) and all(is_whole(p, names) for p in node.parts)
 
 
 def has_corners(node: Node) -> bool:

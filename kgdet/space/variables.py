@@ -7,9 +7,9 @@ Its features are the columns that a model sees, and its `scale` maps those to th
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,7 +29,7 @@ _BY_VERSION = re.compile(
 
 
 @public
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Choice(Picklable):
     """One of a list of options.
 
@@ -37,6 +37,8 @@ class Choice(Picklable):
         options: The options, of any type.
         ordered: Whether neighbours in the list are alike, so that the model takes the choice as
             one dimension. If all the options are numbers, they are spaced by their values.
+        when: The values of other variables for which it matters, as for `Real`. Elsewhere `f` gets
+            the first option.
 
     Example:
         >>> bounds = {"metal": Choice(["steel", "brass"]), "bolt": Choice([4, 5, 8], ordered=True)}
@@ -44,6 +46,8 @@ class Choice(Picklable):
 
     options: Sequence[Any]
     ordered: bool = field(default=False, kw_only=True)
+    # The labels of a journal's options that are gone. Their places follow those of the others.
+    gone: tuple[Any, ...] = field(default=(), init=False, compare=False)
 
     log = False
 
@@ -72,6 +76,11 @@ class Choice(Picklable):
         return np.array(self.options if self.numeric else range(self.levels), dtype=float)
 
     @cached_property
+    def _numbers(self) -> Array:
+        """Those and the options' that are gone, so that their results keep their scores."""
+        return np.append(self._positions, [each if is_number(each) else 0 for each in self.gone])
+
+    @cached_property
     def _by_position(self) -> np.ndarray:
         return np.argsort(self._positions, kind="stable")
 
@@ -95,10 +104,10 @@ class Choice(Picklable):
         places: dict[float, int] = {}
         for index, option in enumerate(self.options):
             shares_place = places.setdefault(self._positions[index], index) != index
-            if self._find(option) != index or (self.ordered and shares_place):
+            if self.find(option) != index or (self.ordered and shares_place):
                 raise ValueError(f"{name} has the option {quoted(option)} twice: give each once.")
 
-    def _find(self, value: Any) -> int | None:
+    def find(self, value: Any) -> int | None:
         """Return the index of the option that equals the value, of the same type if possible."""
         with suppress(TypeError, KeyError):
             return self._hashed[type(value), value]
@@ -108,7 +117,7 @@ class Choice(Picklable):
 
     def admit(self, value: Any, name: str) -> float:
         """Return the index of the option that the value is, or was before a table held it."""
-        if (index := self._find(value)) is not None:
+        if (index := self.find(value)) is not None:
             return float(index)
         fits = fitting_options(self.options, value)
         if not fits and isinstance(value, str):
@@ -125,13 +134,38 @@ class Choice(Picklable):
         )
 
     def contains(self, value: float) -> bool:
-        return True
+        return value < self.levels
+
+    def has_place_for(self, value: float) -> bool:
+        return value < len(self.options)
 
     def present(self, value: float) -> Any:
-        return self.options[int(value)]
+        index = int(value)
+        return self.options[index] if index < len(self.options) else self.label(index)
 
     def label(self, value: float) -> Any:
-        return self._labels[int(value)]
+        return ([*self._labels, *self.gone] if self.gone else self._labels)[int(value)]
+
+    def place_of_label(self, label: Any) -> int | None:
+        return self._places.get(_key(label))
+
+    @cached_property
+    def _places(self) -> dict[Any, int]:
+        return {_key(label): i for i, label in enumerate([*self._labels, *self.gone])}
+
+    def remembering(self, labels: Iterable[Any]) -> "Choice":
+        """Return the choice that also has a place for each of these."""
+        new = {_key(label): label for label in labels if self.place_of_label(label) is None}
+        if not new:
+            return self
+        twin = replace(self)
+        object.__setattr__(twin, "gone", (*self.gone, *new.values()))
+        return twin
+
+    @property
+    def has_numbered_labels(self) -> bool:
+        """Whether some options are known only by their places, as two lambdas are."""
+        return self._labels != [*map(_label, self.options)]
 
     def describe(self) -> dict[str, Any]:
         description = {"type": "choice", "options": [*self._labels]}
@@ -149,7 +183,7 @@ class Choice(Picklable):
         return (values[:, None] == np.arange(self.levels)).astype(float)
 
     def numbers(self, values: Array) -> Array:
-        return self._positions[values.astype(int)]
+        return self._numbers[values.astype(int)]
 
     def nearest(self, numbers: Array) -> Array:
         rising = self._positions[self._by_position]
@@ -187,6 +221,11 @@ def versionless(label: Any) -> Any:
         if isinstance(label, str)
         else label
     )
+
+
+def _key(label: Any) -> tuple[bool, Any]:
+    """1 and 1.0 are one option, and True another."""
+    return isinstance(label, bool), versionless(label)
 
 
 def _equal(option: Any, value: Any) -> bool:

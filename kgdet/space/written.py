@@ -25,9 +25,9 @@ class Written:
 
     def nearest(self, point: Point) -> Point:
         """Return the point that the program gets for this one."""
-        if self._specs and point not in self._nearest:
+        if (self._specs or self._space.conditions) and point not in self._nearest:
             values = (as_written(v, self._specs.get(i, ())) for i, v in enumerate(point))
-            self._nearest[point] = tuple(values)
+            self._nearest[point] = self._space.settled(tuple(values))
         return self._nearest.get(point, point)
 
     def roundings(self, point: Point) -> Iterator[Point]:
@@ -80,7 +80,8 @@ class Written:
         else:
             rng = np.random.default_rng(0)
             flips[1:] = rng.random(flips[1:].shape) < rng.random((len(flips) - 1, 1))
-        rows = np.unique(np.where(flips | outside, others, nearest), axis=0)
+        rows = self._space.conditions.settled(np.where(flips | outside, others, nearest))
+        rows = np.unique(rows, axis=0)
         distances = np.square(self._space.encode(rows) - self._space.encode([point])).sum(axis=1)
         return [*map(tuple, rows[distances.argsort(kind="stable")].tolist())]
 

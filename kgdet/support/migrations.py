@@ -251,9 +251,9 @@ _CONVERTERS: dict[str, Callable[[State, int], State]] = {
     "Experiment": _adding(recipe=None, g=None),
     "KrigingRegressor": _adding(adaptive=False),
     "PaperStrategy": _adding(nugget=0),
-    "Real": _adding(step=None, scatter=None),
-    "Integer": _adding(step=1),
-    "Choice": _adding(ordered=False),
+    "Real": _adding(step=None, scatter=None, when=None),
+    "Integer": _adding(step=1, when=None),
+    "Choice": _adding(ordered=False, when=None, gone=()),
     "Command": _adding(**_PROGRAM, outputs=None),
     "DakotaDriver": _adding(**_PROGRAM, order=None, verbatim=False, responses=None, kinds={}),
 }

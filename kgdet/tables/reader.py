@@ -46,6 +46,25 @@ class TableReader:
 
         `table` and `skip` are as in the study file, and `after` is the number of a line.
         """
+        found = self._candidates(keys, table, after)
+        first, *others = ([each.column(key, skip) for key in keys] for each in found)
+        if not all(np.array_equal(first, other, equal_nan=True) for other in others):
+            raise ValueError(
+                f"it has {_listed(found)} that could be meant: choose with table = 1, table = -1 "
+                "or after = 'a pattern of its title'"
+            )
+        return first
+
+    def lines(
+        self, *keys: int | str, table: int | None = None, after: int = 0, skip: int | None = None
+    ) -> list[tuple[int, str]]:
+        """Return the number and the text of each row that those are from."""
+        rows = self._candidates(keys, table, after)[0].rows[skip:]
+        return [(row.number, row.text) for row in rows]
+
+    def _candidates(
+        self, keys: tuple[int | str, ...], table: int | None, after: int
+    ) -> list[Table]:
         tables = [each for each in self._tables if each.line > after]
         if not tables:
             raise ValueError(f"it holds no table of numbers{f' below line {after}' * bool(after)}")
@@ -69,13 +88,7 @@ class TableReader:
                 f"a row such as {quoted(found[0].model.text.strip())} could be one number or two: "
                 "give each column a header"
             )
-        first, *others = ([each.column(key, skip) for key in keys] for each in found)
-        if not all(np.array_equal(first, other, equal_nan=True) for other in others):
-            raise ValueError(
-                f"it has {_listed(found)} that could be meant: choose with table = 1, table = -1 "
-                "or after = 'a pattern of its title'"
-            )
-        return first
+        return found
 
     def cells(self, wanted: list[str], is_option: Callable[[str], bool]) -> Cells:
         """Return all below the header with these labels. A row that `is_option` is no comment."""

@@ -34,6 +34,7 @@ nav:
       - Tolerances: tolerances.md
       - Solvers that remesh: noise.md
       - Outside programs: programs.md
+      - Steering a study: steering.md
       - Clusters: clusters.md
       - Results in doubt: doubts.md
       - Reviewing an answer: review.md

@@ -11,7 +11,7 @@ SCRIPTS = {page.stem: script_of(page.read_text(encoding="utf-8")) for page in PA
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, script in SCRIPTS.items() if script])
 @pytest.mark.filterwarnings("ignore:Optimization failed")  # BoTorch then tries again by itself
-@pytest.mark.filterwarnings("ignore:.*simulator or the way of reading")  # which a page shows
+@pytest.mark.filterwarnings("ignore:.*(way of reading|variables have changed)")  # which pages show
 def test_the_python_blocks_run(page, tmp_path, monkeypatch):
     import torch
 

@@ -6,8 +6,9 @@ from kgdet.loop.run import Run
 from kgdet.records.doubts import NO_CAUSE, agree
 from kgdet.records.record import Doubt, Record
 from kgdet.records.rounding import original_of
-from kgdet.space.space import Point
+from kgdet.space.space import Point, Space
 from kgdet.support.arguments import quoted
+from kgdet.support.arrays import Array
 
 _SAME, _SIX_DIGITS = 1e-6, 1e-5  # of the unit cube; and of a value that a spreadsheet has saved
 _KINDS = "open", "extra", "corrected", "known already"
@@ -22,36 +23,40 @@ class Telling:
         self._failed: list[Point] = []
 
     def take(self, record: Record) -> None:
-        history, scored = self._history, self._history.scored(record)
-        known = [history.told[row] for row in self._rows_at(record.point, rounded=True)]
-        row = next(reversed(self._rows_at(record.point, rounded=False)), None)
-        asked = original_of(record.point, history.pending, history.space)
-        # A point that is open again, as for a check, takes a new result.
-        if asked is None or (row is not None and asked != history.told[row].point):
-            if any(_repeats(scored, each) for each in known):
-                self._kinds["known already"].append(record.point)
-                return
-            if row is not None and not history.told[row].given:
-                self._run.correct(row, record)
-                self._kinds["corrected"].append(record.point)
-                return
-        elif row is not None and _share_a_folder(record, history.told[row]):
-            self._kinds["known already"].append(record.point)
-            return
-        self._kinds["open" if asked is not None else "extra"].append(record.point)
-        self._failed += [record.point] * (self._run.tell(record).values is None)
+        self._kinds[self._taken(record)].append(record.point)
 
-    def _rows_at(self, point: Point, *, rounded: bool) -> list[int]:
-        """Return the results at a point or, with `rounded`, also one that rounds to it."""
+    def _taken(self, record: Record) -> str:
+        """Tell it, or make it a correction, or drop it. Return its kind."""
+        history, distances = self._history, self._distances(record.point)
+        row = min(reversed(distances), key=distances.__getitem__, default=None)
+        asked = original_of(record.point, history.pending, history.space)
+        if row is None:
+            is_open = asked is not None
+        elif asked is None or _share_a_folder(record, history.told[row]):
+            is_open = False
+        else:
+            # A point may be open again for a check, and a run that converges asks for near ones.
+            nearness = _distance(history.space, [asked], record.point)[0]
+            is_open = asked == history.told[row].point or nearness < distances[row]
+        if not is_open and row is not None:
+            if any(_repeats(history.scored(record), history.told[each]) for each in distances):
+                return "known already"
+            if distances[row] <= _SAME and not history.told[row].given:
+                self._run.correct(row, record)
+                return "corrected"
+        self._failed += [record.point] * (self._run.tell(record).values is None)
+        return "extra" if asked is None else "open"
+
+    def _distances(self, point: Point) -> dict[int, float]:
+        """Return the rows of the results at a point, or that round to it, and how far each is."""
         history, space = self._history, self._history.space
         rows = [i for i, r in enumerate(history.log) if r.aside is not Doubt.GONE]
-        points, here = [history.told[row].point for row in rows], space.encode([point])
+        points = [history.told[row].point for row in rows]
         asked = [history.told[row].asked or each for row, each in zip(rows, points, strict=True)]
-        near = np.minimum(*(np.abs(space.encode(p) - here).max(axis=1) for p in (points, asked)))
-        found = {row for row, distance in zip(rows, near, strict=True) if distance <= _SAME}
-        if rounded and (original := original_of(point, points, space)) is not None:
-            found.add(rows[points.index(original)])
-        return sorted(found)
+        distances = np.minimum(*(_distance(space, each, point) for each in (points, asked)))
+        original = original_of(point, points, space)
+        found = zip(rows, points, distances.tolist(), strict=True)
+        return {row: far for row, each, far in found if far <= _SAME or each == original}
 
     def tally(self) -> str:
         counts = {"new": len(self._kinds["open"]) + len(self._kinds["extra"])}
@@ -76,6 +81,10 @@ class Telling:
             for points, text in found
             if points
         ]
+
+
+def _distance(space: Space, points: list[Point], point: Point) -> Array:
+    return np.asarray(np.abs(space.encode(points) - space.encode([point])).max(axis=1))
 
 
 def _share_a_folder(new: Record, old: Record) -> bool:

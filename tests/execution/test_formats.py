@@ -121,3 +121,35 @@ def test_rounding_keeps_to_the_rules(rule, tmp_path):
         }[rule]
     for each in (result, load(journal), pickle.loads(pickle.dumps(result))):
         assert each.fun == min(result.y)
+
+
+@pytest.mark.parametrize(
+    ("holder", "message"),
+    [
+        ("{{k / 1e9:.3f}}", "for every value"),
+        ("{{k * 1e4:6.2f}}", "overflow the width"),
+        ("{{log(-k)}}", "has no value anywhere"),
+        ("{{k * wdth}}", "'wdth', which is no variable"),
+        ("{{k / 2:d}}", "cannot format"),
+    ],
+)
+def test_a_formula_that_is_wrong_or_lost_in_its_format_is_refused(holder, message, run, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        run(Real(1, 2), holder)
+    assert not (tmp_path / "runs").exists()
+
+
+def test_a_formula_reads_variables_and_the_case_and_rounds_no_point(tmp_path):
+    args = ["echo", "{{n * load + 1}}", "{{w / 2 - n:.2f}}"]
+    bounds, cases = {"w": (1, 5), "n": Integer(1, 4)}, {"light": {"load": 2}, "heavy": {"load": 3}}
+    result = minimize(Command(args, folder=tmp_path, patterns=[r"(\S+)$"]), bounds, 4, cases=cases)
+    got = [path.read_text().split() for path in sorted(tmp_path.glob("*/stdout.txt"))]
+    assert got == [[str(x["n"] * x["load"] + 1), f"{x['w'] / 2 - x['n']:.2f}"] for x in result.X]
+    assert any(x["w"] != round(x["w"], 3) for x in result.X)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_point_at_which_a_formula_has_no_value_fails_and_the_run_goes_on(tmp_path):
+    f = Command(["echo", "{{sqrt(w)}}"], folder=tmp_path)
+    result = minimize(f, {"w": (-1, 9)}, 4, x0=[{"w": 4.0}, {"w": -0.5}], seed=0)
+    assert result.y[0] == 2 and "is nan at this point" in result.errors[1] and result.nfev == 4

@@ -15,6 +15,8 @@ POINT = {"width": 0.1 + 0.2, "ribs": 3, "höhe": "{{ribs}} \\1 é"}
     [
         ("w={{width}} n={{ ribs }}", "w=0.30000000000000004 n=3"),
         ("{{width:11.4e}}|{{ribs:03d}}", " 3.0000e-01|003"),
+        ("{{2*ribs + 1}} {{ribs**2 - max(ribs, 5):02d}}", "7 04"),
+        ("{{ribs / 3}} {{2.0 * ribs}} {{ribs / 2 - width:10.4f}}", "1.0 6.0     1.2000"),
         ("{{höhe}}", "{{ribs}} \\1 é"),
         ("{{{ribs}}} {{1, 2e3}} {{1},{2}} {x}", "{3} {{1, 2e3}} {{1},{2}} {x}"),
     ],
@@ -23,11 +25,18 @@ def test_placeholders_are_filled_once(text, filled):
     assert fill(text, POINT, "deck") == filled
 
 
+def test_an_exact_name_wins_over_a_formula():
+    assert fill("{{a-b}} {{a - b}} {{2*`a-b`}}", {"a": 5, "b": 1, "a-b": 7}, "deck") == "7 4 14"
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("{{widht}}", "{{widht}} in deck is no variable: did you mean 'width'"),
-        ("{{2*ribs}}", "is no variable"),
+        ("{{2*rib}}", "'rib', which is no variable: did you mean 'ribs'"),
+        ("{{2*ribs +}}", "is no variable.*As a formula"),
+        ("{{2*höhe}}", "'höhe', which is no number"),
+        ("{{sqrt(width - 1)}}", "is nan at this point"),
         ("{{width:d}}", "cannot format"),
     ],
 )

@@ -94,7 +94,7 @@ def _variables(result: Result) -> list[dict[str, Any]]:
                     "low": variable.label(variable.value(0)),
                     "high": variable.label(variable.high),
                 }
-                is_at_an_end = variable.is_at_an_end(run.point[index])
+                is_at_an_end = bool(variable.end_at(run.point[index]))
                 place = float(row[space.groups == index].clip(0, 1)[0])
                 entry |= ends | {"place": place, "note": "at its bound" * is_at_an_end}
             else:

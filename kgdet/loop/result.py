@@ -455,7 +455,7 @@ def _doubts(history: History) -> str:
 def _pressed(found: Any, space: Space, point: Point) -> str:
     """Name the answer's bounds that the last steps' model would go past."""
     ends = [
-        f"the {'upper' if value > variable.low else 'lower'} bound of {quoted(name)}"
+        f"the {'upper' if variable.end_at(value) > 0 else 'lower'} bound of {quoted(name)}"
         for name, variable, value in zip(space.names, space.variables, point, strict=True)
         if isinstance(found, dict) and found.get(name) == value and not isinstance(variable, Choice)
     ]

@@ -20,10 +20,10 @@ def pressed_bounds(model: Surrogate, rng: np.random.Generator) -> dict[str, floa
     space, goal, row = model.space.designs, model.data.problem.goal, model.ranking.designs[0]
     (point,), movable = space.decode(row[None]), space.ordered & ~space.idle(row[None])[0]
     ends = {
-        column: 1 if point[index] > each.low else -1
+        column: side
         for column, index in enumerate(space.groups.tolist())
         if movable[column] and not isinstance(each := space.variables[index], Choice)
-        if each.is_at_an_end(point[index])
+        if (side := each.end_at(point[index]))
     }
     if not (ends and goal.exploits and model.ranking.feasible):
         return {}

@@ -169,8 +169,15 @@ class _Range(Picklable):
         """Tell whether a model could take an old result's value."""
         return value > 0 or not self.log
 
-    def is_at_an_end(self, value: float) -> bool:
-        return value in (self.low, self._nearest(self.high))
+    def end_at(self, value: float) -> int:
+        """Return -1 at the lower bound, 1 at the upper, or 0. A search may stop a hair short."""
+        for side, end in ((-1, self.low), (1, self._nearest(self.high))):
+            hair = (
+                0 if self.step else 1e-4 * min(self.high - self.low, end if self.log else math.inf)
+            )
+            if abs(value - end) <= hair:
+                return side
+        return 0
 
     def _nearest(self, value: float) -> float:
         value = float(min(max(value, self.low), self.high))

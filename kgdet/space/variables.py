@@ -147,15 +147,16 @@ class Choice(Picklable):
         return ([*self._labels, *self.gone] if self.gone else self._labels)[int(value)]
 
     def place_of_label(self, label: Any) -> int | None:
-        return self._places.get(_key(label))
+        return next((self._places[key] for key in _keys(label) if key in self._places), None)
 
     @cached_property
     def _places(self) -> dict[Any, int]:
-        return {_key(label): i for i, label in enumerate([*self._labels, *self.gone])}
+        labels = reversed([*enumerate([*self._labels, *self.gone])])
+        return {key: index for index, label in labels for key in _keys(label)}
 
     def remembering(self, labels: Iterable[Any]) -> "Choice":
         """Return the choice that also has a place for each of these."""
-        new = {_key(label): label for label in labels if self.place_of_label(label) is None}
+        new = {_keys(label)[1]: label for label in labels if self.place_of_label(label) is None}
         if not new:
             return self
         twin = replace(self)
@@ -223,9 +224,9 @@ def versionless(label: Any) -> Any:
     )
 
 
-def _key(label: Any) -> tuple[bool, Any]:
-    """1 and 1.0 are one option, and True another."""
-    return isinstance(label, bool), versionless(label)
+def _keys(label: Any) -> list[tuple[Any, Any]]:
+    """1 stands for 1.0 where it is no option itself, and never for True."""
+    return [(kind, versionless(label)) for kind in (type(label), isinstance(label, bool))]
 
 
 def _equal(option: Any, value: Any) -> bool:

@@ -61,7 +61,7 @@ def test_a_simulator_that_stops_working_is_no_success(study, kgdet, tmp_path):
 def test_a_simulator_that_stops_too_late_for_an_outage_is_no_success(study, kgdet, tmp_path):
     script(tmp_path / "solve", "case $PWD in *000[1-3]) cat deck;; *) echo licence; false;; esac")
     status, out, _ = kgdet("run", study('"cat"', '"./solve"', "= 4\n", "= 8\n"))
-    (message,) = (line for line in out.splitlines() if "budget" in line)
+    (message,) = (line for line in out.splitlines() if "The budget" in line)
     assert status == 2 and "The last 5 calls of f failed" in message and "licence" in message
 
 
@@ -114,9 +114,9 @@ def test_no_input_of_a_study_is_overwritten(study, kgdet, tmp_path):
     assert [kgdet("export", path, tmp_path / "new.csv")[0] for _ in range(2)] == [0, 0]
 
 
-def test_changed_bounds_get_a_remedy_that_needs_no_python(study, kgdet):
+def test_another_variable_gets_a_remedy_that_needs_no_python(study, kgdet):
     kgdet("run", study())
-    status, _, err = kgdet("run", study("high = 5", "high = 6"))
+    status, _, err = kgdet("run", study("[variables]", "[variables]\nt = {low = 1, high = 1}"))
     assert status == 2 and "name the export as data" in err and "x0" not in err
 
 

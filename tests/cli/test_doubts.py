@@ -181,7 +181,8 @@ def test_no_other_run_starts_until_the_check_has_decided(rod):
     rod.edit("rod.inp", "a rod", "the rod")
     rod.run(more=3)
     events = [json.loads(line).get("event") for line in Path("rod.jsonl").read_text().splitlines()]
-    assert events[-7:-3] == ["setup", "ask", "tell", "ask"]
+    last = max(index for index, event in enumerate(events) if event == "setup")
+    assert events[last : last + 4] == ["setup", "ask", "tell", "ask"]
 
 
 def test_a_misread_value_whose_folder_is_gone_is_set_aside(rod):

@@ -92,7 +92,9 @@ def test_the_page_and_the_status_have_the_design_its_margins_and_its_failures(re
     assert "budget:   16" in out and "field <= 9 (element 1): 5 left\n" in out
     assert re.search(r"strength >= 3: \S+ left; it governs, at a price of 2\n", out)
 
-    assert page.tables["design"][2] == ["<i>rib</i>", "1", "1", "", "2", "at its bound"]
+    name, value, *bounds = page.tables["design"][2]
+    assert (name, bounds) == ("<i>rib</i>", ["1", "", "2", "at its bound"])
+    assert float(value) == pytest.approx(result.x[name])
     assert page.tables["margins"][1] == ["field <= 9", "5", "element 1", "0", ""]
     assert page.tables["margins"][2][3:] == ["2", "governs"]
     (_, (count, cause, folders)) = page.tables["failures"]

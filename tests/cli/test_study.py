@@ -10,26 +10,20 @@ PATTERNS = "patterns = ['mass = (\\S+)']"
 def test_the_tables_are_the_arguments_of_the_classes(study, codec):
     changes = ["high = 5", "high = 5, step = 0.5", '"=brass"]', '"Grauguß"], ordered = true']
     changes += [PATTERNS, "[stop]\npatience = 3", "seed", 'input_constraints = ["ribs <= 3"]\nseed']
-    assert read_study(study(*changes, "\n", "\r\n", codec=codec)).arguments == {
-        "bounds": {
-            "width": Real(1, 5, step=0.5),
-            "ribs": Integer(1, 4),
-            "metal": Choice(["steel", "Grauguß"], ordered=True),
-        },
-        "budget": 4,
-        "seed": 1,
-        "n_constraints": 0,
-        "input_constraints": ["ribs <= 3"],
-        "stop": Stop(patience=3),
-        "x0": [],
-        "y0": [],
+    read = read_study(study(*changes, "\n", "\r\n", codec=codec))
+    assert read.problem.space.bounds == {
+        "width": Real(1, 5, step=0.5),
+        "ribs": Integer(1, 4),
+        "metal": Choice(["steel", "Grauguß"], ordered=True),
     }
+    assert [*read.problem.space.input_constraints] == ["ribs <= 3"]
+    assert read.arguments == {"budget": 4, "seed": 1, "stop": Stop(patience=3), "x0": [], "y0": []}
 
 
 def test_dots_in_texts_and_comments_are_no_key(study):
     dots = "a." * 100
     path = study('"steel"', f'"{dots}", """\n{dots}b"""', "seed = 1", f"seed = 1 # {dots}")
-    assert read_study(path).arguments["bounds"]["metal"].levels == 3
+    assert read_study(path).problem.space.bounds["metal"].levels == 3
 
 
 @pytest.mark.parametrize("place", ["seed = 1", PATTERNS])
@@ -37,7 +31,7 @@ def test_a_dakota_driver_needs_its_constraints_counted_once(study, place):
     changes = [place, "n_constraints = 2\n" + place, PATTERNS, "", "templates", "files"]
     read = read_study(study(*changes, "args", 'interface = "dakota"\nargs'))
     assert type(read.program) is DakotaDriver
-    assert read.program.n_constraints == read.arguments["n_constraints"] == 2
+    assert read.program.n_constraints == read.problem.n_constraints == 2
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import inspect
 import math
 import multiprocessing
 import pickle
@@ -146,6 +147,7 @@ def test_it_prints_as_a_short_summary(told):
         "Result: The budget of 3 evaluations is used up.",
         "  fun:  5",
         "  x:    {'y': 1.0}",
+        "  governed by: g1",
         "  nfev: 3 (1 failed)",
     ]
 
@@ -171,5 +173,12 @@ def test_an_empty_result_says_so():
 def test_only_the_documented_names_are_public(told):
     public = [name for name in dir(told) if not name.startswith("_")]
     assert [n for n in public if not hasattr(Result, n) and f"{n}:" not in Result.__doc__] == []
-    methods = [n for n in public if callable(getattr(Result, n, None))]
-    assert methods == ["importance", "leave_one_out", "predict", "to_botorch", "to_frame"]
+    methods = [n for n in public if inspect.isfunction(getattr(Result, n, None))]
+    assert methods == [
+        "importance",
+        "leave_one_out",
+        "predict",
+        "to_botorch",
+        "to_frame",
+        "uncertainty",
+    ]

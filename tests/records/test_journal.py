@@ -259,10 +259,7 @@ def refusal(journal, **call):
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        ({"bounds": MIXED | {"width": (0, 2)}}, "'width'"),
-        ({"bounds": MIXED | {"gap": Real(1e-6, 1e-2)}}, "'gap'"),
-        ({"bounds": MIXED | {"ribs": (1, 6)}}, "'ribs'"),
-        ({"bounds": MIXED | {"metal": Choice(["steel", "brass"])}}, "'metal'"),
+        ({"bounds": MIXED | {"metal": (0, 1)}}, "'metal'"),
         ({"bounds": MIXED | {"holes": Integer(0, 3)}}, "'holes'"),
         ({"bounds": {"width": (0, 1)}}, "'gap'"),
         ({"maximize": True}, "maximize"),

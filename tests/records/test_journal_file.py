@@ -183,7 +183,7 @@ def test_a_mount_that_refuses_locks_is_named(journal, monkeypatch):
 
 
 def test_a_refused_or_failed_run_frees_the_lock(journal):
-    with pytest.raises(ValueError, match="bounds") as refused:
+    with pytest.raises(ValueError, match="this call lacks it") as refused:
         Optimizer([(0, 5)], journal=journal)
     with pytest.raises(ZeroDivisionError) as failed:
         minimize(lambda x: 3.0, SQUARE, 9, journal=journal, callback=lambda r: 1 / 0)

@@ -11,8 +11,8 @@ from kgdet.tables.decimals import DECIMAL, NUMBER
 from kgdet.tables.decimals import number as number
 
 # A long file is searched a window at a time. The margins hold a match that crosses a border.
-_MEGABYTES = 100  # of a file that is read whole
 WINDOW, MARGIN = 4 << 20, 1 << 20
+_MEGABYTES = 100  # of a file that is read whole
 _NOT_ASCII = bytes(range(0x80, 0x100))
 
 # Columns of fixed width run together where a sign fills the gap.

@@ -15,6 +15,7 @@ from kgdet.execution.evaluation import Origin
 from kgdet.execution.folders import RunFolder
 from kgdet.execution.ledger import Ledger, open_calls
 from kgdet.execution.signals import uninterrupted
+from kgdet.execution.templates import Undefined
 from kgdet.goals.goal import Prices
 from kgdet.goals.problem import Problem
 from kgdet.loop.mistakes import warn_of_doubts, warn_of_gaps
@@ -28,6 +29,7 @@ from kgdet.records.disk import remedy_for
 from kgdet.records.history import History
 from kgdet.records.journal import Journal
 from kgdet.records.margins import stored_prices
+from kgdet.records.outputs import Outcome
 from kgdet.records.record import Record
 from kgdet.records.start import Start, read_start
 from kgdet.space.space import Point
@@ -220,16 +222,25 @@ class Run:
 
     def hand_over(self, count: int) -> list[Point]:
         """Hand out points for someone else to run. They stay open until told or cancelled."""
-        assert self._journal is not None
         for point, _ in self.open_calls():  # which the next run reads
             self.claim(point)
-        points = self.ask_many(count)
-        for point in points:
+        handed: list[Point] = []
+        while len(handed) < count and (points := self.ask_many(count - len(handed))):
+            handed += filter(self._is_handed_over, points)
+        return handed
+
+    def _is_handed_over(self, point: Point) -> bool:
+        """One whose deck cannot be written has failed, as it would in a run."""
+        assert self._journal is not None
+        try:
             folder = self.ledger.filled_for(point, self.origin(point)) if self.ledger else None
-            with uninterrupted(), self._saving("a point that is handed out"):
-                self.history.hand_over(point, folder)
-                self._journal.handed(point, folder)
-        return points
+        except Undefined as error:
+            self.tell(Record.of(point, Outcome.raised(error)))
+            return False
+        with uninterrupted(), self._saving("a point that is handed out"):
+            self.history.hand_over(point, folder)
+            self._journal.handed(point, folder)
+        return True
 
     def correct(self, row: int, record: Record) -> None:
         """Replace an evaluation. With no folder of its own, the new one is never read again."""

@@ -14,11 +14,10 @@ from kgdet.records.outputs import to_json
 from kgdet.records.record import Doubt, Record
 from kgdet.records.replay import (
     Replay,
-    formulas_of,
     journal_file,
-    score_of,
     source_entry,
 )
+from kgdet.records.stored_values import formulas_of, score_of
 from kgdet.space.space import Point, Space
 from kgdet.space.variables import versionless
 

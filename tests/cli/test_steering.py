@@ -218,6 +218,14 @@ def test_folders_are_filled_left_alone_by_a_run_and_read(study, kgdet, status):
     assert [*result.y] == [2 * x["width"] for x in result.X]
 
 
+def test_a_point_whose_deck_cannot_be_written_fails_and_another_is_handed_out(study, kgdet, status):
+    path = study("= 4\n", "= 20\n")
+    (path.parent / "deck").write_text("{{ribs}} {{metal}} {{sqrt(width - 3)}}")
+    rows = rows_of(kgdet("ask", path, "-n", 4)[1])
+    assert len(rows) == status(path)["pending"] == 4 and status(path)["failures"]
+    assert all(float(row["width"]) >= 3 for row in rows)
+
+
 def test_the_solver_need_not_be_on_this_machine(study, kgdet):
     path = study('"cat"', '"no-such-solver"')
     (row,) = rows_of(kgdet("ask", path)[1])

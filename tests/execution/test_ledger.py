@@ -326,3 +326,12 @@ def test_an_error_lets_the_running_solvers_finish():
         warnings.showwarning = lambda *_: Path("go").touch()
         run(command(), 9, workers=2)
     assert info.value.result.errors == load(JOURNAL).errors == [None, None]
+
+
+def test_a_run_that_has_ended_outside_new_bounds_is_still_read_and_read_again():
+    killed_before_the_journal(command(), x0=[{"a": 1.9}])
+    with pytest.warns(UserWarning, match="The variables have changed"):
+        result = minimize(command(), {"a": (1, 1.5)}, 2, journal=JOURNAL)
+    assert (result.y[0], paid()) == (1.9, 2)
+    result = minimize(command(COST), {"a": (1, 1.5)}, 2, journal=JOURNAL)
+    assert (result.y[0], paid()) == (-1.9, 2) and result.x == result.X[1]

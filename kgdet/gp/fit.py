@@ -202,7 +202,11 @@ def largest_miss(process: GaussianProcess) -> Tensor:
     misses = misses.amax(-1, keepdim=True)
     if solver.noise is not None:  # a data set with a nugget is not meant to be interpolated
         misses = misses * (solver.noise == 0)
-    return misses.amax(0) if process.likelihood.settings.array else misses
+    if not process.likelihood.settings.array:
+        return misses
+    # By the array's range, since an element that should be 0 often holds a solver's round-off.
+    ranges = (extent * data.y_scale).abs()
+    return (misses * ranges / ranges.max().clamp_min(torch.finfo(ranges.dtype).tiny)).amax(0)
 
 
 def fit_by_direction(

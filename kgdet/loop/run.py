@@ -20,7 +20,7 @@ from kgdet.goals.goal import Prices
 from kgdet.goals.problem import Problem
 from kgdet.loop.mistakes import warn_of_doubts, warn_of_gaps
 from kgdet.loop.own_journal import OwnJournal
-from kgdet.loop.result import Plan, Result, history_of
+from kgdet.loop.result import Plan, Result, with_quick_model, history_of
 from kgdet.loop.resuming import take_in
 from kgdet.loop.stop import Stop, reason_to_stop
 from kgdet.planning.strategy import Strategy
@@ -183,7 +183,7 @@ class Run:
         if stored_prices(history) is None and (result := result or self.result()).x is not None:
             # The results are safe, and a price is never worth an error.
             with suppress(KeyboardInterrupt, OSError, RuntimeError, ArithmeticError, ValueError):
-                prices = tuple(each["price"] for each in result.margins)
+                prices = tuple(each["price"] for each in with_quick_model(result).margins)
                 history.prices = Prices(history.checksums()[-1], prices)
                 self._journal.priced(history.prices)
 

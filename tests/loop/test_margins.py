@@ -154,3 +154,27 @@ def test_the_indices_of_an_array_sum_its_elements_variances():
     assert result.importance("other") == pytest.approx({"a": 0, "b": 1}, abs=0.02)
     with pytest.raises(ValueError, match="give one of"):
         result.importance("stress")
+
+
+@pytest.mark.parametrize("round_off", [1e-11, 1e-6])
+def test_round_off_in_an_element_that_should_be_zero_leaves_the_model_whole(round_off):
+    def f(x):
+        return {
+            "mass": x[0] + x[1],
+            "stress": [100 / x[0], 50 / x[1], round_off * np.sin(1e9 * x[0])],
+        }
+
+    rng = np.random.default_rng(0)
+    X = np.vstack(
+        [
+            rng.uniform(0.5, 3, (20, 2)),
+            [2, 1] + np.geomspace(1e-5, 0.1, 12)[:, None] * rng.random((12, 2)),
+        ]
+    )
+    result = minimize(
+        f, [(0.5, 3)] * 2, 0, x0=X, y0=[*map(f, X)], objective="mass", constraints=["stress <= 50"]
+    )
+    assert result.predict([[2.2, 1.2]], "stress")[0][0, :2] == pytest.approx(
+        [100 / 2.2, 50 / 1.2], rel=0.01
+    )
+    assert column(result, "price") == [pytest.approx(3 / 50, rel=0.05)]

@@ -19,47 +19,57 @@ hooks:
 nav:
   - Start: index.md
   - Tutorials:
-      - Size a bracket: bracket.md
-      - Calibrate a circuit: choke.md
-      - How KGCP works: notebooks/1_how_kgcp_works.md
-      - Two lines in a BoTorch loop: notebooks/2_botorch_loop.md
-      - An experiment: notebooks/3_experiment.md
-      - The truss: notebooks/4_truss.md
+      - Size a bracket: tutorials/bracket.md
+      - Calibrate a circuit: tutorials/choke.md
+      - Design an amplifier: tutorials/amplifier.md
+      - How KGCP works: tutorials/1_how_kgcp_works.md
+      - Two lines in a BoTorch loop: tutorials/2_botorch_loop.md
+      - An experiment: tutorials/3_experiment.md
+      - The truss: tutorials/4_truss.md
   - Tasks:
-      - Simulations: simulations.md
-      - Variables and rules: variables.md
-      - Whole responses: responses.md
-      - Several objectives: objectives.md
-      - Load cases: cases.md
-      - Tolerances: tolerances.md
-      - Solvers that remesh: noise.md
-      - Outside programs: programs.md
-      - Steering a study: steering.md
-      - Clusters: clusters.md
-      - Results in doubt: doubts.md
-      - Reviewing an answer: review.md
-      - Seeing why: plots.md
-      - BoTorch and Ax: botorch.md
-      - Experiments: experiments.md
-      - Adapters: adapters.md
+      - BoTorch and Ax: tasks/botorch.md
+      - Experiments: tasks/experiments.md
+      - A Python function: tasks/simulations.md
+      - Variables and rules: tasks/variables.md
+      - Whole responses: tasks/responses.md
+      - Several objectives: tasks/objectives.md
+      - Load cases: tasks/cases.md
+      - Tolerances: tasks/tolerances.md
+      - Solvers that remesh: tasks/noise.md
+      - Outside programs: tasks/programs.md
+      - Steering a study: tasks/steering.md
+      - When the simulator changes: tasks/doubts.md
+      - Clusters: tasks/clusters.md
+      - Coming from Dakota: tasks/dakota.md
+      - Reviewing an answer: tasks/review.md
+      - Seeing why: tasks/plots.md
+      - scikit-learn and Optuna: tasks/adapters.md
   - Reference:
-      - Names: reference.md
-      - How files are read: files.md
-      - The journal: journal.md
-      - How the loop chooses: choosing.md
-      - The mathematics: mathematics.md
-      - Architecture: architecture.md
+      - Names: reference/names.md
+      - A run: reference/runs.md
+      - A result: reference/results.md
+      - Formulas and rules: reference/formulas.md
+      - The study file: reference/study.md
+      - How files are read: reference/files.md
+      - Slurm jobs: reference/slurm.md
+      - The journal: reference/journal.md
+      - BoTorch, Ax and Optuna: reference/integrations.md
+      - An experiment: reference/experiments.md
+      - How the loop chooses: reference/choosing.md
+      - The mathematics: reference/mathematics.md
+      - Architecture: reference/architecture.md
   - Evidence:
-      - The race: race.md
-      - The drop-in: drop_in.md
-      - Responses and fronts: formula_figures.md
-      - Cases and tolerances: robust_figures.md
-      - Prices and intervals: review_figures.md
-      - Noise and claims: noise_figures.md
-      - Speed: speed.md
-      - Studies: studies.md
-      - Experiments: experiment_figures.md
-      - The paper's experiment: paper.md
+      - The race: evidence/race.md
+      - The drop-in: evidence/drop_in.md
+      - Responses and fronts: evidence/responses.md
+      - Cases and tolerances: evidence/cases.md
+      - Conditional variables: evidence/conditions.md
+      - Prices and intervals: evidence/review.md
+      - Noise and claims: evidence/noise.md
+      - Speed: evidence/speed.md
+      - Studies: evidence/studies.md
+      - Experiments: evidence/experiments.md
+      - The paper's experiment: evidence/paper.md
 
 markdown_extensions:
   - admonition

@@ -11,7 +11,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for path in sorted(Path(__file__).parent.glob("*.ipynb")):
         cells = nbformat.read(path, as_version=4).cells
         text = "\n\n".join(part for cell in cells for part in _parts(cell))
-        files.append(File.generated(config, f"notebooks/{path.stem}.md", content=text))
+        files.append(File.generated(config, f"tutorials/{path.stem}.md", content=text))
     return files
 
 

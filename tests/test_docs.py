@@ -4,8 +4,10 @@ import pytest
 
 from tests.pages import ROOT, script_of
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-SCRIPTS = {page.stem: script_of(page.read_text(encoding="utf-8")) for page in PAGES}
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+SCRIPTS = {
+    page.relative_to(ROOT).as_posix(): script_of(page.read_text(encoding="utf-8")) for page in PAGES
+}
 
 
 @pytest.mark.slow
@@ -16,7 +18,7 @@ def test_the_python_blocks_run(page, tmp_path, monkeypatch):
     import torch
 
     monkeypatch.chdir(tmp_path)
-    script = tmp_path / f"{page}_md.py"
+    script = tmp_path / "page_md.py"
     script.write_text(SCRIPTS[page], encoding="utf-8")
     # A page may set these, as a user's program may.
     dtype = torch.get_default_dtype()

@@ -68,7 +68,7 @@ def test_the_reference_lists_exactly_the_public_names():
     for module in (kgdet.plots, kgdet.problems):
         public |= {f"{module.__name__}.{name}" for name in module.__all__}
     public |= {"kgdet.integrations.ax", "kgdet.integrations.optuna.KGCPSampler"}
-    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs/reference/names.md").read_text(encoding="utf-8")
     assert sorted(re.findall(r"^::: (\S+)$", reference, re.MULTILINE)) == sorted(public)
 
 

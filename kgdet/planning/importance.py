@@ -17,7 +17,7 @@ _SAMPLES = 2**12  # enough for Ishigami's indices to within 0.01
 _MOST_MEANS, _FEWEST_SAMPLES = 2**23, 2**7  # a large array has fewer, to fit in memory
 _BLOCK = 512  # points in one prediction, which bounds its memory
 _LARGEST_SHIFT = 0.15
-# How far an index errs for each unit of the model's own error: see docs/mathematics.md.
+# How far an index errs for each unit of the model's own error: see docs/reference/mathematics.md.
 _SHIFT_PER_ERROR = 0.2
 
 

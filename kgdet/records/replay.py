@@ -1,4 +1,4 @@
-"""Reading a journal's lines back into a history. `docs/journal.md` gives the format."""
+"""Reading a journal's lines back into a history. `docs/reference/journal.md` gives the format."""
 
 import json
 import math

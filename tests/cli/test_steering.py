@@ -258,7 +258,7 @@ def test_fronts_cases_and_idle_variables_go_by_hand(study, kgdet, objective, cas
 
 @pytest.mark.slow
 def test_the_commands_in_the_manual_run(tmp_path, status):
-    page = (ROOT / "docs/steering.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/tasks/steering.md").read_text(encoding="utf-8")
     (tmp_path / "tube.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.S)[1])
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.S))
     script = f"PATH={sysconfig.get_path('scripts')}:$PATH\n{script}"

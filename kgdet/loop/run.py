@@ -20,7 +20,7 @@ from kgdet.goals.goal import Prices
 from kgdet.goals.problem import Problem
 from kgdet.loop.mistakes import warn_of_doubts, warn_of_gaps
 from kgdet.loop.own_journal import OwnJournal
-from kgdet.loop.result import Plan, Result, with_quick_model, history_of
+from kgdet.loop.result import Plan, Result, history_of, with_quick_model
 from kgdet.loop.resuming import take_in
 from kgdet.loop.stop import Stop, reason_to_stop
 from kgdet.planning.strategy import Strategy

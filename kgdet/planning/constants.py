@@ -1,4 +1,4 @@
-"""The planner's constants, each with its reason. docs/evidence/race.md measures the parts that use them.
+"""The planner's constants, each with its reason. docs/evidence/race.md measures their use.
 
 Distances are in the unit cube. A block is one step more than there are variables, which is as many
 as a slope needs. The typical gap is the median distance of the values from the best.

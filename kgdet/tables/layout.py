@@ -1,4 +1,4 @@
-"""Which lines are rows, and where a table ends and the next begins. docs/reference/files.md has the rule."""
+"""Which lines are rows, and where each table ends. docs/reference/files.md has the rule."""
 
 import re
 from bisect import bisect

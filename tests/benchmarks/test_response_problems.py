@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks.response_problems import PROBLEMS
+from benchmarks.problems.response_problems import PROBLEMS
 
 # Most problems have one basin, or nearly.
 STARTS = {"antennas-5": 4, "coating-4": 4, "ladder-5": 4, "wall-4": 4, "frame-8": 12, "shaft-5": 12}

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.front_problems import PROBLEMS
-from benchmarks.true_fronts import REFERENCE, least, stored
+from benchmarks.designs.true_fronts import REFERENCE, least, stored
+from benchmarks.problems.front_problems import PROBLEMS
 
 # Each objective of these has one basin.
 ENGINEERING = ["four-bars-4", "welded-beam-4", "disc-brake-4", "crash-5", "two-bars-3", "i-beam-4"]

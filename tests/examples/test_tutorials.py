@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 
 
 def follow(name, folder):
-    """Save the page's files, and return each lot of lines that it later tells the reader to change."""
+    """Save the page's files, and return each lot of lines that it has the reader change."""
     page = (ROOT / "docs/tutorials" / f"{name}.md").read_text("utf-8")
     files = dict(re.findall(r'```\w+ title="(.+?)"\n(.*?)```', page, re.DOTALL))
     assert files == {each: (ROOT / "examples" / name / each).read_text() for each in files}

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.cluster import obstacle, running_cluster
+from benchmarks.studies.cluster import obstacle, running_cluster
 from kgdet import Choice, Command, DakotaDriver, Real, load, minimize
 from kgdet.cli.main import main
 from kgdet.execution import jobs, local

@@ -10,7 +10,7 @@ import torch
 from botorch.test_functions import Branin
 from torch.overrides import TorchFunctionMode
 
-from benchmarks import traffic
+from benchmarks.experiments import traffic
 from kgdet import Arm, problems
 from kgdet.gp import mle
 from kgdet.gp.data import Observations

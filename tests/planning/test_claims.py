@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import smooth_problems
-from benchmarks.harness import latin_hypercube
+from benchmarks.common.harness import latin_hypercube
+from benchmarks.problems import smooth_problems
 from kgdet import Optimizer, minimize
 
 IGNITION = smooth_problems.REPORTED["ignition-3"]

@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pytest
 
-from benchmarks import crashes
+from benchmarks.studies import crashes
 from kgdet import Choice, Optimizer, load, minimize
 from tests.loop.forks import forked, is_running, limit_files_to
 from tests.loop.simulators import SQUARE, Counted, bowl, wait_until

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import kgdet
-from benchmarks.cluster import obstacle, running_cluster
+from benchmarks.studies.cluster import obstacle, running_cluster
 from kgdet.cli.main import main
 from tests.stored.fixtures import THIRD
 from tests.stored.test_models import NEW, X, Y, assert_answers

@@ -175,7 +175,7 @@ def replace_in(name, old, new):
 
 def folders(folder, facts):
     """Write studies: with fixed outputs and a mended pattern, a driver, and jobs left open."""
-    from benchmarks.cluster import running_cluster
+    from benchmarks.studies.cluster import running_cluster
 
     with study_in(folder, "decay") as run:
         subprocess.run(run, check=True)

@@ -174,3 +174,9 @@ def rotor_blade(areas: np.ndarray) -> tuple[float, np.ndarray]:
     area = np.interp(radius, np.linspace(0.2, 1, len(areas)), areas)
     pull = 100 + 15 * np.cumsum((area * radius)[::-1])[::-1]
     return area.mean(), pull / area
+
+
+def spectrum(x: np.ndarray) -> np.ndarray:
+    """Two lines of slightly different widths, from their places and their heights."""
+    lines = np.exp(-np.square((np.linspace(0, 1, 40)[:, None] - x[:2]) / [0.12, 0.15]))
+    return lines @ x[2:]

@@ -190,6 +190,10 @@ TUNING = {
         [0.3, 0.7, 0.15, 1.2, 9],
         0.01,
     ),
+    # It has a second basin, with the peaks swapped.
+    "spectrum-4": Calibration(
+        models.spectrum, [(0.1, 0.9)] * 2 + [(0.5, 1.5)] * 2, 45, 0, [0.3, 0.65, 0.9, 1.2]
+    ),
     "antennas-5": Minimax(models.side_lobes, [(0.25, 0.9)] * 5, 60, 0.09157902917),
     "blade-4": LeastMass(models.rotor_blade, [(0.4, 4)] * 4, 35, 1.320000803, 200),
     "propped-7": LeastMass(models.propped_beam, [(0.6, 3)] * 7, 65, 28.80843235, 90),

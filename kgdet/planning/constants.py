@@ -41,6 +41,7 @@ KEPT_DEVIATIONS = 0.75  # by which the optimum keeps within a limit; a mean alon
 NEAR_MISS = 0.5  # deviations; a solver's end that falls so far short of that still counts
 GAUSS_NEWTON_CALLS = 20  # it converges within ten, or else is far from the data
 POLISHING = 1e-2  # with another result this near the best, the optimum has every turn
+RIVAL_STARTS, RIVAL_POOL = 2, 20  # descents to other basins in a step, from so many candidates
 DISCRETE_STARTS, HOPPED_ROUNDS = 4, 4  # each neighbouring choice needs an SQP of its own
 
 # Completing a design over cases, or under tolerances

@@ -3,6 +3,7 @@
 The first two give runs, for which they need no model. None has any state.
 """
 
+import math
 import warnings
 from functools import lru_cache
 
@@ -14,6 +15,7 @@ from kgdet.planning.iteration import Iteration, Purpose
 from kgdet.planning.optimum import ModelOptimum
 from kgdet.planning.posterior import Posterior
 from kgdet.planning.search import farthest_first
+from kgdet.planning.surrogate import Surrogate
 from kgdet.planning.views import HistoryView, same_slice
 from kgdet.policy.policies import POLICIES, smoothed_log_kgcp
 from kgdet.policy.search import thorough
@@ -60,8 +62,27 @@ def policy_maxima(
     starts, candidates = search.screen(score, near_best=now.heuristics.near_best)
     effort = quick if now.heuristics.quick and policy.log else thorough(policy)
     ends = search.swarm(score, starts, candidates) if swarm else search.climb(score, starts, effort)
-    rows = np.vstack([ends, candidates])
-    return rows[np.argsort(model.may_fail(rows, 0.0), kind="stable")]  # however well they scored
+    return _safe_first(model, np.vstack([ends, candidates]))
+
+
+def other_optima(now: Iteration, view: HistoryView) -> Array:
+    """Propose the mean's optima in other basins, and then the policy's best points far from all."""
+    model = now.model(view)
+    score, search = model.score(POLICIES[now.strategy.policy], view.pending), model.search(now.rng)
+    ranked = _safe_first(model, search.screen(score, near_best=False)[1])
+    apart = ranked[view.clearance(ranked) > c.RESTART_SPACING * math.sqrt(view.dimension)]
+    if not len(apart):
+        return apart
+    optimum = ModelOptimum(model, search, view.pending)
+    starts = now.rng.permutation(apart[: c.RIVAL_POOL])[: c.RIVAL_STARTS]
+    ends = np.array([optimum.descend(start, times=1) for start in starts])
+    ends = ends[np.argsort(-search.values(score, ends), kind="stable")]
+    return np.vstack([ends[view.clearance(ends) > c.POLISHING], apart])
+
+
+def _safe_first(model: Surrogate, rows: Array) -> Array:
+    """Put those that may fail last, however well they scored."""
+    return rows[np.argsort(model.may_fail(rows, 0.0), kind="stable")]
 
 
 def least_known_sample(now: Iteration, view: HistoryView, *, must_have_settled: bool) -> Array:

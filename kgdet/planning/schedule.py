@@ -114,6 +114,8 @@ class Schedule:
             yield from _where_the_samples_lie(now, view)
         if not (every := now.history.problem.goal.explores_every):
             yield from _optimum_if_due(now, view, *_pace(now, view))
+            if _exploits(now) and _is_polishing(view):
+                yield view, proposers.other_optima(now, view)
         elif now.count % every and now.heuristics.exploit:
             # No run makes a design known, so one that gains nothing is still worth another.
             yield view, proposers.model_optimum(now, view, -math.inf, 0.0)
@@ -258,13 +260,23 @@ def _pace(now: Iteration, view: HistoryView) -> tuple[int, float]:
     """Return how often the model's optimum has its turn, and for how many closing steps."""
     if view.data.has_closed_form:
         return c.OPTIMUM_EVERY, max(LAST_STEPS, c.CLOSING_SHARE * (now.budget or 0))
-    # A model of the outputs gains digits at each of its optima.
-    nearest = cdist(view.data.points[:1], view.data.points[1:]).min(initial=1)
-    return 1 if view.data.feasible and nearest < c.POLISHING else EVERY, LAST_STEPS
+    return 1 if _is_polishing(view) else EVERY, LAST_STEPS
+
+
+def _is_polishing(view: HistoryView) -> bool:
+    """A model of the outputs then gains digits at each optimum, and a policy would only do that."""
+    data = view.data
+    if data.has_closed_form or not data.feasible:
+        return False
+    return bool(cdist(data.points[:1], data.points[1:]).min(initial=1) < c.POLISHING)
+
+
+def _exploits(now: Iteration) -> bool:
+    return now.heuristics.exploit and now.history.problem.goal.exploits
 
 
 def _optimum_if_due(now: Iteration, view: HistoryView, every: int, closing: float) -> Proposals:
     least = least_gain(now.count, every, now.remaining, closing)
-    if least is not None and now.heuristics.exploit and now.history.problem.goal.exploits:
+    if least is not None and _exploits(now):
         is_closing = least_gain(now.count, None, now.remaining, closing) is not None
         yield view, proposers.model_optimum(now, view, least, 0.0 if is_closing else c.CROWDED)

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.spatial.distance import cdist
 
+from benchmarks.problems.response_problems import PROBLEMS
 from kgdet import Optimizer, Strategy, minimize
 from kgdet.goals.problem import Problem
 from kgdet.planning import views
@@ -127,3 +128,11 @@ def test_the_coarse_search_keeps_away_from_pending_points():
         optimizer.tell(x := optimizer.ask(), dented_bowl(x))
     batch = np.array([optimizer.ask() for _ in range(8)])
     assert np.sort(cdist(batch, batch))[:, 1].min() > 0.05
+
+
+@pytest.mark.slow
+def test_a_fit_that_has_settled_in_the_wrong_basin_leaves_it():
+    # Half of all starts lead to a second minimum, at 6e-6. The measurement has no noise.
+    beam = PROBLEMS["beam-4"]
+    fits = [minimize(beam, beam.bounds, 32, objective=beam.objective, seed=s) for s in range(10)]
+    assert sum(fit.fun < 1e-7 for fit in fits) >= 9

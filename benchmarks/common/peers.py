@@ -39,9 +39,7 @@ def botorch_loop(
     policy_class = getattr(acquisition, policy, None) or getattr(kgdet, policy)
     while len(X) < budget:
         gp = baseline.fitted(model_class, X, Y, box)
-        if hasattr(acquisition, policy):  # BoTorch's closed forms need a Gaussian
-            gp = getattr(gp, "latent", gp)
-        x = baseline.maximum(baseline.acquisition_of(policy_class, gp, X, Y), box)
+        x = baseline.maximum(policy_class(gp, best_f=Y.max()), box)
         X, Y = torch.cat([X, x]), torch.cat([Y, box.new_tensor([[-f(x[0].cpu().numpy())]])])
 
 

@@ -322,7 +322,10 @@ class Solver:
         return join(map(predict, blocks), dim, length)
 
     def _mean(self, r: Tensor, X: Tensor) -> Tensor:
-        return (r @ self.weights.mT + self._terms_times(X, self.coefficients.mT)).squeeze(-1)
+        trend = self._terms_times(X, self.coefficients.mT)
+        if r.dim() == 2 < self.weights.dim():  # for many columns, `@` would copy all the weights
+            return (torch.tensordot(self.weights, r.mT, 1) + trend.mT).squeeze(-2)
+        return (r @ self.weights.mT + trend).squeeze(-1)
 
     def _terms_times(self, X: Tensor, matrix: Tensor) -> Tensor:
         """Return m times a matrix, or what broadcasts to that."""

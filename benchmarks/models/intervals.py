@@ -61,17 +61,18 @@ def reference(problem: str, seed: int) -> Row:
     }
 
 
-def calibrated(problem: Problem, seed: int, uncertainty: bool) -> kgdet.Result:
+def calibrated(problem: Problem, seed: int, uncertainty: bool, share: float = 1.0) -> kgdet.Result:
     measured = problem.measured(seed)
 
     def f(x: np.ndarray) -> dict:
         return {"y": problem.curves(x[None])[0], "measured": measured}
 
     how = {"objective": "sum((y - measured)**2)", "seed": seed, "uncertainty": uncertainty}
-    return kgdet.minimize(f, problem.bounds, problem.budget, **how)
+    return kgdet.minimize(f, problem.bounds, int(share * problem.budget), **how)
 
 
 ENTRANTS = {
+    "half the runs": partial(calibrated, uncertainty=False, share=0.5),
     "default": partial(calibrated, uncertainty=False),
     "uncertainty=True": partial(calibrated, uncertainty=True),
 }

@@ -15,6 +15,7 @@ from benchmarks.common.harness import RESULTS, Row, fill, markdown, read_rows, r
 from benchmarks.problems.tolerance_problems import PROBLEMS, TUNING, Problem
 
 TABLE = RESULTS / "tolerances.jsonl"
+SLSQP = {"method": "SLSQP", "options": {"eps": 5e-4, "maxiter": 15, "ftol": 1e-3}}
 _LOT = 512  # parts in one call of a solver
 
 
@@ -81,8 +82,8 @@ def least(problem: str, start: dict) -> Row:
     return cheapest((PROBLEMS | TUNING)[problem], start)
 
 
-def cheapest(posed: Problem, start: dict, tolerance: float = 1e-3) -> Row:
-    """Find the least cost by SLSQP on the simulator's own sample of parts."""
+def cheapest(posed: Problem, start: dict, solver: dict = SLSQP) -> Row:
+    """Find the least cost on the simulator's own sample of parts."""
     free = {name: each for name, each in posed.bounds.items() if each.low < each.high}
     first, known = np.array([start[name] for name in free]), {}
     costs, excesses = parts_of(posed, start)
@@ -99,10 +100,9 @@ def cheapest(posed: Problem, start: dict, tolerance: float = 1e-3) -> Row:
     found = minimize(
         lambda ratios: 30 * values(ratios)[0],
         np.ones(len(first)),
-        method="SLSQP",
         bounds=np.array([(each.low, each.high) for each in free.values()]) / first[:, None],
         constraints={"type": "ineq", "fun": lambda ratios: values(ratios)[1]},
-        options={"eps": 5e-4, "maxiter": 15, "ftol": tolerance},
+        **solver,
     )
     return judged(posed, start | dict(zip(free, (first * found.x).tolist(), strict=True)))
 

@@ -13,7 +13,9 @@ from benchmarks.designs.tolerances import cheapest
 from benchmarks.problems import case_problems, tolerance_problems
 
 TABLE = RESULTS / "prices.jsonl"
-EASED, EASED_WITH_SCATTER = 0.005, 0.03  # of a limit; a sample of parts would drown the first
+EASED, EASED_WITH_SCATTER = 0.0005, 0.03  # of a limit; a sample of parts would drown the first
+# A price is a small difference of costs, and SLSQP stalls on the steps of a sample.
+COBYQA = {"method": "COBYQA", "options": {"initial_tr_radius": 0.02, "final_tr_radius": 1e-6}}
 
 
 def _nominal(problem: tolerance_problems.Problem, budget: int) -> case_problems.Problem:
@@ -35,9 +37,9 @@ PROBLEMS = {
 
 
 def _solved(problem, start: dict) -> float:
-    """Return the least cost near a design, by SLSQP on the simulator."""
+    """Return the least cost near a design, on the simulator."""
     if isinstance(problem, tolerance_problems.Problem):
-        return cheapest(problem, start, 1e-6)["cost"]
+        return cheapest(problem, start, COBYQA)["cost"]
     low, high = np.transpose([*problem.bounds.values()])
 
     def runs(unit: np.ndarray) -> list[dict]:
@@ -84,7 +86,7 @@ def run(entrant: str, problem: str, seed: int) -> Row:
         )
         limits[index] = f"{name} {way} {float(level) + (step if way == '<=' else -step)}"
         gain = least - _solved(replace(posed, constraints=limits), result.x)
-        true.append(gain / step if gain > 1e-5 * least else 0.0)
+        true.append(gain / step if gain > 1e-3 * least * step / float(level) else 0.0)
     prices = [None if np.isnan(each["price"]) else each["price"] for each in result.margins]
     return {"prices": prices, "true": true}
 

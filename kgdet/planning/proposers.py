@@ -66,7 +66,7 @@ def policy_maxima(
 
 
 def other_optima(now: Iteration, view: HistoryView) -> Array:
-    """Propose the mean's optima in other basins, and then the policy's best points far from all."""
+    """Propose the mean's optima in other basins, from the policy's best points far from all."""
     model = now.model(view)
     score, search = model.score(POLICIES[now.strategy.policy], view.pending), model.search(now.rng)
     ranked = _safe_first(model, search.screen(score, near_best=False)[1])
@@ -77,7 +77,7 @@ def other_optima(now: Iteration, view: HistoryView) -> Array:
     starts = now.rng.permutation(apart[: c.RIVAL_POOL])[: c.RIVAL_STARTS]
     ends = np.array([optimum.descend(start, times=1) for start in starts])
     ends = ends[np.argsort(-search.values(score, ends), kind="stable")]
-    return np.vstack([ends[view.clearance(ends) > c.POLISHING], apart])
+    return ends[view.clearance(ends) > c.POLISHING]
 
 
 def _safe_first(model: Surrogate, rows: Array) -> Array:

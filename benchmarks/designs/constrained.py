@@ -1,24 +1,10 @@
-"""Constrained engineering designs beside BoTorch and COBYQA."""
+"""Constrained engineering designs beside COBYQA."""
 
 import argparse
-import itertools
 import math
-import warnings
-from functools import cache
 from pathlib import Path
 
 import numpy as np
-import torch
-from botorch.acquisition.analytic import (
-    LogConstrainedExpectedImprovement,
-    LogProbabilityOfFeasibility,
-)
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import ModelListGP
-from botorch.optim import optimize_acqf
-from botorch.test_functions import synthetic
-from gpytorch.mlls import SumMarginalLogLikelihood
-from scipy.optimize import minimize
 
 import kgdet
 from benchmarks.common import peers
@@ -33,81 +19,15 @@ from benchmarks.common.harness import (
     rounded,
 )
 from benchmarks.designs import ablation
+from benchmarks.problems.constrained_problems import PLATE, PROBLEMS, load, optimum
 
-PROBLEMS = {
-    "pressure vessel": synthetic.PressureVessel,
-    "welded beam": synthetic.WeldedBeamSO,
-    "spring": synthetic.TensionCompressionString,
-}
 NAMES = {
     "kgdet": "kgdet",
     "linear": "kgdet with no log scale",
-    "botorch": "Constrained LogEI",
     "cobyqa": "COBYQA",
 }
 PER_VARIABLE = 15
-PLATE = 0.0625  # the vessel's first two variables are thicknesses, in multiples of this
 TABLE = RESULTS / "constrained.jsonl"
-
-
-@cache
-def load(problem: str):
-    """Return the function from x to (y, g1, …), and its bounds."""
-    task = PROBLEMS[problem]()
-
-    def f(x: np.ndarray) -> np.ndarray:
-        X = torch.tensor(x, dtype=torch.float64)[None].clamp(*task.bounds)
-        if problem == "pressure vessel":
-            # BoTorch rounds these in the objective alone, which lets a thin plate pass as thick.
-            X[:, :2] = (X[:, :2] / PLATE).round() * PLATE
-        return np.append(task.evaluate_true(X), -task.evaluate_slack_true(X))
-
-    return f, [tuple(ends) for ends in task.bounds.T.tolist()]
-
-
-@cache
-def optimum(problem: str) -> float:
-    """Return the best of many SLSQP searches, which is below some of the published values."""
-    f, bounds = load(problem)
-    low, high = np.transpose(bounds)
-    starts, held = np.random.default_rng(0).random((30, len(low))), [()]
-    if problem == "pressure vessel":
-        starts, held = (
-            starts[:1, 2:],
-            PLATE * np.array([*itertools.product(range(12, 17), range(6, 9))]),
-        )
-    scale, found = np.abs(f((low + high) / 2)) + 1e-9, []
-    for plates, start in itertools.product(held, starts):
-
-        def at(u, plates=plates):
-            free = slice(len(plates), None)
-            return f(np.r_[plates, low[free] + u * (high - low)[free]]) / scale
-
-        limits = {"type": "ineq", "fun": lambda u, at=at: -at(u)[1:]}
-        box = [(0, 1)] * len(start)
-        end = at(
-            minimize(lambda u, at=at: at(u)[0], start, bounds=box, constraints=limits, tol=1e-13).x
-        )
-        found += [end[0] * scale[0]] if end[1:].max() < 1e-9 else []
-    return min(found)
-
-
-def botorch(f, bounds, start: np.ndarray, budget: int, seed: int) -> None:
-    warnings.simplefilter("ignore")
-    torch.manual_seed(seed)
-    box, X = torch.tensor(bounds, dtype=torch.float64).T, torch.tensor(start)
-    Y = torch.tensor(np.array([f(x) for x in start]))
-    limits = dict.fromkeys(range(1, Y.shape[1]), (None, 0.0))
-    while len(X) < budget:
-        model = ModelListGP(*(peers.single_task_gp(X, y, box) for y in Y.split(1, dim=1)))
-        fit_gpytorch_mll(SumMarginalLogLikelihood(model.likelihood, model))
-        feasible = Y[(Y[:, 1:] <= 0).all(dim=1), 0]
-        if len(feasible):
-            policy = LogConstrainedExpectedImprovement(model, feasible.min(), 0, limits, False)
-        else:
-            policy = LogProbabilityOfFeasibility(model, limits)
-        x, _ = optimize_acqf(policy, box, q=1, num_restarts=10, raw_samples=512)
-        X, Y = torch.cat([X, x]), torch.cat([Y, torch.tensor(f(x[0].numpy()))[None]])
 
 
 def run(optimiser: str, problem: str, seed: int) -> Row:
@@ -126,7 +46,7 @@ def run(optimiser: str, problem: str, seed: int) -> Row:
         strategy = ablation.strategy(log_scale=optimiser == "kgdet")
         peers.kgdet(f, bounds, start, budget, seed, n_constraints=count, strategy=strategy)
     else:
-        {"botorch": botorch, "cobyqa": peers.cobyqa}[optimiser](f, bounds, start, budget, seed)
+        peers.cobyqa(f, bounds, start, budget, seed)
     feasible = [y for y, *g in results[:budget] if max(g) <= 0]
     return {"best": rounded(min(feasible), 7) if feasible else None}
 

@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.designs import constrained
-from benchmarks.problems import suite
+from benchmarks.problems import constrained_problems, suite
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ def plain(name: str) -> Problem:
 
 
 def design(name: str) -> Problem:
-    return Problem(*constrained.load(name), constrained.optimum(name), 30)
+    return Problem(*constrained_problems.load(name), constrained_problems.optimum(name), 30)
 
 
 def pollutant() -> Problem:
@@ -139,7 +138,7 @@ def arm() -> Problem:
     return _calibration(response, [0.4, 0.9, -0.7, 1.1], [(-1.5, 1.5)] * 4)
 
 
-TUNING = {name: partial(design, name) for name in constrained.PROBLEMS}
+TUNING = {name: partial(design, name) for name in constrained_problems.PROBLEMS}
 TUNING |= {"pollutant": pollutant, "Langermann": langermann, "Rosenbrock": rosenbrock}
 REPORTED = {
     "three-bar truss": three_bar_truss,

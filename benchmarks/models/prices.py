@@ -39,7 +39,10 @@ PROBLEMS = {
 def _solved(problem, start: dict) -> float:
     """Return the least cost near a design, on the simulator."""
     if isinstance(problem, tolerance_problems.Problem):
-        return cheapest(problem, start, COBYQA)["cost"]
+        last, found = np.inf, cheapest(problem, start, COBYQA)
+        while found["cost"] < (1 - 1e-5) * last:  # it too may stall, so start it again
+            last, found = found["cost"], cheapest(problem, found["x"], COBYQA)
+        return min(last, found["cost"])
     low, high = np.transpose([*problem.bounds.values()])
 
     def runs(unit: np.ndarray) -> list[dict]:

@@ -33,11 +33,17 @@ def test_an_older_process_that_names_a_reused_id_as_its_parent_is_spared(monkeyp
         assert solver.returncode == -signal.SIGKILL and stranger.poll() is None
 
 
-def test_the_watchdog_ends_a_program_whose_environment_is_hidden(tmp_path):
+def test_the_watchdog_ends_a_program_whose_environment_is_hidden(tmp_path, monkeypatch):
+    def add_and_say_so(family, pid, add=signals.ProcessFamily.add):
+        add(family, pid)
+        (tmp_path / "watched").touch()
+
+    # On a busy machine the program can be well under way before the watchdog hears of it.
+    monkeypatch.setattr(signals.ProcessFamily, "add", add_and_say_so)
     text = "sleep 100 & echo $$ $! > pids; wait"
     f = Command(["env", "-i", "/bin/sh", "-c", text, "{{a}}"], folder=tmp_path)
     with forked(lambda: f({"a": 1})) as (pid, _):
-        wait_until(lambda: len(noted(tmp_path)) == 2)
+        wait_until(lambda: len(noted(tmp_path)) == 2 and (tmp_path / "watched").exists())
         os.kill(pid, signal.SIGKILL)
         wait_until(lambda: not survivors(tmp_path))
 

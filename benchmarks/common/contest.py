@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import wilcoxon
 
-from benchmarks.common.harness import Row, latin_hypercube, publish, read_rows, rounded
+from benchmarks.common.harness import Row, fill, latin_hypercube, publish, read_rows, rounded
 
 _WARM = set()
 
@@ -37,13 +37,24 @@ def arguments(
 
 
 def jobs(args: argparse.Namespace) -> list[Row]:
-    """List the runs seed by seed, so that an unfinished table is balanced."""
+    """List the runs seed by seed, so that an unfinished table is balanced. A report has none."""
     return [
         {"entrant": entrant, "problem": problem, "seed": seed}
         for seed in args.seeds
         for entrant in args.entrants
         for problem in args.problems
+        if not args.report
     ]
+
+
+def play(
+    args: argparse.Namespace,
+    run: Callable[..., Row],
+    takes_part: Callable[[str, str], bool] = lambda entrant, problem: True,
+) -> None:
+    """Add the runs that the table lacks."""
+    wanted = [job for job in jobs(args) if takes_part(job["entrant"], job["problem"])]
+    fill(args.out, run, wanted, args.workers)
 
 
 def rows(args: argparse.Namespace) -> list[Row]:

@@ -8,7 +8,7 @@ import numpy as np
 
 import kgdet
 from benchmarks.common import contest
-from benchmarks.common.harness import RESULTS, Row, fill, markdown, rounded
+from benchmarks.common.harness import RESULTS, Row, markdown, rounded
 from benchmarks.problems.case_problems import PROBLEMS, SMALL, TUNING, Problem
 
 TABLE = RESULTS / "cases.jsonl"
@@ -149,9 +149,7 @@ def report(rows: list[Row], problems: list[str]) -> str:
 
 def main() -> None:
     args = contest.arguments(__doc__, ENTRANTS, PROBLEMS, TUNING, TABLE)
-    jobs = [j for j in contest.jobs(args) if j["entrant"] != "BoTorch" or j["problem"] in SMALL]
-    if not args.report:
-        fill(args.out, run, jobs, args.workers)
+    contest.play(args, run, lambda entrant, problem: entrant != "BoTorch" or problem in SMALL)
     contest.show(args, "evidence/cases", "cases", report)
 
 

@@ -10,7 +10,7 @@ from scipy.stats import qmc
 
 import kgdet
 from benchmarks.common import contest
-from benchmarks.common.harness import RESULTS, Row, fill, markdown, rounded
+from benchmarks.common.harness import RESULTS, Row, markdown, rounded
 from benchmarks.problems.condition_problems import PROBLEMS, TUNING, Problem
 
 TABLE = RESULTS / "conditions.jsonl"
@@ -129,8 +129,7 @@ def report(rows: list[Row], problems: list[str]) -> str:
 
 def main() -> None:
     args = contest.arguments(__doc__, ENTRANTS, PROBLEMS, TUNING, TABLE)
-    if not args.report:
-        fill(args.out, run, contest.jobs(args), args.workers)
+    contest.play(args, run)
     contest.show(args, "evidence/conditions", "conditions", report)
 
 

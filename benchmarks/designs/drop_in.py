@@ -19,7 +19,7 @@ from torch import Tensor
 import kgdet
 from benchmarks.common import contest, peers
 from benchmarks.common.contest import by_seed, cell, lower, median, not_behind, verdict
-from benchmarks.common.harness import FLOOR, RESULTS, Row, fill, latin_hypercube, markdown, rounded
+from benchmarks.common.harness import FLOOR, RESULTS, Row, latin_hypercube, markdown, rounded
 from benchmarks.problems import suite
 from benchmarks.problems.drop_in_problems import REPORTED, TUNING, Problem, load
 
@@ -129,8 +129,7 @@ def main() -> None:
     args = contest.arguments(
         __doc__, LOOPS, suite.REPORTED | REPORTED, suite.TUNING | TUNING, TABLE
     )
-    if not args.report:
-        fill(args.out, run, contest.jobs(args), args.workers)
+    contest.play(args, run)
     contest.show(args, "evidence/drop_in", "batches", report)
 
 

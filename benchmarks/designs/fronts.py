@@ -2,7 +2,7 @@
 
 from benchmarks.common import contest
 from benchmarks.common.contest import by_seed, cell, lower, median, not_behind, verdict
-from benchmarks.common.harness import RESULTS, Row, fill, markdown, rounded
+from benchmarks.common.harness import RESULTS, Row, markdown, rounded
 from benchmarks.designs.front_entrants import ENTRANTS, stacked
 from benchmarks.designs.true_fronts import lost
 from benchmarks.problems.front_problems import PROBLEMS, REPORTED, TUNING
@@ -61,8 +61,7 @@ def report(rows: list[Row], problems: list[str]) -> str:
 
 def main() -> None:
     args = contest.arguments(__doc__, ENTRANTS, REPORTED, TUNING, TABLE)
-    if not args.report:
-        fill(args.out, run, contest.jobs(args), args.workers)
+    contest.play(args, run)
     contest.show(args, "evidence/responses", "fronts", report)
 
 

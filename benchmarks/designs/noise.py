@@ -6,7 +6,7 @@ import numpy as np
 
 import kgdet
 from benchmarks.common import contest
-from benchmarks.common.harness import RESULTS, Row, fill, markdown, rounded
+from benchmarks.common.harness import RESULTS, Row, markdown, rounded
 from benchmarks.problems.smooth_problems import PROBLEMS, REPORTED, TUNING, Problem
 
 ENTRANTS = {"default": {}, "exact": {"nugget": 0}}
@@ -56,8 +56,7 @@ def report(rows: list[Row], problems: list[str]) -> str:
 
 def main() -> None:
     args = contest.arguments(__doc__, ENTRANTS, REPORTED, TUNING, TABLE)
-    if not args.report:
-        fill(args.out, run, contest.jobs(args), args.workers)
+    contest.play(args, run)
     contest.show(args, "evidence/noise", "noise", report)
 
 

@@ -2,7 +2,7 @@
 
 from benchmarks.common import contest
 from benchmarks.common.contest import by_seed, cell, lower, median, not_behind, verdict
-from benchmarks.common.harness import RESULTS, Row, fill, markdown, rounded
+from benchmarks.common.harness import RESULTS, Row, markdown, rounded
 from benchmarks.designs.response_entrants import ENTRANTS
 from benchmarks.problems.response_problems import PROBLEMS, REPORTED, TUNING, Calibration, LeastMass
 
@@ -98,9 +98,7 @@ def report(rows: list[Row], problems: list[str]) -> str:
 
 def main() -> None:
     args = contest.arguments(__doc__, ENTRANTS, REPORTED, TUNING, TABLE)
-    if not args.report:
-        jobs = [job for job in contest.jobs(args) if takes_part(job["entrant"], job["problem"])]
-        fill(args.out, run, jobs, args.workers)
+    contest.play(args, run, takes_part)
     contest.show(args, "evidence/responses", "responses", report)
 
 

@@ -142,8 +142,8 @@ def report(rows: list[Row], problems: list[str], references: list[Row]) -> str:
 def main() -> None:
     args = contest.arguments(__doc__, ENTRANTS, PROBLEMS, TUNING, TABLE)
     path = (args.out if args.tuning else TABLE).with_name("tolerances_least.jsonl")
+    contest.play(args, run)
     if not args.report:
-        fill(args.out, run, contest.jobs(args), args.workers)
         for problem in {*args.problems} - {row["problem"] for row in read_rows(path)}:
             designs = [
                 r["scatter"]

@@ -49,17 +49,16 @@ SEEDS, REPLICATES = 60, 50
 
 # This runs in a process of its own, so that its peak memory is its own.
 SCRIPT = """
-import json, resource, sys, time
+import json, sys, time
 import kgdet
+from benchmarks.common.memory import peak_megabytes
 
 f, policies = kgdet.problems.Branin(), {"KGCP": "kgcp", "mine": lambda g, s: g + s}
 kgdet.experiment(f, f.bounds, 11, policies=policies, replicates=2)
 began = time.process_time()
 kgdet.experiment(f, f.bounds, 12, policies=policies, replicates=int(sys.argv[1]), seed=0)
 seconds = round(time.process_time() - began, 3)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
-print(json.dumps({"seconds": seconds, "gigabytes": round(gigabytes, 3)}))
+print(json.dumps({"seconds": seconds, "gigabytes": round(peak_megabytes() / 1000, 3)}))
 """
 
 

@@ -7,7 +7,7 @@ from scipy.stats import sobol_indices, uniform
 
 import kgdet
 from benchmarks.common import contest
-from benchmarks.common.harness import RESULTS, Row, fill, latin_hypercube, markdown, rounded
+from benchmarks.common.harness import RESULTS, Row, latin_hypercube, markdown, rounded
 from benchmarks.problems import smooth_problems, suite
 
 REPORTED = dict.fromkeys([*smooth_problems.REPORTED, *suite.REAL_REPORTED])
@@ -67,8 +67,7 @@ def report(rows: list[Row], problems: list[str]) -> str:
 
 def main() -> None:
     args = contest.arguments(__doc__, ["kgdet"], REPORTED, TUNING, TABLE)
-    if not args.report:
-        fill(args.out, run, contest.jobs(args), args.workers)
+    contest.play(args, run)
     contest.show(args, "evidence/noise", "claims", report)
 
 

@@ -157,15 +157,9 @@ def report(rows: list[Row], problems: list[str], references: list[Row]) -> str:
 def main() -> None:
     args = contest.arguments(__doc__, ENTRANTS, PROBLEMS, TUNING, TABLE)
     path = args.out.with_name("intervals_emcee.jsonl")
-    if not args.report:
-        jobs = contest.jobs(args)
-        fill(
-            path,
-            reference,
-            [{"problem": j["problem"], "seed": j["seed"]} for j in jobs],
-            args.workers,
-        )
-        fill(args.out, run, jobs, args.workers)
+    fits = [{"problem": job["problem"], "seed": job["seed"]} for job in contest.jobs(args)]
+    fill(path, reference, fits, args.workers)
+    contest.play(args, run)
     contest.show(args, "evidence/review", "intervals", lambda *of: report(*of, read_rows(path)))
 
 

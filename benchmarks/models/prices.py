@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import kgdet
 from benchmarks.common import contest
-from benchmarks.common.harness import RESULTS, Row, fill, markdown
+from benchmarks.common.harness import RESULTS, Row, markdown
 from benchmarks.designs.tolerances import cheapest
 from benchmarks.problems import case_problems, tolerance_problems
 
@@ -128,8 +128,7 @@ def report(rows: list[Row], problems: list[str]) -> str:
 
 def main() -> None:
     args = contest.arguments(__doc__, ["kgdet"], PROBLEMS, PROBLEMS, TABLE)
-    if not args.report:
-        fill(args.out, run, contest.jobs(args), args.workers)
+    contest.play(args, run)
     contest.show(args, "evidence/review", "prices", report)
 
 

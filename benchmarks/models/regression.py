@@ -12,7 +12,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 import kgdet
 from benchmarks.common import contest
-from benchmarks.common.harness import RESULTS, Row, fill, markdown, rounded
+from benchmarks.common.harness import RESULTS, Row, markdown, rounded
 from benchmarks.problems import smooth_problems
 
 # Each entrant is a share of noise.
@@ -67,8 +67,7 @@ def report(rows: list[Row], problems: list[str]) -> str:
 def main() -> None:
     sets = smooth_problems.REPORTED, smooth_problems.TUNING
     args = contest.arguments(__doc__, NOISES, *sets, TABLE)
-    if not args.report:
-        fill(args.out, run, contest.jobs(args), args.workers)
+    contest.play(args, run)
     contest.show(args, "evidence/noise", "regression", report)
 
 

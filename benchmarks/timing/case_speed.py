@@ -1,14 +1,12 @@
 """The time of a step with many cases."""
 
-import resource
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
 
 import kgdet
-from benchmarks.common.harness import RESULTS, Row, fill, markdown, publish, read_rows, rounded
+from benchmarks.common.harness import RESULTS, Row, markdown, publish, read_rows, rounded
+from benchmarks.common.memory import fill_afresh, peak_megabytes
 
 TABLE = RESULTS / "case_speed.jsonl"
 NAMES, RUNS, STEPS = [f"x{i}" for i in range(10)], 300, 10
@@ -34,14 +32,13 @@ def measure(cases: int, outputs: int) -> Row:
         x = optimizer.ask()
         seconds.append(rounded(time.process_time() - began, 3))
         optimizer.tell(x, f(x))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_megabytes() / 1000
     return {"completing": seconds[:cases], "searching": seconds[cases:], "gb": rounded(peak, 2)}
 
 
 def main() -> None:
     jobs = [{"cases": k, "outputs": n} for k, n in ((15, 1), (15, 1000), (100, 1), (100, 1000))]
-    fresh = ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1)
-    fill(TABLE, measure, jobs, executor=fresh)
+    fill_afresh(TABLE, measure, jobs)
     lines = [
         [row["cases"], f"{row['outputs']:,}"]
         + [f"{f(row[kind]):.2g}" for kind in ("searching", "completing") for f in (np.mean, max)]

@@ -1,9 +1,6 @@
 """Time and memory against the number of outputs."""
 
 import argparse
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +8,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import contest
-from benchmarks.common.harness import RESULTS, Row, fill, markdown, publish, read_rows, rounded
+from benchmarks.common.harness import RESULTS, Row, markdown, publish, read_rows, rounded
+from benchmarks.common.memory import fill_afresh, peak_megabytes
 from benchmarks.designs.response_entrants import ENTRANTS
 from benchmarks.designs.responses import NAMES
 from benchmarks.problems.response_problems import Calibration
@@ -29,11 +27,6 @@ def ringing(x: np.ndarray, size: int) -> np.ndarray:
 def fit(size: int) -> Calibration:
     bounds = [(0.5, 2), (0.1, 1), (1, 3), (-1, 1), (-0.3, 0.3)]
     return Calibration(partial(ringing, size=size), bounds, BUDGET, 0, [1.3, 0.4, 2.2, 0.3, 0.1])
-
-
-def peak_megabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
 def run(entrant: str, problem: int, seed: int) -> Row:
@@ -101,8 +94,7 @@ def main() -> None:
         for size in SIZES[entrant]
         if not args.sizes or size in args.sizes
     ]
-    with ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
-        fill(args.out, run, jobs, executor=fresh)
+    fill_afresh(args.out, run, jobs)
     publish("evidence/responses", "sizes", report(read_rows(args.out)))
 
 

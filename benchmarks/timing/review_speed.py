@@ -5,15 +5,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
 import kgdet
-from benchmarks.common.harness import RESULTS, Row, fill, markdown, publish, read_rows, rounded
+from benchmarks.common.harness import RESULTS, Row, markdown, publish, read_rows, rounded
+from benchmarks.common.memory import fill_afresh, peak_megabytes
 
 TABLE = RESULTS / "review_speed.jsonl"
 NAMES = [f"x{i}" for i in range(6)]
@@ -44,10 +43,10 @@ def _steps(f, count: int, spread: float = 1.0, **formulas) -> Row:
     X[:, 3:] = 0.5 + spread * (X[:, 3:] - 0.5)
     kgdet.minimize(sum, [(0, 1)], 6)  # pays for the imports
     optimizer = kgdet.Optimizer([(0, 1)] * len(NAMES), x0=X, y0=[*map(f, X)], seed=0, **formulas)
-    memory, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    memory, began = peak_megabytes(), time.process_time()
     for _ in range(6):
         optimizer.tell(x := optimizer.ask(), f(x))
-    more = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory) / 2**10
+    more = peak_megabytes() - memory
     return {"seconds": rounded((time.process_time() - began) / 6, 2), "mb": round(more)}
 
 
@@ -90,8 +89,7 @@ def measure(task: str) -> Row:
 
 
 def main() -> None:
-    executor = ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1)
-    fill(TABLE, measure, [{"task": task} for task in TASKS], executor=executor)
+    fill_afresh(TABLE, measure, [{"task": task} for task in TASKS])
     lines = [[row["task"], row["seconds"], row.get("mb", "")] for row in read_rows(TABLE)]
     text = markdown(["In six variables", "CPU seconds", "MB more"], lines)
     publish("evidence/review", "review speed", text)

@@ -4,8 +4,6 @@ Each measurement has a process of its own, so that its peak memory and its threa
 """
 
 import argparse
-import resource
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -25,6 +23,7 @@ from benchmarks.common.harness import (
     read_rows,
     rounded,
 )
+from benchmarks.common.memory import peak_megabytes
 
 SIZES = [(250, 10, None), (250, 100, None), (2500, 10, None), (250, 10, 100)]
 PREDICTIONS = 20_000
@@ -61,8 +60,7 @@ def scale(n: int, d: int, samples: int | None, device: str) -> Row:
         optimizer.tell(x, function(x))
 
     def stage(work) -> tuple[float, float]:
-        took, peak = timed(work), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return rounded(took, 2), round(peak / (1e9 if sys.platform == "darwin" else 1e6), 2)
+        return rounded(timed(work), 2), round(peak_megabytes() / 1000, 2)
 
     works = [model.fit, lambda: model.marginals(points)[1].cpu(), step, step]
     return {"seconds and gigabytes": list(map(stage, works))}

@@ -1,14 +1,13 @@
 """The time and memory to read a large table's column."""
 
-import resource
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
-from loky import ProcessPoolExecutor
 
-from benchmarks.common.harness import RESULTS, Row, fill, markdown, publish, read_rows, rounded
+from benchmarks.common.harness import RESULTS, Row, markdown, publish, read_rows, rounded
+from benchmarks.common.memory import fill_afresh, peak_megabytes
 from kgdet.execution.named_outputs import NamedOutputs
 
 MEGABYTES, TABLE = (10, 30, 100), RESULTS / "tables.jsonl"
@@ -21,16 +20,14 @@ def run(megabytes: int) -> Row:
         with Path(folder, "out.dat").open("w") as file:
             file.writelines(["a b c d e\n", *[block] * ((megabytes << 20) // len(block) - 1)])
         reader = NamedOutputs({"peak": {"file": "out.dat", "column": "e", "reduce": "max"}})
-        before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+        before, began = peak_megabytes(), time.process_time()
         assert np.isclose(reader.read(Path(folder))["peak"], numbers[:, 4].max())
-    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return {"seconds": rounded(time.process_time() - began, 2), "memory": grown >> 10}
+    grown = peak_megabytes() - before
+    return {"seconds": rounded(time.process_time() - began, 2), "memory": round(grown)}
 
 
 def main() -> None:
-    for megabytes in MEGABYTES:  # each in a new process, whose peak memory is its own
-        with ProcessPoolExecutor(1) as executor:
-            fill(TABLE, run, [{"megabytes": megabytes}], executor=executor)
+    fill_afresh(TABLE, run, [{"megabytes": megabytes} for megabytes in MEGABYTES])
     rows = (row.values() for row in read_rows(TABLE))
     header = ["File, MB", "CPU seconds", "Added memory, MB"]
     publish("reference/files", "tables", markdown(header, rows))

@@ -1,6 +1,6 @@
 """What `Stop(expected_gain=…)` saves, and how often it stops too soon.
 
-python -m benchmarks.studies.stopping [--seeds 10] [--problems ...]
+python -m benchmarks.studies.stopping [--seeds 30] [--problems ...]
 
 The rule changes no point, so one run to the full budget shows where each threshold would stop.
 """
@@ -57,7 +57,7 @@ def table(rows: list[Row]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", default=list(suite.REPORTED))
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=30)
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--out", type=Path, default=TABLE)
     args = parser.parse_args()

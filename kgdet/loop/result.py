@@ -183,6 +183,7 @@ class Result:
         """The largest expected improvement left, in the units of `f`; NaN without a model.
 
         It is a hint and not a bound: the model cannot expect a peak that it has seen no sign of.
+        It counts any `noise`, which may be true ripples, so it stays above about 0.4 of that.
         It is infinite while no point is feasible, and NaN with several objectives.
         """
         return math.nan if self._final_model is None else self._final_model.expected_gain()

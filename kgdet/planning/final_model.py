@@ -168,8 +168,9 @@ class FinalModel:
 
     def expected_gain(self) -> float:
         """Return the largest expected improvement; infinite while no point is feasible."""
-        model, gain = self.surrogate, math.inf
         with self.computing():
+            # What the model takes for noise may be true ripples, among which a run can still gain.
+            model, gain = self.surrogate.with_noise(), math.inf
             if model.ranking.feasible:
                 search, score = self._search(), model.score(POLICIES["ei"], pessimistic=False)
                 starts = search.screen(score, near_best=True)[0]

@@ -83,6 +83,9 @@ class OutputModel:
     def reinterpolated(self) -> Self:
         return replace(self, process=self.process.reinterpolated())
 
+    def with_noise(self) -> Self:
+        return replace(self, process=self.process.with_noise())
+
     def fantasized(self, X: Tensor) -> Self:
         return replace(self, process=self.process.fantasized(X))
 

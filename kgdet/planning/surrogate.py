@@ -174,6 +174,10 @@ class Surrogate:
         """Return the models as the policies see them: see `GaussianProcess.reinterpolated`."""
         return self._changed(lambda model: model.reinterpolated()) if self.is_noisy else self
 
+    def with_noise(self) -> Self:
+        """Return those models, with the variances of what a new run would give."""
+        return self._changed(lambda model: model.with_noise())
+
     def calibrated(self, *, of_failures: bool = True) -> Self:
         """Return the models whose limits have deviations as large as a new run's surprise.
 

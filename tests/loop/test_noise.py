@@ -48,6 +48,18 @@ def test_the_model_is_of_the_smooth_function_and_the_answer_is_a_true_run(runs):
     assert np.median([result.noise["y"] for result in runs]) == pytest.approx(0.01, rel=0.4)
 
 
+def test_the_expected_gain_counts_the_noise_which_may_be_true_ripples(runs):
+    """Once the mean is known, that is the mean of a normal's positive part."""
+
+    def curve(x):
+        return {"both": np.array([rough(x), 0.5 * smooth(x)])}
+
+    formulas = [minimize(curve, SQUARE, 40, objective="max(both)", seed=seed) for seed in range(3)]
+    for results in (runs, formulas):
+        gain = np.median([result.expected_gain for result in results])
+        assert gain == pytest.approx(0.01 / np.sqrt(2 * np.pi), rel=0.5)
+
+
 def test_to_botorch_has_the_nugget(runs):
     model, X = runs[0].to_botorch(), beside(runs[0].x)
     quantiles = model.posterior(torch.tensor(X)).quantile(

@@ -1,7 +1,6 @@
-"""Measuring peak memory, which only Linux and macOS report in this way."""
+"""Measuring peak memory, on Linux."""
 
-import resource
-import sys
+import re
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -10,8 +9,9 @@ from benchmarks.common.harness import Row, fill
 
 
 def peak_megabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    """Return this process's own. That of `getrusage` begins at its parent's."""
+    (kibibytes,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return int(kibibytes) * 1024 / 1e6
 
 
 def fill_afresh(path: Path, run: Callable[..., Row], jobs: Iterable[Row]) -> None:

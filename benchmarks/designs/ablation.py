@@ -25,7 +25,7 @@ KINDS = {
     "truss": ["truss"],
     "idle variables": list(suite.IDLE_TUNING),
 }
-SEEDS = dict.fromkeys(KINDS, 30) | {"short runs": 10, "truss": 80}
+SEEDS = dict.fromkeys(KINDS, 30) | {"short runs": 40, "truss": 80}
 LONG = ["long valleys", "long, many peaks", "simulators"]
 # Each change, with the kinds of problem on which it can act.
 CHANGES = {

@@ -113,6 +113,23 @@ self._own = super()._hook(self._inherited, twin._own, self.part._h, getattr(part
     ]
 
 
+def possessive_groups(source):
+    """Yield the opening of each group that a pattern repeats by *+ or ++."""
+    for line in source.splitlines():
+        bare, opened = re.sub(r"\\.|\(\)|\[(?:\\.|[^\]\\])*\]", "x", line), []
+        for match in re.finditer(r"\((?:\?.)?|\)([*+]\+)?", bare):
+            if match[0].startswith("("):
+                opened.append(match[0])
+            elif opened and (opening := opened.pop()) and match[1]:
+                yield opening
+
+
+def test_possessive_groups_are_atomic_since_python_before_3_11_5_mismatches_others():
+    assert [*possessive_groups(r"(?:a[)(](?>\)b)++(c))*+")] == ["(?>", "(?:"]
+    sources = (path.read_text(encoding="utf-8") for path in ROOT.glob("kgdet/**/*.py"))
+    assert {opening for source in sources for opening in possessive_groups(source)} == {"(?>"}
+
+
 def test_the_core_needs_no_extra_and_a_missing_extra_names_itself():
     absent = [package for package, _ in EXTRAS.values()] + ["pandas", "distributed"]
     script = f"""

@@ -28,7 +28,7 @@ UNMATCHED = "a pattern without a match"
 # What Slurm, LSF and Grid Engine answer.
 _SUBMITTED = re.compile(r"Submitted batch job \d|Job <\d+> is submitted|Your job \d.* submitted")
 # As in "mass = 3, sag = 0.1", and not as in "Done in 12 s".
-_LABELLED = re.compile(r"(?:[^\W\d][\w ]*+[=:](?:[\s,;]*+[-+.\d][^\s,;]*+)++[\s,;]*+)++")
+_LABELLED = re.compile(r"(?>[^\W\d][\w ]*+[=:](?>[\s,;]*+[-+.\d][^\s,;]*+)++[\s,;]*+)++")
 
 _QUOTED = 500  # characters from the end of each output, in a failure's reason
 

@@ -18,7 +18,7 @@ _SUMMARY = re.compile(
     r"\W*(?:(?:sub)?totals?|sum|mean|average|avg|m(?:ax|in)(?:imum)?|rms)\b", re.I
 )
 _PAGE = re.compile(r".*\bpage\W+\d", re.I)
-_UNITS = re.compile(r"(?:\s*+(?:[(\[][^()\[\]]*[)\]]|-++|[,;|]))++\s*")
+_UNITS = re.compile(r"(?>\s*+(?:[(\[][^()\[\]]*[)\]]|-++|[,;|]))++\s*")
 
 
 def tables_in(lines: list[Line]) -> list[Table]:

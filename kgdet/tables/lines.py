@@ -13,9 +13,10 @@ DELIMITERS = ";\t|, "  # of those that fit a line equally well, the first is tak
 MOST_LINES, _LONGEST_LINE = 5_000_000, 1_000_000
 
 # Empty lines, and then one that has something. A cell in quotes may hold line breaks.
-_QUOTED_CELL = r'(?<![^,;\t|\r\n])"(?:[^"]++|"")*+"(?![^,;\t|\r\n])'
-_EMPTY = re.compile(r'(?:[\s,;|]++|"")*+')
-_LINE = re.compile(rf'(?:[^"\r\n]++|{_QUOTED_CELL}|")*+')
+# A group before *+ or ++ must be atomic, or Python before 3.11.5 ends the match in a wrong place.
+_QUOTED_CELL = r'(?<![^,;\t|\r\n])"(?>[^"]++|"")*+"(?![^,;\t|\r\n])'
+_EMPTY = re.compile(r'(?>[\s,;|]++|"")*+')
+_LINE = re.compile(rf'(?>[^"\r\n]++|{_QUOTED_CELL}|")*+')
 _RULE = re.compile(r"```\w*\s*|[-=_+|:#~\s]*|\s*\*[-=_+|:#~*\s]*[-=_+|:#~][-=_+|:#~*\s]*")
 _COMMENT = re.compile(r"\s*(?:[#%!*]+|//+)")
 # What a spreadsheet or Fortran writes in place of a number begins a row, and no comment.
@@ -23,7 +24,7 @@ _LOST_NUMBER = re.compile(r"\s*(?:#[A-Z/0]+[!?]|#N/?[AV]\b|[#*]{3,}(?:\s*$|[,;|]
 # Columns of fixed width run together where a sign fills the gap.
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=-\d*\.\d)")
 # Numbers in brackets, and a complex number as "real, imaginary", stand under one label.
-_IN_BRACKETS = re.compile(r"[(\[]\s*((?:[-+]?\.?\d[-+.\deEdD]*+(?:B|°)?[\s,\0]*+)++)[)\]]")
+_IN_BRACKETS = re.compile(r"[(\[]\s*((?>[-+]?\.?\d[-+.\deEdD]*+(?:B|°)?[\s,\0]*+)++)[)\]]")
 _IN_A_PAIR, _GLUE = re.compile(r"(?<=\d),\s+(?=[-+]?\.?\d)"), "\0"
 _SKELETON = str.maketrans("0123456789", "1" * 10)
 

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import cache
 
 import numpy as np
 import pytest
@@ -67,14 +68,19 @@ RUNS = {
 }
 
 
-@pytest.fixture(scope="module", params=RUNS)
+@pytest.fixture(params=RUNS)
 def name(request):
     return request.param
 
 
-@pytest.fixture(scope="module")
-def result(name):
+@cache
+def finished(name):
     return RUNS[name]()
+
+
+@pytest.fixture
+def result(name):
+    return finished(name)
 
 
 def elsewhere(name, n=30):
@@ -138,7 +144,7 @@ def test_leave_one_out_is_the_model_without_that_row(result, name):
         assert abs(mean[row] - expected) < 1e-3 * deviation[row]
 
 
-@pytest.mark.parametrize("name", ["maximised", "old data outside", "paper"], scope="module")
+@pytest.mark.parametrize("name", ["maximised", "old data outside", "paper"])
 def test_expected_gain_is_the_largest_expected_improvement(result, name):
     # The peak beside the best point is as narrow as the run happens to have made it.
     near = [result.x + np.linspace(-reach, reach, 101)[:, None] for reach in (1, 0.2, 0.02, 0.002)]

@@ -7,6 +7,7 @@ import pytest
 from optuna.distributions import FloatDistribution
 from optuna.trial import TrialState
 from scipy.spatial.distance import pdist
+from sqlalchemy import NullPool
 
 from kgdet import Optimizer, Strategy
 from kgdet.integrations.optuna import KGCPSampler
@@ -324,7 +325,9 @@ def test_constraints_func_steers_the_search_and_the_best_trial():
 
 
 def test_a_study_reloaded_from_sqlite_goes_on_from_its_trials(tmp_path):
-    place = {"study_name": "bowl", "storage": f"sqlite:///{tmp_path}/study.db"}
+    # A pool would leave its connections open, of which Python 3.13 warns in some later test.
+    storage = optuna.storages.RDBStorage(f"sqlite:///{tmp_path}/study.db", {"poolclass": NullPool})
+    place = {"study_name": "bowl", "storage": storage}
     study = run(bowl, 4, **place)
     study = optuna.load_study(sampler=KGCPSampler(seed=0), **place)
     study.optimize(bowl, 10)

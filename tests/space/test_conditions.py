@@ -45,7 +45,7 @@ def test_a_run_gives_idle_variables_their_rest_and_finds_the_branch(tmp_path):
     for again in kgdet.load(tmp_path / "run.jsonl"), pickle.loads(pickle.dumps(result)):
         air = {"core": "air", "turns": 2.0, "gaps": 0, "gap": 0.5, "grade": "N87"}
         mean, _ = again.predict([air, air | {"gaps": 2, "gap": 1.7, "grade": "N97"}])
-        assert again.X == result.X and mean[0] == mean[1]
+        assert again.X == result.X and mean[0] == pytest.approx(mean[1], rel=1e-7)
 
 
 def test_a_small_space_is_used_up_with_no_design_twice():

@@ -29,6 +29,21 @@ def test_runs_at_a_small_size_and_draws_what_is_stored(path, tmp_path, monkeypat
     assert pictures(notebook) == stored > 0
 
 
+def test_a_bar_shows_in_a_kernel_and_not_where_one_is_only_imported(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    code = """
+import ipykernel
+from kgdet.support.progress import progress_bar
+with progress_bar(None) as bar:
+    print(bar is not None)
+"""
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    NotebookClient(notebook, timeout=300).execute()
+    assert "True\n" in [output.get("text") for output in outputs(notebook)]
+    exec(code, {})
+    assert capsys.readouterr().out == "False\n"
+
+
 @each_notebook
 def test_is_stored_from_one_clean_run(path):
     notebook = nbformat.read(path, as_version=4)

@@ -210,7 +210,6 @@ class Terminal(io.StringIO):
     ],
 )
 def test_the_bar_shows_on_a_terminal_unless_set(stream, progress, shown, monkeypatch, capsys):
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr(sys, "stderr", stream())
     minimize(lambda x: 0.625, SQUARE, 2, progress=progress)
     text = sys.stderr.getvalue()
